@@ -1,0 +1,1 @@
+"""Syntax tree to a checked model, and what follows from the model."""

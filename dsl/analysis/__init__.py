@@ -1,0 +1,1 @@
+"""The mathematics of a model: equations, R0 and equilibria."""

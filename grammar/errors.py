@@ -1,0 +1,115 @@
+"""The errors and warnings that a user sees, and how they point at a place in a file."""
+
+from __future__ import annotations
+
+import importlib
+import unicodedata
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Literal
+
+_SHOWN_WIDTH = 160
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of one line of a file. Lines and columns count from 1."""
+
+    file: str
+    line: int
+    column: int
+    length: int
+    text: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}:{self.column}"
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One mistake or doubt: a headline, where it is, and what to do about it."""
+
+    message: str
+    span: Span | None = None
+    hint: str = ""
+    severity: Literal["error", "warning"] = "error"
+
+    def __str__(self) -> str:
+        if self.span is None:
+            return f"{self.message}; {self.hint}" if self.hint else self.message
+        span = self.span
+        skipped = max(0, span.column - _SHOWN_WIDTH + 40)
+        shown = span.text[skipped : skipped + _SHOWN_WIDTH]
+        shown = "".join(letter if letter.isprintable() else " " for letter in shown)
+        start = span.column - 1 - skipped
+        carets = "^" * max(1, _width(shown[start : start + span.length]))
+        gutter = " " * len(str(span.line))
+        pointer = f"{gutter} | {' ' * _width(shown[:start])}{carets} {self.hint}".rstrip()
+        return f"{self.message}\n{gutter}--> {span}\n{span.line} | {shown}\n{pointer}"
+
+
+def _width(text: str) -> int:
+    """How many terminal cells the text takes."""
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+
+
+class EpigenError(Exception):
+    """A fault in the model, the data or the run. `diagnostics` holds each finding."""
+
+    def __init__(self, problem: str | Iterable[Diagnostic], span: Span | None = None, hint: str = "") -> None:
+        self.diagnostics = (Diagnostic(problem, span, hint),) if isinstance(problem, str) else tuple(problem)
+        super().__init__(self.diagnostics)
+
+    def __str__(self) -> str:
+        return "\n\n".join(str(found) for found in self.diagnostics if found.severity == "error")
+
+
+class ModelError(EpigenError):
+    """The model's text, or a value given for it, is wrong."""
+
+
+class DataError(EpigenError):
+    """A data file is missing or cannot be read as asked."""
+
+
+class RunError(EpigenError):
+    """A computation on a valid model could not be finished."""
+
+
+class EpigenWarning(UserWarning):
+    """Something that is allowed but may well be a mistake."""
+
+
+def warn(message: str, span: Span | None = None, hint: str = "") -> None:
+    warnings.warn(str(Diagnostic(message, span, hint)), EpigenWarning, stacklevel=3)
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A "did you mean" hint, or `otherwise` where nothing is near."""
+    import difflib
+
+    folded: dict[str, list[str]] = {}
+    for candidate in known:
+        folded.setdefault(candidate.casefold(), []).append(candidate)
+    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    return f"did you mean {' or '.join(map(repr, folded[near[0]]))}?" if near else otherwise
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items for a message, cut short where there are many."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise EpigenError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed",
+            hint=f"run: pip install '.[{extra}]' in epigen's folder (the extra is epigen-dsl[{extra}])",
+        ) from error

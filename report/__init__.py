@@ -1,0 +1,1 @@
+"""Showing things: text, LaTeX, plots and HTML."""

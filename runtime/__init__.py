@@ -1,0 +1,1 @@
+"""Using a compiled model: runs, results, ensembles and fits."""
