@@ -1,0 +1,102 @@
+"""Text to cells: finding the separator, and splitting."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections import Counter
+from pathlib import PurePath
+
+import numpy as np
+
+from ...grammar.errors import DataError
+from .grid import Grid, Integers, Texts
+from .numbers import is_number
+from .options import ReadOptions
+
+_QUOTED = re.compile(r'"[^"]*"')
+_STRIP = np.frompyfunc(str.strip, 1, 1)
+_SAMPLE_LINES = 300
+_UNCLOSED = "a quotation mark is opened here and not closed"
+
+
+def split(text: str, name: str, options: ReadOptions) -> Grid:
+    import pandas as pd
+
+    text = text.replace("\u200b", "")
+    if declared := re.match(r'"?sep=([,;|\t])"?[,;\t]*(?=\n)', text):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        separator = _separator(text, name, options)
+    if separator == " ":
+        text = re.sub(r"(?m)^ ", "", re.sub(r"[ \t]+", " ", text))
+    lines = text.removesuffix("\n").split("\n")
+    records = _QUOTED.sub("", text).split("\n") if '"' in text else []
+    width = 1 + max(line.count(separator) for line in lines + records)
+    if width * len(lines) > 10_000_000 + 10 * len(text):
+        raise DataError(f"{name} is not a table: one of its rows has {width:,} cells, and most have few")
+    try:
+        # pandas takes the width from the first line, which in the file may be a title.
+        frame = pd.read_csv(
+            io.StringIO(separator.join("x" * width) + "\n" + text),
+            sep=separator,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+    except pd.errors.ParserError:
+        row = next((n for n, line in enumerate(lines, 1) if line.count('"') % 2), len(lines))
+        raise DataError(f"{name}, row {row}: {_UNCLOSED}") from None
+    cells = frame.to_numpy()[1:]
+    rows = np.arange(1, len(cells) + 1) if len(cells) == len(lines) else _lines_of(cells, name, separator)
+    return Grid(name, options, _STRIP(cells), rows, separator=separator)
+
+
+def _lines_of(cells: Texts, name: str, separator: str) -> Integers:
+    """The line on which each row starts, where some cells hold line breaks."""
+    rows, line = [], 1
+    usual = max(1, int(np.median((cells != "").sum(axis=1))) - 1) if len(cells) else 1
+    for row in cells.tolist():
+        rows.append(line)
+        for cell in row:
+            if "\n" in cell:
+                pieces = cell.split("\n")
+                # Two stray quotation marks would swallow the rows between them.
+                if pieces[0].count(separator) >= usual or all(separator in piece for piece in pieces[:-1]):
+                    last = pieces[0].rpartition(separator)[2]
+                    if is_number(last.strip()) or not last.startswith(" "):
+                        raise DataError(f"{name}, row {line}: {_UNCLOSED}")
+                line += len(pieces) - 1
+        line += 1
+    return np.array(rows, dtype=np.int64)
+
+
+def _separator(text: str, name: str, options: ReadOptions) -> str:
+    sample = "\n".join(text.lstrip("\n").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
+    lines = [line for line in _QUOTED.sub("q", sample).split("\n") if line.strip()]
+    lines = [line for line in lines if not line.startswith("# ")] or lines
+    commas = _regular(lines, ",")
+    rival, others = max(((mark, _regular(lines, mark)) for mark in ";\t|"), key=lambda pair: len(pair[1]))
+    # Commas also stand in numbers and in titles, so they must explain the file better to win.
+    if others and len(others) >= len(commas - others) and not others < commas:
+        return rival
+    words = [line.split() for line in lines]
+    numeric = [row for row in words if len(row) > 1 and all(map(is_number, row))]
+    if not commas:
+        plain = PurePath(name).suffix.lower() == ".csv" or len({len(row) for row in words[1:]}) > 1
+        ends_in_number = all(len(row) > 1 and is_number(row[-1]) for row in words[1:])
+        spaced = len(numeric) == len(words) or (not plain and ends_in_number and len(words[0]) > 1)
+        return " " if words and spaced else ","
+    if options.decimal == "," and all(is_number(lines[n].strip()) for n in commas) and len(lines) > 1:
+        return ";"  # One column of numbers with decimal commas.
+    return ","
+
+
+def _regular(lines: list[str], mark: str) -> set[int]:
+    """The lines that have the mark its most usual number of times."""
+    counts = [line.count(mark) for line in lines]
+    usual = Counter(filter(None, reversed(counts))).most_common(1)
+    return {n for n, count in enumerate(counts) if usual and count == usual[0][0]}

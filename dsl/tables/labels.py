@@ -1,0 +1,82 @@
+"""Matching names in a file to names in a model. They are text, and never numbers or missing."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...grammar.errors import DataError, listing, suggest
+from .grid import Integers, Texts, distinct, quoted
+
+_LOOKALIKES = str.maketrans("‐‑‒–—−‘’", "------''")
+_GUARDED = re.compile(r"""'('*[=+\-@\t\r].*)|="(.*)\"""", re.DOTALL)
+
+
+class Axis(NamedTuple):
+    name: str
+    labels: tuple[str, ...]
+
+
+def fold(text: str) -> str:
+    """The text without the differences that a reader would overlook."""
+    text = unicodedata.normalize("NFKC", unguarded(text)).translate(_LOOKALIKES)
+    return " ".join(text.casefold().split())
+
+
+def unguarded(text: str) -> str:
+    """Without the marks that keep a spreadsheet from taking it for a formula or a number."""
+    guard = _GUARDED.fullmatch(text)
+    return (guard[1] or guard[2]) if guard else text
+
+
+def matching(name: str, names: Sequence[str]) -> list[int]:
+    """Where the name stands: exactly if it does, and otherwise apart from letter case and spaces."""
+    exact = [place for place, other in enumerate(names) if name in (other, unguarded(other))]
+    folded = fold(name)
+    return exact or [place for place, other in enumerate(names) if fold(other) == folded]
+
+
+def find(cells: Texts, axis: Axis) -> Integers:
+    """Each cell's position on the axis, or -1."""
+    codes, texts = distinct(cells)
+    exact = {label: place for place, label in enumerate(axis.labels)}
+    places = [exact.get(unguarded(text), exact.get(text, -1)) for text in texts]
+    if -1 in places:
+        folded: dict[str, int] = {}
+        for place, key in enumerate(map(fold, axis.labels)):
+            folded[key] = -1 if key in folded else place
+        places = [
+            folded.get(fold(text), -1) if at < 0 else at for text, at in zip(texts, places, strict=True)
+        ]
+    return np.array(places, dtype=np.int64)[codes]
+
+
+def mostly_labels(cells: Texts, axis: Axis) -> bool:
+    return bool(2 * (find(cells, axis) >= 0).sum() > len(cells))
+
+
+def locate(cells: Texts, axis: Axis, fault: Callable[[int, str, str], DataError]) -> Integers:
+    """Each cell's position on the axis, where a cell that is no label is an error."""
+    places = find(cells, axis)
+    if (places >= 0).all():
+        return places
+    at = int(places.argmin())
+    if not cells[at]:
+        raise fault(at, f"the label of {axis.name} is empty", "")
+    raise fault(at, f"{quoted(cells[at])} is not a label of {axis.name}", _why_unknown(cells[at], axis))
+
+
+def _why_unknown(text: str, axis: Axis) -> str:
+    for label in axis.labels:
+        if text.isdigit() and label.lstrip("0") == text.lstrip("0"):
+            return f"did you mean {label!r}? Labels are text, and spreadsheets drop leading zeros"
+    if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-/][^\W\d]{3}|[^\W\d]{3}[-/]\d\d", text):
+        return "a spreadsheet may have turned a label such as 5-9 into a date"
+    known = f"its labels are {listing(map(quoted, axis.labels))}"
+    if fold(text) == "total":
+        return f"remove the totals; {known}"
+    return suggest(text[:200], axis.labels[:20_000], known)

@@ -1,0 +1,116 @@
+"""Finding the table among the titles above it and the notes below it."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ...grammar.errors import DataError
+from .dates import is_date
+from .grid import Grid
+from .labels import fold
+from .numbers import is_gap, is_number
+
+_MOST_NOTES = 50
+_NOTE = re.compile(
+    r"(?:(?:data )?sources?|(?:foot)?notes?|fontes?|fuentes?|notas?|quelle|obs|legenda?|(?:last )?updated)\b"
+    r"[^:]{0,20}:|[*#†‡¹²³]+ ?[^\W\d]\S* |[*#†‡]+ |©",
+    re.IGNORECASE,
+)
+
+
+def table_in(grid: Grid, wanted: str | None = None) -> Grid:
+    """From the first row of the table to the last. `wanted` is a name that its header should have."""
+    if not grid.cells.size:
+        raise DataError(f"{grid.name} is empty")
+    if grid.rows[0] == 0:  # A frame has neither titles nor notes.
+        return grid
+    grid = grid.part(slice(_end(grid))).trimmed()
+    return grid.part(slice(_start(grid, wanted), None)).trimmed()
+
+
+def is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
+
+
+def _filled(grid: Grid, row: int) -> list[str]:
+    return [cell for cell in grid.cells[row].tolist() if cell]
+
+
+def _usual_width(grid: Grid) -> int:
+    """How many cells the rows of the table fill, judged by those with numbers if there are any."""
+    rows = [_filled(grid, row) for row in range(min(len(grid.rows), 2 * _MOST_NOTES))]
+    widths = sorted([len(row) for row in rows if any(map(is_value, row[:20]))] or map(len, rows))
+    return widths[len(widths) // 2]
+
+
+def _is_prose(grid: Grid, row: int) -> bool:
+    """Whether the row is a sentence rather than a long name."""
+    text = " ".join(_filled(grid, row))
+    others = grid.cells[1:-1][: 2 * _MOST_NOTES, (grid.cells[row] != "").argmax()]
+    lengths = sorted(len(cell) for cell in others.tolist() if cell != text) or [0]
+    return len(text.split()) >= 4 and (text.endswith(".") or len(text) > 4 * lengths[len(lengths) // 2] + 20)
+
+
+def _end(grid: Grid) -> int:
+    """Dropping a row of data would be silent, so a row stays unless it is plainly a note."""
+    count, wide = len(grid.rows), _usual_width(grid) > 1
+    apart = np.diff(grid.rows, prepend=grid.rows[0]) > 1
+    spaced_out = 2 * apart.sum() >= count > 3
+    end = count
+    for row in range(count - 1, max(0, count - _MOST_NOTES), -1):
+        cells = _filled(grid, row)
+        if is_value(cells[0]):
+            break
+        if _NOTE.match(cells[0]):
+            end = row
+        elif any(map(is_value, cells)) and not (
+            len(cells[0].split()) > 2 and _is_prose(grid, row) and apart[row]
+        ):
+            break
+        elif _is_prose(grid, row) and (len(cells) == 1 or apart[row]):
+            end = row if wide or end == row + 1 else end
+        elif wide and len(cells) == 1:
+            end = row if apart[row] and not spaced_out and " " in cells[0] else end
+        else:
+            break
+    return end
+
+
+def _start(grid: Grid, wanted: str | None) -> int:
+    width = _usual_width(grid)
+    candidates = range(min(len(grid.rows) - 1, _MOST_NOTES))
+    if wanted is not None:
+        for row in candidates:
+            cells = _filled(grid, row)
+            if fold(wanted) in map(fold, cells) and len(cells) >= width - (not grid.cells[row, 0]):
+                return row
+    start = 0
+    for row in candidates:
+        if not _is_title(grid, row, width):
+            break
+        start = row + 1
+    return start
+
+
+def _is_title(grid: Grid, row: int, width: int) -> bool:
+    cells, below = _filled(grid, row), _filled(grid, row + 1)
+    if all(map(is_value, cells)) and (len(cells) > 1 or width < 3):
+        return False
+    names_below = not any(is_value(cell) or is_gap(cell) for cell in below)
+    apart = grid.rows[row + 1] > grid.rows[row] + 1
+    prose = any(" " in cell for cell in cells)
+    if _NOTE.match(cells[0]):
+        # NumPy writes its header as a comment.
+        return names_below or len(cells) != width or not cells[0].startswith("#")
+    if width == 1:
+        return names_below and prose and (bool(apart) or _is_prose(grid, row))
+    if len(cells) == 1:
+        return names_below or len(below) != 2 or bool(grid.cells[row, (grid.cells[row + 1] != "").argmax()])
+    values_further = row + 2 < len(grid.rows) and any(map(is_value, _filled(grid, row + 2)))
+    if len(below) < 2 and values_further is False:
+        return prose
+    if names_below and len(below) >= width - 1 and (values_further or (apart and prose)):
+        return prose or bool(apart) or len(cells) < len(below)
+    return len(cells) < len(below) - 1 and (prose or bool(apart)) and not any(map(is_value, cells[1:-1]))

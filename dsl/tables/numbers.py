@@ -1,0 +1,141 @@
+"""Cells to numbers: decimal commas, thousands, percent signs, and what cannot be told."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ...grammar.errors import DataError, warn
+from .grid import Floats, Grid, distinct, quoted
+from .options import option
+
+GAPS = frozenset(
+    ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "–", "—", ".", "..", "..."]
+)
+
+_SPELLING = str.maketrans("−–\u00a0\u202f\u2009’％", "--   '%")
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-]")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{thousands} '])\d{{3}}(?:(?P=mark)\d{{3}})*"
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?=[{decimal}]?\d)(?P<whole>\d*|{grouped}{indian})(?:[{decimal}](?P<part>\d*))?"
+        r"(?:[eE](?P<power>[+-]?\d{1,4}))?(?P<percent> ?%)?",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def is_number(text: str) -> bool:
+    return bool(_possible_marks(text))
+
+
+def is_gap(text: str) -> bool:
+    return text.lower() in GAPS
+
+
+def parse_numbers(block: Grid, whole: Grid, titles: list[str], gaps: bool) -> Floats:
+    """The block's numbers. `whole` is the table around it, which may settle the decimal mark."""
+    width = block.cells.shape[1]
+    values = np.full(block.cells.size, np.nan) if block.stored is None else block.stored.flatten()
+    written = np.flatnonzero(np.isnan(values))
+    cells = block.cells.ravel()[written]
+    if block.options.decimal != "," and (plain := _plain(cells.tolist(), block.options.decimal)) is not None:
+        values[written] = plain
+        return values.reshape(block.cells.shape)
+    codes, texts = distinct(cells)
+
+    def fault(text: str, problem: str, hint: str = "") -> DataError:
+        row, column = divmod(int(written[(codes == texts.index(text)).argmax()]), width)
+        return block.fault(row, f"{quoted(text) if text else 'the cell'} in {titles[column]} {problem}", hint)
+
+    mark = block.options.decimal or _decimal_mark(texts, whole, fault)
+    parsed = np.array([_value(text, mark) for text in texts], dtype=np.float64)
+    for place in np.flatnonzero(~np.isfinite(parsed)):
+        text = texts[place]
+        if np.isinf(parsed[place]):
+            raise fault(text, "is too large a number")
+        if is_number(text):
+            raise fault(
+                text, f"is not a number with a decimal {_MARK_NAMES[mark]}", "check the option decimal"
+            )
+        if not (gaps and is_gap(text)):
+            raise fault(text, "is not a number" if text else "is empty")
+    values[written] = parsed[codes]
+    return values.reshape(block.cells.shape)
+
+
+def _plain(cells: list[str], decimal: str | None) -> Floats | None:
+    """The quick way, for cells that are all numbers as a program writes them."""
+    joined = "".join(cells)
+    if _NOT_PLAIN.search(joined):
+        return None
+    if not decimal and "." in joined and all(_AMBIGUOUS.fullmatch(cell) for cell in cells if "." in cell):
+        return None
+    try:
+        values = np.array(cells, dtype=np.float64)
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() else None
+
+
+def _value(text: str, mark: str) -> float:
+    found = _PATTERNS[mark].fullmatch(text if text.isascii() else text.translate(_SPELLING))
+    if not found:
+        return np.nan
+    whole = found["whole"] if found["whole"].isdigit() else re.sub(r"\D", "", found["whole"])
+    # Moving the exponent makes 7% exactly the number 0.07, which dividing would not.
+    power = int(found["power"] or 0) - (2 if found["percent"] else 0)
+    return float(f"{found['sign']}{whole}.{found['part'] or 0}e{power}")
+
+
+def _possible_marks(text: str) -> str:
+    text = text if text.isascii() else text.translate(_SPELLING)
+    return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
+
+
+def _evidence(texts: Iterable[str]) -> dict[str, str]:
+    """For each decimal mark, the first cell that can only be read with it. Under ".,", one that suits both."""
+    found: dict[str, str] = {}
+    for text in texts:
+        if ("." in text or "," in text) and (marks := _possible_marks(text)):
+            # Nobody groups the digits of a percentage or a mantissa.
+            if len(marks) == 2 and not text[-4:].lstrip(".,").isdigit():
+                marks = "." if "." in text else ","
+            found.setdefault(marks, text)
+    return found
+
+
+def _decimal_mark(texts: list[str], whole: Grid, fault: Callable[[str, str, str], DataError]) -> str:
+    found = _evidence(texts)
+    doubtful = found.pop(".,", None)
+    if len(found) == 2:
+        first, second = found.values()
+        raise fault(second, f"and {quoted(first)} have different decimal marks", "write them all one way")
+    if found or doubtful is None:
+        return next(iter(found), ".")
+    around = whole.cells if whole.stored is None else whole.cells[np.isnan(whole.stored)]
+    elsewhere = _evidence(distinct(around)[1]).keys() - {".,"}
+    if len(elsewhere) == 1:
+        return elsewhere.pop()
+    readings = [f"{_value(doubtful, mark):g}" for mark in ".,"]
+    doubt = fault(
+        doubtful,
+        f"could be {readings[0]} or {readings[1]}",
+        f"give {option('decimal', '.')} for the first, or {option('decimal', ',')} for the second",
+    )
+    # Between commas a point is nearly always decimal, unless the column looks like counts: 850, 1.200.
+    counts = any(len(text) == 3 and text.isdigit() for text in texts)
+    if whole.separator != "," or counts or any("," in text for text in texts):
+        raise doubt
+    (finding,) = doubt.diagnostics
+    warn(f"{finding.message}, and is read as {readings[0]}", hint=finding.hint)
+    return "."

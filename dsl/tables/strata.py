@@ -1,0 +1,175 @@
+"""Long tables: the labels of a dimension, and one value for each stratum."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...grammar import limits
+from ...grammar.errors import DataError, listing, warn
+from .grid import Floats, Grid, Integers, distinct, quoted
+from .labels import Axis, find, fold, locate, matching, unguarded
+from .layout import table_in
+from .numbers import is_number
+from .options import ReadOptions
+from .sources import load
+from .table import Table, body_of, numbers_at, place_of, title_of, with_header
+
+
+class Cells(NamedTuple):
+    positions: Integers  # One row for each value, one column for each axis, from 0.
+    values: Floats
+
+
+def read_labels(path: Path, column: str | None, options: ReadOptions) -> tuple[str, ...]:
+    grid = table_in(load(path, options, column), column)
+    # A name of a column does not start with a digit as codes and age groups do.
+    bare = column is None and all(cell[:1].isdigit() for cell in grid.cells[:2, 0])
+    table = _without_header(grid) if bare else with_header(grid)
+    place = _unnumbered(table, 1)[0] if column is None else place_of(table, column)
+    body = body_of(table)
+    codes, texts = distinct(body.cells[:, place])
+    labels = [unguarded(text) for text in texts]
+    if not labels:
+        raise DataError(f"{table.name} has a header and no rows")
+    if "" in labels:
+        raise body.fault(
+            (codes == labels.index("")).argmax(), f"the cell in {title_of(table, place)} is empty"
+        )
+    if len(labels) > limits.LABELS:
+        raise DataError(f"{table.name} has {len(labels):,} labels, and the limit is {limits.LABELS:,}")
+    spellings: dict[str, str] = {}
+    for label in labels:
+        spellings.setdefault(fold(label), label)
+    if len(labels) > 1 and fold(labels[-1]) == "total":
+        warn(
+            f"{table.name}: the last label, {labels[-1]!r}, becomes a stratum",
+            hint="remove it if it is a sum",
+        )
+    if len(labels) < len(codes):  # Where labels repeat anyway, another spelling is one more repeat.
+        return tuple(spellings.values())
+    if twin := next((label for label in labels if spellings[fold(label)] != label), None):
+        warn(f"{table.name}: {quoted(spellings[fold(twin)])} and {quoted(twin)} are taken as two labels")
+    return tuple(dict.fromkeys(labels))
+
+
+def read_strata(
+    path: Path,
+    column: str | None,
+    axes: Sequence[Axis],
+    by: Sequence[str] | None,
+    complete: bool,
+    options: ReadOptions,
+) -> Cells:
+    wanted = column or (by[0] if by else None)
+    grid = table_in(load(path, options, wanted), wanted)
+    table = with_header(grid) if wanted else _keyed_table(grid, axes)
+    value = None if column is None else place_of(table, column)
+    if by is None:
+        keys = key_columns(table, axes, value)
+    elif len(by) != len(axes):
+        raise DataError(f"by must name one column of {table.name} for each of {_names(axes)}, not {len(by)}")
+    else:
+        keys = [place_of(table, name) for name in by]
+        if len(set(keys)) < len(keys):
+            raise DataError(f"by names a column of {table.name} twice")
+    positions = _positions(table, keys, axes, complete)
+    return Cells(positions, np.ones(len(positions)) if value is None else numbers_at(table, value, False))
+
+
+def only_values(grid: Grid, axes: Sequence[Axis]) -> Cells:
+    """A complete long table whose column of values nobody has named."""
+    table = _keyed_table(grid, axes)
+    keys = key_columns(table, axes, None)
+    rest = [place for place in _unnumbered(table, len(axes) + 1) if place not in keys]
+    numeric = [place for place in rest if any(map(is_number, body_of(table).cells[:20, place]))] or rest
+    if len(numeric) != 1:
+        found = f"it has {listing(title_of(table, place) for place in numeric) or 'none'}"
+        raise DataError(f"{table.name} needs one column of values beside {_names(axes)}, and {found}")
+    return Cells(_positions(table, keys, axes, True), numbers_at(table, numeric[0], False))
+
+
+def key_columns(table: Table, axes: Sequence[Axis], value: int | None) -> list[int]:
+    """The columns named after the dimensions, and for the other dimensions the first columns left."""
+    names = [axis.name for axis in axes]
+    named = {
+        name: place_of(table, name)
+        for name in names
+        if names.count(name) == 1 and matching(name, table.columns)
+    }
+    named = {name: place for name, place in named.items() if place != value}
+    spare = [
+        place
+        for place in _unnumbered(table, len(axes) + (value is not None))
+        if place != value and place not in named.values()
+    ]
+    if len(spare) + len(named) < len(axes):
+        raise DataError(
+            f"{table.name} needs a column of labels for each of {_names(axes)}",
+            hint=f"its columns are {listing(map(quoted, table.columns))}",
+        )
+    return [named[name] if name in named else spare.pop(0) for name in names]
+
+
+def _names(axes: Sequence[Axis]) -> str:
+    return f"[{', '.join(axis.name for axis in axes)}]"
+
+
+def _unnumbered(table: Table, needed: int) -> list[int]:
+    """The columns, without the row numbers that pandas and R write first, if those can be spared."""
+    first = body_of(table).cells[:, 0]
+    places = list(range(len(table.columns)))
+    if any(table.columns) and not table.columns[0] and len(places) > needed and len(first):
+        counts = ([str(n) for n in range(start, start + len(first))] for start in (0, 1))
+        if first.tolist() in counts:
+            return places[1:]
+    return places
+
+
+def _without_header(grid: Grid) -> Table:
+    return Table(("",) * grid.cells.shape[1], grid, grid)
+
+
+def _keyed_table(grid: Grid, axes: Sequence[Axis]) -> Table:
+    """Where no column is asked for by name, the first row may already be data."""
+    first = grid.cells[0]
+    known = [find(first[n : n + 1], axis)[0] >= 0 for n, axis in enumerate(axes[: len(first)])]
+    return _without_header(grid) if any(known) else with_header(grid)
+
+
+def _positions(table: Table, keys: list[int], axes: Sequence[Axis], complete: bool) -> Integers:
+    body = body_of(table)
+    positions = np.empty((len(body.rows), len(axes)), dtype=np.int64)
+    for n, (key, axis) in enumerate(zip(keys, axes, strict=True)):
+
+        def fault(row: int, problem: str, hint: str, key: int = key) -> DataError:
+            return body.fault(row, f"in {title_of(table, key)}, {problem}", hint)
+
+        positions[:, n] = locate(body.cells[:, key], axis, fault)
+
+    def stratum(position: Sequence[int]) -> str:
+        parts = (f"{axis.name} {quoted(axis.labels[at])}" for axis, at in zip(axes, position, strict=True))
+        return ", ".join(parts) or "the value"
+
+    order = np.lexsort(positions.T[::-1]) if axes else np.arange(len(positions))
+    ordered = positions[order]
+    repeats = np.flatnonzero((ordered[1:] == ordered[:-1]).all(axis=1))
+    if len(repeats):
+        at = repeats[order[repeats + 1].argmin()]
+        raise body.fault(order[at + 1], f"{stratum(ordered[at])} is already in row {body.rows[order[at]]}")
+    missing = math.prod(len(axis.labels) for axis in axes) - len(positions)
+    if complete and missing:
+        every = itertools.product(*(range(len(axis.labels)) for axis in axes))
+        pairs = itertools.zip_longest(every, map(tuple, ordered.tolist()))
+        absent = next(expected for expected, found in pairs if expected != found)
+        more = f", nor for {missing - 1:,} more" if missing > 1 else ""
+        raise DataError(
+            f"{table.name} has no row for {stratum(absent)}{more}",
+            hint="add what is missing, or give table(...) a default",
+        )
+    return positions

@@ -1,0 +1,191 @@
+"""A table with a header, whose columns are read as numbers, labels or times when they are asked for."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...grammar.errors import DataError, listing, suggest
+from .dates import from_numbers, is_date, parse_dates
+from .grid import Floats, Grid, Integers, distinct, quoted
+from .labels import fold, matching, unguarded
+from .layout import table_in
+from .numbers import is_gap, is_number, parse_numbers
+from .options import ReadOptions
+from .sources import from_frame, load
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DATE_NAME = re.compile(r"(?:^|[\W_])(?:dates?|data|datahora|datetime|timestamp|fecha|datum)(?:$|[\W_])")
+# Names of a column of plain times, best first. A unit in brackets may follow.
+_TIME_NAMES = (
+    r"time|t|tempo|tiempo|temps|zeit",
+    r"days?|d[ií]as?|jours?|tage?|weeks?|semanas?|months?|m[eê]s|meses|years?|anos?|años?|hours?",
+    r"date|fecha|datum",
+)
+_DATE_PARTS = (r"year|ano|año", r"month|m[eê]s", r"day|d[ií]a")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    columns: tuple[str, ...]
+    _body: Grid
+    _whole: Grid  # Before `where`, so that every part of a file is read the same way.
+
+    @classmethod
+    def read(cls, path: Path, options: ReadOptions | None = None) -> Table:
+        return open_table(path, options or ReadOptions())
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, name: str, options: ReadOptions | None = None) -> Table:
+        """Its rows count from 1."""
+        return with_header(table_in(from_frame(frame, name, options or ReadOptions())))
+
+    @property
+    def name(self) -> str:
+        return self._body.name
+
+    @property
+    def rows(self) -> Integers:
+        """The number that each row has in the file."""
+        return self._body.rows
+
+    def where(self, column: str, value: str) -> Table:
+        """The rows that have this label in the column. It is an error if there are none."""
+        codes, texts = distinct(self._body.cells[:, place_of(self, column)])
+        value = str(value).strip()
+        # Spellings that differ only in case are one place, unless that would mix two series.
+        chosen = np.isin(codes, [n for n, text in enumerate(texts) if fold(text) == fold(value)])
+        exact = np.isin(codes, matching(value, texts))
+        if not chosen.any():
+            known = f"it has {listing(map(quoted, texts))}"
+            raise DataError(
+                f"{self.name} has no row with {quoted(value)} in column {column!r}",
+                hint=suggest(value, texts[:20_000], known),
+            )
+        if exact.any() and (chosen != exact).any() and self._share_times(exact, chosen & ~exact):
+            chosen = exact
+        return replace(self, _body=self._body.part(chosen))
+
+    def numbers(self, column: str, gaps: bool = False) -> Floats:
+        """With `gaps`, a cell that is empty or says NA is NaN; without, it is an error."""
+        return numbers_at(self, place_of(self, column), gaps)
+
+    def labels(self, column: str) -> tuple[str, ...]:
+        """One for each row."""
+        codes, texts = distinct(self._body.cells[:, place_of(self, column)])
+        return tuple(np.array([unguarded(text) for text in texts], dtype=object)[codes].tolist())
+
+    def times(self, column: str | None = None) -> tuple[Floats, bool]:
+        """Each row's time, and whether these are dates, which are given as ordinal days."""
+        if column is None and not self._date_columns() and (parts := self._date_parts()):
+            year, month, day = self._body.cells[:, parts].T
+            joined = replace(self._body, cells=(year + "-" + month + "-" + day)[:, None], stored=None)
+            return parse_dates(joined, joined.cells, "the year, month and day"), True
+        place = self._time_column() if column is None else place_of(self, column)
+        if any(map(is_date, self._sample(place))):
+            cells = self._body.part(columns=[place])
+            return parse_dates(cells, self._whole.cells[:, place], title_of(self, place)), True
+        values = numbers_at(self, place, gaps=False)
+        days = from_numbers(values) if _DATE_NAME.search(fold(self.columns[place])) else None
+        return (values, False) if days is None else (days, True)
+
+    def _share_times(self, some: np.ndarray, others: np.ndarray) -> bool:
+        try:
+            first, second = (replace(self, _body=self._body.part(rows)).times()[0] for rows in (some, others))
+        except DataError:
+            return True
+        return bool(np.isin(first, second).any())
+
+    def _sample(self, place: int) -> list[str]:
+        return [cell for cell in self._body.cells[:20, place].tolist() if not is_gap(cell)]
+
+    def _named(self, pattern: str) -> list[int]:
+        name = re.compile(rf"(?:# ?)?(?:{pattern})(?: ?[(\[].*|_(?:days?|weeks?))?")
+        return [place for place, title in enumerate(self.columns) if name.fullmatch(fold(title))]
+
+    def _date_parts(self) -> list[int]:
+        found = [self._named(pattern) for pattern in _DATE_PARTS]
+        return [places[0] for places in found] if all(found) else []
+
+    def _date_columns(self) -> list[int]:
+        found = []
+        for place, title in enumerate(self.columns):
+            sample = self._sample(place)
+            if 2 * sum(map(is_date, sample)) > len(sample):
+                found.append(place)
+            elif sample and _DATE_NAME.search(fold(title)) and all(map(is_number, sample)):
+                counts = np.array([float(re.split(r"\D", cell)[0] or 0) for cell in sample])
+                # In English, "data" may as well be the observations.
+                english = fold(title) == "data" and self._named("|".join(_TIME_NAMES))
+                if not english and from_numbers(counts) is not None:
+                    found.append(place)
+        return found
+
+    def _time_column(self) -> int:
+        dated = self._date_columns()
+        plainly = [place for place in dated if _DATE_NAME.fullmatch(fold(self.columns[place]))]
+        for found in (plainly, dated, *map(self._named, _TIME_NAMES)):
+            if found and (self._body.cells[:, found] == self._body.cells[:, found[:1]]).all():
+                return found[0]
+            if found:
+                names = listing(quoted(self.columns[place]) for place in found)
+                raise DataError(
+                    f"{self.name} has several columns that could be the time: {names}",
+                    hint="name the right one 'date' or 'time'",
+                )
+        raise DataError(
+            f"{self.name} has no column of dates or times among {listing(map(quoted, self.columns))}",
+            hint="name one 'date' or 'time'",
+        )
+
+
+def open_table(path: Path, options: ReadOptions, wanted: str | None = None) -> Table:
+    return with_header(table_in(load(path, options, wanted), wanted))
+
+
+def with_header(grid: Grid) -> Table:
+    header = grid.cells[0]
+    body = grid.part(slice(1, None))
+    named = int(np.flatnonzero(header != "")[-1]) + 1
+    surplus = (body.cells[:, named:] != "").any(axis=1)
+    if surplus.any() and (grid.separator == "," or (grid.separator and surplus.all())):
+        hint = "a number or a name with a comma in it needs quotation marks" if grid.separator == "," else ""
+        raise body.fault(surplus.argmax(), f"there are more cells than the header's {named}", hint)
+    if len(header) > 1 and (body.cells[:, 0] == header[0]).any():  # Files that were joined end to end.
+        body = body.part((body.cells != header).any(axis=1))
+    return Table(tuple(" ".join(unguarded(title).split()) for title in header.tolist()), body, body)
+
+
+def body_of(table: Table) -> Grid:
+    return table._body
+
+
+def title_of(table: Table, place: int) -> str:
+    return f"column {quoted(table.columns[place]) if table.columns[place] else place + 1}"
+
+
+def numbers_at(table: Table, place: int, gaps: bool) -> Floats:
+    column = table._body.part(columns=[place])
+    return parse_numbers(column, table._whole, [title_of(table, place)], gaps)[:, 0]
+
+
+def place_of(table: Table, column: str) -> int:
+    found = matching(column, table.columns) or matching(f"# {column}", table.columns)
+    if len(found) > 1:
+        raise DataError(f"{table.name} has {len(found)} columns named {column!r}", hint="rename all but one")
+    if not found:
+        import difflib
+
+        names = {fold(title): title for title in table.columns if title}
+        near = difflib.get_close_matches(fold(column), names, n=3)
+        near += [name for name in names if fold(column) in name and name not in near][:3]
+        hint = f"did you mean {' or '.join(quoted(names[name]) for name in near)}?"
+        known = f"its columns are {listing(map(quoted, names.values()), most=20)}"
+        raise DataError(f"{table.name} has no column {column!r}", hint=hint if near else known)
+    return found[0]

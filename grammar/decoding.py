@@ -1,0 +1,97 @@
+"""Bytes on disk to text, however an editor or a spreadsheet saved them."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import stat
+import unicodedata
+from pathlib import Path
+
+from .errors import DataError, suggest
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f\ud800-\udfff]")
+_LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
+# Windows-1252 is Latin-1 with letters and punctuation in place of most control codes.
+_WINDOWS = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
+
+
+def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
+    """The file's text in NFC, with "\\n" for every line end. A byte-order mark wins over `encoding`."""
+    return decode(read_bytes(path, most_bytes), str(path), encoding)
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """The content of a regular file. Anything else could block or never end."""
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise DataError(f"{path} is a folder, not a file")
+        if not stat.S_ISREG(status.st_mode):
+            raise DataError(f"{path} is a pipe or a device", hint="save its content to a file first")
+        if status.st_size > most_bytes:
+            raise DataError(f"{path} is too large: {status.st_size:,} bytes, and the limit is {most_bytes:,}")
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise DataError(f"{path}: no such file", hint=_nearest_file(path)) from None
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError:
+        raise DataError(f"{str(path)!r} is not a possible file name") from None
+
+
+def decode(content: bytes, name: str, encoding: str | None = None) -> str:
+    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
+    codec = marked or (check_encoding(encoding) if encoding else _unmarked_utf16(content))
+    try:
+        text = content.decode(codec or "utf-8")
+    except UnicodeError as error:
+        text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]  # type: ignore[arg-type]
+        # Valid multi-byte letters beside the bad byte mean damaged UTF-8, which a code page would garble.
+        damaged = not _NOT_TEXT.search(text) and re.search(rb"\xc3[\xa0-\xbf]|\xe2\x80[\x90-\xa6]", content)
+        if codec or damaged:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"{name}, line {line}: this is not valid {(codec or 'utf-8').upper()} text",
+                hint="save the file as UTF-8",
+            ) from None
+    text = text.removesuffix("\x1a").replace("\ufeff", "")
+    if _NOT_TEXT.search(text):
+        raise DataError(f"{name} is not a text file", hint="if it is compressed, unpack it first")
+    for line_end in _LINE_ENDS:
+        text = text.replace(line_end, "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def check_encoding(encoding: str) -> str:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise DataError(
+            f"unknown encoding {encoding!r}", hint="usual ones are utf-8, cp1252, cp1250, cp850 and mac-roman"
+        ) from None
+    return encoding
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """Digits and punctuation have a zero high byte in UTF-16, and no 8-bit text has zeros."""
+    sample = content[:4096]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if len(content) % 2 or max(even, odd) <= max(len(sample) // 16, 4 * min(even, odd)):
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _nearest_file(path: Path) -> str:
+    try:
+        return suggest(path.name, [found.name for found in path.parent.glob(f"*{path.suffix}")])
+    except (OSError, ValueError):
+        return ""
