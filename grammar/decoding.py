@@ -19,6 +19,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f\ud800-\udfff]")
+# Common letters of UTF-8 (so the file is damaged), or a word without an ASCII letter (so it has another
+# script's code page). Windows-1252 would garble both.
+_NOT_WESTERN = re.compile(rb"\xc3[\xa0-\xbf]|\xe2\x80[\x90-\xa6]|([\xa1-\xff])(?!\1)[\xa1-\xff]{3}")
 _LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
 # Windows-1252 is Latin-1 with letters and punctuation in place of most control codes.
 _WINDOWS = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
@@ -54,14 +57,12 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     try:
         text = content.decode(codec or "utf-8")
     except UnicodeError as error:
-        text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]  # type: ignore[arg-type]
-        # Valid multi-byte letters beside the bad byte mean damaged UTF-8, which a code page would garble.
-        damaged = not _NOT_TEXT.search(text) and re.search(rb"\xc3[\xa0-\xbf]|\xe2\x80[\x90-\xa6]", content)
-        if codec or damaged:
+        text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]
+        if codec or (_NOT_WESTERN.search(content) and not _NOT_TEXT.search(text)):
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise DataError(
                 f"{name}, line {line}: this is not valid {(codec or 'utf-8').upper()} text",
-                hint="save the file as UTF-8",
+                hint='save the file as UTF-8, or for a table give encoding="NAME" (--encoding NAME)',
             ) from None
     text = text.removesuffix("\x1a").replace("\ufeff", "")
     if _NOT_TEXT.search(text):

@@ -24,6 +24,8 @@ def split(text: str, name: str, options: ReadOptions) -> Grid:
     import pandas as pd
 
     text = text.replace("\u200b", "")
+    if "```" in text:  # Copied from a Markdown page with its fences.
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if declared := re.match(r'"?sep=([,;|\t])"?[,;\t]*(?=\n)', text):
         separator, text = declared[1], text[declared.end() :]
     else:

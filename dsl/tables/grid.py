@@ -46,5 +46,11 @@ def distinct(cells: Texts) -> tuple[Integers, list[str]]:
     return codes.astype(np.int64), texts.tolist()
 
 
+def is_counter(cells: Texts) -> bool:
+    """Whether these are the row numbers that pandas and R write, from 0 or from 1."""
+    start = int(len(cells) > 0 and cells[0] == "1")
+    return len(cells) > 0 and all(cell == str(n) for n, cell in enumerate(cells.tolist(), start))
+
+
 def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -13,11 +13,12 @@ from .labels import fold
 from .numbers import is_gap, is_number
 
 _MOST_NOTES = 50
-_NOTE = re.compile(
+_KEYWORD = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|fontes?|fuentes?|notas?|quelle|obs|legenda?|(?:last )?updated)\b"
-    r"[^:]{0,20}:|[*#†‡¹²³]+ ?[^\W\d]\S* |[*#†‡]+ |©",
+    r"[^:]{0,20}:",
     re.IGNORECASE,
 )
+_SIGN = re.compile(r"[*#†‡¹²³]+ ?[^\W\d]\S* |[*#†‡]+ |©")
 
 
 def table_in(grid: Grid, wanted: str | None = None) -> Grid:
@@ -61,18 +62,19 @@ def _end(grid: Grid) -> int:
     end = count
     for row in range(count - 1, max(0, count - _MOST_NOTES), -1):
         cells = _filled(grid, row)
+        alone, set_off = len(cells) == 1, apart[row] and not spaced_out
+        has_values = any(map(is_value, cells))
         if is_value(cells[0]):
             break
-        if _NOTE.match(cells[0]):
-            end = row
-        elif any(map(is_value, cells)) and not (
-            len(cells[0].split()) > 2 and _is_prose(grid, row) and apart[row]
+        if (
+            _KEYWORD.match(cells[0])
+            or cells[0].startswith("# ")
+            or (_SIGN.match(cells[0]) and (set_off or not has_values))
+            or (_is_prose(grid, row) and (alone or (set_off and not has_values)))
         ):
-            break
-        elif _is_prose(grid, row) and (len(cells) == 1 or apart[row]):
-            end = row if wide or end == row + 1 else end
-        elif wide and len(cells) == 1:
-            end = row if apart[row] and not spaced_out and " " in cells[0] else end
+            end = row
+        elif wide and alone:  # Perhaps a later line of a note.
+            end = row if set_off and " " in cells[0] else end
         else:
             break
     return end
@@ -101,7 +103,7 @@ def _is_title(grid: Grid, row: int, width: int) -> bool:
     names_below = not any(is_value(cell) or is_gap(cell) for cell in below)
     apart = grid.rows[row + 1] > grid.rows[row] + 1
     prose = any(" " in cell for cell in cells)
-    if _NOTE.match(cells[0]):
+    if _KEYWORD.match(cells[0]) or _SIGN.match(cells[0]):
         # NumPy writes its header as a comment.
         return names_below or len(cells) != width or not cells[0].startswith("#")
     if width == 1:
@@ -109,7 +111,7 @@ def _is_title(grid: Grid, row: int, width: int) -> bool:
     if len(cells) == 1:
         return names_below or len(below) != 2 or bool(grid.cells[row, (grid.cells[row + 1] != "").argmax()])
     values_further = row + 2 < len(grid.rows) and any(map(is_value, _filled(grid, row + 2)))
-    if len(below) < 2 and values_further is False:
+    if len(below) < 2 and not values_further:
         return prose
     if names_below and len(below) >= width - 1 and (values_further or (apart and prose)):
         return prose or bool(apart) or len(cells) < len(below)

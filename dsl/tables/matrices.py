@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...grammar.errors import DataError
-from .grid import Floats, Grid, Integers, Texts, quoted
+from .grid import Floats, Grid, Integers, Texts, is_counter, quoted
 from .labels import Axis, find, locate, mostly_labels
 from .layout import table_in
 from .numbers import is_gap, is_number, parse_numbers
@@ -38,7 +39,7 @@ def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Cells:
     grid = _grid(path, axes, options)
     values = None
     if not axes and grid.cells.shape == (1, 1):
-        values = _numbers(grid, grid, 0).reshape(())
+        values = _numbers(grid, 0).reshape(())
     elif len(axes) == 1:
         values = _vector(grid, axes[0])
     elif len(axes) == 2 and not _is_long(grid, *axes):
@@ -50,12 +51,40 @@ def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Cells:
 
 def _grid(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Grid:
     grid = table_in(load(path, options))
+    if len(axes) != 2 or min(grid.cells.shape) < 2:
+        return grid
+    down, across = axes
     top = grid.cells[0]
-    # R leaves out the corner, so the labels stand one cell too far left.
-    short = len(axes) == 2 and grid.separator and len(top) > 1 and top[0] and not top[-1]
-    if short and len(grid.rows) > len(axes[0].labels) and (find(top[:-1], axes[1]) >= 0).all():
+    named = find(top, across) >= 0
+    if grid.separator and not top[-1] and named[:-1].all() and len(grid.rows) > len(down.labels):
+        # R leaves out the corner, so the labels stand one cell too far left.
         return replace(grid, cells=np.vstack([np.roll(top, 1), grid.cells[1:]]))
-    return grid
+    corner = int(not top[0])
+    if not named[corner:].all() and _made_up(top[corner:], numbered=bool(corner) or grid.rows[0] == 0):
+        left = grid.cells[1:, 0]
+        numbered = corner and (find(left, down) < 0).any() and is_counter(left)
+        return grid.part(slice(1, None), slice(int(numbered), None))
+    return _without_remarks(grid, named, down) if named.sum() == len(across.labels) else grid
+
+
+def _made_up(names: Texts, numbered: bool) -> bool:
+    """Whether these are the names that R (V1, V2, ...) or pandas (0, 1, ...) gives to unnamed columns."""
+    from_r = all(re.fullmatch(f"[VX]{n}", name) for n, name in enumerate(names, 1))
+    return from_r or (numbered and names[0] == "0" and is_counter(names))
+
+
+def _without_remarks(grid: Grid, named: NDArray[np.bool_], down: Axis) -> Grid:
+    """The column of labels first, wherever it stood, and no columns of other text, such as names."""
+    others = np.flatnonzero(~named).tolist()
+    keys = [place for place in others if mostly_labels(grid.cells[1:, place], down)][:1]
+    rest = [place for place in others if place not in keys]
+    if (
+        not keys
+        or is_number(grid.cells[0, keys[0]])
+        or any(is_number(cell) for place in rest for cell in grid.cells[1:, place])
+    ):
+        return grid
+    return grid.part(columns=keys + np.flatnonzero(named).tolist())
 
 
 def _mostly_text(cells: Texts) -> bool:
@@ -69,14 +98,9 @@ def _is_long(grid: Grid, down: Axis, across: Axis) -> bool:
     if _mostly_text(top):
         keyed = [any(mostly_labels(column, axis) for column in body.T[:20]) for axis in (down, across)]
         sideways = mostly_labels(top[1:], down)
-        return all(keyed) and not (sideways or _is_automatic(top[1:]) or mostly_labels(top, across))
+        return all(keyed) and not (sideways or mostly_labels(top, across))
     fits_bare = grid.cells.shape == (len(down.labels), len(across.labels))
     return len(top) == 3 and not fits_bare and len(grid.rows) == len(down.labels) * len(across.labels) > 2
-
-
-def _is_automatic(names: Texts) -> bool:
-    """Whether these are the names that R makes up for columns: V1, V2, ..."""
-    return len(names) > 0 and all(re.fullmatch(f"[VX]{n}", name) for n, name in enumerate(names, 1))
 
 
 def _has_labels(edge: Texts, along: Axis, other: Axis, lines: int) -> bool:
@@ -106,7 +130,7 @@ def _matrix(grid: Grid, down: Axis, across: Axis) -> Floats:
     block = grid.part(slice(has_top, None), slice(has_left, None))
     rows = columns = None
     names = grid.cells[0, has_left:]
-    if has_top and not (_is_automatic(names) and not mostly_labels(names, across)):
+    if has_top:
         columns = _order(grid, names, across, "column", lambda _, problem, hint: grid.fault(0, problem, hint))
     if has_left:
         rows = _order(grid, grid.cells[has_top:, 0], down, "row", block.fault)
@@ -120,11 +144,11 @@ def _matrix(grid: Grid, down: Axis, across: Axis) -> Floats:
         given = rows if columns is None else columns
         if given is not None and (np.diff(given) < 0).any():
             raise DataError(
-                f"{grid.name} has labels on one side only, in another order than {down.name}, so the order of "
-                "the other side is unknown",
+                f"{grid.name} has labels on one side only, in another order than {down.name}, so the "
+                "order of the other side is unknown",
                 hint="label both the rows and the columns",
             )
-    values = _numbers(block, block, has_left, names if has_top else None)
+    values = _numbers(block, has_left, names if has_top else None)
     return values[slice(None) if rows is None else rows][:, slice(None) if columns is None else columns]
 
 
@@ -143,7 +167,7 @@ def _vector(grid: Grid, axis: Axis) -> Floats | None:
         if not long and (size > 1 or start):
             order = _order(grid, top[start:], axis, "column", lambda _, text, hint: grid.fault(0, text, hint))
             block = grid.part(slice(1, None), slice(start, None))
-            return _numbers(block, block, start, top[start:])[0, order]
+            return _numbers(block, start, top[start:])[0].take(order)
     if width == 1:
         heading = grid.rows[0] == 0 or not (is_number(top[0]) or is_gap(top[0]))
         block = grid.part(slice(int(heading), None))
@@ -152,21 +176,21 @@ def _vector(grid: Grid, axis: Axis) -> Floats | None:
     elif all(map(is_number, top)) and not mostly_labels(grid.cells[:, 0], axis):
         commas = grid.separator == "," and width == 2
         raise DataError(
-            f"{grid.name} has {height} by {width} values, but [{axis.name}] needs one row or column of {size}",
+            f"{grid.name} has {height} by {width} values, but {axis.name} needs one row or column of {size}",
             hint=f"if the commas are decimal, give {option('decimal', ',')}" if commas else "",
         )
     else:
         return None
-    values = _numbers(block, block, 0).ravel()
+    values = _numbers(block, 0).ravel()
     if len(values) != size:
         raise DataError(f"{grid.name} has {len(values)} values, but [{axis.name}] needs {size}")
     return values
 
 
-def _numbers(block: Grid, whole: Grid, skipped: int, names: Texts | None = None) -> Floats:
+def _numbers(block: Grid, skipped: int, names: Texts | None = None) -> Floats:
     places = range(skipped + 1, skipped + 1 + block.cells.shape[1])
     titles = [f"column {title}" for title in (places if names is None else map(quoted, names))]
-    return parse_numbers(block, whole, titles, gaps=False)
+    return parse_numbers(block, (), titles, gaps=False)
 
 
 def _order(

@@ -15,7 +15,7 @@ GAPS = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "–", "—", ".", "..", "..."]
 )
 
-_SPELLING = str.maketrans("−–\u00a0\u202f\u2009’％", "--   '%")
+_SPELLING = str.maketrans("−–－\u00a0\u202f\u2009’％．０１２３４５６７８９", "---   '%.0123456789")
 _NOT_PLAIN = re.compile(r"[^0-9.eE+\-]")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -42,8 +42,8 @@ def is_gap(text: str) -> bool:
     return text.lower() in GAPS
 
 
-def parse_numbers(block: Grid, whole: Grid, titles: list[str], gaps: bool) -> Floats:
-    """The block's numbers. `whole` is the table around it, which may settle the decimal mark."""
+def parse_numbers(block: Grid, around: Iterable[Grid], titles: list[str], gaps: bool) -> Floats:
+    """The block's numbers. Where it leaves the decimal mark open, the grids `around` it are asked in turn."""
     width = block.cells.shape[1]
     values = np.full(block.cells.size, np.nan) if block.stored is None else block.stored.flatten()
     written = np.flatnonzero(np.isnan(values))
@@ -57,7 +57,7 @@ def parse_numbers(block: Grid, whole: Grid, titles: list[str], gaps: bool) -> Fl
         row, column = divmod(int(written[(codes == texts.index(text)).argmax()]), width)
         return block.fault(row, f"{quoted(text) if text else 'the cell'} in {titles[column]} {problem}", hint)
 
-    mark = block.options.decimal or _decimal_mark(texts, whole, fault)
+    mark = block.options.decimal or _decimal_mark(texts, block.separator, around, fault)
     parsed = np.array([_value(text, mark) for text in texts], dtype=np.float64)
     for place in np.flatnonzero(~np.isfinite(parsed)):
         text = texts[place]
@@ -103,7 +103,7 @@ def _possible_marks(text: str) -> str:
 
 
 def _evidence(texts: Iterable[str]) -> dict[str, str]:
-    """For each decimal mark, the first cell that can only be read with it. Under ".,", one that suits both."""
+    """For each decimal mark, the first cell that needs it. Under ".,", one that suits both."""
     found: dict[str, str] = {}
     for text in texts:
         if ("." in text or "," in text) and (marks := _possible_marks(text)):
@@ -114,7 +114,12 @@ def _evidence(texts: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _decimal_mark(texts: list[str], whole: Grid, fault: Callable[[str, str, str], DataError]) -> str:
+def _decimal_mark(
+    texts: list[str],
+    separator: str | None,
+    around: Iterable[Grid],
+    fault: Callable[[str, str, str], DataError],
+) -> str:
     found = _evidence(texts)
     doubtful = found.pop(".,", None)
     if len(found) == 2:
@@ -122,11 +127,12 @@ def _decimal_mark(texts: list[str], whole: Grid, fault: Callable[[str, str, str]
         raise fault(second, f"and {quoted(first)} have different decimal marks", "write them all one way")
     if found or doubtful is None:
         return next(iter(found), ".")
-    around = whole.cells if whole.stored is None else whole.cells[np.isnan(whole.stored)]
-    elsewhere = _evidence(distinct(around)[1]).keys() - {".,"}
-    if len(elsewhere) == 1:
-        return elsewhere.pop()
-    readings = [f"{_value(doubtful, mark):g}" for mark in ".,"]
+    for grid in around:
+        written = grid.cells if grid.stored is None else grid.cells[np.isnan(grid.stored)]
+        elsewhere = _evidence(distinct(written)[1]).keys() - {".,"}
+        if len(elsewhere) == 1:
+            return elsewhere.pop()
+    readings = [f"{_value(doubtful, mark):.7g}" for mark in ".,"]
     doubt = fault(
         doubtful,
         f"could be {readings[0]} or {readings[1]}",
@@ -134,7 +140,7 @@ def _decimal_mark(texts: list[str], whole: Grid, fault: Callable[[str, str, str]
     )
     # Between commas a point is nearly always decimal, unless the column looks like counts: 850, 1.200.
     counts = any(len(text) == 3 and text.isdigit() for text in texts)
-    if whole.separator != "," or counts or any("," in text for text in texts):
+    if separator != "," or counts or any("," in text for text in texts):
         raise doubt
     (finding,) = doubt.diagnostics
     warn(f"{finding.message}, and is read as {readings[0]}", hint=finding.hint)

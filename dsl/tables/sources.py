@@ -107,7 +107,7 @@ def _workbook(content: bytes, name: str, options: ReadOptions, wanted: str | Non
     # Empty sheets and sheets of notes are no rivals of the one that holds the table.
     found = [title for title in titles if grids[title].cells.size] or titles[:1]
     if wanted is not None:
-        found = [t for t in found if fold(wanted) in map(fold, grids[t].cells[:50].flat)] or found
+        found = [t for t in found if fold(wanted) in map(fold, grids[t].cells[:50].ravel().tolist())] or found
     found = [
         title for title in found if min(grids[title].cells.shape) > 1 or _has_numbers(grids[title])
     ] or found

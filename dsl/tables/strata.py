@@ -12,7 +12,7 @@ import numpy as np
 
 from ...grammar import limits
 from ...grammar.errors import DataError, listing, warn
-from .grid import Floats, Grid, Integers, distinct, quoted
+from .grid import Floats, Grid, Integers, distinct, is_counter, quoted
 from .labels import Axis, find, fold, locate, matching, unguarded
 from .layout import table_in
 from .numbers import is_number
@@ -34,7 +34,7 @@ def read_labels(path: Path, column: str | None, options: ReadOptions) -> tuple[s
     place = _unnumbered(table, 1)[0] if column is None else place_of(table, column)
     body = body_of(table)
     codes, texts = distinct(body.cells[:, place])
-    labels = [unguarded(text) for text in texts]
+    labels = [unguarded(text).replace("\u00a0", " ") for text in texts]
     if not labels:
         raise DataError(f"{table.name} has a header and no rows")
     if "" in labels:
@@ -122,13 +122,9 @@ def _names(axes: Sequence[Axis]) -> str:
 
 def _unnumbered(table: Table, needed: int) -> list[int]:
     """The columns, without the row numbers that pandas and R write first, if those can be spared."""
-    first = body_of(table).cells[:, 0]
     places = list(range(len(table.columns)))
-    if any(table.columns) and not table.columns[0] and len(places) > needed and len(first):
-        counts = ([str(n) for n in range(start, start + len(first))] for start in (0, 1))
-        if first.tolist() in counts:
-            return places[1:]
-    return places
+    spare = any(table.columns) and not table.columns[0] and len(places) > needed
+    return places[1:] if spare and is_counter(body_of(table).cells[:, 0]) else places
 
 
 def _without_header(grid: Grid) -> Table:

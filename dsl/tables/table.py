@@ -46,6 +46,9 @@ class Table:
         """Its rows count from 1."""
         return with_header(table_in(from_frame(frame, name, options or ReadOptions())))
 
+    def __repr__(self) -> str:
+        return f"<Table {self.name}: {len(self.rows)} rows of {listing(self.columns)}>"
+
     @property
     def name(self) -> str:
         return self._body.name
@@ -63,7 +66,7 @@ class Table:
         chosen = np.isin(codes, [n for n, text in enumerate(texts) if fold(text) == fold(value)])
         exact = np.isin(codes, matching(value, texts))
         if not chosen.any():
-            known = f"it has {listing(map(quoted, texts))}"
+            known = f"it has {listing(map(quoted, texts)) or 'no rows'}"
             raise DataError(
                 f"{self.name} has no row with {quoted(value)} in column {column!r}",
                 hint=suggest(value, texts[:20_000], known),
@@ -172,7 +175,8 @@ def title_of(table: Table, place: int) -> str:
 
 def numbers_at(table: Table, place: int, gaps: bool) -> Floats:
     column = table._body.part(columns=[place])
-    return parse_numbers(column, table._whole, [title_of(table, place)], gaps)[:, 0]
+    around = table._whole.part(columns=[place]), table._whole
+    return parse_numbers(column, around, [title_of(table, place)], gaps)[:, 0]
 
 
 def place_of(table: Table, column: str) -> int:
