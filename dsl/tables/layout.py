@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...grammar.errors import DataError
 from .dates import is_date
@@ -13,6 +14,7 @@ from .labels import fold
 from .numbers import is_gap, is_number
 
 _MOST_NOTES = 50
+_USUAL_HEADERS = ("name", "code", "label", "id", "region", "age", "nome", "código", "nombre")
 _KEYWORD = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|fontes?|fuentes?|notas?|quelle|obs|legenda?|(?:last )?updated)\b"
     r"[^:]{0,20}:",
@@ -33,6 +35,12 @@ def table_in(grid: Grid, wanted: str | None = None) -> Grid:
 
 def is_value(text: str) -> bool:
     return is_number(text) or is_date(text)
+
+
+def after_a_gap(grid: Grid) -> NDArray[np.bool_]:
+    """The rows that empty ones set apart, which none are if the whole file is double-spaced."""
+    apart = np.diff(grid.rows, prepend=grid.rows[0]) > 1
+    return apart & (len(apart) < 3 or not apart[1:].all())
 
 
 def _filled(grid: Grid, row: int) -> list[str]:
@@ -57,12 +65,11 @@ def _is_prose(grid: Grid, row: int) -> bool:
 def _end(grid: Grid) -> int:
     """Dropping a row of data would be silent, so a row stays unless it is plainly a note."""
     count, wide = len(grid.rows), _usual_width(grid) > 1
-    apart = np.diff(grid.rows, prepend=grid.rows[0]) > 1
-    spaced_out = 2 * apart.sum() >= count > 3
+    apart = after_a_gap(grid)
     end = count
     for row in range(count - 1, max(0, count - _MOST_NOTES), -1):
         cells = _filled(grid, row)
-        alone, set_off = len(cells) == 1, apart[row] and not spaced_out
+        alone, set_off = len(cells) == 1, apart[row]
         has_values = any(map(is_value, cells))
         if is_value(cells[0]):
             break
@@ -70,7 +77,8 @@ def _end(grid: Grid) -> int:
             _KEYWORD.match(cells[0])
             or cells[0].startswith("# ")
             or (_SIGN.match(cells[0]) and (set_off or not has_values))
-            or (_is_prose(grid, row) and (alone or (set_off and not has_values)))
+            or (not has_values and _is_prose(grid, row) and (set_off or (wide and alone)))
+            or (not has_values and len(cells[0].split()) > 2 and is_date(grid.cells[row - 1, 0]))
         ):
             end = row
         elif wide and alone:  # Perhaps a later line of a note.
@@ -88,31 +96,32 @@ def _start(grid: Grid, wanted: str | None) -> int:
             cells = _filled(grid, row)
             if fold(wanted) in map(fold, cells) and len(cells) >= width - (not grid.cells[row, 0]):
                 return row
-    start = 0
+    start, apart = 0, after_a_gap(grid)
     for row in candidates:
-        if not _is_title(grid, row, width):
+        if not _is_title(grid, row, width, bool(apart[row + 1])):
             break
         start = row + 1
     return start
 
 
-def _is_title(grid: Grid, row: int, width: int) -> bool:
+def _is_title(grid: Grid, row: int, width: int, apart: bool) -> bool:
     cells, below = _filled(grid, row), _filled(grid, row + 1)
     if all(map(is_value, cells)) and (len(cells) > 1 or width < 3):
         return False
     names_below = not any(is_value(cell) or is_gap(cell) for cell in below)
-    apart = grid.rows[row + 1] > grid.rows[row] + 1
     prose = any(" " in cell for cell in cells)
     if _KEYWORD.match(cells[0]) or _SIGN.match(cells[0]):
         # NumPy writes its header as a comment.
         return names_below or len(cells) != width or not cells[0].startswith("#")
     if width == 1:
-        return names_below and prose and (bool(apart) or _is_prose(grid, row))
+        return names_below and prose and (apart or _is_prose(grid, row) or fold(below[0]) in _USUAL_HEADERS)
+    if cells[0].endswith(":") and (len(cells) < width or names_below):
+        return True
     if len(cells) == 1:
         return names_below or len(below) != 2 or bool(grid.cells[row, (grid.cells[row + 1] != "").argmax()])
     values_further = row + 2 < len(grid.rows) and any(map(is_value, _filled(grid, row + 2)))
     if len(below) < 2 and not values_further:
         return prose
-    if names_below and len(below) >= width - 1 and (values_further or (apart and prose)):
-        return prose or bool(apart) or len(cells) < len(below)
-    return len(cells) < len(below) - 1 and (prose or bool(apart)) and not any(map(is_value, cells[1:-1]))
+    if names_below and len(below) >= max(width - 1, len(cells)) and (values_further or (apart and prose)):
+        return prose or apart or len(cells) < len(below) or any(map(is_date, cells[1:]))
+    return len(cells) < len(below) - 1 and (prose or apart) and not any(map(is_value, cells[1:-1]))

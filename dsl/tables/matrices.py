@@ -167,7 +167,7 @@ def _vector(grid: Grid, axis: Axis) -> Floats | None:
         if not long and (size > 1 or start):
             order = _order(grid, top[start:], axis, "column", lambda _, text, hint: grid.fault(0, text, hint))
             block = grid.part(slice(1, None), slice(start, None))
-            return _numbers(block, start, top[start:])[0].take(order)
+            return _numbers(block, start, top[start:]).ravel()[order]
     if width == 1:
         heading = grid.rows[0] == 0 or not (is_number(top[0]) or is_gap(top[0]))
         block = grid.part(slice(int(heading), None))

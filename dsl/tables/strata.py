@@ -14,7 +14,7 @@ from ...grammar import limits
 from ...grammar.errors import DataError, listing, warn
 from .grid import Floats, Grid, Integers, distinct, is_counter, quoted
 from .labels import Axis, find, fold, locate, matching, unguarded
-from .layout import table_in
+from .layout import after_a_gap, table_in
 from .numbers import is_number
 from .options import ReadOptions
 from .sources import load
@@ -46,10 +46,12 @@ def read_labels(path: Path, column: str | None, options: ReadOptions) -> tuple[s
     spellings: dict[str, str] = {}
     for label in labels:
         spellings.setdefault(fold(label), label)
-    if len(labels) > 1 and fold(labels[-1]) == "total":
+    last = labels[-1]
+    like_a_note = len(last.split()) > 2 and (last.endswith(".") or after_a_gap(body)[codes.argmax()])
+    if len(labels) > 1 and (like_a_note or fold(last) == "total"):
+        place_in_file = f"{table.name}, row {body.rows[codes.argmax()]}"
         warn(
-            f"{table.name}: the last label, {labels[-1]!r}, becomes a stratum",
-            hint="remove it if it is a sum",
+            f"{place_in_file}: {quoted(last)} is taken as a label", hint="remove it if it is a note or a sum"
         )
     if len(labels) < len(codes):  # Where labels repeat anyway, another spelling is one more repeat.
         return tuple(spellings.values())

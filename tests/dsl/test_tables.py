@@ -165,6 +165,9 @@ def test_an_exact_label_wins_over_one_in_another_case(file):
     [
         ("city,age\nb,1\na,1\nb,2\nA ,2", ("b", "a")),
         ("0-4\n5-9", ("0-4", "5-9")),
+        ("region name\n\nsouth\n\nwest", ("south", "west")),
+        ("My regions\nname\na\nb", ("a", "b")),
+        ("region name,state,n\nRio Branco,AC,\nBelém,PA,3", ("Rio Branco", "Belém")),
         (
             "name\nRio\u00a0Branco\nVila Bela da Santíssima Trindade",
             ("Rio Branco", "Vila Bela da Santíssima Trindade"),
@@ -175,6 +178,18 @@ def test_an_exact_label_wins_over_one_in_another_case(file):
 )
 def test_labels_come_in_order_of_first_appearance(file, content, labels):
     assert read_labels(file(content), None, PLAIN) == labels
+
+
+@pytest.mark.parametrize("last", ["Total", "\nFrom the census", "St. Vincent and the Grenadines Is."])
+def test_a_last_label_that_may_be_a_note_is_kept_with_a_warning(file, last):
+    with pytest.warns(EpigenWarning, match="is taken as a label"):
+        assert read_labels(file(f"code\na\nb\n{last}"), None, PLAIN) == ("a", "b", last.strip())
+
+
+@pytest.mark.parametrize("above", ["Report,2020-05-01\n", "Country:,Brazil\nUnit:,people\n\n"])
+def test_the_header_is_found_without_knowing_a_name_in_it(file, above):
+    table = Table.read(file(above + "date,n\n2020-03-27,1\nCompiled by the ministry, not final"), PLAIN)
+    assert (table.columns, table.labels("date")) == (("date", "n"), ("2020-03-27",))
 
 
 def test_keys_are_found_by_name_then_by_place(file):
