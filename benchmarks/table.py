@@ -34,7 +34,8 @@ def method(rounds: int) -> str:
     return (
         f"Times are the best call in {rounds} interleaved rounds, on {CORES} cores.\n"
         f"Each tolerance (rtol = atol) is the loosest half-decade at which,\n"
-        f"as at the next {worker.CONFIRMATIONS}, the error is at most {worker.ALLOWED_ERROR:g} of the population.\n"
+        f"as at the next {worker.CONFIRMATIONS}, the error is at most"
+        f" {worker.ALLOWED_ERROR:g} of the population.\n"
         "Set-up (imports, compilation and a first call) is not part of the time."
     )
 
