@@ -1,0 +1,171 @@
+"""Derivatives of indexed expressions: the one mechanism behind Jacobians, R0 and sensitivities.
+
+It works on the expressions as written, because a computer algebra system rearranges them, and that
+loses what makes an empty stratum harmless: 0/0 is 0, and so are its derivatives.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Container, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from .algebra import add, call, div, mul, neg, num, ratio, reduce, rename, subtract, where
+from .dependencies import definitions
+from .expr import ONE, ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, Rewrite, Sub, fresh
+from .functions import COMPARISONS, LOGIC
+from .model import Model, Quantity
+
+# For each function, its slope in each argument, given the call itself and the arguments.
+SLOPES: dict[str, Callable[..., list[Expr]]] = {
+    "neg": lambda f, x: [num(-1)],
+    "exp": lambda f, x: [f],
+    "log": lambda f, x: [div(ONE, x)],
+    "log10": lambda f, x: [div(num(1 / math.log(10)), x)],
+    "sqrt": lambda f, x: [div(num(0.5), f)],
+    "abs": lambda f, x: [where(call("<", x, ZERO), num(-1), ONE)],
+    "sin": lambda f, x: [call("cos", x)],
+    "cos": lambda f, x: [neg(call("sin", x))],
+    "tan": lambda f, x: [add(ONE, mul(f, f))],
+    "tanh": lambda f, x: [subtract(ONE, mul(f, f))],
+    "mod": lambda f, a, b: [ONE, neg(call("floor", div(a, b)))],
+    "pow": lambda f, a, b: [mul(b, call("pow", a, subtract(b, ONE))), mul(f, call("finite", call("log", a)))],
+    "finite": lambda f, x: [call("==", f, x)],
+    **{name: lambda f, *args: [] for name in ("floor", "ceil", "frozen", *COMPARISONS, *LOGIC)},
+}
+
+
+def _branches(node: Call) -> list[tuple[Expr, Expr]]:
+    """For a function that equals one of its arguments: each such argument, and when it does."""
+    match node.function, node.args:
+        case "if", (test, yes, no):
+            return [(yes, test), (no, call("not", test))]
+        case "choose", (position, *items):
+            return [(item, call("==", position, num(at))) for at, item in enumerate(items, 1)]
+        case _, (first, second):
+            # At a tie, as in max(0, I) with I = 0, take the side that a growing state moves into.
+            swap = isinstance(first, Num) == (node.function == "max")
+            first, second = (second, first) if swap else (first, second)
+            wins = call(">=" if node.function == "max" else "<=", first, second)
+            return [(first, wins), (second, call("not", wins))]
+    raise AssertionError(node)
+
+
+def _finite(slope: Expr) -> Expr:
+    """A slope is infinite in a product that is finite only where 0 meets 1/0, and there it counts as 0."""
+    certain = isinstance(slope, Num) or (isinstance(slope, Ref) and slope.name == "t")
+    return slope if certain else call("finite", slope)
+
+
+def _product_slope(node: Mul, at: int) -> Expr:
+    if at < len(node.factors):
+        return _finite(ratio(node.factors[:at] + node.factors[at + 1 :], node.divisors))
+    return neg(_finite(div(node, node.children[at])))
+
+
+def _chain(node: Expr, wanted: Callable[[Expr], bool]) -> Iterator[tuple[Expr, Rewrite]]:
+    """Each wanted child of an elementwise node, and how a change in it changes the node."""
+    if isinstance(node, Call) and node.function in ("if", "choose", "min", "max"):
+        # Selecting, not multiplying by 0, keeps a NaN in the branch not taken out of the result.
+        yield from (
+            (child, functools.partial(where, test)) for child, test in _branches(node) if wanted(child)
+        )
+        return
+    slopes = SLOPES[node.function](node, *node.args) if isinstance(node, Call) else []
+    for at, child in enumerate(node.children):
+        if wanted(child) and not (isinstance(node, Call) and not slopes):
+            slope = (
+                ONE
+                if isinstance(node, Add)
+                else _product_slope(node, at)
+                if isinstance(node, Mul)
+                else slopes[at]
+            )
+            yield child, functools.partial(mul, slope)
+
+
+def _other_factors(node: Reduce) -> Expr:
+    (index,) = node.bound
+    other = fresh(index, node.body.free | {index})
+    body = where(call("==", other, index), ONE, rename(node.body, {index: Sub(other)}))
+    return reduce("prod", (other,), body)
+
+
+def tangent(seed: Callable[[Ref], Expr]) -> Rewrite:
+    """The rewrite of an expression to its rate of change, given that of each name in it."""
+
+    @functools.cache
+    def change(node: Expr) -> Expr:
+        if isinstance(node, Ref):
+            return seed(node)
+        if not isinstance(node, Reduce):
+            return add(
+                *(through(change(child)) for child, through in _chain(node, lambda c: change(c) is not ZERO))
+            )
+        inner = change(node.body)
+        if node.op == "prod":
+            return reduce("sum", node.bound, mul(_other_factors(node), inner))
+        if node.op == "radius" and inner is not ZERO:
+            return _radius_change(node, inner)
+        return reduce(node.op, node.bound, inner, node.key)
+
+    return change
+
+
+def _radius_change(node: Reduce, direction: Expr) -> Expr:
+    """By central differences, with a step scaled to the matrix: good to about 1e-10."""
+    size = reduce("radius", node.bound, call("abs", direction))
+    step = where(call(">", size, ZERO), ratio([num(1e-6), node], [size]), num(1e-6))
+    up, down = (reduce("radius", node.bound, add(node.body, mul(h, direction))) for h in (step, neg(step)))
+    return ratio([subtract(up, down)], [num(2), step])
+
+
+def tangent_lets(model: Model, seeds: Mapping[str, str], mark: str) -> tuple[dict[str, Quantity], Rewrite]:
+    """The chain rule through every definition: for each that moves, one named `name + mark` for its change.
+
+    `seeds` maps each name that moves by itself to the name of its change.
+    """
+    moving, found = dict(seeds), {}
+    change = tangent(lambda place: Ref(moving[place.name], place.subs) if place.name in moving else ZERO)
+    for name in definitions(model, model.quantities, seeds.__contains__):
+        quantity = model.quantities[name]
+        if (expr := change(quantity.expr)) is not ZERO:
+            moving[name] = name + mark
+            found[name + mark] = replace(quantity, kind="let", name=name + mark, expr=expr, prior=None)
+    return found, change
+
+
+class Partial(NamedTuple):
+    """An expression changes by the sum over `bound` of `slope` times the change in `place`."""
+
+    place: Ref
+    bound: tuple[Index, ...]
+    slope: Expr
+
+
+def partials(node: Expr, moving: Container[str], taken: frozenset[Index]) -> list[Partial]:
+    """The slopes with respect to each use of a moving name. `taken` holds the indices in scope."""
+
+    def moves(child: Expr) -> bool:
+        return any(name in moving for name in child.names)
+
+    if isinstance(node, Ref):
+        return [Partial(node, (), ONE)] if moves(node) else []
+    if not isinstance(node, Reduce):
+        return [
+            inner._replace(slope=through(inner.slope))
+            for child, through in _chain(node, moves)
+            for inner in partials(child, moving, taken)
+        ]
+    if not moves(node.body):
+        return []
+    index = fresh(node.bound[0], taken)
+    weight = ONE
+    if node.op == "prod":
+        weight = rename(_other_factors(node), {node.bound[0]: Sub(index)})
+    elif node.op == "pick":
+        weight = call("==", index, reduce("pick", node.bound, node.bound[0], node.key))
+    inner = partials(rename(node.body, {node.bound[0]: Sub(index)}), moving, taken | {index})
+    return [Partial(one.place, (index, *one.bound), mul(weight, one.slope)) for one in inner]

@@ -1,0 +1,72 @@
+"""The statements that everything else rests on: time, dimensions and compartments."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+from ...grammar import limits
+from ...grammar import syntax as s
+from ...grammar.errors import ModelError
+from ..expr import ZERO, own_indices
+from ..model import Clock, Quantity
+from .data import resolve_labels
+from .expressions import Resolver
+from .scope import Scope, Stage
+
+
+def check_time(scope: Scope, statement: s.Time) -> None:
+    if isinstance(statement.start, s.Date):
+        scope.clock = Clock(origin=statement.start.value)
+    resolver = Resolver(scope)
+    start, end = (resolver.constant(node, "the time span") for node in statement[:2])
+    every = resolver.constant(statement.every, "the spacing") if statement.every else 1.0
+    if end <= start:
+        raise ModelError("the span ends before it starts", statement.end.span, "write: time START to END")
+    if every <= 0:
+        raise ModelError("the spacing must be above 0", statement.span, "as in: every 0.5")
+    if not (end - start) / every <= limits.OUTPUT_ROWS:
+        message = f"this span has more than the limit of {limits.OUTPUT_ROWS:,} output times"
+        raise ModelError(message, statement.span, "widen the spacing with 'every'")
+    scope.clock = Clock(start, end, every, statement.discrete, scope.clock.origin)
+
+
+def _label(node: s.Node) -> str:
+    if isinstance(node, s.Text):
+        return node.value
+    if isinstance(node, s.Number):
+        return node.span.text[node.span.column - 1 :][: node.span.length]
+    raise ModelError("a label must be text", node.span, "put it in double quotes")
+
+
+def check_dimension(scope: Scope, statement: s.Dimension) -> None:
+    node = statement.labels
+    if isinstance(node, s.Items):
+        labels = tuple(map(_label, node.items))
+    elif isinstance(node, s.Apply) and node.name == "labels":
+        labels = resolve_labels(scope, node)
+    else:
+        count = Resolver(scope).constant(node, "a dimension's size")
+        if not (count.is_integer() and 1 <= count <= limits.LABELS):
+            hint = f"write a whole number from 1 to the limit of {limits.LABELS:,}, or a list of labels"
+            raise ModelError(f"a dimension cannot have {count:g} labels", node.span, hint)
+        labels = tuple(map(str, range(1, int(count) + 1)))
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ModelError(f'the label "{repeated[0]}" is repeated', node.span, "each label names one stratum")
+    scope.dims[statement.name.name] = labels
+
+
+def check_compartments(scope: Scope, statement: s.Compartments) -> None:
+    dims = tuple(map(scope.dimension, statement.over))
+    if len(set(dims)) < len(dims):
+        hint = "declare a second dimension with the same labels"
+        raise ModelError("a compartment cannot repeat a dimension", statement.over[-1].span, hint)
+    if math.prod(len(scope.dims[dim]) for dim in dims) * len(statement.members) > limits.STATES:
+        message = f"this passes the limit of {limits.STATES:,} states"
+        raise ModelError(message, statement.members[0][0].span, "use fewer strata")
+    for name, description in statement.members:
+        symbol = scope.symbols.get(name.name)
+        if symbol and symbol.span == name.span:
+            symbol.dims, symbol.stage = dims, Stage.STATE
+            quantity = Quantity("compartment", name.name, own_indices(dims), ZERO, name.span, description)
+            scope.quantities[name.name] = quantity

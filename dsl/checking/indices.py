@@ -1,0 +1,108 @@
+"""Works out the dimension of each index in a statement, and turns subscripts into positions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ...grammar import syntax as s
+from ...grammar.errors import ModelError, Span, listing
+from ..algebra import ordered
+from ..expr import Expr, Index, Sub
+from .scope import AlreadyReported, Scope
+
+
+def _shifted(node: s.Node) -> tuple[s.Name, float] | None:
+    """`k`, `k + 1` or `k - 1`, as a name and an offset."""
+    match node:
+        case s.Name(subscripts=()):
+            return node, 0
+        case s.Binding():
+            return s.Name(node.name, node.span), 0
+        case s.Operation(("+",) | ("-",) as sign, _, (s.Name(subscripts=()) as name, s.Number(offset))):
+            return name, offset if sign == ("+",) else -offset
+        case s.Operation(("+",), _, (s.Number(offset), s.Name(subscripts=()) as name)):
+            return name, offset
+    return None
+
+
+class Indices:
+    def __init__(self, scope: Scope, nodes: Iterable[s.Node | None]) -> None:
+        self.scope = scope
+        self.known: dict[str, Index] = {}
+        self.uncertain: set[str] = set()  # used only on names whose own definitions are faulty
+        self.first_use: dict[Index, Span] = {}
+        uses = list(s.walk(*nodes))
+        for node in uses:
+            if isinstance(node, s.Binding):
+                self.uncertain.add(node.name)
+                with scope.collecting():
+                    self._bind(s.Name(node.name, node.span), scope.dimension(node.dimension), "it")
+        for node in uses:
+            if isinstance(node, s.Name) and node.subscripts:
+                self._learn_from(node)
+
+    def _learn_from(self, use: s.Name) -> None:
+        dims = self.scope.symbols[use.name].dims if use.name in self.scope.symbols else None
+        for at, subscript in enumerate(use.subscripts):
+            if found := _shifted(subscript):
+                if dims is not None and len(dims) == len(use.subscripts):
+                    with self.scope.collecting():
+                        self._bind(found[0], dims[at], f"{use.name}[{', '.join(dims)}]")
+                elif use.span != getattr(self.scope.symbols.get(use.name), "span", None):
+                    self.uncertain.add(found[0].name)
+
+    def _bind(self, name: s.Name, dim: str, user: str) -> None:
+        if name.name in ("t", "pi"):
+            raise ModelError(
+                f"'{name.name}' cannot be an index", name.span, "for values by time, use steps(...)"
+            )
+        index = self.find(name.name) or self.known.setdefault(name.name, Index(name.name, dim))
+        if index.dim != dim:
+            hint = f"here {user} needs an index over {dim}; are the subscripts in the right order?"
+            raise ModelError(f"index '{name.name}' is used for both {index.dim} and {dim}", name.span, hint)
+
+    def find(self, name: str) -> Index | None:
+        return Index(name, name) if name in self.scope.dims else self.known.get(name)
+
+    def require(self, node: s.Node) -> Index:
+        """The index that a `sum` or a declaration introduces."""
+        found = _shifted(node)
+        if found is None or found[1]:
+            raise ModelError("expected an index here", node.span, "write a dimension's name, or 'k in age'")
+        name = found[0].name
+        if index := self.find(name):
+            return index
+        symbol = self.scope.symbols.get(name)
+        if name in self.uncertain or name in self.scope.excused or (symbol and symbol.kind == "dimension"):
+            raise AlreadyReported
+        hint = f"write '{name} in DIMENSION'; the dimensions are: {listing(self.scope.dims) or 'none'}"
+        raise ModelError(
+            f"'{name}' is not a dimension, and nothing shows which it ranges over", node.span, hint
+        )
+
+    def subscript(self, node: s.Node, dim: str) -> Sub:
+        size = len(self.scope.dims[dim])
+        if isinstance(node, s.Text):
+            return Sub(None, self.scope.label(dim, node))
+        if isinstance(node, s.Number):
+            if not (node.value.is_integer() and 1 <= node.value <= size):
+                hint = f"positions run from 1 to {size}; a label goes in double quotes"
+                raise ModelError(f"{dim} has no position {node.value:g}", node.span, hint)
+            return Sub(None, int(node.value) - 1)
+        found = _shifted(node)
+        if found is None or not float(found[1]).is_integer() or abs(found[1]) > 1e6:
+            hint = 'write an index, an index plus or minus a whole number, a "label" or a position'
+            raise ModelError("this cannot be a subscript", node.span, hint)
+        index = self.find(found[0].name)
+        if index is None or index.dim != dim:
+            raise AlreadyReported
+        self.first_use.setdefault(index, node.span)
+        return Sub(index, int(found[1]))
+
+    def check_leftovers(self, expr: Expr, allowed: Iterable[Index], what: str, fallback: Span) -> None:
+        """Nothing is summed silently."""
+        if leftover := ordered(expr.free - set(allowed), self.scope.dims):
+            name = leftover[0].name.rstrip("'")
+            hint = f'write sum({name}, ...) to add over it, or pick one stratum with a "label"'
+            span = self.first_use.get(leftover[0], fallback)
+            raise ModelError(f"index '{name}' is left over in {what}", span, hint)

@@ -1,0 +1,44 @@
+"""Scenarios, with what each inherits."""
+
+from __future__ import annotations
+
+from ...grammar import syntax as s
+from ...grammar.errors import suggest
+from ..dependencies import CircleError, needed
+from ..model import Scenario
+from .definitions import check_change
+from .expressions import Resolver
+from .scope import Scope, Stage
+
+
+def check_scenarios(scope: Scope, statements: list[s.Scenario]) -> dict[str, Scenario]:
+    declared: dict[str, s.Scenario] = {}
+    for statement in statements:
+        earlier = declared.setdefault(statement.name.name, statement)
+        if earlier is not statement:
+            hint = f"the first is at {earlier.name.span}"
+            scope.error(f"scenario '{statement.name.name}' is declared twice", statement.name.span, hint)
+    parents = {}
+    for name, statement in declared.items():
+        if (parent := statement.parent) and parent.name in declared:
+            parents[name] = parent.name
+        elif parent and parent.name not in scope.excused:
+            scope.error(
+                f"unknown scenario '{parent.name}'", parent.span, suggest(parent.name, declared, "declare it")
+            )
+    try:
+        order = needed(declared, lambda name: [parents[name]] if name in parents else [])
+    except CircleError as circle:
+        path = " -> ".join([*circle.names, circle.names[0]])
+        scope.error("these scenarios extend each other", declared[circle.names[0]].name.span, path)
+        order, parents = list(declared), {}
+    scenarios: dict[str, Scenario] = {}
+    for name in order:
+        statement = declared[name]
+        changes = list(scenarios[parents[name]].changes) if name in parents else []
+        for setting in statement.settings:
+            with scope.collecting():
+                change = check_change(Resolver(scope, *setting), setting, Stage.PARAM, "a scenario", "param")
+                changes.append((change, setting.target.span))
+        scenarios[name] = Scenario(name, statement.title, tuple(changes), statement.name.span)
+    return {name: scenarios[name] for name in declared}

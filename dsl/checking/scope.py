@@ -1,0 +1,114 @@
+"""What the checker knows so far: names, dimensions, tables, and the mistakes found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+
+from ...grammar import syntax as s
+from ...grammar.errors import Diagnostic, ModelError, Span, listing, suggest
+from ..model import Clock, Quantity, Requirement, Table
+
+
+class Stage(IntEnum):
+    """The most that a value may depend on."""
+
+    CONSTANT = 0
+    PARAM = 1
+    TIME = 2
+    STATE = 3
+    OUTPUT = 4
+
+
+@dataclass
+class Symbol:
+    kind: str
+    span: Span
+    dims: tuple[str, ...] | None = None  # None until known, and for good if its definition is faulty
+    stage: Stage = Stage.PARAM
+
+
+class AlreadyReported(Exception):
+    """Abandons a statement that rests on one whose error is already listed."""
+
+
+@dataclass
+class Scope:
+    diagnostics: list[Diagnostic]
+    files: list[Path]
+    clock: Clock = Clock()
+    symbols: dict[str, Symbol] = field(default_factory=dict)
+    excused: set[str] = field(default_factory=set)
+    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    requirements: list[Requirement] = field(default_factory=list)
+    coverage: list[tuple[float, float, Span]] = field(default_factory=list)
+    _serial: int = 0
+    _positions: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def error(self, message: str, span: Span, hint: str) -> None:
+        self.diagnostics.append(Diagnostic(message, span, hint))
+
+    def doubt(self, message: str, span: Span, hint: str) -> None:
+        self.diagnostics.append(Diagnostic(message, span, hint, "warning"))
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Note an error and go on, so that one mistake does not hide the next."""
+        try:
+            yield
+        except ModelError as error:
+            self.diagnostics.extend(error.diagnostics)
+        except AlreadyReported:
+            pass
+
+    def new_name(self, stem: str) -> str:
+        self._serial += 1
+        return f"{stem}#{self._serial}"
+
+    def declare(self, name: s.Name, kind: str) -> bool:
+        if name.name in ("t", "pi"):
+            meaning = "time" if name.name == "t" else "3.14159..."
+            self.error(f"'{name.name}' is taken", name.span, f"it means {meaning}; pick another name")
+        elif earlier := self.symbols.get(name.name):
+            hint = f"it is already a {earlier.kind}, at {earlier.span}"
+            self.error(f"'{name.name}' is declared twice", name.span, hint)
+        else:
+            self.symbols[name.name] = Symbol(kind, name.span)
+            return True
+        return False
+
+    def lookup(self, name: s.Name, *kinds: str) -> Symbol:
+        """The symbol for a name, which must be of one of these kinds if any are given."""
+        symbol, wanted = self.symbols.get(name.name), " or ".join(kinds)
+        if symbol is None:
+            if name.name in self.excused:
+                raise AlreadyReported
+            keyword = {"dimension": "dim", "compartment": "compartments", "flow": "as", "param": "param"}
+            hint = f"declare it with '{keyword[kinds[0]]}'" if kinds else "declare it with 'param' or 'let'"
+            if len(self.diagnostics) < 50:  # a search of all names for each of thousands would take minutes
+                known = [known for known, found in self.symbols.items() if not kinds or found.kind in kinds]
+                hint = suggest(name.name, known, hint)
+            raise ModelError(f"unknown {wanted or 'name'} '{name.name}'", name.span, hint)
+        if kinds and symbol.kind not in kinds:
+            hint = f"it is declared at {symbol.span}"
+            raise ModelError(f"'{name.name}' is not a {wanted}: it is a {symbol.kind}", name.span, hint)
+        return symbol
+
+    def dimension(self, name: s.Name) -> str:
+        self.lookup(name, "dimension")
+        if name.name not in self.dims:
+            raise AlreadyReported
+        return name.name
+
+    def label(self, dim: str, text: s.Text) -> int:
+        if dim not in self._positions:
+            self._positions[dim] = {label: at for at, label in enumerate(self.dims[dim])}
+        if (at := self._positions[dim].get(text.value)) is None:
+            hint = suggest(text.value, self.dims[dim], f"its labels are {listing(self.dims[dim])}")
+            raise ModelError(f'"{text.value}" is not a label of {dim}', text.span, hint)
+        return at

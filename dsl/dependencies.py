@@ -1,0 +1,69 @@
+"""What depends on what."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from .model import Model
+
+
+class CircleError(Exception):
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+
+def needed(roots: Iterable[str], uses: Callable[[str], Iterable[str]]) -> list[str]:
+    """The roots and all that they use, each after what it uses. It loops, as chains can be long."""
+    done: dict[str, None] = {}
+    path: dict[str, None] = {}
+    pending = [iter(roots)]
+    while pending:
+        name = next(pending[-1], None)
+        if name is None:
+            pending.pop()
+            if path:
+                done[path.popitem()[0]] = None
+        elif name in path:
+            raise CircleError(list(path)[list(path).index(name) :])
+        elif name not in done:
+            path[name] = None
+            pending.append(iter(sorted(uses(name))))
+    return list(done)
+
+
+def reachable(roots: Iterable[str], following: Callable[[str], Iterable[str]]) -> set[str]:
+    """The roots and all that follows from them, in a graph that may have circles."""
+    found = set(roots)
+    pending = list(found)
+    while pending:
+        new = set(following(pending.pop())) - found
+        found |= new
+        pending += new
+    return found
+
+
+def definitions(
+    model: Model, roots: Iterable[str], known: Callable[[str], bool] = lambda _: False
+) -> list[str]:
+    """The params and lets that give the roots their values, in an order of evaluation."""
+
+    def defined(name: str) -> bool:
+        return name in model.quantities and not model.quantities[name].is_state and not known(name)
+
+    return needed(
+        sorted(filter(defined, roots)), lambda name: filter(defined, model.quantities[name].expr.names)
+    )
+
+
+def followers(model: Model, leaders: Iterable[str]) -> set[str]:
+    """The leaders, and the params and lets that depend on one."""
+    found = set(leaders)
+    for name in definitions(model, model.quantities):
+        if not found.isdisjoint(model.quantities[name].expr.names):
+            found.add(name)
+    return found
+
+
+def varying(model: Model) -> set[str]:
+    """The names of a lowered model that change with time or state, between events too."""
+    return followers(model, ["t", *model.inputs, *(state.name for state in model.states)])

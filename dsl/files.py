@@ -1,0 +1,40 @@
+"""A data file as the value of a param."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..grammar import limits
+from ..grammar.errors import DataError
+from . import tables
+from .arrays import Sparse, Value
+from .model import FileSource
+from .strata import Dims
+
+
+def read_values(path: Path, over: Sequence[str], dims: Dims, source: FileSource | None) -> Value:
+    """Without a `source`, the file's own form says whether it is a grid or has one row a stratum."""
+    axes = [tables.Axis(dim, dims[dim]) for dim in over]
+    shape = tuple(len(axis.labels) for axis in axes)
+    sparse = source is not None and source.default == 0 and len(shape) == 2
+    if not sparse and math.prod(shape) > limits.ARRAY_CELLS:
+        raise DataError(f"{path}: the table would pass the limit of {limits.ARRAY_CELLS:,} cells")
+    if source is None:
+        cells = tables.read_any(path, axes, tables.ReadOptions())
+    elif source.function == "matrix":
+        return tables.read_matrix(path, axes, source.options)[..., None]
+    else:
+        cells = tables.read_strata(
+            path, source.column, axes, source.by, source.default is None, source.options
+        )
+    keys = np.ravel_multi_index(tuple(cells.positions.T), shape)
+    if sparse:
+        order = np.argsort(keys)
+        return Sparse((shape[0], shape[1]), keys[order], cells.values[order, None])
+    values = np.full(math.prod(shape), (source and source.default) or 0.0)
+    values[keys] = cells.values
+    return values.reshape(*shape, 1)

@@ -1,0 +1,42 @@
+"""A scenario as new definitions of params."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...grammar.errors import ModelError, listing, suggest
+from ..algebra import replacing
+from ..dependencies import CircleError, definitions
+from ..expr import ZERO, Mul, Ref
+from ..model import Model
+from ..strata import overlay
+
+BASE = "#base"  # marks the definition that a param has outside the scenario
+
+
+def apply_scenario(model: Model, name: str | None) -> Model:
+    if name is None or (name == "baseline" and name not in model.scenarios):
+        return model
+    if name not in model.scenarios:
+        known = f"the model has: {listing(model.scenarios, 20)}" if model.scenarios else "the model has none"
+        raise ModelError(f"unknown scenario '{name}'", hint=suggest(str(name), model.scenarios, known))
+    quantities = dict(model.quantities)
+    for layer, (change, span) in enumerate(model.scenarios[name].changes):
+        param = quantities[change.target.name]
+        mark = f"#{layer}" if param.name + BASE in quantities else BASE
+        earlier = quantities[param.name + mark] = replace(param, name=param.name + mark, prior=None)
+        # On the right, the param's own name means what it was before this line.
+        back = replacing(lambda use, a=param.name, b=earlier.name: Ref(b, use.subs) if use.name == a else use)  # type: ignore[misc]
+        change = change._replace(value=back(change.value), guard=back(change.guard))
+        expr = overlay([change], param.indices, earlier.ref, model.dims)
+        if expr is ZERO and len(param.indices) == 2:
+            expr = Mul((ZERO, earlier.ref), ())  # so that a sparse table stays sparse
+        quantities[param.name] = replace(param, expr=expr, span=span)
+    changed = replace(model, quantities=quantities)
+    try:
+        definitions(changed, [param.name for param in changed.of_kind("param")])
+    except CircleError as circle:
+        path = " -> ".join(link.partition("#")[0] for link in [*circle.names, circle.names[0]])
+        message = f"scenario '{name}' defines a param in terms of itself"
+        raise ModelError(message, model.scenarios[name].span, path) from None
+    return changed

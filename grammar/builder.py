@@ -1,0 +1,154 @@
+"""Builds the syntax tree as the parser reduces each rule of epi.lark."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from typing import Any
+
+from lark import Transformer, v_args
+
+from . import syntax as s
+from .errors import ModelError
+from .tokens import Token
+
+
+def _name(token: Token) -> s.Name:
+    return s.Name(token.value, token.span)
+
+
+def _text(token: Token | None) -> str:
+    return token.value if token else ""
+
+
+@v_args(inline=True)
+class Builder(Transformer[Token, Any]):
+    def commas(self, *items: object) -> tuple[object, ...]:
+        return items
+
+    settings = described = commas
+
+    def header(self, keyword: Token, name: Token, title: Token | None) -> s.Header:
+        return s.Header(name.value, _text(title), keyword.span)
+
+    def include(self, _: Token, path: Token) -> s.Include:
+        return s.Include(self.text(path))
+
+    def time(
+        self, keyword: Token, start: s.Node, end: s.Node, every: s.Node | None, discrete: object
+    ) -> s.Time:
+        return s.Time(start, end, every, discrete is not None, keyword.span)
+
+    def time_discrete_first(
+        self, keyword: Token, start: s.Node, end: s.Node, _: Token, every: s.Node
+    ) -> s.Time:
+        return s.Time(start, end, every, True, keyword.span)
+
+    def dimension(self, name: Token, labels: s.Node, _: Token | None) -> s.Dimension:
+        return s.Dimension(_name(name), labels)
+
+    def compartments(
+        self,
+        members: tuple[tuple[Token, Token | None], ...],
+        over: tuple[Token, ...] | None,
+        text: Token | None,
+    ) -> s.Compartments:
+        described = tuple((_name(name), _text(own or text)) for name, own in members)
+        return s.Compartments(described, tuple(map(_name, over or ())))
+
+    def param(
+        self, keyword: Token, target: s.Name, value: s.Node, prior: s.Apply | None, text: Token | None
+    ) -> s.Definition:
+        return s.Definition(keyword.value, target, value, prior, _text(text))
+
+    def let(self, keyword: Token, target: s.Name, value: s.Node, text: Token | None) -> s.Definition:
+        return s.Definition(keyword.value, target, value, None, _text(text))
+
+    def start_value(self, keyword: Token, assignment: s.Assignment) -> s.StartValue:
+        return s.StartValue(keyword.value, assignment)
+
+    def annotation(self, keyword: Token, names: tuple[Token, ...]) -> s.Annotation:
+        return s.Annotation(keyword.value, tuple(map(_name, names)))
+
+    def event(self, keyword: Token, trigger: s.Node, action: s.Flow | s.Assignment | s.Loop) -> s.Event:
+        return s.Event(keyword.value, trigger, action, keyword.span)
+
+    def loop(self, variable: Token, members: tuple[Token, ...], body: s.Statement) -> s.Loop:
+        return s.Loop(_name(variable), tuple(map(_name, members)), body)
+
+    def scenario(
+        self, name: Token, title: Token | None, parent: Token | None, settings: tuple[s.Assignment, ...]
+    ) -> s.Scenario:
+        return s.Scenario(_name(name), _text(title), _name(parent) if parent else None, settings)
+
+    def scenario_titled_last(
+        self, name: Token, parent: Token, title: Token, settings: tuple[s.Assignment, ...]
+    ) -> s.Scenario:
+        return s.Scenario(_name(name), title.value, _name(parent), settings)
+
+    def flow(
+        self,
+        sources: tuple[s.Name, ...] | None,
+        arrow: Token,
+        target: s.Name | None,
+        motion: tuple[str, s.Node, s.Node | None],
+        where: s.Node | None,
+        name: Token | None,
+        text: Token | None,
+    ) -> s.Flow:
+        named = _name(name) if name else None
+        return s.Flow(sources or (), target, *motion, where, named, _text(text), arrow.span)
+
+    def motion(self, *parts: s.Node) -> tuple[str, s.Node, None]:
+        return "@" if len(parts) == 2 else ":", parts[-1], None
+
+    def stay(self, _: Token, duration: s.Node, share: s.Node | None) -> tuple[str, s.Node, s.Node | None]:
+        return "after", duration, share
+
+    def assignment(
+        self, target: s.Name, value: s.Node, where: s.Node | None, _: Token | None
+    ) -> s.Assignment:
+        return s.Assignment(target, value, where)
+
+    def place(self, name: Token, subscripts: tuple[s.Node, ...] | None) -> s.Name:
+        return s.Name(name.value, name.span, subscripts or ())
+
+    def conditional(self, keyword: Token, *operands: s.Node) -> s.Operation:
+        return s.Operation(("if",), keyword.span, operands)
+
+    def prefix(self, operator: Token, operand: s.Node) -> s.Operation:
+        return s.Operation((operator.value,), operator.span, (operand,))
+
+    def power(self, base: s.Node, _: Token, exponent: s.Node) -> s.Operation:
+        return s.Operation(("^",), base.span, (base, exponent))
+
+    def sum(self, *parts: Any) -> s.Operation:
+        return s.Operation(tuple(token.value for token in parts[1::2]), parts[0].span, parts[::2])
+
+    any = all = comparison = product = sum
+
+    def number(self, token: Token) -> s.Number:
+        if math.isinf(value := float(token.value)):
+            raise ModelError("this number is too large", token.span, "the largest is about 1e308")
+        return s.Number(value, token.span)
+
+    def date(self, token: Token) -> s.Date:
+        try:
+            return s.Date(datetime.date(*map(int, token.value.split("-"))), token.span)
+        except ValueError:
+            raise ModelError(f"{token.value} is not a date", token.span, "write year-month-day") from None
+
+    def text(self, token: Token) -> s.Text:
+        return s.Text(token.value, token.span)
+
+    def items(self, bracket: Token, *items: s.Node) -> s.Items:
+        return s.Items(items, bracket.span)
+
+    def call(self, name: Token, arguments: tuple[s.Node, ...] | None) -> s.Apply:
+        return s.Apply(name.value, name.span, arguments or ())
+
+    def binding(self, name: Token, dimension: Token) -> s.Binding:
+        return s.Binding(name.value, name.span, _name(dimension))
+
+    def option(self, name: Token, value: s.Node) -> s.Option:
+        return s.Option(name.value, name.span, value)

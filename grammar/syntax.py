@@ -1,0 +1,201 @@
+"""The syntax tree: what the file says, with positions, before any name means anything."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+from .errors import Span
+
+
+class Number(NamedTuple):
+    value: float
+    span: Span
+
+
+class Date(NamedTuple):
+    value: datetime.date
+    span: Span
+
+
+class Text(NamedTuple):
+    value: str
+    span: Span
+
+
+class Name(NamedTuple):
+    name: str
+    span: Span
+    subscripts: tuple[Node, ...] = ()
+
+
+class Apply(NamedTuple):
+    """A call of a function by name."""
+
+    name: str
+    span: Span
+    arguments: tuple[Node, ...]
+
+
+class Operation(NamedTuple):
+    """`if`, a prefix operator, or operands with an operator between each two."""
+
+    operators: tuple[str, ...]
+    span: Span
+    operands: tuple[Node, ...]
+
+
+class Items(NamedTuple):
+    items: tuple[Node, ...]
+    span: Span
+
+
+class Binding(NamedTuple):
+    """`k in age`."""
+
+    name: str
+    span: Span
+    dimension: Name
+
+
+class Option(NamedTuple):
+    """`default=0`."""
+
+    name: str
+    span: Span
+    value: Node
+
+
+Node: TypeAlias = Number | Date | Text | Name | Apply | Operation | Items | Binding | Option
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    match node:
+        case Name(subscripts=inner) | Apply(arguments=inner) | Operation(operands=inner) | Items(items=inner):
+            return inner
+        case Option():
+            return (node.value,)
+    return ()
+
+
+def walk(*nodes: Node | None) -> Iterator[Node]:
+    """Every node under these, in reading order."""
+    pending = [node for node in reversed(nodes) if node is not None]
+    while pending:
+        yield (node := pending.pop())
+        pending.extend(reversed(children(node)))
+
+
+class Header(NamedTuple):
+    name: str
+    title: str
+    span: Span
+
+
+class Include(NamedTuple):
+    path: Text
+
+
+class Time(NamedTuple):
+    start: Node
+    end: Node
+    every: Node | None
+    discrete: bool
+    span: Span
+
+
+class Dimension(NamedTuple):
+    name: Name
+    labels: Node
+
+
+class Compartments(NamedTuple):
+    members: tuple[tuple[Name, str], ...]
+    over: tuple[Name, ...]
+
+
+class Definition(NamedTuple):
+    """A `param`, a `let` or an `output`."""
+
+    kind: str
+    target: Name
+    value: Node
+    prior: Apply | None
+    description: str
+
+
+class Assignment(NamedTuple):
+    target: Name
+    value: Node
+    where: Node | None
+
+
+class StartValue(NamedTuple):
+    """An `init` or a `disease_free`."""
+
+    kind: str
+    assignment: Assignment
+
+
+class Annotation(NamedTuple):
+    """An `infected` or an `infections`."""
+
+    kind: str
+    names: tuple[Name, ...]
+
+
+class Flow(NamedTuple):
+    sources: tuple[Name, ...]
+    target: Name | None
+    kind: str  # "@", ":" or "after"
+    value: Node
+    share: Node | None
+    where: Node | None
+    name: Name | None
+    description: str
+    span: Span
+
+
+class Event(NamedTuple):
+    kind: str  # "at" or "when"
+    trigger: Node
+    action: Flow | Assignment | Loop
+    span: Span
+
+
+class Loop(NamedTuple):
+    variable: Name
+    members: tuple[Name, ...]
+    body: Statement
+
+
+class Scenario(NamedTuple):
+    name: Name
+    title: str
+    parent: Name | None
+    settings: tuple[Assignment, ...]
+
+
+class Unreadable(NamedTuple):
+    """A statement with bad syntax. The names that it may declare are spared further errors."""
+
+    names: tuple[str, ...]
+
+
+Statement: TypeAlias = (
+    Header
+    | Include
+    | Time
+    | Dimension
+    | Compartments
+    | Definition
+    | Assignment
+    | StartValue
+    | Annotation
+    | Flow
+    | Event
+    | Loop
+    | Scenario
+    | Unreadable
+)

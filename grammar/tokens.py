@@ -1,0 +1,120 @@
+"""Text to tokens, grouped by statement."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .errors import Span
+
+OPENERS = frozenset(
+    {"model", "include", "time", "dim", "compartments", "param", "let", "output", "init"}
+    | {"disease_free", "infected", "infections", "at", "when", "for", "scenario"}
+)
+RESERVED = frozenset(
+    {"if", "then", "else", "and", "or", "not", "in", "where", "as", "after", "with", "over", "for"}
+)
+KEYWORDS = OPENERS | RESERVED | {"to", "every", "discrete", "extends"}
+
+# What a PDF or a word processor puts in place of the plain character.
+_PASTED = {
+    **dict.fromkeys("−–‐‑", "-"),
+    **dict.fromkeys("×·⋅∙∗", "*"),
+    **dict.fromkeys("÷∕⁄", "/"),
+    **dict.fromkeys("→⟶", "->"),
+    **{"≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "˜": "~", "ˆ": "^"},
+}
+_SYMBOLS = {
+    **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], "COMPARE"),
+    **{"+": "SIGN", "-": "SIGN", "*": "TIMES", "/": "TIMES", "^": "POWER", "**": "POWER"},
+    **{"->": "ARROW", "@": "PER_PERSON", ":": "_COLON", "=": "_EQUALS", "~": "_TILDE", ",": "_COMMA"},
+    **{"(": "_LPAR", ")": "_RPAR", "[": "_LSQB", "]": "_RSQB", "{": "_LBRACE", "}": "_RBRACE"},
+}
+_INVISIBLE = "\u00ad\u200b\u2060\ufeff"
+_FOREIGN = rf"[^\x00-\x7f\s{''.join(_PASTED)}{_INVISIBLE}“”„‘’⁰¹²³⁴⁵⁶⁷⁸⁹⁻]"
+_TOKEN = re.compile(
+    rf"""(?P<SPACE>[\s{_INVISIBLE}]+|\#.*)
+      | (?P<DATE>[0-9]{{4}}[-−–‐‑][0-9]{{1,2}}[-−–‐‑][0-9]{{1,2}}(?![0-9.]))
+      | (?P<SLASHED>[0-3]?[0-9]/[0-3]?[0-9]/(?:19|20)[0-9][0-9](?![0-9.]))
+      | (?P<NUMBER>(?:[0-9]+(?:_[0-9]{{3}})*\.?[0-9]*|\.[0-9]+)(?:[eE][-−–+]?[0-9]+)?)
+      | (?P<STRING>"(?:[^"\\]|\\.)*"|[“”„][^“”"]*[“”"])
+      | (?P<NAME>(?:[A-Za-z_]|{_FOREIGN})(?:[A-Za-z0-9_]|{_FOREIGN})*)
+      | (?P<SYMBOL>[-−–]>|\*\*|[<>=!]=|.)""",
+    re.VERBOSE,
+)
+_PLAIN = str.maketrans(_PASTED)
+_GOES_ON = {"COMPARE", "SIGN", "TIMES", "POWER", "PER_PERSON", "_COLON", "_EQUALS", "_TILDE", "_COMMA"}
+
+
+class Token(NamedTuple):
+    """`type` is a terminal of epi.lark, or "BAD" for text that is none."""
+
+    type: str
+    value: str
+    span: Span
+
+
+def _line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
+    for match in _TOKEN.finditer(line):
+        kind, value = str(match.lastgroup), match.group()
+        start, length = match.start(), len(value)
+        if kind == "SPACE":
+            continue
+        if kind == "STRING":
+            value = unicodedata.normalize("NFC", re.sub(r'\\(["\\])', r"\1", value[1:-1]))
+        elif kind == "NAME":
+            name = unicodedata.normalize("NFKC", value)
+            if name.isidentifier():
+                value = name
+            else:
+                odd = next((i for i, c in enumerate(value) if not f"a{c}".isidentifier()), 0)
+                kind, value, start, length = "BAD", value[odd], start + odd, 1
+        else:
+            value = value.translate(_PLAIN)
+            if kind in ("SYMBOL", "SLASHED"):
+                kind = _SYMBOLS.get(value, "BAD")
+        yield Token(kind, value, Span(file, number, start + 1, length, line))
+
+
+def opens_statement(tokens: list[Token], at: int = 0) -> bool:
+    """Whether the word there opens a statement, rather than being a name that is spelled like one."""
+    following = tokens[at + 1].type if at + 1 < len(tokens) else ""
+    return (
+        tokens[at].type == "NAME"
+        and tokens[at].value in OPENERS
+        and following not in ("ARROW", "_COMMA", "_LSQB", "_EQUALS")
+    )
+
+
+def _cannot_continue(line: list[Token]) -> bool:
+    """Whether a line is plainly a new statement, so that an unclosed bracket above does not swallow it."""
+    declares = opens_statement(line) and len(line) > 1 and line[1].type == "NAME"
+    return (declares and line[1].value not in RESERVED) or any(token.type == "ARROW" for token in line)
+
+
+def statements(text: str, file: str) -> Iterator[list[Token]]:
+    """The tokens of each statement. One goes on inside brackets and after a trailing operator or comma."""
+    current: list[Token] = []
+    brackets = braces = 0
+    for number, source in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        line = list(_line_tokens(source, number, file))
+        if not line:
+            continue
+        if current:
+            last = current[-1]
+            trailing = last.type in _GOES_ON or (last.type == "NAME" and last.value in RESERVED)
+            hanging = line[0].type in ("PER_PERSON", "_LBRACE") or line[0][:2] == ("NAME", "else")
+            awaits_flow = last.type == "_COLON" and all(token.type != "ARROW" for token in current)
+            going_on = brackets > 0 or trailing or hanging
+            if not awaits_flow and (_cannot_continue(line) or not (going_on or braces > 0)):
+                yield current
+                current, brackets, braces = [], 0, 0
+            elif not going_on:
+                current.append(Token("_NEWLINE", "", last.span))
+        current += line
+        brackets += sum((t.type in ("_LPAR", "_LSQB")) - (t.type in ("_RPAR", "_RSQB")) for t in line)
+        braces += sum((t.type == "_LBRACE") - (t.type == "_RBRACE") for t in line)
+    if current:
+        yield current
