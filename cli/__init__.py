@@ -1,0 +1,58 @@
+"""The `epigen` command: arguments in, API calls, text out."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from typing import Any
+
+from ..grammar.errors import EpigenError, EpigenWarning
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say(f"warning: {message}")
+
+
+def _run() -> int:
+    from .app import app
+
+    try:
+        try:
+            app(prog_name="epigen")
+        finally:
+            sys.stdout.flush()
+    except SystemExit as done:
+        return int(done.code or 0)
+    except EpigenError as error:
+        _say("\n\n".join(f"{found.severity}: {found}" for found in error.diagnostics))
+    except MemoryError:
+        _say("error: memory ran out; keep fewer series (--keep), or use fewer strata or runs")
+    except OSError as error:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or Python complains again as it exits
+        if isinstance(error, BrokenPipeError):
+            return 0
+        _say(f"error: {error.filename or 'cannot write the output'}: {error.strerror or error}")
+    return 1
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", EpigenWarning)
+        warnings.showwarning = _show_warning
+        try:
+            status = _run()
+        except KeyboardInterrupt:
+            status = 130
+    if status == 130:
+        _say("interrupted")
+    sys.exit(status)

@@ -32,8 +32,9 @@ SLOPES: dict[str, Callable[..., list[Expr]]] = {
     "tanh": lambda f, x: [subtract(ONE, mul(f, f))],
     "mod": lambda f, a, b: [ONE, neg(call("floor", div(a, b)))],
     "pow": lambda f, a, b: [mul(b, call("pow", a, subtract(b, ONE))), mul(f, call("finite", call("log", a)))],
+    "cap": lambda f, x: [call("==", f, x)],
     "finite": lambda f, x: [call("==", f, x)],
-    **{name: lambda f, *args: [] for name in ("floor", "ceil", "frozen", *COMPARISONS, *LOGIC)},
+    **{name: lambda f, *args: [] for name in ("floor", "ceil", "frozen", "peak", *COMPARISONS, *LOGIC)},
 }
 
 

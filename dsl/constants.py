@@ -60,18 +60,20 @@ class Constants:
 
     @np.errstate(all="ignore")
     def evaluate(
-        self, overrides: Sequence[Override], only: Iterable[str] | None = None, base: Evaluator | None = None
+        self,
+        overrides: Sequence[Override],
+        only: Iterable[str] | None = None,
+        base: Evaluator | None = None,
+        *,
+        starts: bool = False,
     ) -> Evaluator:
-        """Everything, or `only` some names. With a `base`, only what the overrides affect is computed again."""
+        """Everything, or `only` some names, and `starts` if wanted. What a `base` has right is not redone."""
         model, routed = self.model, self._routed(overrides)
         evaluator = Evaluator(
             model.dims, base.values if base else {name: table.values for name, table in model.tables.items()}
         )
-        names = (
-            definitions(model, only)
-            if only is not None
-            else [*self.order, *(state.name for state in model.states)]
-        )
+        names = self.order if only is None else definitions(model, only)
+        names = [*names, *model.offsets] if only is None or starts else names
         changed = set(routed)
         for name in names:
             quantity = model.quantities[name]

@@ -67,6 +67,7 @@ FUNCTIONS = {
     "if": Function(3, lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))),
     "choose": Function(None, _choose),  # a position from 1, then the items of a list
     "frozen": Function(1, lambda x: x),  # has no derivative
+    "peak": Function(2, np.maximum),  # a max that only sets a scale: it has no derivative, and is no corner
     "finite": Function(1, lambda x: np.where(np.isinf(x), 0.0, x)),
     "cap": Function(1, lambda x: np.clip(x, -CAP, CAP)),
     "uncap": Function(1, lambda x: np.where(np.abs(x) > CAPPED, np.copysign(np.inf, x), x)),

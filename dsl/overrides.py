@@ -112,6 +112,8 @@ def as_number(model: Model, value: Any, what: str) -> Any:
             else 0
         )
         return value.toordinal() - model.clock.origin.toordinal() + seconds / 86400
+    if isinstance(value, s.Node):
+        return _constant(model, value)
     if isinstance(value, str):
         try:
             return _constant(model, parse_expression(value, what))

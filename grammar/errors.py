@@ -44,13 +44,13 @@ class Diagnostic:
         shown = span.text[skipped : skipped + _SHOWN_WIDTH]
         shown = "".join(letter if letter.isprintable() else " " for letter in shown)
         start = span.column - 1 - skipped
-        carets = "^" * max(1, _width(shown[start : start + span.length]))
+        carets = "^" * max(1, width(shown[start : start + span.length]))
         gutter = " " * len(str(span.line))
-        pointer = f"{gutter} | {' ' * _width(shown[:start])}{carets} {self.hint}".rstrip()
+        pointer = f"{gutter} | {' ' * width(shown[:start])}{carets} {self.hint}".rstrip()
         return f"{self.message}\n{gutter}--> {span}\n{span.line} | {shown}\n{pointer}"
 
 
-def _width(text: str) -> int:
+def width(text: str) -> int:
     """How many terminal cells the text takes."""
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
 

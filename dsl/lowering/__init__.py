@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from ..model import Model
 from .events import lower_events
 from .integrals import lower_integrals
+from .overflow import tame_overflow
 from .scenarios import apply_scenario
 from .stages import lower_stages, stage_counts
 from .stays import lower_stays
 
-__all__ = ["apply_scenario", "lower", "stage_counts"]
+__all__ = ["apply_scenario", "lower", "stage_counts", "tame_overflow"]
 
 
 def lower(model: Model, stages: Mapping[str, int], *, steady: bool = False) -> Model:

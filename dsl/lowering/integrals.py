@@ -98,9 +98,11 @@ def lower_integrals(model: Model, steady: bool) -> tuple[Model, dict[str, Ref]]:
             else found.flow(action)
         )
         events.append(replace(event, trigger=found.rewrite(event.trigger, event.span), action=action))
+    # The tallies of delays come last and in their order, so that a solver finds them side by side.
+    tallies = sorted(found.tallies.values(), key=lambda tally: tally.name.startswith("history"))
     lowered = replace(
         model,
-        quantities=quantities | {tally.name: tally for tally in found.tallies.values()},
+        quantities=quantities | {tally.name: tally for tally in tallies},
         flows=(*flows, *found.flows),
         events=tuple(events),
         delays=tuple(found.delays),

@@ -1,0 +1,52 @@
+"""From a path, a bundled name or text to a `Model`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from . import specs
+from .dsl.loading import examine
+from .grammar import limits
+from .grammar.decoding import read_text
+from .grammar.errors import ModelError, suggest, warn
+from .model import Model
+
+
+def _source(model: str | os.PathLike[str]) -> tuple[str, str]:
+    """The text of a model, and its file's name. A file wins over a bundled model of the same name."""
+    if not isinstance(model, str | os.PathLike):
+        raise ModelError(f"expected a path or the name of a bundled model, not {type(model).__name__}")
+    path = Path(model)
+    if not os.path.isfile(path):
+        path = specs.path(str(model)) or path
+    if "\n" in str(model):
+        raise ModelError("this is the text of a model, not a path", hint="use epigen.parse")
+    if not os.path.lexists(path):
+        nearby = [*specs.names(), *map(str, path.parent.glob("*.epi") if os.path.isdir(path.parent) else ())]
+        hint = suggest(str(model), nearby, "'epigen examples' lists the bundled ones")
+        raise ModelError(f"there is no file or bundled model '{model}'", hint=hint)
+    return read_text(path, limits.MODEL_BYTES), str(path)
+
+
+def _checked(text: str, file: str) -> Model:
+    model, findings = examine(text, file)
+    if model is None:
+        raise ModelError(findings)
+    for finding in findings:
+        warn(finding.message, finding.span, finding.hint)
+    return Model(model)
+
+
+def load(model: str | os.PathLike[str]) -> Model:
+    """The model in a file, or the bundled one of that name."""
+    return _checked(*_source(model))
+
+
+def parse(text: str) -> Model:
+    """The model in a string. The files that it names are relative to the working folder."""
+    if not isinstance(text, str):
+        raise ModelError(
+            f"expected the text of a model, not {type(text).__name__}", hint="use epigen.load for a file"
+        )
+    return _checked(text, "<model>")

@@ -1,0 +1,57 @@
+"""The list of commands. Each imports what it needs only when it runs."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from . import building, deriving, exchange, fitting, running, showing
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"epigen {version('epigen-dsl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _epigen(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A compiler for epidemic models. MODEL is a .epi file, or the name of a bundled model.
+
+    \b
+    Example:
+      epigen run seird
+    """
+
+
+def _quiet_on_closed_pipe(command: Callable[..., None]) -> Callable[..., None]:
+    """A reader such as `head` that has seen enough is no fault."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    return run
+
+
+for group in (building, running, deriving, showing, fitting, exchange):
+    for name, command in group.COMMANDS.items():
+        app.command(name)(_quiet_on_closed_pipe(command))

@@ -1,0 +1,152 @@
+"""The commands that deal in files: examples, checking, compiling and the cache."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import specs
+from ..grammar.errors import Diagnostic, EpigenError, suggest
+from ..loading import _source
+from . import options as o
+
+
+def _copy_example(name: str, folder: Path) -> Path:
+    from ..loading import load
+    from ..runtime.atomic import replacing
+
+    if (original := specs.path(name)) is None:
+        raise EpigenError(
+            f"there is no bundled model '{name}'",
+            hint=suggest(name, specs.names(), "'epigen examples' lists them"),
+        )
+    copies = {
+        folder / file.relative_to(original.parent.resolve()): file.read_bytes()
+        for file in load(original)._model.files
+    }
+    for copy, content in copies.items():
+        if copy.exists() and copy.read_bytes() != content:
+            raise EpigenError(
+                f"{copy} exists and differs from the bundled file", hint="choose another folder"
+            )
+    for copy, content in copies.items():
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(copy) as draft:
+            draft.write_bytes(content)
+    return folder / original.name
+
+
+def examples(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The bundled model to copy.")] = None,
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="Where to copy it.")] = Path(),
+) -> None:
+    """List the bundled models, or copy one with its data.
+
+    \b
+    Example:
+      epigen examples seir -o mine
+    """
+    from ..grammar.tokens import statements
+    from ..report.layout import table
+
+    if name is not None:
+        print(_copy_example(name, output))
+        return
+    headers = (
+        next(found for found in statements(*_source(str(specs.path(name)))) if found[0].value == "model")
+        for name in specs.names()
+    )
+    print(table(((header[1].value, header[-1].value) for header in headers), "<<"))
+
+
+def _as_json(found: Diagnostic) -> dict[str, object]:
+    place = {name: getattr(found.span, name, None) for name in ("file", "line", "column", "length")}
+    return {
+        "severity": found.severity,
+        "message": found.message,
+        **place,
+        "source": found.span and found.span.text,
+        "hint": found.hint,
+    }
+
+
+def check(model: o.ModelName, as_json: o.Json = False) -> None:
+    """Report every error and warning, without compiling.
+
+    \b
+    Example:
+      epigen check seir
+    """
+    from ..dsl.loading import examine
+
+    try:
+        checked, findings = examine(*_source(model))
+    except EpigenError as error:
+        checked, findings = None, list(error.diagnostics)
+    if as_json:
+        print(json.dumps([_as_json(found) for found in findings], indent=2))
+    else:
+        for found in findings:
+            print(f"{found.severity}: {found}\n", file=sys.stderr)
+        counts = {kind: sum(found.severity == kind for found in findings) for kind in ("error", "warning")}
+        verdict = ", ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count)
+        print(f"{model}: {verdict or 'ok'}", file=sys.stdout if checked else sys.stderr)
+    raise typer.Exit(0 if checked else 1)
+
+
+def compile_model(
+    model: o.ModelName,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="DIR", help="Build a module that needs only NumPy, with its .pyx."
+        ),
+    ] = None,
+    portable: Annotated[
+        bool, typer.Option("--portable", help="With -o: build for any CPU of this architecture.")
+    ] = False,
+    sets: o.Sets = None,
+    scenario: o.Scenario = None,
+    fitted: o.Fitted = None,
+) -> None:
+    """Build the model into the cache, or as a module of its own.
+
+    \b
+    Example:
+      epigen compile seir -o build
+    """
+    if portable and output is None:
+        raise typer.BadParameter("it needs -o DIR, as the cache is for this machine", param_hint="--portable")
+    loaded, params = o.opened(model, sets, fitted)
+    print(loaded.compile(output, portable=portable, params=params, scenario=scenario))
+
+
+def cache(
+    clear: Annotated[bool, typer.Option("--clear", help="Remove every cached module.")] = False,
+) -> None:
+    """Show where the build cache is, and how large.
+
+    \b
+    Example:
+      epigen cache --clear
+    """
+    from ..codegen import cache as builds
+    from ..grammar import limits
+
+    if clear:
+        builds.clear()
+    sizes = builds.entries().values()
+    print(
+        f"{builds.location()}\n{len(sizes)} module{'s' * (len(sizes) != 1)}, {sum(sizes) / 1e6:.1f} MB of at most {limits.CACHE_BYTES / 1e6:,.0f} MB"
+    )
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "examples": examples,
+    "check": check,
+    "compile": compile_model,
+    "cache": cache,
+}

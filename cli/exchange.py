@@ -1,0 +1,5 @@
+"""The commands that exchange models with other tools."""
+
+from collections.abc import Callable
+
+COMMANDS: dict[str, Callable[..., None]] = {}

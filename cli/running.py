@@ -1,0 +1,152 @@
+"""The commands that simulate."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from . import options as o
+
+Method = Annotated[
+    str | None, typer.Option("--method", metavar="M", help="native, LSODA, RK45, DOP853, BDF or Radau.")
+]
+
+
+def _check_format(output: str | None, long: bool) -> None:
+    from ..runtime.writing import check_format
+
+    if output is not None:
+        check_format(output, long)
+
+
+def run(
+    model: o.ModelName,
+    sets: o.Sets = None,
+    scenario: o.Scenario = None,
+    fitted: o.Fitted = None,
+    until: o.Until = None,
+    method: Method = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    keep: o.Keep = None,
+    rt: Annotated[bool, typer.Option("--rt", help="Add the effective reproduction number.")] = False,
+    threads: o.Threads = None,
+    output: o.Output = None,
+    long: o.Long = False,
+) -> None:
+    """Simulate, and print each series' peak and final value.
+
+    \b
+    Example:
+      epigen run seir --set beta=0.5 -o seir.csv
+    """
+    _check_format(output, long)
+    loaded, params = o.opened(model, sets, fitted)
+    o.guard(loaded, params, [output], fitted)
+    result = loaded.simulate(
+        None, params, scenario, method, rtol, atol, o.names(keep), until=until, threads=threads, rt=rt
+    )
+    if output is not None:
+        result.save(output, long)
+    o.show(result, output)
+
+
+def compare(
+    model: o.ModelName,
+    scenarios: Annotated[
+        list[str] | None, typer.Argument(metavar="[SCENARIO]...", help="By default, all.")
+    ] = None,
+    sets: o.Sets = None,
+    scenario: Annotated[
+        list[str] | None, typer.Option("--scenario", metavar="NAME", help="One more scenario.")
+    ] = None,
+    fitted: o.Fitted = None,
+    until: o.Until = None,
+    method: Method = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    keep: o.Keep = None,
+    output: o.Output = None,
+    long: o.Long = False,
+) -> None:
+    """Run scenarios side by side with the baseline.
+
+    \b
+    Example:
+      epigen compare seair_age schools_closed lockdown --keep I
+    """
+    _check_format(output, long)
+    loaded, params = o.opened(model, sets, fitted)
+    o.guard(loaded, params, [output], fitted)
+    chosen = [*(scenarios or ()), *(scenario or ())]
+    result = loaded.compare(
+        chosen, params, until=until, method=method, rtol=rtol, atol=atol, keep=o.names(keep)
+    )
+    if output is not None:
+        result.save(output, long)
+    o.show(result, output)
+
+
+def ensemble(
+    model: o.ModelName,
+    n: Annotated[int, typer.Option("-n", "--runs", metavar="N", min=1, help="How many runs.")] = 200,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--vary", metavar="NAME=DISTRIBUTION", help="Draw this too, or otherwise than its ~ says."
+        ),
+    ] = None,
+    sets: o.Sets = None,
+    scenario: o.Scenario = None,
+    fitted: o.Fitted = None,
+    seed: o.Seed = None,
+    stochastic: Annotated[bool, typer.Option("--stochastic", help="Whole people, by chance.")] = False,
+    method: Annotated[
+        str | None,
+        typer.Option(
+            "--method", metavar="M", help="With --stochastic: exact or leap. By default, chosen by size."
+        ),
+    ] = None,
+    until: o.Until = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    keep: o.Keep = None,
+    threads: o.Threads = None,
+    cluster: o.ClusterAddress = None,
+    output: o.Output = None,
+    long: o.Long = False,
+    bands: Annotated[
+        str | None, typer.Option("--bands", metavar="FILE", help="Write the median and bands over time.")
+    ] = None,
+) -> None:
+    """Run many times with drawn params: median, bands and drivers.
+
+    \b
+    Example:
+      epigen ensemble seair_age -n 200 --vary 'R0=uniform(1.6,3)' --seed 1
+    """
+    _check_format(output, long)
+    _check_format(bands, False)
+    if method and not stochastic:
+        raise typer.BadParameter("it goes with --stochastic", param_hint="--method")
+    varied = o.pairs(vary, "--vary")
+    loaded, params = o.opened(model, sets, fitted)
+    o.guard(loaded, params, [output, bands], fitted)
+    result = loaded.ensemble(
+        *(None, None, params, scenario, o.names(keep), rtol, atol),
+        n=n,
+        seed=seed,
+        vary=varied,
+        stochastic=method or stochastic,
+        threads=threads,
+        cluster=cluster,
+        until=until,
+        output=output,
+        long=long,
+    )
+    if bands is not None:
+        result._bands().save(bands)
+    o.show(result, "-" if bands == "-" else output)
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"run": run, "compare": compare, "ensemble": ensemble}

@@ -1,0 +1,80 @@
+"""Rewrites ratios of exponentials, such as a steep logistic, so that no part of them overflows.
+
+Top and bottom are both multiplied by exp(-m), where m is the largest exponent below the line. Only
+numerical work uses the result: equations are shown as they were written.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..algebra import add, balanced, bottom_up, call, element, mul, neg, ratio, subtract, unsigned
+from ..dependencies import definitions
+from ..expr import ONE, ZERO, Add, Call, Expr, Mul, Ref
+from ..model import Model, Quantity
+
+_MOST_TERMS = 8
+
+
+class _Taming:
+    def __init__(self) -> None:
+        self.growing: dict[str, Quantity] = {}  # the lets that an exponential can make overflow
+        self.rewrite = bottom_up(lambda node: self._ratio(node) if isinstance(node, Mul) else node)
+
+    def opened(self, node: Expr) -> Expr:
+        let = self.growing.get(node.name) if isinstance(node, Ref) else None
+        return element(let.indices, let.expr, node.subs) if let and isinstance(node, Ref) else node
+
+    def exponents(self, node: Expr) -> list[Expr]:
+        """The exponent of each term of a sum, with 0 for a term that has none."""
+        match node := self.opened(unsigned(node)[1]):
+            case Call("exp", (exponent,)):
+                return [exponent]
+            case Add():
+                return list(dict.fromkeys(found for term in node.terms for found in self.exponents(term)))
+            case Mul():
+                return next((found for found in map(self.exponents, node.factors) if found != [ZERO]), [ZERO])
+        return [ZERO]
+
+    def _scaled(self, node: Expr, shift: Expr) -> Expr:
+        """`node` times exp(-shift), with the shift taken inside its exponentials."""
+        if self.exponents(node) != [ZERO]:
+            match node := self.opened(node):
+                case Call("neg", (inner,)):
+                    return neg(self._scaled(inner, shift))
+                case Call("exp", (exponent,)):
+                    return call("exp", subtract(exponent, shift))
+                case Add():
+                    return add(*(self._scaled(term, shift) for term in node.terms))
+                case Mul():
+                    factors = list(node.factors)
+                    at = next(at for at, factor in enumerate(factors) if self.exponents(factor) != [ZERO])
+                    factors[at] = self._scaled(factors[at], shift)
+                    return ratio(factors, node.divisors)
+        return mul(node, call("exp", neg(shift)))
+
+    def _ratio(self, node: Mul) -> Expr:
+        divisors, shifts = [], []
+        for divisor in node.divisors:
+            base, power = (
+                divisor.args if isinstance(divisor, Call) and divisor.function == "pow" else (divisor, ONE)
+            )
+            if 1 < len(exponents := self.exponents(base)) <= _MOST_TERMS:
+                shift = balanced("peak", exponents)
+                divisor = call("pow", self._scaled(base, shift), power)
+                shifts.append(mul(power, shift))
+            divisors.append(divisor)
+        return ratio([self._scaled(mul(*node.factors), add(*shifts))], divisors) if shifts else node
+
+
+def tame_overflow(model: Model) -> Model:
+    taming, quantities = _Taming(), dict(model.quantities)
+    depths: dict[str, int] = {}
+    for name in definitions(model, model.quantities):
+        let = quantities[name] = replace(quantities[name], expr=taming.rewrite(quantities[name].expr))
+        depth = 1 + max((depths.get(used, 0) for used in let.expr.names), default=0)
+        # Only the first few links of a chain are opened: each could double the size.
+        if let.kind != "param" and depth < 4 and taming.exponents(let.expr) != [ZERO]:
+            taming.growing[name], depths[name] = let, depth
+    flows = tuple(replace(flow, rate=taming.rewrite(flow.rate)) for flow in model.flows)
+    return replace(model, quantities=quantities, flows=flows)

@@ -1,0 +1,177 @@
+"""Summaries of runs, scenarios and ensembles, as text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..dsl.arrays import Floats
+from ..grammar.errors import listing
+from ..runtime.compare import Scenarios
+from ..runtime.members import Members, quantiles
+from ..runtime.results import Firing, Trajectory
+from ..runtime.series import Results
+from .layout import moment, number, paragraph, table
+
+_MOST_STRATA_ROWS = 60
+_LISTED = 10
+
+
+def _heading(results: Results, what: str) -> str:
+    catalogue = results._catalogue
+    span = " to ".join(moment(catalogue.clock, t) for t in results.time[[0, -1]])
+    name = f"{catalogue.name}: {catalogue.title}" if catalogue.title else catalogue.name
+    return f"{paragraph(name)}\n{paragraph(f'{span}, {what}')}"
+
+
+def _label(results: Results, name: str) -> str:
+    series = results._catalogue.series.get(name)
+    return f"{name} (total)" if series and series.dims else name
+
+
+def _when(results: Results) -> str:
+    return "date of peak" if results._catalogue.clock.origin else "time of peak"
+
+
+def _more(count: int) -> list[str]:
+    return [f"  and {count - _LISTED:,} more"] * (count > _LISTED)
+
+
+def _events(results: Results, events: Sequence[Firing]) -> list[str]:
+    rows = [
+        (
+            moment(results._catalogue.clock, event.time),
+            f"line {event.line}",
+            " ".join([*event.text.split(), *(f"[{label}]" for label in event.stratum)]),
+        )
+        for event in events[:_LISTED]
+    ]
+    return ["\n".join(["Events", table(rows, "><<", 2), *_more(len(events))])] if rows else []
+
+
+def run_summary(run: Trajectory) -> str:
+    few = sum(run._flat(name).shape[-1] for name in run) <= _MOST_STRATA_ROWS
+    rows = [
+        (_label(run, name), number(peak), moment(run._catalogue.clock, t), number(final))
+        for name, peak, t, final in run._extremes(_MOST_STRATA_ROWS * few)
+    ]
+    body = table([("series", "peak", _when(run), "final"), *rows])
+    return "\n\n".join([_heading(run, f"method {run.method}"), body, *_events(run, run.events)])
+
+
+def _change(value: float, baseline: float) -> str:
+    return (
+        f"{round(100 * (value - baseline) / abs(baseline), 1) + 0.0:+.1f}%"
+        if abs(value - baseline) < 1e4 * abs(baseline)
+        else "+0.0%"
+        if value == baseline
+        else "n/a"
+    )
+
+
+def comparison_summary(compared: Scenarios) -> str:
+    extremes, clock = compared._extremes(), compared._catalogue.clock
+    blocks = [
+        _heading(compared, f"{len(extremes) - 1} scenario{'s' * (len(extremes) != 2)} against the baseline")
+    ]
+    for at, name in enumerate(compared):
+        rows, base = (
+            [
+                (
+                    _label(compared, name),
+                    "peak",
+                    "change",
+                    _when(compared).replace(" of peak", ""),
+                    "shift",
+                    "final",
+                    "change",
+                )
+            ],
+            next(iter(extremes.values()))[at],
+        )
+        for scenario, found in extremes.items():
+            _, peak, t, final = found[at]
+            changes = (
+                (_change(peak, base.peak), f"{t - base.peak_time:+g}", _change(final, base.final))
+                if found[at] is not base
+                else ("",) * 3
+            )
+            rows.append(
+                (
+                    f" {scenario}",
+                    number(peak),
+                    changes[0],
+                    moment(clock, t),
+                    changes[1],
+                    number(final),
+                    changes[2],
+                )
+            )
+        blocks.append(table(rows))
+    return "\n\n".join(blocks)
+
+
+def _spread(values: Floats) -> list[float]:
+    return list(quantiles(values, [0.5, 0.025, 0.975]).tolist())
+
+
+def _drivers(runs: Members, names: Sequence[str]) -> list[str]:
+    """The three params that most drive each series' peak and its time."""
+    rows = []
+    for name in names if runs.params and len(runs.params) + 3 <= len(runs) else ():
+        for of, what in (("peak", "peak"), ("time", _when(runs))):
+            found = sorted(
+                (pair for pair in runs.drivers(name, of).items() if not np.isnan(pair[1])),
+                key=lambda pair: -abs(pair[1]),
+            )
+            if found:
+                rows.append((name, what, ", ".join(f"{param} {value:+.2f}" for param, value in found[:3])))
+    return [f"What drives them (partial rank correlations)\n{table(rows, '<<<', 2)}"] if rows else []
+
+
+def _over_time(runs: Members, name: str) -> str:
+    shown = np.unique(np.linspace(0, len(runs.time) - 1, 9).round().astype(int))
+    bands = quantiles(runs._curves(name)[:, shown], [0.5, 0.25, 0.75, 0.025, 0.975]).T
+    rows = [
+        (moment(runs._catalogue.clock, t), *map(number, band))
+        for t, band in zip(runs.time[shown], bands, strict=True)
+    ]
+    return f"{_label(runs, name)} over time\n" + table(
+        [("", "median", "25%", "75%", "2.5%", "97.5%"), *rows], ">", 2
+    )
+
+
+def ensemble_summary(runs: Members) -> str:
+    names, clock = list(runs._catalogue.series), runs._catalogue.clock
+    varied = f", varying {listing(runs.params)}" if runs.params else ""
+    rows, waves = [("series", "", "median", "2.5%", "97.5%")], []
+    for name in names:
+        peak, t, final = map(_spread, runs.peaks(name))
+        rows.append((_label(runs, name), "peak", *map(number, peak)))
+        rows += [
+            ("", _when(runs), *(moment(clock, value) for value in t)),
+            ("", "final", *map(number, final)),
+        ]
+        waves += [name] * bool(runs.time[0] < t[0] < runs.time[-1] and final[0] < 0.99 * peak[0])
+    blocks = [_heading(runs, f"{len(runs):,} runs{varied}, seed {runs.seed}"), table(rows, "<<")]
+    if not runs._totals or runs._totals.curves:
+        blocks += [_over_time(runs, name) for name in (names if len(names) <= 3 else waves[:3] or names[-1:])]
+    blocks += _drivers(runs, names)
+    if stiff := [run for run, method in runs._redone.items() if method in ("LSODA", "BDF")]:
+        blocks.append(paragraph(f"Solved by an implicit method: {len(stiff):,} runs ({listing(stiff)})."))
+    if runs.failures:
+        failed = [
+            paragraph(
+                f"run {run} ({listing(f'{name} = {value:.6g}' for name, value in params.items())}): {cause}",
+                "  ",
+                "    ",
+            )
+            for run, params, cause in runs.failures[:_LISTED]
+        ]
+        blocks.append(
+            "\n".join(
+                [f"Failed, and left out above: {len(runs.failures):,}", *failed, *_more(len(runs.failures))]
+            )
+        )
+    return "\n\n".join(blocks)
