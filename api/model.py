@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .dsl import model as checked
+from .dsl.setting import Setting
 from .results import Comparison, Ensemble, Run
 from .runtime.plan import Plans
+from .runtime.request import output_times
 from .runtime.simulate import simulate
 
 if TYPE_CHECKING:
     from .fitting import Fit, Forecast
+    from .reproduction import R0
 
 Params = Mapping[str, Any]
 
@@ -32,6 +35,24 @@ class Model:
     @property
     def scenarios(self) -> list[str]:
         return list(self._model.scenarios)
+
+    def equations(self, *, unrolled: bool = False) -> dict[str, Any]:
+        """Each compartment's net rate in sympy, with lets written out. If `unrolled`, each stratum's."""
+        from .dsl.analysis.equations import equations
+
+        return equations(Setting.of(self._model), unrolled)
+
+    def jacobian(self) -> Any:
+        """A sympy matrix, with a row and a column for each state in the order of declaration."""
+        from .dsl.analysis.equations import jacobian
+
+        return jacobian(Setting.of(self._model))[1]
+
+    def r0(self, params: Params | None = None, scenario: str | None = None) -> R0:
+        """The basic reproduction number, by the next-generation matrix."""
+        from .reproduction import R0
+
+        return R0(Setting.of(self._model, scenario, params))
 
     def compile(
         self,
@@ -62,6 +83,13 @@ class Model:
         rt: bool = False,
     ) -> Run:
         """Runs from the model's start, and reports at `times`, or on the model's own grid up to `until`."""
+        if rt:
+            from .report.progress import progress_bar
+            from .runtime.rt import simulate_with_rt
+
+            setting, grid = Setting.of(self._model, scenario, params), output_times(self._model, times, until)
+            with progress_bar("Rt") as progress:
+                return Run(*simulate_with_rt(setting, grid, keep, method, rtol, atol, threads, progress))
         return Run(*simulate(self._plans, times, params, scenario, method, rtol, atol, keep, until, threads))
 
     def compare(

@@ -66,21 +66,25 @@ class Constants:
         base: Evaluator | None = None,
         *,
         starts: bool = False,
+        since: Iterable[str] | None = None,
     ) -> Evaluator:
-        """Everything, or `only` some names, and `starts` if wanted. What a `base` has right is not redone."""
+        """Everything, or `only` some names, and `starts` if wanted.
+
+        What a `base` has right is not redone. It lacks all the overrides, or only those named in `since`.
+        """
         model, routed = self.model, self._routed(overrides)
         evaluator = Evaluator(
             model.dims, base.values if base else {name: table.values for name, table in model.tables.items()}
         )
         names = self.order if only is None else definitions(model, only)
         names = [*names, *model.offsets] if only is None or starts else names
-        changed = set(routed)
+        changed = set(routed) if since is None else {name + mark for name in since for mark in ("", "#start")}
         for name in names:
             quantity = model.quantities[name]
             if base is None or not changed.isdisjoint(quantity.expr.names):
                 changed.add(name)
                 evaluator.define(name, quantity.indices, quantity.expr)
-            for override in routed.get(name, ()):
+            for override in routed.get(name, ()) if name in changed else ():
                 evaluator.values[name] = _overridden(evaluator.values[name], override, model.shape(name))
         return evaluator
 

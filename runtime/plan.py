@@ -17,6 +17,7 @@ from ..codegen.kernel import Kernel
 from ..codegen.numpy_kernel import NumpyKernel
 from ..codegen.packing import Packed, pack
 from ..codegen.program import Program
+from ..codegen.statements import Statement
 from ..codegen.toolchain import BuildError, vector_lanes
 from ..dsl.arrays import Floats, Ints
 from ..dsl.evaluate import Evaluator
@@ -42,9 +43,9 @@ class Inputs(NamedTuple):
 class Plan:
     """It holds nothing of any one run, so many threads can use it at once."""
 
-    def __init__(self, model: Model, lowered: Model) -> None:
+    def __init__(self, model: Model, lowered: Model, more: dict[str, list[Statement]] | None = None) -> None:
         self.checked = model
-        self.program = Program(lowered)
+        self.program = Program(lowered, more=more)
         self.model = self.program.model
         self.series = [
             q.name for q in model.of_kind("compartment") + model.of_kind("output") if not hidden(q.name)

@@ -111,14 +111,17 @@ def available_memory() -> float:
 class Request:
     """Results are one flat array: each kept series in turn, as (run, time, element)."""
 
-    def __init__(self, plan: Plan, times: Floats, keep: str | Sequence[str] | None) -> None:
+    def __init__(
+        self, plan: Plan, times: Floats, keep: str | Sequence[str] | None, also: Sequence[str] = ()
+    ) -> None:
+        """`also` names states and outputs of the compiler's own to keep."""
         model, program = plan.model, plan.program
         self.times, self.end = times, float(times[-1])
         self.padded_times = np.append(times, np.full(8, np.inf))
         self.tiny = 1e-11 * max(
             abs(model.clock.start), abs(self.end), model.clock.every
         )  # times so close are one
-        self.names = _kept(plan, keep)
+        self.names = list(dict.fromkeys([*_kept(plan, keep), *also]))
         self.sizes = [model.size(name) for name in self.names]
         # Positions in the state vector followed by the outputs.
         self.sources = [
@@ -141,8 +144,7 @@ class Request:
         self.cells = len(times) * sum(self.sizes)  # of one run
         self.keep_one = self.keep_table(1)
         series = {
-            name: Series(model.dims_of(name), plan.checked.quantities[name].description)
-            for name in self.names
+            name: Series(model.dims_of(name), model.quantities[name].description) for name in self.names
         }
         used = {dim: model.dims[dim] for found in series.values() for dim in found.dims}
         self.catalogue = Catalogue(model.name, model.title, model.clock, used, series)

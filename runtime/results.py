@@ -37,7 +37,7 @@ class Trajectory(Results):
         found = []
         for name in self:
             values = self._flat(name)
-            curves = {name: values.sum(axis=1)}
+            curves = {name: values.sum(axis=1)} if self._catalogue.series[name].adds else {}
             if self._catalogue.series[name].dims and values.shape[1] <= most_strata:
                 curves |= zip(self._catalogue.columns(name), values.T, strict=True)
             for label, curve in curves.items():

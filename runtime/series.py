@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 class Series(NamedTuple):
     dims: tuple[str, ...]
     description: str = ""
+    adds: bool = True  # whether its strata have a meaningful total
 
 
 class Catalogue(NamedTuple):

@@ -1,0 +1,169 @@
+"""The disease-free state, in numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ...grammar.errors import ModelError
+from ..algebra import add, call, div, mul, total, where
+from ..arrays import Floats, Ints
+from ..dependencies import definitions
+from ..evaluate import Evaluator
+from ..expr import ONE, ZERO, Expr
+from ..linear import Linearisation
+from ..model import Flow, Model
+from ..strata import overlay
+from .infection import Inference
+
+_LARGE = 2000
+
+
+class DiseaseFree(NamedTuple):
+    y: Floats
+    # "given" by the model; the "start" with the infection undone; the same, "unsettled" as it reaches no
+    # equilibrium; or the "equilibrium" that it reaches under `flows`.
+    origin: Literal["given", "start", "unsettled", "equilibrium"]
+    flows: Sequence[Flow] = ()
+
+
+def undone(model: Model, inference: Inference) -> dict[str, Expr]:
+    """The starting state with the infection undone. In these expressions a compartment means its start."""
+    found: dict[str, Expr] = {q.name: ZERO if q.name in inference.absent else q.ref for q in model.states}
+    for name, home_name in inference.homes.items():
+        away, home = model.quantities[name], model.quantities[home_name]
+        people = total([index for index in away.indices if index not in home.indices], away.ref)
+        if unknown := [index for index in home.indices if index not in away.indices]:
+            alike = total(unknown, home.ref)
+            people = mul(
+                people, where(call(">", alike, ZERO), div(home.ref, alike), div(ONE, total(unknown, ONE)))
+            )
+        found[home_name] = add(found[home_name], people)
+    for change, _ in model.disease_free:
+        name = change.target.name
+        found[name] = overlay([change], model.indices_of(name), found[name], model.dims)
+    return found
+
+
+def positions(model: Model, names: Sequence[str]) -> Ints:
+    """Where these states lie in the state vector."""
+    return np.concatenate(
+        [
+            np.empty(0, np.int64),
+            *(np.arange(model.offsets[name].start, model.offsets[name].stop) for name in names),
+        ]
+    )
+
+
+def _background(
+    model: Model, inference: Inference, constants: Evaluator, y: Floats
+) -> tuple[list[str], list[Flow]]:
+    """The compartments that matter to some rate with nobody infected, and the flows that then change them."""
+    read = {
+        name
+        for flow in model.flows
+        if not (
+            flow.target
+            and flow.target.name in model.offsets
+            and model.quantities[flow.target.name].kind == "tally"
+        )
+        for name in flow.rate.names
+    }
+    read |= {
+        name
+        for let in definitions(model, read)
+        for name in model.quantities[let].expr.names
+        if model.quantities[let].kind != "param"
+    }
+    names = [
+        q.name for q in model.of_kind("compartment") if q.name in read and q.name not in inference.absent
+    ]
+    ends = {flow: [end.name if end else "" for end in (flow.source, flow.target)] for flow in model.flows}
+    flows = [
+        flow
+        for flow, both in ends.items()
+        if set(both).isdisjoint(inference.absent) and not set(both).isdisjoint(names)
+    ]
+    vital = [flow for flow in flows if not set(ends[flow]) <= set(names)]
+    there = Linearisation(model, constants, model.clock.start, y, vital)
+    if not any(there.rates([flow]).any() for flow in vital):
+        flows = [flow for flow in flows if ends[flow][0] != ends[flow][1]]
+    return names, flows
+
+
+def _settle(
+    model: Model, constants: Evaluator, flows: list[Flow], y: Floats, names: list[str], homes: list[Ints]
+) -> Floats | None:
+    """Implicit steps that lengthen until nothing moves. They keep whatever total the flows conserve."""
+    y, free, step, size = y.copy(), positions(model, names), 0.0, max(float(y.sum()), 1.0)
+
+    def at(state: Floats) -> Linearisation:
+        return Linearisation(model, constants, model.clock.start, state, flows)
+
+    if len(free) > _LARGE:
+        # Rates in proportion to the population, and a total that changes: it grows or shrinks for ever.
+        rates = at(y).rates()[free]
+        if abs(rates.sum()) > 1e-9 * np.abs(rates).sum() + 1e-14 * size and np.allclose(
+            at(2 * y).rates()[free], 2 * rates, rtol=1e-9, atol=0
+        ):
+            return None
+    for _ in range(400 if len(free) <= _LARGE else 40):
+        there = at(y)
+        rates, jacobian = there.rates()[free], there.jacobians([flows], names)[0][free][:, free]
+        if not np.isfinite(rates).all() or y.sum() > 1e15 * size:
+            return None
+        if any(y[home].sum() < 1e-9 * max(y.sum(), size) for home in homes) and step:
+            return None
+        if np.abs(rates).sum() <= 1e-14 * (abs(jacobian) @ np.abs(y[free])).sum():
+            return y
+        if not step and len(free) <= _LARGE and np.allclose(jacobian @ y[free], rates, rtol=1e-9, atol=0):
+            if np.linalg.eigvals(jacobian.toarray()).real.max() > 1e-7 * abs(jacobian).max():
+                return None  # the same, with a mode that grows
+        step = step or 0.3 / max(float(abs(jacobian).max()), 1e-9)
+        for _ in range(60):
+            try:
+                change = splu(sparse.csc_array(sparse.eye_array(len(free)) / step - jacobian)).solve(rates)
+            except RuntimeError:
+                change = np.full(len(free), np.nan)
+            # A long implicit step would also converge on a state that repels, by way of negative people.
+            if (y[free] + change >= -1e-6 * y[free] - 1e-14 * size).all():
+                break
+            step /= 4
+        y[free], step = np.maximum(y[free] + change, 0), min(4 * step, 1e13)
+    return None
+
+
+@np.errstate(all="ignore")
+def disease_free(
+    model: Model, inference: Inference, constants: Evaluator, *, settle: bool = True
+) -> DiseaseFree:
+    start = undone(model, inference)
+    y = np.concatenate([constants.over(start[state.name], state.indices).ravel() for state in model.states])
+    for change, span in model.disease_free:
+        if change.target.name in inference.infected and y[model.offsets[change.target.name]].any():
+            raise ModelError(
+                "an infected compartment must be empty in the disease-free state", span, "remove this line"
+            )
+    found = DiseaseFree(y, "given" if model.disease_free else "start")
+    homes = sorted(set(inference.homes.values()))
+    if settle and not model.disease_free:
+        names, flows = _background(model, inference, constants, y)
+        # Of several susceptible compartments, such as the unvaccinated, those that start with people must keep some.
+        held = [positions(model, [name]) for name in homes if y[model.offsets[name]].any() and name in names]
+        if flows:
+            settled = _settle(model, constants, flows, y, names, held)
+            found = (
+                DiseaseFree(y, "unsettled") if settled is None else DiseaseFree(settled, "equilibrium", flows)
+            )
+    if homes and not model.disease_free and not found.y.any():
+        hint = f"give its size with 'init {homes[0]} = ...' or 'disease_free {homes[0]} = ...'"
+        raise ModelError(
+            "nobody is there in the disease-free state, so R0 is not defined",
+            model.quantities[homes[0]].span,
+            hint,
+        )
+    return found
