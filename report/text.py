@@ -142,6 +142,18 @@ def _over_time(runs: Members, name: str) -> str:
     )
 
 
+def _extinction(runs: Members) -> list[str]:
+    if (chance := runs.extinction) is None:
+        return []
+    # Wilson's interval, which stays sound when no run or every run dies out.
+    count, z2 = len(runs) - len(runs.failures), 1.96**2
+    middle = (count * chance + z2 / 2) / (count + z2)
+    half = (z2 * (count * chance * (1 - chance) + z2 / 4)) ** 0.5 / (count + z2)
+    meaning = "nobody is infected at the end, and there were fewer than N^(2/3) new cases among N people"
+    interval = f"95% interval {abs(middle - half):.1%} to {middle + half:.1%}"
+    return [f"Chance of early extinction: {chance:.1%} ({interval})\n{paragraph(meaning, '  ', '  ')}"]
+
+
 def ensemble_summary(runs: Members) -> str:
     names, clock = list(runs._catalogue.series), runs._catalogue.clock
     varied = f", varying {listing(runs.params)}" if runs.params else ""
@@ -154,7 +166,9 @@ def ensemble_summary(runs: Members) -> str:
             ("", "final", *map(number, final)),
         ]
         waves += [name] * bool(runs.time[0] < t[0] < runs.time[-1] and final[0] < 0.99 * peak[0])
-    blocks = [_heading(runs, f"{len(runs):,} runs{varied}, seed {runs.seed}"), table(rows, "<<")]
+    kind = "runs" if runs.method in ("native", "numpy") else f"stochastic runs ({runs.method})"
+    blocks = [_heading(runs, f"{len(runs):,} {kind}{varied}, seed {runs.seed}"), table(rows, "<<")]
+    blocks += _extinction(runs)
     if not runs._totals or runs._totals.curves:
         blocks += [_over_time(runs, name) for name in (names if len(names) <= 3 else waves[:3] or names[-1:])]
     blocks += _drivers(runs, names)

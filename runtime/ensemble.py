@@ -13,21 +13,31 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..dsl.arrays import Floats
 from ..dsl.overrides import Override
 from ..dsl.setting import Setting
-from ..grammar.errors import Diagnostic, ModelError, warn
+from ..grammar.errors import Diagnostic, ModelError, RunError, warn
 from .batch import Batch, Progress, Report, of_runs, prepare_batch, solve_batch
 from .members import FailedRun, Members, Totals
 from .native import thread_count
 from .plan import Plan, Plans
 from .request import Request, available_memory, output_times, population, tolerances
 from .sampling import by_element, members
+from .stochastic import (
+    Fates,
+    StochasticPlan,
+    chosen_method,
+    leap_tolerances,
+    solve_replicates,
+    stochastic_plan,
+)
 
 _BATCH_CELLS = 4_000_000  # of params worked out at a time
 _PIECE_CELLS = 8_000_000  # of results that travel to a file or from a worker at a time
 _BLOCK = 8  # a multiple of every vector width
+Solved = tuple[Report, Fates | None]
 
 
 @dataclass
@@ -39,9 +49,12 @@ class Job:
     keep: Sequence[str]
     tolerances: tuple[float, float, float]
     seed: int
+    stochastic: str = ""  # the method asked for, if the runs are by chance
 
     @cached_property
     def plan(self) -> Plan:
+        if self.stochastic:
+            return StochasticPlan(self.setting)
         return Plan(self.setting.model, self.setting.lowered())
 
     @cached_property
@@ -53,14 +66,15 @@ class Job:
 
     def solve(
         self, batch: Batch, results: Floats, threads: int, offset: int = 0, progress: Progress | None = None
-    ) -> Report:
-        return solve_batch(
-            self.plan, batch, self.request, self.tolerances, results, threads, offset, progress
-        )
+    ) -> Solved:
+        task, where = (batch, self.request, self.tolerances), (results, threads, offset, progress)
+        if isinstance(self.plan, StochasticPlan):
+            return solve_replicates(self.plan, *task, self.stochastic, self.seed, *where)
+        return solve_batch(self.plan, *task, *where), None
 
     def piece(
         self, batch: Batch, threads: int = 1, progress: Progress | None = None
-    ) -> tuple[int, Floats, Report]:
+    ) -> tuple[int, Floats, Solved]:
         results = np.empty(batch.runs * self.request.cells)
         return batch.first, results, self.solve(batch, results, threads, 0, progress)
 
@@ -86,6 +100,7 @@ class _Gathering:
         self.overrides = [*setting.overrides[: setting.beneath], *upper]
         self.params = by_element(setting.model, varied, setting.overrides[setting.beneath :])
         self.report = Report({}, [], [], {})
+        self.fates: list[Fates] = []  # in the order of the runs
 
     def batches(self) -> Iterator[Batch]:
         model = self.job.plan.model
@@ -101,7 +116,9 @@ class _Gathering:
             self.report.doubts.extend(doubts)
             yield batch
 
-    def note(self, report: Report, done: int) -> None:
+    def note(self, solved: Solved, done: int) -> None:
+        report, fates = solved
+        self.fates += [fates] if fates else []
         self.report.failures.update(report.failures)
         self.report.redone.update(report.redone)
         self.report.events.extend(report.events)
@@ -123,12 +140,12 @@ class _Gathering:
             for batch in self.batches()
             for start in range(0, batch.runs, size)
         )
-        for first, results, report in self._solved(parts, cluster):
+        for first, results, solved in self._solved(parts, cluster):
             runs = len(results) // job.request.cells
-            self.note(report, first + runs)
+            self.note(solved, first + runs)
             yield first, job.request.arrays(results, runs)
 
-    def _solved(self, parts: Iterator[Batch], cluster: Any) -> Iterator[tuple[int, Floats, Report]]:
+    def _solved(self, parts: Iterator[Batch], cluster: Any) -> Iterator[tuple[int, Floats, Solved]]:
         if cluster is None:
             yield from (self.job.piece(part, self.threads, self.progress) for part in parts)
         else:
@@ -136,6 +153,20 @@ class _Gathering:
 
             with connected(cluster, self.threads) as workers:
                 yield from workers.map(Job.piece, self.job, parts)
+
+    def methods_and_fates(self) -> tuple[str, NDArray[np.bool_] | None]:
+        plan, failures = self.job.plan, self.report.failures
+        if not isinstance(plan, StochasticPlan):
+            return "native" if plan.stepper(plan.lanes) else "numpy", None
+        if len(failures) == self.count:
+            raise RunError(f"no run could be finished; run 0: {failures[0]}")
+        leaped, extinct = map(np.concatenate, zip(*self.fates, strict=True))
+        extinct[list(failures)] = False
+        method = "leap" if leaped.all() else "exact and leap" if leaped.any() else "exact"
+        return (
+            "discrete" if plan.model.clock.discrete else method,
+            extinct if plan.infection.compartments else None,
+        )
 
     def result(
         self, arrays: dict[str, Floats], first: int = 0, runs: int | None = None, totals: Totals | None = None
@@ -148,6 +179,7 @@ class _Gathering:
             if runs is None
         ]
         events = sorted(self.report.events, key=lambda firing: firing.run) if runs is None else []
+        method, extinct = self.methods_and_fates() if runs is None else ("", None)
         return Members(
             request.times.copy(),
             arrays,
@@ -156,6 +188,8 @@ class _Gathering:
             failures,
             events,
             self.job.seed,
+            method,
+            extinct,
             self.report.redone,
             numbers,
             totals,
@@ -202,6 +236,12 @@ class _Gathering:
             )
 
 
+def _tolerances(plan: Plan, setting: Setting, rtol: Any, atol: Any) -> tuple[float, float, float]:
+    constants = plan.program.constants
+    start = constants.start(constants.evaluate(setting.overrides, base=plan.defaults))
+    return tolerances(plan, population(plan, start[:, 0]), rtol, atol)
+
+
 def ensemble(
     plans: Plans,
     values: Any = None,
@@ -225,6 +265,9 @@ def ensemble(
 ) -> Members:
     """`progress(done, total)` is called as runs finish."""
     plan, setting = plans.choose(scenario, params)
+    method = chosen_method(stochastic) if stochastic else ""
+    if method:
+        plan = stochastic_plan(plan, setting)
     request, seed = Request(plan, output_times(plan.model, times, until), keep), check_seed(seed)
     if output is not None:
         from .writing import check_output
@@ -233,23 +276,15 @@ def ensemble(
     elif isinstance(n, int) and n > 0:
         request.check_memory(n)
     count, varied = members(setting, values, n, vary, seed)
-    if not varied:
+    if not varied and not method:
         raise ModelError(
             "nothing varies between the runs",
-            hint="give a param a distribution with ~, or use --vary (vary=)",
+            hint="give a param a distribution with ~, or use --vary (vary=) or --stochastic (stochastic=)",
         )
     if setting.plus(*varied).stages() != setting.stages():
         raise ModelError("the number of stages cannot be varied", hint="set it with --set (params=)")
-    start = plan.program.constants.start(
-        plan.program.constants.evaluate(setting.overrides, base=plan.defaults)
-    )
-    job = Job(
-        setting,
-        request.times,
-        request.names,
-        tolerances(plan, population(plan, start[:, 0]), rtol, atol),
-        seed,
-    )
+    accuracy = leap_tolerances(rtol, atol) if method else _tolerances(plan, setting, rtol, atol)
+    job = Job(setting, request.times, request.names, accuracy, seed, method)
     job.plan, job.request = plan, request
     gathering = _Gathering(
         job, count, varied, thread_count(threads), progress and (lambda done: progress(done, count))

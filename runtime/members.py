@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..dsl.arrays import Floats
 from ..grammar.errors import EpigenError
@@ -95,12 +96,23 @@ class Members(Results):
     failures: list[FailedRun]
     events: list[Firing]
     seed: int
+    method: str  # "native" or "numpy"; by chance, "exact", "leap", "exact and leap" or "discrete"
+    extinct: NDArray[np.bool_] | None  # by run: whether the infection died out early
     _redone: dict[int, str]  # the implicit method that finished each stiff run
     _numbers: range
     _totals: Totals | None = None
 
     def __len__(self) -> int:
         return len(self._numbers)
+
+    @property
+    def extinction(self) -> float | None:
+        """The chance of early extinction, or None unless the runs are stochastic and have an infection.
+
+        It is the share of runs that end with nobody infected, after fewer than N^(2/3) new cases among the N
+        people who started uninfected.
+        """
+        return None if self.extinct is None else int(self.extinct.sum()) / (len(self) - len(self.failures))
 
     def __getitem__(self, name: str) -> Floats:
         if self._totals:
