@@ -15,6 +15,7 @@ from .runtime.request import output_times
 from .runtime.simulate import simulate
 
 if TYPE_CHECKING:
+    from .dsl.analysis.equilibria import Equilibrium
     from .fitting import Fit, Forecast
     from .reproduction import R0
 
@@ -53,6 +54,33 @@ class Model:
         from .reproduction import R0
 
         return R0(Setting.of(self._model, scenario, params))
+
+    def equilibria(self, params: Params | None = None, scenario: str | None = None) -> list[Equilibrium]:
+        """The disease-free state, then any endemic ones, each with `state`, `stable` and `eigenvalues`."""
+        from .dsl.analysis.equilibria import equilibria
+
+        return equilibria(Setting.of(self._model, scenario, params))
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        params: Params | None = None,
+        scenario: str | None = None,
+        fit: Fit | str | os.PathLike[str] | None = None,
+    ) -> str:
+        """One self-contained HTML page, which is also written to `path` if that is given."""
+        from .showing import report
+
+        return report(self, path, params, scenario, fit)
+
+    def _repr_html_(self) -> str:
+        from .showing import model_html
+
+        return model_html(self)
+
+    def __repr__(self) -> str:
+        names = ", ".join(compartment.name for compartment in self._model.of_kind("compartment"))
+        return f"<epigen model {self.name}: {names}; {self._model.state_size:,} states>"
 
     def compile(
         self,

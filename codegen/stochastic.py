@@ -15,8 +15,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..dsl.algebra import ordered
+from ..dsl.arrays import Ints
 from ..dsl.constants import Constants
 from ..dsl.dependencies import followers
+from ..dsl.evaluate import Evaluator, Grid
 from ..dsl.expr import ZERO, Call, Expr, Index, Ref, ref
 from ..dsl.functions import COMPARISONS
 from ..dsl.lowering.events import lower_events
@@ -32,6 +34,7 @@ from .statements import Statement
 from .stochastic_sparse import Factored, Factoring
 from .stochastic_tallies import COUNT, splitter
 
+_FEW_CHANNELS = 16
 # What each replicate reports. Channels and states count from 1, so that 0 is none.
 NOTES = (
     "leaped",
@@ -119,6 +122,23 @@ class Scheme:
     def cells(self, statements: Iterable[Statement]) -> int:
         return sum(math.prod(self.model.extent(statement.indices)) for statement in statements)
 
+    def places(self, flow: Flow, grid: Grid) -> Ints:
+        """Where in the state each channel's source, target and counter lie, or -1: (3, channel)."""
+        model, counter = self.model, self.model.quantities.get(flow.name + COUNT)
+        found = np.full((3, math.prod(grid.shape)), -1)
+        for row, place in zip(found, (flow.source, flow.target, counter and counter.ref), strict=True):
+            if place:
+                row[:] = model.offsets[place.name].start + grid.flat(place, model.shape(place.name))
+        found[:2, found[0] == found[1]] = -1  # to stay where one is competes with no way out
+        return found
+
+    def _few_channels(self) -> list[list[int]]:
+        """The places of all channels, if they are few enough to be written out."""
+        if self.sparse or self.cells(self.more["flow_rates"]) > _FEW_CHANNELS:
+            return []
+        grid = Evaluator(self.model.dims, {}).grid
+        return [row for flow in self.flows for row in self.places(flow, grid(flow.indices)).T.tolist()]
+
     def source(self, program: Program) -> Source:
         model, ordinary = self.model, stepper_source(program, 1).context
         drifting = {name for name, drift in self.drifts.items() if drift is not ZERO}
@@ -136,6 +156,7 @@ class Scheme:
             "spacing": model.clock.every,
             "sides": self.cells(self.sides.values()),
             "dense_channels": self.cells(self.more["flow_rates"][len(self.sides) :]),
+            "few_channels": self._few_channels(),
             "sparse": bool(self.sparse),
             "flow_count": len(self.flows),
             "in_total": any(flow.source and flow.per_person is None for flow in self.flows),

@@ -70,7 +70,15 @@ def _best_break(text: str, room: int) -> int:
     depth, places = 0, [(-math.inf, 0)]
     for at, letter in enumerate(text[: room + 1]):
         depth += (letter in "([") - (letter in ")]")
-        kind = 0 if text.startswith((" + ", " - ", " else "), at) else 1 if letter in "*/" else 2 if letter == " " else None
+        kind = (
+            0
+            if text.startswith((" + ", " - ", " else "), at)
+            else 1
+            if letter in "*/"
+            else 2
+            if letter == " "
+            else None
+        )
         if kind is not None and at > room // 4:
             places.append((-3 * depth - kind, at))
     return max(places)[1]
@@ -84,8 +92,7 @@ def assignment(left: str, right: Any, indent: int = 2, width: int = 0) -> str:
     while len(lead) + len(text) > COLUMNS and (cut := _best_break(text, COLUMNS - len(lead))):
         lines.append(lead + text[:cut].rstrip())
         lead, text = hanging, text[cut:].lstrip()
-    return "
-".join([*lines, lead + text])
+    return "\n".join([*lines, lead + text])
 
 
 def assignments(pairs: list[tuple[str, Any]], indent: int = 2) -> str:
@@ -98,10 +105,20 @@ def system_text(system: System) -> str:
         return f"d{plain(state)}/dt" if system.step is None else f"{plain(state)}(t + {number(system.step)})"
 
     def right(state: Any, rate: Any) -> Any:
-        return rate if system.step is None else f"{plain(state)} + {'' if system.step == 1 else f'{system.step:g}*'}({plain(rate)})".replace("**", "^")
+        return (
+            rate
+            if system.step is None
+            else f"{plain(state)} + {'' if system.step == 1 else f'{system.step:g}*'}({plain(rate)})".replace(
+                "**", "^"
+            )
+        )
 
     text = assignments([(left(state), right(state, rate)) for state, rate in system.rates], 0)
-    return text + ("\n\nwhere\n" + assignments([(plain(name), value) for name, value in system.lets]) if system.lets else "")
+    return text + (
+        "\n\nwhere\n" + assignments([(plain(name), value) for name, value in system.lets])
+        if system.lets
+        else ""
+    )
 
 
 def matrix_text(name: str, states: list[Any], matrix: Any, indent: int = 2) -> str:

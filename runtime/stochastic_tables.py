@@ -9,12 +9,11 @@ import numpy as np
 
 from ..codegen.program import Program
 from ..codegen.stochastic import Scheme
-from ..codegen.stochastic_tallies import COUNT
 from ..dsl.algebra import add
 from ..dsl.arrays import Floats, Ints
 from ..dsl.evaluate import Evaluator, Grid
-from ..dsl.expr import Expr, Ref, ref
-from ..dsl.model import Flow, Model
+from ..dsl.expr import Expr, ref
+from ..dsl.model import Flow
 
 
 class Infection(NamedTuple):
@@ -46,19 +45,14 @@ def ends(flow: Flow) -> tuple[str | None, str | None]:
     return flow.source.name if flow.source else None, flow.target.name if flow.target else None
 
 
-def _channels(model: Model, flows: Sequence[Flow], grids: Sequence[Grid], cases: Collection[object]) -> Ints:
-    def positions(place: Ref | None, grid: Grid) -> Ints:
-        if place is None:
-            return np.full(grid.shape, -1).ravel()
-        return model.offsets[place.name].start + grid.flat(place, model.shape(place.name))
-
-    rows = [np.empty((4, 0), dtype=np.int64)]
+def _channels(
+    scheme: Scheme, flows: Sequence[Flow], grids: Sequence[Grid], cases: Collection[object]
+) -> Ints:
+    model, rows = scheme.model, [np.empty((4, 0), dtype=np.int64)]
     for flow, grid in zip(flows, grids, strict=True):
-        counter = model.quantities.get(flow.name + COUNT)
-        found = [positions(place, grid) for place in (flow.source, flow.target, counter and counter.ref)]
-        rows.append(np.array([*found, np.full(len(found[0]), ends(flow) in cases)]))
+        places = scheme.places(flow, grid)
+        rows.append(np.concatenate([places, np.full_like(places[:1], ends(flow) in cases)]))
     table = np.concatenate(rows, axis=1)
-    table[:2, table[0] == table[1]] = -1  # to stay where one is competes with no way out
     order = np.argsort(table[0], kind="stable")
     size = sum(model.size(compartment.name) for compartment in model.of_kind("compartment"))
     return np.concatenate([table.ravel(), order, np.searchsorted(table[0, order], np.arange(size + 1))])
@@ -87,8 +81,11 @@ def tables(scheme: Scheme, program: Program, evaluator: Evaluator, infection: In
     for name in infection.compartments:
         infected[model.offsets[name]] = 1
     return Tables(
-        _channels(model, scheme.flows, grids, infection.ends),
-        {n: _channels(model, [move], [evaluator.grid(move.indices)], ()) for n, move in scheme.moves.items()},
+        _channels(scheme, scheme.flows, grids, infection.ends),
+        {
+            n: _channels(scheme, [move], [evaluator.grid(move.indices)], ())
+            for n, move in scheme.moves.items()
+        },
         edges,
         infected,
         np.concatenate(terms),

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Floats, dense
+from ..arrays import Floats
 from ..expr import ZERO, Expr
 from ..linear import Linearisation
 from ..strata import net_flows
@@ -78,18 +78,9 @@ class _Derivation:
         return convert
 
     def value(self, expr: Any) -> float:
-        numbers = dict(zip(self.symbols, self.y.tolist(), strict=True))
-        for symbol in expr.free_symbols - numbers.keys():
-            name, at = self.plain.elements[symbol]
-            numbers[symbol] = float(dense(self.threshold.values.values[name])[at][0])
-        try:
-            return float(
-                expr.xreplace(
-                    {symbol: sp.Float(value) if value else sp.S.Zero for symbol, value in numbers.items()}
-                )
-            )
-        except (TypeError, ZeroDivisionError):
-            return math.nan
+        return self.plain.value(
+            expr, self.threshold.values, dict(zip(self.symbols, self.y.tolist(), strict=True))
+        )
 
     def _elements(self, convert: Symbolic, exprs: dict[str, Expr], wanted: list[Any]) -> list[Any]:
         places = map(self.plain.elements.__getitem__, wanted)
@@ -97,14 +88,11 @@ class _Derivation:
 
     def _start(self, wanted: list[Any]) -> list[Any]:
         chosen = {override.name for override in self.threshold.setting.overrides}
-        starts = self._elements(
-            self.plain, {state.name: state.expr for state in self.model.states}, self.symbols
-        )
-        for at, symbol in enumerate(self.symbols):
-            if (name := self.plain.elements[symbol][0]) in chosen:
-                starts[at] = number(
-                    float(dense(self.threshold.values.values[name])[self.plain.elements[symbol][1]][0])
-                )
+        starts = [
+            size
+            for state in self.model.states
+            for size in self.plain.starts(state, self.threshold.values, chosen)
+        ]
         convert = self._converter(dict(zip(self.symbols, starts, strict=True)))
         return [
             tidy_sum(start)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -59,29 +59,31 @@ def positions(model: Model, names: Sequence[str]) -> Ints:
     )
 
 
+def by_compartment(model: Model, y: Floats) -> dict[str, Any]:
+    """A state vector by the modeler's names: a number, or an array over the compartment's dimensions."""
+    found = {}
+    for state in model.of_kind("compartment"):
+        sizes = y[model.offsets[state.name]].reshape(model.shape(state.name))
+        sizes = sizes.sum(axis=-1) if state.name.endswith("#stages") else sizes
+        found[state.name.removesuffix("#stages")] = sizes if np.ndim(sizes) else float(sizes)
+    return found
+
+
+def influential(model: Model) -> list[str]:
+    """The compartments that some rate reads. The others, such as the dead, only collect people."""
+    flows = [
+        flow for flow in model.flows if not flow.target or model.quantities[flow.target.name].kind != "tally"
+    ]
+    read = {name for flow in flows for name in flow.rate.names}
+    read.update(*(model.quantities[name].expr.names for name in definitions(model, read)))
+    return [q.name for q in model.of_kind("compartment") if q.name in read]
+
+
 def _background(
     model: Model, inference: Inference, constants: Evaluator, y: Floats
 ) -> tuple[list[str], list[Flow]]:
     """The compartments that matter to some rate with nobody infected, and the flows that then change them."""
-    read = {
-        name
-        for flow in model.flows
-        if not (
-            flow.target
-            and flow.target.name in model.offsets
-            and model.quantities[flow.target.name].kind == "tally"
-        )
-        for name in flow.rate.names
-    }
-    read |= {
-        name
-        for let in definitions(model, read)
-        for name in model.quantities[let].expr.names
-        if model.quantities[let].kind != "param"
-    }
-    names = [
-        q.name for q in model.of_kind("compartment") if q.name in read and q.name not in inference.absent
-    ]
+    names = [name for name in influential(model) if name not in inference.absent]
     ends = {flow: [end.name if end else "" for end in (flow.source, flow.target)] for flow in model.flows}
     flows = [
         flow
@@ -120,9 +122,11 @@ def _settle(
             return None
         if np.abs(rates).sum() <= 1e-14 * (abs(jacobian) @ np.abs(y[free])).sum():
             return y
-        if not step and len(free) <= _LARGE and np.allclose(jacobian @ y[free], rates, rtol=1e-9, atol=0):
-            if np.linalg.eigvals(jacobian.toarray()).real.max() > 1e-7 * abs(jacobian).max():
-                return None  # the same, with a mode that grows
+        proportional = (
+            not step and len(free) <= _LARGE and np.allclose(jacobian @ y[free], rates, rtol=1e-9, atol=0)
+        )
+        if proportional and np.linalg.eigvals(jacobian.toarray()).real.max() > 1e-7 * abs(jacobian).max():
+            return None  # the same, with a mode that grows
         step = step or 0.3 / max(float(abs(jacobian).max()), 1e-9)
         for _ in range(60):
             try:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..setting import Setting
+from .disease_free import by_compartment
 from .generation import strata_dims
 from .threshold import Threshold
 
@@ -67,12 +68,7 @@ class Reproduction:
     @cached_property
     def disease_free(self) -> dict[str, Any]:
         """Each compartment's size: a number, or an array over its dimensions."""
-        model, found = self._threshold.model, {}
-        for state in model.of_kind("compartment"):
-            sizes = self._threshold.state.y[model.offsets[state.name]].reshape(model.shape(state.name))
-            sizes = sizes.sum(axis=-1) if state.name.endswith("#stages") else sizes
-            found[state.name.removesuffix("#stages")] = sizes if np.ndim(sizes) else float(sizes)
-        return found
+        return by_compartment(self._threshold.model, self._threshold.state.y)
 
     @cached_property
     def elasticities(self) -> dict[str, float]:

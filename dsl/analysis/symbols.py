@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from fractions import Fraction
 from itertools import product
 from typing import Any
@@ -122,6 +122,29 @@ class Symbolic:
     def each(self, expr: Expr, indices: tuple[Index, ...]) -> list[Any]:
         """Every element of an expression, in storage order."""
         return [self(expr, indices, at) for at in np.ndindex(*self.model.extent(indices))]
+
+    def starts(self, state: Quantity, values: Evaluator, chosen: Collection[str]) -> list[Any]:
+        """A state's starting sizes: as the model writes them, or as numbers if it is among those `chosen`."""
+        return (
+            list(map(number, dense(values.values[state.name]).ravel().tolist()))
+            if state.name in chosen
+            else self.each(state.expr, state.indices)
+        )
+
+    def value(self, expr: Any, values: Evaluator, states: Mapping[Any, float]) -> float:
+        """The number that an unrolled expression stands for, or NaN."""
+        numbers = dict(states)
+        for symbol in expr.free_symbols - numbers.keys():
+            name, at = self.elements[symbol]
+            numbers[symbol] = float(dense(values.values[name])[at][0])
+        try:
+            return float(
+                expr.xreplace(
+                    {symbol: sp.Float(size) if size else sp.S.Zero for symbol, size in numbers.items()}
+                )
+            )
+        except (TypeError, ZeroDivisionError):
+            return math.nan
 
     def _check_size(self, root: Expr) -> None:
         def size(node: Expr) -> int:
