@@ -1,0 +1,28 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+
+.PHONY: demo test lint bench
+
+demo: .venv-report/ready
+	.venv-report/bin/epigen compile seird
+	.venv-report/bin/epigen r0 seird
+	mkdir -p demo
+	.venv-report/bin/epigen run seird -o demo/seird.csv --plot demo/seird.png
+	.venv-report/bin/epigen report seird -o demo/seird.html
+
+test: .venv-dev/ready
+	.venv-dev/bin/pytest -q -n auto $(ARGS)
+
+lint: .venv-dev/ready
+	.venv-dev/bin/ruff check
+	.venv-dev/bin/ruff format --check
+	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" .ci/typecheck
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+.PRECIOUS: .venv-%/ready
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
