@@ -1,1 +1,1 @@
-"""Fitting a model to observations, and forecasting from the fit."""
+"""Estimating params from observations, and forecasting from the estimates."""
