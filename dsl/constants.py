@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..grammar.errors import Diagnostic
+from ..grammar.errors import Diagnostic, ModelError
 from .algebra import ordered
 from .arrays import Floats, Sparse, Value, dense
 from .dependencies import definitions, followers, varying
@@ -83,7 +83,12 @@ class Constants:
             quantity = model.quantities[name]
             if base is None or not changed.isdisjoint(quantity.expr.names):
                 changed.add(name)
-                evaluator.define(name, quantity.indices, quantity.expr)
+                try:
+                    evaluator.define(name, quantity.indices, quantity.expr)
+                except ModelError as error:
+                    raise ModelError(
+                        error.diagnostics[0].message, quantity.span, "use fewer strata"
+                    ) from None
             for override in routed.get(name, ()) if name in changed else ():
                 evaluator.values[name] = _overridden(evaluator.values[name], override, model.shape(name))
         return evaluator

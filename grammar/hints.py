@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from .errors import ModelError, suggest
+from .slips import slip
 from .tokens import OPENERS, RESERVED, Token
 
 _CHARACTERS = {
@@ -19,7 +20,16 @@ _CHARACTERS = {
     "&": "write 'and'",
     "|": "write 'or'",
     "!": "write 'not', or != for 'differs from'",
-    "—": "write - for minus, and -> for a flow",
+    **dict.fromkeys("—―‒", "write - for minus, and -> for a flow"),
+    **dict.fromkeys("⇒⟹↦←⟵↔⇄⇌", "write -> for a flow, from its source to its target"),
+    **dict.fromkeys("≈≡≔", "write ="),
+    **dict.fromkeys("′″.", "a name is made of letters, digits and _"),
+    **dict.fromkeys("…⋯", "write out every item"),
+    "∅": "leave the source or the target out: -> S : rate, or I -> @ rate",
+    "∞": "write a large number, such as 1e9",
+    "∈": "write 'in'",
+    "±": "write one value, and its spread as in: ~ normal(mean, sd)",
+    "∏": "write prod(j, ...)",
     "√": "write sqrt(x)",
     "∑": "write sum(j, ...)",
     "\\": "a statement goes on by itself inside brackets, or after a trailing operator or comma",
@@ -31,7 +41,6 @@ _EXPECTED = {
     "_ELSE": "'else'",
     "_EQUALS": "'='",
     "ARROW": "'->'",
-    "PER_PERSON": "'@ rate' (per person)",
     "_COLON": "':'",
     "_TO": "'to'",
     "_IN": "'in'",
@@ -44,50 +53,62 @@ _EXPECTED = {
 def _expectation(expected: Collection[str]) -> str:
     if "NUMBER" in expected:
         return "expected a number, a name or '('"
+    if "PER_PERSON" in expected:
+        return "expected '@ rate' (per person), ': rate' (in total) or 'after'"
     words = [word for terminal, word in _EXPECTED.items() if terminal in expected]
     words += ["a name"] * ("NAME" in expected)
     return "expected " + " or ".join(words or ['a "text" in double quotes'])
 
 
-def syntax_error(tokens: list[Token], at: int, expected: Collection[str]) -> ModelError:
-    """The error for the token at a position, or for the statement's end."""
-    first, hint = tokens[0], _expectation(expected)
-    if at == 1 and first.type == "NAME" and first.value not in OPENERS:
-        following = tokens[1].type if len(tokens) > 1 else ""
-        if following == "_EQUALS":
-            hint = f"write 'param {first.value} = ...' for a setting, or 'let {first.value} = ...'"
-            return ModelError("a definition needs a keyword", first.span, hint)
-        if following in ("NAME", "NUMBER", "DATE", "STRING", ""):
-            hint = suggest(
-                first.value, OPENERS, "a statement opens with a keyword or is a flow: A -> B @ rate"
-            )
-            return ModelError(f"unknown statement '{first.value}'", first.span, hint)
-    if at == len(tokens):
-        last = tokens[-1].span
-        return ModelError(
-            "this statement ends too soon", replace(last, column=last.column + last.length, length=1), hint
-        )
-    token = tokens[at]
-    if token.type == "BAD" and len(token.value) > 1:
+def _bad_character(token: Token, likely: str) -> ModelError:
+    if len(token.value) > 1:
         hint = "write a date as year-month-day, or put spaces around / to divide"
         return ModelError(f"{token.value} could be a date or a division", token.span, hint)
+    name = unicodedata.name(token.value, f"U+{ord(token.value):04X}").lower()
+    shown = repr(token.value) if token.value.isascii() else f"{token.value!r} ({name})"
+    plain = unicodedata.normalize("NFKC", token.value).replace("⁄", "/")
+    hint = f"write {plain}" if plain != token.value and plain.isascii() else "remove it"
+    known = _CHARACTERS.get(token.value)
+    prefer_slip = token.value == "'" and likely.startswith("equations")
+    return ModelError(
+        f"unexpected character {shown}", token.span, likely if prefer_slip else known or likely or hint
+    )
+
+
+def _bad_opening(tokens: list[Token]) -> ModelError | None:
+    first, following = tokens[0], tokens[1].type if len(tokens) > 1 else ""
+    if following == "_EQUALS":
+        hint = f"write 'param {first.value} = ...' for a setting, or 'let {first.value} = ...'"
+        return ModelError("a definition needs a keyword", first.span, hint)
+    if following in ("NAME", "NUMBER", "DATE", "STRING", ""):
+        hint = suggest(first.value, OPENERS, "a statement opens with a keyword or is a flow: A -> B @ rate")
+        return ModelError(f"unknown statement '{first.value}'", first.span, hint)
+    return None
+
+
+def syntax_error(tokens: list[Token], at: int, expected: Collection[str]) -> ModelError:
+    """The error for the token at a position, or for the statement's end."""
+    first, likely, hint = tokens[0], slip(tokens, at), _expectation(expected)
+    unopened = at == 1 and "ARROW" in expected and first.type == "NAME" and first.value not in OPENERS
+    if unopened and not likely and (error := _bad_opening(tokens)):
+        return error
+    if at == len(tokens):
+        last = tokens[-1].span
+        end = replace(last, column=last.column + last.length, length=1)
+        return ModelError("this statement ends too soon", end, likely or hint)
+    token = tokens[at]
     if token.type == "BAD":
-        name = unicodedata.name(token.value, f"U+{ord(token.value):04X}").lower()
-        shown = repr(token.value) if token.value.isascii() else f"{token.value!r} ({name})"
-        return ModelError(
-            f"unexpected character {shown}", token.span, _CHARACTERS.get(token.value, "remove it")
-        )
-    if token.type == "NAME" and token.value in RESERVED and "NAME" in expected:
+        return _bad_character(token, likely)
+    is_reserved = token.type == "NAME" and token.value in RESERVED
+    if is_reserved and "NAME" in expected:
         inside = token.value == "if" and "NUMBER" in expected
         hint = "put the 'if ... then ... else ...' in brackets" if inside else "it cannot be used as a name"
-        return ModelError(f"'{token.value}' is a keyword", token.span, hint)
-    if at == 0 and token.type in ("SIGN", "TIMES"):
-        hint = "to go on from the line above, end that line with the operator"
-    elif token.type == "_COMMA" and tokens[at - 1].type == "NUMBER":
-        hint = "numbers take a decimal point and no thousands separator: 1234.5"
-    elif token.type == "_EQUALS" and "COMPARE" in expected:
+        return ModelError(
+            f"'{token.value}' is a keyword", token.span, hint if inside or at else likely or hint
+        )
+    if token.type == "_EQUALS" and "COMPARE" in expected:
         hint = "write == to compare"
-    elif token.type in ("NAME", "NUMBER", "_LPAR") and token.value not in RESERVED and "TIMES" in expected:
+    elif token.type in ("NAME", "NUMBER", "_LPAR") and not is_reserved and "TIMES" in expected:
         hint = "an operator is missing before this: write * to multiply"
     found = "end of line" if token.type == "_NEWLINE" else repr(token.value[:40])
-    return ModelError(f"unexpected {found}", token.span, hint)
+    return ModelError(f"unexpected {found}", token.span, likely or hint)

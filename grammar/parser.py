@@ -1,11 +1,12 @@
-"""Text to statements, with `include` and `for` expanded and every syntax error collected."""
+"""Tokens to a syntax tree, one statement at a time."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from itertools import accumulate, groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from lark import Lark
 from lark.exceptions import UnexpectedToken
@@ -14,16 +15,9 @@ from lark.lexer import Lexer
 from . import limits
 from . import syntax as s
 from .builder import Builder
-from .decoding import read_text
-from .errors import Diagnostic, EpigenError, ModelError, Span
+from .errors import Diagnostic, ModelError, Span
 from .hints import syntax_error
-from .tokens import KEYWORDS, RESERVED, Token, opens_statement, statements
-
-
-class Source(NamedTuple):
-    statements: list[s.Statement]
-    diagnostics: list[Diagnostic]
-    files: list[Path]
+from .tokens import DEPTH, KEYWORDS, RESERVED, Token, opens_statement, statements
 
 
 class _FedByHand(Lexer):
@@ -36,7 +30,8 @@ class _FedByHand(Lexer):
 @functools.cache
 def _lark() -> Lark:
     grammar = Path(__file__).with_name("epi.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", lexer=_FedByHand, transformer=Builder(), start=["start", "expr"])
+    starts = ["start", "expr", "assignment"]
+    return Lark(grammar, parser="lalr", lexer=_FedByHand, transformer=Builder(), start=starts)
 
 
 def _terminal(tokens: list[Token], at: int, accepted: Any) -> str:
@@ -63,6 +58,9 @@ def _parse(tokens: list[Token], start: str) -> Any:
                 raise syntax_error(tokens, at, _accepted(after(at))) from None
         return parser
 
+    for token, depth in zip(tokens, accumulate(DEPTH.get(token.type, 0) for token in tokens), strict=True):
+        if depth > limits.NESTING:
+            raise _too_deep(token.span)
     try:
         tree = after(len(tokens)).feed_eof()
     except UnexpectedToken:
@@ -89,7 +87,11 @@ def _check_depth(tree: tuple[object, ...], span: Span) -> None:
     for _ in range(2 * limits.NESTING + 4):  # a node and its tuple of children make one level
         if not (level := [part for node in level for part in node if isinstance(part, tuple)]):
             return
-    raise ModelError(f"this is nested more than {limits.NESTING} deep", span, "name its parts with 'let'")
+    raise _too_deep(span)
+
+
+def _too_deep(span: Span) -> ModelError:
+    return ModelError(f"this is nested past the limit of {limits.NESTING}", span, "name its parts with 'let'")
 
 
 def parse_expression(text: str, origin: str) -> s.Node:
@@ -101,78 +103,17 @@ def parse_expression(text: str, origin: str) -> s.Node:
     return node
 
 
-def _renamed(tree: Any, variable: str, member: s.Name) -> Any:
-    if not isinstance(tree, tuple):
-        return tree
-    parts = [_renamed(part, variable, member) for part in tree]
-    if isinstance(tree, s.Name) and tree.name == variable:
-        parts[:2] = member[:2]
-    return tuple(parts) if type(tree) is tuple else type(tree)(*parts)
-
-
-def _unrolled(statement: s.Statement) -> Iterator[s.Statement]:
-    if isinstance(statement, s.Loop):
-        for member in statement.members:
-            yield from _unrolled(_renamed(statement.body, statement.variable.name, member))
-    elif isinstance(statement, s.Event):
-        yield from (statement._replace(action=action) for action in _unrolled(statement.action))  # type: ignore[arg-type]
-    else:
-        yield statement
-
-
-def _declared(tokens: list[Token]) -> tuple[str, ...]:
-    """What a statement that does not parse was probably meant to declare."""
-    names = [token.value for token in tokens if token.type == "NAME"]
-    if names and names[0].casefold().startswith("compart"):
-        return tuple(names)
-    return (*names[:2], *names[-1:])
-
-
-def _read(text: str, file: str, source: Source, including: tuple[Path, ...]) -> None:
-    for tokens in statements(text, file):
+def parse_statement(tokens: list[Token], errors: list[Diagnostic]) -> s.Statement:
+    """A scenario's faulty settings go to `errors`, so that the others are still checked."""
+    opening = next((at for at, token in enumerate(tokens) if token.type == "_LBRACE"), None)
+    if opening is None or tokens[0].value != "scenario" or tokens[-1].type != "_RBRACE":
+        statement: s.Statement = _parse(tokens, "start")
+        return statement
+    scenario: s.Scenario = _parse([*tokens[: opening + 1], tokens[-1]], "start")
+    settings = []
+    for is_break, line in groupby(tokens[opening + 1 : -1], lambda token: token.type == "_NEWLINE"):
         try:
-            for statement in _unrolled(_parse(tokens, "start")):
-                if len(source.statements) >= limits.STATEMENTS:
-                    raise ModelError(
-                        f"a model may have at most {limits.STATEMENTS:,} statements", tokens[0].span
-                    )
-                if isinstance(statement, s.Include):
-                    _include(statement.path, source, including)
-                elif len(including) < 2 or not isinstance(statement, s.Header):
-                    source.statements.append(statement)
+            settings += [] if is_break else [_parse(list(line), "assignment")]
         except ModelError as error:
-            source.diagnostics.extend(error.diagnostics)
-            if len(source.statements) >= limits.STATEMENTS:
-                return
-            source.statements.append(s.Unreadable(_declared(tokens)))
-
-
-def beside(name: s.Text) -> Path:
-    """The file that a text names: paths are relative to the file that holds them."""
-    if "\0" in name.value:
-        raise ModelError("this is not a file name", name.span, "it holds a null character")
-    return Path(name.span.file).parent / name.value
-
-
-def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
-    path = beside(name)
-    try:
-        text = read_text(path, limits.MODEL_BYTES)
-    except EpigenError as error:
-        raise ModelError(str(error), name.span, "paths are relative to this file") from None
-    if path.resolve() in including:
-        raise ModelError(f"'{name.value}' includes itself", name.span, "remove this line")
-    if len(source.files) >= limits.INCLUDES:
-        raise ModelError(f"a model may include at most {limits.INCLUDES} files", name.span, "merge some")
-    if path.resolve() not in source.files:  # two includes may share a third
-        source.files.append(path.resolve())
-        _read(text, str(path), source, (*including, path.resolve()))
-
-
-def parse(text: str, file: str) -> Source:
-    """The statements of a model. `file` names it in messages and anchors its relative paths."""
-    if len(text) > limits.MODEL_BYTES:
-        raise ModelError(f"{file} is larger than the limit of {limits.MODEL_BYTES:,} bytes")
-    source = Source([], [], [Path(file).resolve()])
-    _read(text, file, source, (Path(file).resolve(),))
-    return source
+            errors += error.diagnostics
+    return scenario._replace(settings=tuple(settings))

@@ -181,6 +181,7 @@ class Unreadable(NamedTuple):
     """A statement with bad syntax. The names that it may declare are spared further errors."""
 
     names: tuple[str, ...]
+    mentioned: tuple[str, ...]
 
 
 Statement: TypeAlias = (

@@ -23,8 +23,8 @@ _PASTED = {
     **dict.fromkeys("−–‐‑", "-"),
     **dict.fromkeys("×·⋅∙∗", "*"),
     **dict.fromkeys("÷∕⁄", "/"),
-    **dict.fromkeys("→⟶", "->"),
-    **{"≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "˜": "~", "ˆ": "^"},
+    **dict.fromkeys("→⟶➝➞➔", "->"),
+    **{"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "≠": "!=", "∼": "~", "˜": "~", "ˆ": "^"},
 }
 _SYMBOLS = {
     **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], "COMPARE"),
@@ -39,13 +39,17 @@ _TOKEN = re.compile(
       | (?P<DATE>[0-9]{{4}}[-−–‐‑][0-9]{{1,2}}[-−–‐‑][0-9]{{1,2}}(?![0-9.]))
       | (?P<SLASHED>[0-3]?[0-9]/[0-3]?[0-9]/(?:19|20)[0-9][0-9](?![0-9.]))
       | (?P<NUMBER>(?:[0-9]+(?:_[0-9]{{3}})*\.?[0-9]*|\.[0-9]+)(?:[eE][-−–+]?[0-9]+)?)
-      | (?P<STRING>"(?:[^"\\]|\\.)*"|[“”„][^“”"]*[“”"])
+      | (?P<STRING>"(?:[^"\\]|\\.)*+"|["“”„][^“”"]*+[“”"])
+      | (?P<UNCLOSED>["“”„].*)
       | (?P<NAME>(?:[A-Za-z_]|{_FOREIGN})(?:[A-Za-z0-9_]|{_FOREIGN})*)
       | (?P<SYMBOL>[-−–]>|\*\*|[<>=!]=|.)""",
     re.VERBOSE,
 )
 _PLAIN = str.maketrans(_PASTED)
-_GOES_ON = {"COMPARE", "SIGN", "TIMES", "POWER", "PER_PERSON", "_COLON", "_EQUALS", "_TILDE", "_COMMA"}
+_GOES_ON = {"COMPARE", "SIGN", "TIMES", "POWER", "ARROW", "PER_PERSON"}
+_GOES_ON |= {"_COLON", "_EQUALS", "_TILDE", "_COMMA"}
+_HANGING = {"then", "else", "where", "as", "after", "with", "over", "@", "~", "{"}  # these open no statement
+DEPTH = {"_LPAR": 1, "_LSQB": 1, "_RPAR": -1, "_RSQB": -1}
 
 
 class Token(NamedTuple):
@@ -64,6 +68,8 @@ def _line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
             continue
         if kind == "STRING":
             value = unicodedata.normalize("NFC", re.sub(r'\\(["\\])', r"\1", value[1:-1]))
+        elif kind == "UNCLOSED":
+            kind, value, length = "BAD", value[0], 1
         elif kind == "NAME":
             name = unicodedata.normalize("NFKC", value)
             if name.isidentifier():
@@ -94,27 +100,38 @@ def _cannot_continue(line: list[Token]) -> bool:
     return (declares and line[1].value not in RESERVED) or any(token.type == "ARROW" for token in line)
 
 
+def _is_closed(lines: list[str], after: int) -> bool:
+    """Whether the next brace below that line is a closing one."""
+    braces = (re.search("[{}]", lines[at].partition("#")[0]) for at in range(after, len(lines)))
+    return next((found.group() == "}" for found in braces if found), False)
+
+
 def statements(text: str, file: str) -> Iterator[list[Token]]:
     """The tokens of each statement. One goes on inside brackets and after a trailing operator or comma."""
     current: list[Token] = []
     brackets = braces = 0
-    for number, source in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    closed = awaits_flow = False
+    lines = re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
+    for number, source in enumerate(lines, 1):
         line = list(_line_tokens(source, number, file))
         if not line:
             continue
         if current:
             last = current[-1]
             trailing = last.type in _GOES_ON or (last.type == "NAME" and last.value in RESERVED)
-            hanging = line[0].type in ("PER_PERSON", "_LBRACE") or line[0][:2] == ("NAME", "else")
-            awaits_flow = last.type == "_COLON" and all(token.type != "ARROW" for token in current)
-            going_on = brackets > 0 or trailing or hanging
-            if not awaits_flow and (_cannot_continue(line) or not (going_on or braces > 0)):
+            going_on = brackets > 0 or trailing or (line[0].type != "STRING" and line[0].value in _HANGING)
+            in_block = braces > 0 and closed
+            if not (awaits_flow or in_block) and (_cannot_continue(line) or not (going_on or braces > 0)):
                 yield current
                 current, brackets, braces = [], 0, 0
             elif not going_on:
                 current.append(Token("_NEWLINE", "", last.span))
         current += line
-        brackets += sum((t.type in ("_LPAR", "_LSQB")) - (t.type in ("_RPAR", "_RSQB")) for t in line)
-        braces += sum((t.type == "_LBRACE") - (t.type == "_RBRACE") for t in line)
+        types = [token.type for token in line]
+        awaits_flow = types[-1] == "_COLON" and "ARROW" not in types
+        brackets += sum(DEPTH.get(kind, 0) for kind in types)
+        braces += types.count("_LBRACE") - types.count("_RBRACE")
+        if "_LBRACE" in types:
+            closed = braces > 0 and _is_closed(lines, number)
     if current:
         yield current

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from ...grammar import syntax as s
-from ...grammar.errors import Diagnostic, Span
-from ...grammar.parser import Source
+from ...grammar.errors import Diagnostic, ModelError, Span
+from ...grammar.source import Source
 from ..dependencies import CircleError, needed
-from ..expr import ZERO
+from ..expr import ZERO, Num
 from ..model import Change, Event, Flow, Model
 from ..strata import overlay
 from .declarations import check_compartments, check_dimension, check_time
@@ -18,6 +18,7 @@ from .definitions import check_change, check_definition
 from .doubts import note_doubts
 from .expressions import Resolver
 from .flows import check_event, check_flow, flow_dims
+from .names import needs, note_unknown_names
 from .scenarios import check_scenarios
 from .scope import Scope, Stage
 
@@ -54,45 +55,33 @@ def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
     return kept
 
 
-def _uses(scope: Scope, node: s.Node) -> set[str]:
-    """The names that a definition needs now. A flow's past, under an integral or a delay, is not one."""
-    found, pending = set(), [(node, False)]
-    while pending:
-        node, past = pending.pop()
-        if isinstance(node, s.Name) and node.name in scope.symbols:
-            if not (past and scope.symbols[node.name].kind == "flow"):
-                found.add(node.name)
-        else:
-            past = past or (isinstance(node, s.Apply) and node.name in ("cumulative", "incidence", "delay"))
-            pending += [(child, past) for child in s.children(node)]
-    return found
+def _in_order(scope: Scope, uses: dict[str, set[str]]) -> list[str]:
+    """Each name after those that it uses, without those that are in a circle."""
+    done: dict[str, bool] = {}
+    for root in uses:
+        while root not in done:
+            try:
+                done |= dict.fromkeys(
+                    needed([root], lambda name: [x for x in uses.get(name, ()) if x not in done]), True
+                )
+            except CircleError as circle:
+                first, path = circle.names[0], " -> ".join([*circle.names[:20], circle.names[0]])
+                scope.error(f"'{first}' is defined in terms of itself", scope.symbols[first].span, path)
+                done |= dict.fromkeys(circle.names, False)
+    return [name for name, sound in done.items() if sound]
 
 
 def _define(scope: Scope, statements: list[s.Statement]) -> None:
     """Check params, lets and outputs, each after those that it uses."""
     definitions = {statement.target.name: statement for statement in _only(s.Definition, statements)}
-    uses = {name: _uses(scope, statement.value) for name, statement in definitions.items()}
+    uses = {name: needs(scope, statement.value) for name, statement in definitions.items()}
     for flow in _only(s.Flow, statements):
         if flow.name and (symbol := scope.symbols.get(flow.name.name)) and symbol.kind == "flow":
             symbol.dims, symbol.stage = flow_dims(scope, flow), Stage.STATE
-            uses[flow.name.name] = _uses(scope, flow.value)
+            uses.setdefault(flow.name.name, set()).update(needs(scope, flow.value))
     for name, statement in definitions.items():
-        uses[name] |= _uses(scope, statement.prior) - {name} if statement.prior else set()
-    while True:
-        try:
-            order = needed(uses, lambda name: uses.get(name, ()))
-            break
-        except CircleError as circle:
-            path = " -> ".join([*circle.names[:20], circle.names[0]])
-            scope.error(
-                f"'{circle.names[0]}' is defined in terms of itself",
-                scope.symbols[circle.names[0]].span,
-                path,
-            )
-            for name in circle.names:
-                del uses[name]
-                definitions.pop(name, None)
-    for name in order:
+        uses[name] |= needs(scope, statement.prior) - {name}
+    for name in _in_order(scope, uses):
         if name in definitions:
             with scope.collecting():
                 check_definition(scope, definitions[name])
@@ -171,7 +160,7 @@ def check(source: Source, file: str) -> tuple[Model | None, list[Diagnostic]]:
         coverage=tuple(scope.coverage),
         files=tuple(dict.fromkeys(scope.files)),
     )
-    if scope.diagnostics and any(found.severity == "error" for found in scope.diagnostics):
-        return None, scope.diagnostics
+    if failed := any(found.severity == "error" for found in scope.diagnostics):
+        note_unknown_names(scope, statements)
     note_doubts(scope, statements, model)
-    return model, scope.diagnostics
+    return None if failed else model, scope.diagnostics

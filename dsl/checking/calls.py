@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from ...grammar import limits
 from ...grammar import syntax as s
 from ...grammar.errors import ModelError, Span, suggest
-from ..algebra import add, balanced, call, div, mul, num, ordered, reduce, rename, subtract, where
+from ..algebra import add, balanced, call, div, mul, num, reduce, rename, subtract, where
+from ..distributions import DISTRIBUTIONS
 from ..expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Sub, fresh, own_indices, ref
 from ..functions import NAMED
 from ..model import Quantity, Requirement
 from . import data
 from .scope import Stage
+from .sizes import check_rank
 
 if TYPE_CHECKING:
     from .expressions import Resolver
@@ -37,16 +40,16 @@ def _elementwise(resolver: Resolver, node: s.Apply) -> Expr:
 def _series_of_terms(resolver: Resolver, node: s.Apply) -> Expr:
     if not node.arguments:
         _arguments(node, 2, "j, x[j]")
-    body = resolver.part(node.arguments[-1])
     indices = [resolver.indices.require(argument) for argument in node.arguments[:-1]]
+    body = resolver.sound_part(node.arguments[-1])
+    check_rank(body.free | set(indices), node.span)
     for index, argument in zip(indices, node.arguments, strict=False):
         if indices.count(index) > 1:
             raise ModelError(f"index '{index.name}' is listed twice", argument.span, "use two names: i, j")
         if index not in body.free and not isinstance(body, Num):
             hint = f"the result counts it once for each label of {index.dim}"
             resolver.scope.doubt(f"the term does not depend on '{index.name}'", argument.span, hint)
-    named = [index for index in ordered(body.free, resolver.scope.dims) if index.name == index.dim]
-    for index in reversed(indices or named):
+    for index in reversed(indices or resolver.scope.named(body.free)):
         body = reduce(node.name, (index,), body)
     return body
 
@@ -56,7 +59,7 @@ def _radius(resolver: Resolver, node: s.Apply) -> Expr:
         match node.arguments:
             case (s.Name(subscripts=()) as name,):
                 body: Expr = resolver.place(name)
-                resolver.depends(max(resolver.scope.symbols[name.name].stage, Stage.PARAM), name.span, "it")
+                resolver.depends(max(resolver.scope.symbols[name.name].stage, Stage.PARAM), name.span)
                 bound = own_indices(resolver.scope.symbols[name.name].dims or ())
             case _:
                 *indices, matrix = _arguments(node, 3, "K) or radius(k, j, K[k, j]")
@@ -64,35 +67,33 @@ def _radius(resolver: Resolver, node: s.Apply) -> Expr:
     if len(set(bound)) != 2 or len({len(resolver.scope.dims[index.dim]) for index in bound}) != 1:
         hint = "write radius(k, j, ...) with two indices over one dimension"
         raise ModelError("radius needs a square matrix", node.span, hint)
+    if len(resolver.scope.dims[bound[0].dim]) > limits.RADIUS_ROWS:
+        message = f"this matrix passes the limit of {limits.RADIUS_ROWS:,} rows for radius"
+        raise ModelError(message, node.span, "'epigen r0' has no such limit")
     return reduce("radius", bound, body)
 
 
 def _over_time(resolver: Resolver, node: s.Apply) -> Expr:
     times_node, values_node = _arguments(node, 2, "times, values")
-    scope, index = resolver.scope, None
+    scope = resolver.scope
     with resolver.within(Stage.PARAM, f"the times of {node.name}"):
-        if not isinstance(times_node, s.Items):
-            times = resolver.part(times_node)
-            if len(times.free) != 1:
-                hint = "write a list, or a param or let over one dimension"
-                raise ModelError(
-                    f"the times of {node.name} must be over one dimension", times_node.span, hint
-                )
-            (index,) = times.free
-    if not isinstance(values_node, s.Items):
-        values = resolver.part(values_node)
-        index = index or (ordered(values.free, scope.dims)[-1] if values.free else None)
-        if index not in values.free:
-            hint = "the times and the values must be equally long, over the same dimension"
-            raise ModelError(f"the values of {node.name} do not match its times", values_node.span, hint)
-    if index is None:
-        assert isinstance(times_node, s.Items)
-        index = data.counting_index(scope, len(times_node.items))
-    if isinstance(times_node, s.Items):
-        with resolver.within(Stage.PARAM, f"the times of {node.name}"):
+        if isinstance(times_node, s.Items):
+            index = data.counting_index(scope, len(times_node.items))
             times = _listed(resolver, times_node, index)
+        elif len((times := resolver.sound_part(times_node)).free) == 1:
+            (index,) = times.free
+        else:
+            hint = "write a list, or a param or let over one dimension"
+            raise ModelError(f"the times of {node.name} must be over one dimension", times_node.span, hint)
     if isinstance(values_node, s.Items):
         values = _listed(resolver, values_node, index)
+    elif index not in (values := resolver.sound_part(values_node)).free:
+        count = len(scope.dims[index.dim])
+        fitting = [other for other in values.free if len(scope.dims[other.dim]) == count]
+        if len(fitting) != 1:
+            hint = f"they need one dimension with {count} labels, or that of the times"
+            raise ModelError(f"the values of {node.name} do not match its times", values_node.span, hint)
+        values = rename(values, {fitting[0]: Sub(index)})
     return _interpolate(resolver, node.name, index, times, values, node.span)
 
 
@@ -101,13 +102,13 @@ def _listed(resolver: Resolver, node: s.Items, index: Index) -> Expr:
     expr = data.resolve_list(resolver, node, (index,))
     if not isinstance(expr, Call):
         return expr
-    name, indices = resolver.scope.new_name("list"), ordered(expr.free, resolver.scope.dims)
+    name, indices = resolver.scope.new_name("list"), resolver.scope.in_order(expr.free)
     resolver.scope.quantities[name] = Quantity("let", name, indices, expr, node.span)
     return ref(name, indices)
 
 
 def _interpolate(resolver: Resolver, kind: str, index: Index, times: Expr, values: Expr, span: Span) -> Expr:
-    resolver.depends(Stage.TIME, span, kind)
+    resolver.depends(Stage.TIME, span, f"{kind}(...)")
     last = call("==", index, num(len(resolver.scope.dims[index.dim])))
     next_time, next_value = (rename(expr, {index: Sub(index, 1)}) for expr in (times, values))
     rising = where(last, ONE, call("<=", times, next_time))
@@ -127,7 +128,7 @@ def _series(resolver: Resolver, node: s.Apply) -> Expr:
 
 def _integral(resolver: Resolver, node: s.Apply) -> Expr:
     (argument,) = _arguments(node, 1, "flow")
-    resolver.depends(Stage.OUTPUT if node.name == "incidence" else Stage.STATE, node.span, node.name)
+    resolver.depends(Stage.OUTPUT if node.name == "incidence" else Stage.STATE, node.span)
     with resolver.within(Stage.STATE, f"the argument of {node.name}"):
         return Call(node.name, (resolver.part(argument),))
 
@@ -156,6 +157,8 @@ _MISPLACED = {
     "pow": "write a^b",
     "labels": "labels(...) goes in a 'dim' statement",
     "erlang": "erlang(...) goes right after 'after'",
+    **dict.fromkeys(("ifelse", "where"), "write: if CONDITION then A else B"),
+    **{name: f"a distribution follows a param's value: = 0.5 ~ {name}(...)" for name in DISTRIBUTIONS},
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...grammar import syntax as s
 from ...grammar.errors import DataError, EpigenError, ModelError, Span, listing, suggest
-from ...grammar.parser import beside
+from ...grammar.source import beside, real
 from .. import tables
 from ..algebra import call
 from ..arrays import Value, dense
@@ -99,7 +99,7 @@ def _file_arguments(
                 raise ModelError(f"unknown or repeated option '{option.name}'", option.span, hint)
             options[option.name] = option.value
     path = beside(s.Text(_text(plain[0]), plain[0].span))
-    scope.files.append(path.resolve())
+    scope.files.append(real(path))
     with _reading(node.span):
         reading = tables.ReadOptions(**{name: _text(options[name]) for name in _READING if name in options})
     return path, _text(plain[1]) if plain[1:] else None, reading, options

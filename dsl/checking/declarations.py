@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 
 from ...grammar import limits
@@ -13,6 +12,7 @@ from ..model import Clock, Quantity
 from .data import resolve_labels
 from .expressions import Resolver
 from .scope import Scope, Stage
+from .sizes import check_rank
 
 
 def check_time(scope: Scope, statement: s.Time) -> None:
@@ -23,8 +23,9 @@ def check_time(scope: Scope, statement: s.Time) -> None:
     every = resolver.constant(statement.every, "the spacing") if statement.every else 1.0
     if end <= start:
         raise ModelError("the span ends before it starts", statement.end.span, "write: time START to END")
-    if every <= 0:
-        raise ModelError("the spacing must be above 0", statement.span, "as in: every 0.5")
+    if not 0 < every <= (end - start) * (1 + 1e-9):
+        place = (statement.every or statement).span
+        raise ModelError("the spacing must be above 0 and within the span", place, "as in: every 0.5")
     if not (end - start) / every <= limits.OUTPUT_ROWS:
         message = f"this span has more than the limit of {limits.OUTPUT_ROWS:,} output times"
         raise ModelError(message, statement.span, "widen the spacing with 'every'")
@@ -33,14 +34,16 @@ def check_time(scope: Scope, statement: s.Time) -> None:
 
 def _label(node: s.Node) -> str:
     if isinstance(node, s.Text):
+        if not node.value.strip():
+            raise ModelError("a label cannot be empty", node.span, "give the stratum a name")
         return node.value
     if isinstance(node, s.Number):
-        return node.span.text[node.span.column - 1 :][: node.span.length]
+        return node.span.text[node.span.column - 1 : node.span.column - 1 + node.span.length]
     raise ModelError("a label must be text", node.span, "put it in double quotes")
 
 
 def check_dimension(scope: Scope, statement: s.Dimension) -> None:
-    node = statement.labels
+    node, room = statement.labels, limits.LABELS - scope.label_count
     if isinstance(node, s.Items):
         labels = tuple(map(_label, node.items))
     elif isinstance(node, s.Apply) and node.name == "labels":
@@ -50,10 +53,14 @@ def check_dimension(scope: Scope, statement: s.Dimension) -> None:
         if not (count.is_integer() and 1 <= count <= limits.LABELS):
             hint = f"write a whole number from 1 to the limit of {limits.LABELS:,}, or a list of labels"
             raise ModelError(f"a dimension cannot have {count:g} labels", node.span, hint)
-        labels = tuple(map(str, range(1, int(count) + 1)))
+        labels = tuple(map(str, range(1, min(int(count), room + 1) + 1)))
+    if len(labels) > room:
+        message = f"the dimensions together pass the limit of {limits.LABELS:,} labels"
+        raise ModelError(message, node.span, "use fewer strata")
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise ModelError(f'the label "{repeated[0]}" is repeated', node.span, "each label names one stratum")
     scope.dims[statement.name.name] = labels
+    scope.label_count += len(labels)
 
 
 def check_compartments(scope: Scope, statement: s.Compartments) -> None:
@@ -61,9 +68,7 @@ def check_compartments(scope: Scope, statement: s.Compartments) -> None:
     if len(set(dims)) < len(dims):
         hint = "declare a second dimension with the same labels"
         raise ModelError("a compartment cannot repeat a dimension", statement.over[-1].span, hint)
-    if math.prod(len(scope.dims[dim]) for dim in dims) * len(statement.members) > limits.STATES:
-        message = f"this passes the limit of {limits.STATES:,} states"
-        raise ModelError(message, statement.members[0][0].span, "use fewer strata")
+    check_rank(dims, statement.members[0][0].span)
     for name, description in statement.members:
         symbol = scope.symbols.get(name.name)
         if symbol and symbol.span == name.span:

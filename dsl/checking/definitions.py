@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
-
-from ...grammar import limits
 from ...grammar import syntax as s
 from ...grammar.errors import ModelError, listing, suggest
-from ..algebra import every, ordered
+from ..algebra import every
 from ..distributions import DISTRIBUTIONS
 from ..expr import ONE, Expr, Index, Num, Ref, own_indices
 from ..model import Change, Prior, Quantity
 from ..strata import in_range
 from .expressions import Resolver
+from .instants import moves
 from .ranges import check_shifts
 from .scope import Scope, Stage
+from .sizes import check_rank
 
 
 def _declared_indices(resolver: Resolver, target: s.Name) -> tuple[Index, ...]:
@@ -38,14 +37,16 @@ def check_definition(scope: Scope, statement: s.Definition) -> None:
         resolver.axes = _declared_indices(resolver, target)
         symbol.dims = tuple(index.dim for index in resolver.axes)
     expr = resolver.value(statement.value, limit, f"{statement.kind} '{target.name}'")
-    named = [index for index in ordered(expr.free, scope.dims) if index.name == index.dim]
-    indices = resolver.axes or tuple(named)
+    indices = resolver.axes or scope.named(expr.free)
+    if any(Index(index.dim, index.dim) in expr.free for index in indices if index.name.endswith("'")):
+        hint = "name the indices: [k in age, j in age]"
+        raise ModelError("it is not clear which of the repeated dimensions is meant", target.span, hint)
     resolver.indices.check_leftovers(expr, indices, f"'{target.name}'", target.span)
     check_shifts(scope, expr, ONE, target.span)
-    if len(indices) != 2 and math.prod(len(scope.dims[index.dim]) for index in indices) > limits.ARRAY_CELLS:
-        raise ModelError(
-            f"this passes the limit of {limits.ARRAY_CELLS:,} cells", target.span, "use fewer strata"
-        )
+    check_rank(indices, target.span)
+    scope.instants[target.name] = resolver.instants
+    if moves(expr, scope.moving):
+        scope.moving.add(target.name)
     symbol.dims, symbol.stage = tuple(index.dim for index in indices), resolver.stage
     prior = check_prior(resolver, statement.prior, indices) if statement.prior else None
     kind = {"param": "param", "output": "output"}.get(statement.kind, "let")

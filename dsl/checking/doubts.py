@@ -4,31 +4,23 @@ from __future__ import annotations
 
 from ...grammar import syntax as s
 from ..algebra import element, parts, unsigned
+from ..dependencies import reachable
 from ..expr import Call, Expr, Ref
-from ..model import Flow, Model
+from ..model import Model
+from .names import mentions
 from .scope import Scope
 
-
-def _mentioned(tree: object) -> list[s.Name]:
-    found, pending = [], [tree]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, s.Name):
-            found.append(node)
-        if isinstance(node, s.Assignment):  # setting a param is no use of it
-            pending += node[1:]
-        elif isinstance(node, tuple | list):
-            pending += node
-    return found
+RATES = "rates#"  # stands for the flows' own rates in `Scope.instants`
+_MOST_FACTORS = 200  # a long chain of lets is not followed to its end for every flow
 
 
 def _has_factor(rate: Expr, source: Ref, model: Model) -> bool:
     seen, pending = set(), [rate]
-    while pending:
+    while pending and len(seen) < _MOST_FACTORS:
         factors, divisors = parts(unsigned(pending.pop())[1])
         if any(source.name in divisor.names and isinstance(divisor, Ref) for divisor in divisors):
             continue
-        for factor in set(factors) - seen:
+        for factor in [factor for factor in dict.fromkeys(factors) if factor not in seen]:
             seen.add(factor)
             if factor is source:
                 return True
@@ -39,25 +31,45 @@ def _has_factor(rate: Expr, source: Ref, model: Model) -> bool:
     return False
 
 
-def note_doubts(scope: Scope, statements: list[s.Statement], model: Model) -> None:
+def _note_idle(scope: Scope, statements: list[s.Statement]) -> None:
     symbols = scope.symbols
     used = {
-        name.name
-        for name in _mentioned(statements)
-        if name.name in symbols and name.span != symbols[name.name].span
+        use.name
+        for use, _ in mentions(statements, targets=False)  # setting a param is no use of it
+        if use.name in symbols and use.span != symbols[use.name].span
     }
+    touched: set[str] = set()
+    for statement in statements:
+        match statement.action if isinstance(statement, s.Event) else statement:
+            case s.Flow(sources, target):
+                touched.update(end.name for end in (*sources, target) if end)
+            case s.Assignment(target):
+                touched.add(target.name)
+            case s.Unreadable(_, mentioned):
+                used.update(mentioned)
+                touched.update(mentioned)
+    meant = " ".join({found.hint for found in scope.diagnostics if found.hint.startswith("did you mean")})
     for name, symbol in symbols.items():
-        if symbol.kind == "param" and name not in used:
+        if symbol.kind == "param" and name not in used and repr(name) not in meant:
             scope.doubt(f"param '{name}' is never used", symbol.span, "setting it changes nothing")
-    actions = [*model.flows, *(event.action for event in model.events)]
-    touched = {a.target.name for a in actions if a.target} | {
-        a.source.name for a in actions if isinstance(a, Flow) and a.source
-    }
-    for compartment in model.of_kind("compartment"):
-        if compartment.name not in touched:
-            scope.doubt(
-                f"no flow touches compartment '{compartment.name}'", compartment.span, "it stays as it starts"
-            )
+        if symbol.kind == "compartment" and name not in touched and repr(name) not in meant:
+            scope.doubt(f"no flow touches compartment '{name}'", symbol.span, "it stays as it starts")
+
+
+def _note_instants(scope: Scope, model: Model) -> None:
+    def uses(name: str) -> frozenset[str]:
+        return model.quantities[name].expr.names if name in model.quantities else frozenset()
+
+    for name in [RATES, *reachable((name for flow in model.flows for name in flow.rate.names), uses)]:
+        for span in scope.instants.get(name, ()):
+            hint = "write a range, as in 5 <= t < 6, or an event: at 5: ..."
+            scope.doubt("this holds only for an instant, so it moves nobody", span, hint)
+
+
+def note_doubts(scope: Scope, statements: list[s.Statement], model: Model) -> None:
+    """The model may be partial, as warnings are given beside errors."""
+    _note_idle(scope, statements)
+    _note_instants(scope, model)
     for flow in model.flows:
         if flow.source and flow.per_person and _has_factor(flow.per_person, flow.source, model):
             name = flow.source.name

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 
 from ...grammar import syntax as s
 from ...grammar.errors import ModelError, Span
 from ..algebra import add, balanced, call, every, neg, num, ratio
-from ..expr import TIME, Expr, Index, Num, Ref, own_indices, ref
-from ..functions import COMPARISONS
+from ..expr import TIME, Call, Expr, Index, Num, Ref, own_indices, ref
+from ..functions import COMPARISONS, NAMED
 from .indices import Indices
+from .instants import moves
 from .scope import AlreadyReported, Scope, Stage
+from .sizes import check_rank
 
 _DEPENDS = {Stage.PARAM: "a param", Stage.TIME: "time", Stage.STATE: "the state", Stage.OUTPUT: "incidence"}
 _ALLOWED = {
@@ -29,7 +32,9 @@ class Resolver:
         self.indices = Indices(scope, nodes)
         self.axes: tuple[Index, ...] = ()  # what a list or a file ranges over
         self.stage = Stage.CONSTANT  # the most that anything resolved so far depends on
+        self.instants: list[Span] = []  # tests such as t == 5
         self._limit, self._what = Stage.OUTPUT, ""
+        self._failed = False
 
     @contextmanager
     def within(self, limit: Stage, what: str) -> Iterator[None]:
@@ -40,10 +45,12 @@ class Resolver:
         finally:
             self._limit, self._what = outer
 
-    def depends(self, stage: Stage, span: Span, culprit: str) -> None:
+    def depends(self, stage: Stage, span: Span, culprit: str = "") -> None:
         self.stage = max(self.stage, stage)
         if stage > self._limit:
-            message = f"{self._what} cannot depend on {_DEPENDS[stage]}, as {culprit} does"
+            message = f"{self._what} cannot depend on {_DEPENDS[stage]}" + f", as {culprit} does" * bool(
+                culprit
+            )
             raise ModelError(message, span, _ALLOWED[self._limit])
 
     def value(self, node: s.Node, limit: Stage, what: str, over: Iterable[Index] | None = None) -> Expr:
@@ -57,8 +64,6 @@ class Resolver:
             self.indices.check_leftovers(expr, over, what, node.span)
         return expr
 
-    _failed = False
-
     def constant(self, node: s.Node, what: str) -> float:
         expr = self.value(node, Stage.CONSTANT, what, ())
         if not isinstance(expr, Num):
@@ -68,9 +73,17 @@ class Resolver:
     def part(self, node: s.Node) -> Expr:
         """A subexpression. Its errors are noted, so that the rest of the line is checked too."""
         with self.scope.collecting():
-            return self._resolve(node)
+            expr = self._resolve(node)
+            check_rank(expr.free, node.span)
+            return expr
         self._failed = True
         return _FAULTY
+
+    def sound_part(self, node: s.Node) -> Expr:
+        """A subexpression whose indices the caller goes on to look at."""
+        if _FAULTY.name in (expr := self.part(node)).names:
+            raise AlreadyReported
+        return expr
 
     def place(self, node: s.Name, *kinds: str) -> Ref:
         """A name with its subscripts, written or implied."""
@@ -96,6 +109,8 @@ class Resolver:
                 return num(node.value)
             case s.Date():
                 if self.scope.clock.origin is None:
+                    if "time" in self.scope.excused:
+                        raise AlreadyReported
                     hint = "give the span in dates: time 2020-03-01 to 2020-12-31"
                     raise ModelError("a date needs calendar time", node.span, hint)
                 return num((node.value - self.scope.clock.origin).days)
@@ -118,7 +133,7 @@ class Resolver:
             if node.name == "pi":
                 return num(math.pi)
             if node.name == "t":
-                self.depends(Stage.TIME, node.span, "'t'")
+                self.depends(Stage.TIME, node.span)
                 return TIME
             if index := self.indices.find(node.name):
                 if symbol and symbol.kind != "dimension":
@@ -128,6 +143,12 @@ class Resolver:
                 return index
             if symbol is None and node.name in self.indices.uncertain:
                 raise AlreadyReported
+            if symbol is None and node.name in NAMED and node.name not in self.scope.excused:
+                raise ModelError(
+                    f"unknown name '{node.name}'", node.span, f"the function is {node.name}(...)"
+                )
+        if symbol and self._limit == Stage.CONSTANT:  # time and dimensions come before any definition
+            raise ModelError(f"{self._what} cannot depend on '{node.name}'", node.span, _ALLOWED[self._limit])
         if symbol and symbol.kind == "dimension" and node.name in self.scope.dims:
             raise ModelError(f"'{node.name}' is a dimension", node.span, "it takes no subscripts")
         place = self.place(node)
@@ -143,13 +164,17 @@ class Resolver:
     def _operation(self, node: s.Operation) -> Expr:
         first = node.operators[0]
         if first in COMPARISONS:
-            pairs = zip(node.operators, node.operands, node.operands[1:], strict=False)
-            return every(*(call(test, self._side(a, b), self._side(b, a)) for test, a, b in pairs))
+            return self._comparison(node)
         head, *rest = operands = [self.part(operand) for operand in node.operands]
         if not rest:
             return {"+": head, "-": neg(head)}.get(first) or call("not", head)
-        if first in ("if", "^"):
-            return call("pow" if first == "^" else first, *operands)
+        if first == "if":
+            return call("if", *operands)
+        if first == "^":
+            power = call("pow", *operands)
+            if isinstance(power, Call) and all(isinstance(x, Num) and x.value > 0 for x in power.args):
+                raise ModelError("this power is too large", node.span, "the largest number is about 1e308")
+            return power
         if first in ("and", "or"):
             return balanced(first, operands)
         tail = list(zip(node.operators, rest, strict=True))
@@ -157,13 +182,22 @@ class Resolver:
             return add(head, *(neg(term) if sign == "-" else term for sign, term in tail))
         return ratio([head, *(x for sign, x in tail if sign == "*")], [x for sign, x in tail if sign == "/"])
 
-    def _side(self, node: s.Node, other: s.Node) -> Expr:
+    def _comparison(self, node: s.Operation) -> Expr:
+        sides = [side if isinstance(side, s.Text) else self.part(side) for side in node.operands]
+        tests = []
+        for test, (left, right) in zip(node.operators, pairwise(sides), strict=True):
+            pair = self._side(left, right), self._side(right, left)
+            tests.append(call(test, *pair))
+            if test == "==" and not self.scope.clock.discrete and moves(add(*pair), self.scope.moving):
+                self.instants.append(node.span)
+        return every(*tests)
+
+    def _side(self, side: Expr | s.Text, other: Expr | s.Text) -> Expr:
         """One side of a comparison, where a label stands for its position."""
-        if not isinstance(node, s.Text) or isinstance(other, s.Text):
-            return self.part(node)
-        compared = self.part(other)
-        if _FAULTY.name in compared.names:
-            return compared
-        if compared.names or len(compared.free) != 1:
-            raise ModelError("a label can only be compared with an index", node.span, 'as in: age >= "60+"')
-        return num(self.scope.label(next(iter(compared.free)).dim, node) + 1)
+        if not isinstance(side, s.Text):
+            return side
+        if isinstance(other, Expr) and _FAULTY.name in other.names:
+            return other
+        if isinstance(other, s.Text) or other.names or len(other.free) != 1:
+            raise ModelError("a label can only be compared with an index", side.span, 'as in: age >= "60+"')
+        return num(self.scope.label(next(iter(other.free)).dim, side) + 1)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 from ...grammar import syntax as s
 from ...grammar.errors import ModelError
-from ..algebra import add, every, is_condition, mul, ordered, where
+from ..algebra import add, every, mul, ordered, where
 from ..expr import ONE, ZERO, Expr, Index, Ref, ref
+from ..functions import COMPARISONS, LOGIC
 from ..model import Event, Flow, Quantity, Stay
 from .definitions import check_change, check_guard, indices_of
+from .doubts import RATES
 from .expressions import Resolver
 from .ranges import check_shifts, unguarded_shifts
-from .scope import Scope, Stage
+from .scope import AlreadyReported, Scope, Stage
+from .sizes import check_rank
 
 
 def _ends(resolver: Resolver, statement: s.Flow) -> list[tuple[Ref | None, Ref | None]]:
@@ -21,8 +27,9 @@ def _ends(resolver: Resolver, statement: s.Flow) -> list[tuple[Ref | None, Ref |
         raise ModelError("a flow with no source has nobody to count per person", statement.span, hint)
     target = resolver.place(statement.target, "compartment") if statement.target else None
     sources = [resolver.place(source, "compartment") for source in statement.sources]
+    first = {source: at for at, source in reversed(list(enumerate(sources)))}
     for at, source in enumerate(sources):
-        if source in sources[:at]:
+        if first[source] != at:
             raise ModelError("this source is listed twice", statement.sources[at].span, "remove one")
     return [(source, target) for source in sources] or [(None, target)]
 
@@ -33,8 +40,8 @@ def _indices(ends: tuple[Ref | None, Ref | None]) -> tuple[Index, ...]:
 
 def flow_dims(scope: Scope, statement: s.Flow) -> tuple[str, ...] | None:
     """The dimensions of a named flow, which follow from its ends alone."""
-    quiet = Scope([], [], symbols=scope.symbols, dims=scope.dims)
-    with quiet.collecting():
+    quiet = replace(scope, diagnostics=[])
+    with suppress(ModelError, AlreadyReported):
         resolver = Resolver(quiet, *statement.sources, statement.target)
         return tuple(index.dim for index in _indices(_ends(resolver, statement)[0]))
     return None
@@ -64,6 +71,7 @@ def _flows(resolver: Resolver, statement: s.Flow, what: str) -> list[Flow]:
         value = resolver.value(statement.value, Stage.STATE, what)
     for source, target in ends:
         indices = _indices((source, target))
+        check_rank(indices, statement.span)
         guard = check_guard(resolver, statement.where, indices, *filter(None, (source, target)))
         per_person, stay = None, None
         if value is None:
@@ -88,7 +96,9 @@ def _flows(resolver: Resolver, statement: s.Flow, what: str) -> list[Flow]:
 
 def check_flow(scope: Scope, statement: s.Flow) -> list[Flow]:
     nodes = *statement.sources, statement.target, statement.value, statement.share, statement.where
-    flows = _flows(Resolver(scope, *nodes), statement, "the rate")
+    resolver = Resolver(scope, *nodes)
+    flows = _flows(resolver, statement, "the rate")
+    scope.instants.setdefault(RATES, []).extend(resolver.instants)
     if statement.name and scope.symbols.get(statement.name.name, statement).kind == "flow":
         for flow in flows:  # those that share a line share the name, which means their sum
             earlier = scope.quantities.get(flow.name)
@@ -111,7 +121,8 @@ def check_event(scope: Scope, statement: s.Event) -> list[Event]:
     if isinstance(action, s.Flow):
         if action.kind == "after" or action.name:
             hint = "an event moves a share (@) or a number (:) at once, and is not a rate"
-            raise ModelError(f"an event cannot have '{'as' if action.name else 'after'}'", action.span, hint)
+            word, place = ("as", action.name.span) if action.name else ("after", action.span)
+            raise ModelError(f"an event cannot have '{word}'", place, hint)
         resolver = Resolver(
             scope, statement.trigger, *action.sources, action.target, action.value, action.where
         )
@@ -120,18 +131,20 @@ def check_event(scope: Scope, statement: s.Event) -> list[Event]:
         resolver = Resolver(scope, statement.trigger, *action)
     trigger = ZERO
     with scope.collecting():
+        if statement.kind == "at" and getattr(statement.trigger, "operators", ("",))[0] in (
+            *COMPARISONS,
+            *LOGIC,
+        ):
+            hint = "write 'at 30:' for a time, and 'when' for a condition"
+            raise ModelError("'at' takes a time, not a condition", statement.span, hint)
         limit, what = (
             (Stage.PARAM, "an event's time") if statement.kind == "at" else (Stage.STATE, "a trigger")
         )
         trigger = resolver.value(statement.trigger, limit, what)
         check_shifts(scope, trigger, ONE, statement.trigger.span)
-        if statement.kind == "at" and is_condition(trigger):
+        if statement.kind == "when" and resolver.instants:
             raise ModelError(
-                "'at' takes a time, not a condition", statement.span, "write 'when' for a condition"
-            )
-        if statement.kind == "when" and getattr(trigger, "function", "") == "==" and "t" in trigger.names:
-            raise ModelError(
-                "a condition that holds for an instant is missed", statement.span, "write: at TIME: ..."
+                "a condition that holds for an instant is missed", resolver.instants[0], "write: at TIME: ..."
             )
     events = []
     if isinstance(action, s.Flow):

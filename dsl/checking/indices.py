@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 
 from ...grammar import syntax as s
-from ...grammar.errors import ModelError, Span, listing
-from ..algebra import ordered
+from ...grammar.errors import ModelError, Span, listing, suggest
 from ..expr import Expr, Index, Sub
 from .scope import AlreadyReported, Scope
 
@@ -40,6 +40,22 @@ class Indices:
         for node in uses:
             if isinstance(node, s.Name) and node.subscripts:
                 self._learn_from(node)
+        self._doubt_stray_names(uses)
+
+    def _doubt_stray_names(self, uses: list[s.Node]) -> None:
+        """A label without its quotes, or a param meant as a position, would silently mean all strata."""
+        names = [node for node in uses if isinstance(node, s.Name) and node.name in self.known]
+        counts = Counter(node.name for node in names)
+        bound = {node.name for node in uses if isinstance(node, s.Binding)}
+        for node in {node.name: node for node in reversed(names) if node.name not in bound}.values():
+            dim, alone = self.known[node.name].dim, counts[node.name] == 1
+            if node.name in self.scope.positions(dim) and (alone or len(node.name) > 1):
+                hint = f'for the label, write "{node.name}" in quotes'
+            elif alone and node.name in self.scope.symbols:
+                hint = "a subscript is an index, a \"label\" or a number; to compute one, use 'where'"
+            else:
+                continue
+            self.scope.doubt(f"'{node.name}' is an index here, over all of {dim}", node.span, hint)
 
     def _learn_from(self, use: s.Name) -> None:
         dims = self.scope.symbols[use.name].dims if use.name in self.scope.symbols else None
@@ -54,7 +70,7 @@ class Indices:
     def _bind(self, name: s.Name, dim: str, user: str) -> None:
         if name.name in ("t", "pi"):
             raise ModelError(
-                f"'{name.name}' cannot be an index", name.span, "for values by time, use steps(...)"
+                f"'{name.name}' cannot be an index", name.span, "for an earlier value, use delay(...)"
             )
         index = self.find(name.name) or self.known.setdefault(name.name, Index(name.name, dim))
         if index.dim != dim:
@@ -75,7 +91,11 @@ class Indices:
         symbol = self.scope.symbols.get(name)
         if name in self.uncertain or name in self.scope.excused or (symbol and symbol.kind == "dimension"):
             raise AlreadyReported
-        hint = f"write '{name} in DIMENSION'; the dimensions are: {listing(self.scope.dims) or 'none'}"
+        dims = [dim for dim in self.scope.dims if dim in self.scope.symbols]
+        hint = f"write '{name} in DIMENSION'; the dimensions are: {listing(dims) or 'none'}"
+        hint = (
+            "the indices come first, and then one term: sum(j, x[j])" if symbol else suggest(name, dims, hint)
+        )
         raise ModelError(
             f"'{name}' is not a dimension, and nothing shows which it ranges over", node.span, hint
         )
@@ -101,7 +121,7 @@ class Indices:
 
     def check_leftovers(self, expr: Expr, allowed: Iterable[Index], what: str, fallback: Span) -> None:
         """Nothing is summed silently."""
-        if leftover := ordered(expr.free - set(allowed), self.scope.dims):
+        if leftover := self.scope.in_order(expr.free - set(allowed)):
             name = leftover[0].name.rstrip("'")
             hint = f'write sum({name}, ...) to add over it, or pick one stratum with a "label"'
             span = self.first_use.get(leftover[0], fallback)

@@ -22,7 +22,7 @@ def check_scenarios(scope: Scope, statements: list[s.Scenario]) -> dict[str, Sce
     for name, statement in declared.items():
         if (parent := statement.parent) and parent.name in declared:
             parents[name] = parent.name
-        elif parent and parent.name not in scope.excused:
+        elif parent and parent.name != "baseline" and parent.name not in scope.excused:
             scope.error(
                 f"unknown scenario '{parent.name}'", parent.span, suggest(parent.name, declared, "declare it")
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -10,7 +10,22 @@ from pathlib import Path
 
 from ...grammar import syntax as s
 from ...grammar.errors import Diagnostic, ModelError, Span, listing, suggest
+from ..algebra import ordered
+from ..expr import Index
 from ..model import Clock, Quantity, Requirement, Table
+
+_KEYWORDS = {"dimension": "dim", "compartment": "compartments", "flow": "as", "param": "param"}
+_FROM_ELSEWHERE = {
+    "e": "write exp(x) for e^x",
+    "π": "write pi",
+    "time": "time is t",
+    **dict.fromkeys(("inf", "Inf", "infinity"), "write a large number, such as 1e9"),
+    **dict.fromkeys(("true", "True", "false", "False"), "write 1 or 0"),
+}
+
+
+def _a(kind: str) -> str:
+    return f"an {kind}" if kind == "output" else f"a {kind}"
 
 
 class Stage(IntEnum):
@@ -47,6 +62,9 @@ class Scope:
     tables: dict[str, Table] = field(default_factory=dict)
     requirements: list[Requirement] = field(default_factory=list)
     coverage: list[tuple[float, float, Span]] = field(default_factory=list)
+    moving: set[str] = field(default_factory=lambda: {"t"})  # names that change smoothly with time
+    instants: dict[str, list[Span]] = field(default_factory=dict)  # each let's tests such as t == 5
+    label_count: int = 0
     _serial: int = 0
     _positions: dict[str, dict[str, int]] = field(default_factory=dict)
 
@@ -64,7 +82,17 @@ class Scope:
         except ModelError as error:
             self.diagnostics.extend(error.diagnostics)
         except AlreadyReported:
-            pass
+            if not any(found.severity == "error" for found in self.diagnostics):
+                raise  # dropping a statement in silence would give a wrong model
+
+    def in_order(self, indices: Iterable[Index]) -> tuple[Index, ...]:
+        """In the order in which their dimensions are declared."""
+        indices = ordered(indices)
+        return ordered(indices, self.dims) if len({index.dim for index in indices}) > 1 else indices
+
+    def named(self, indices: Iterable[Index]) -> tuple[Index, ...]:
+        """Those of the indices that go by a dimension's name."""
+        return self.in_order(index for index in indices if index.name == index.dim)
 
     def new_name(self, stem: str) -> str:
         self._serial += 1
@@ -75,7 +103,7 @@ class Scope:
             meaning = "time" if name.name == "t" else "3.14159..."
             self.error(f"'{name.name}' is taken", name.span, f"it means {meaning}; pick another name")
         elif earlier := self.symbols.get(name.name):
-            hint = f"it is already a {earlier.kind}, at {earlier.span}"
+            hint = f"it is already {_a(earlier.kind)}, at {earlier.span}"
             self.error(f"'{name.name}' is declared twice", name.span, hint)
         else:
             self.symbols[name.name] = Symbol(kind, name.span)
@@ -88,15 +116,16 @@ class Scope:
         if symbol is None:
             if name.name in self.excused:
                 raise AlreadyReported
-            keyword = {"dimension": "dim", "compartment": "compartments", "flow": "as", "param": "param"}
-            hint = f"declare it with '{keyword[kinds[0]]}'" if kinds else "declare it with 'param' or 'let'"
+            hint = f"declare it with '{_KEYWORDS[kinds[0]]}'" if kinds else "declare it with 'param' or 'let'"
             if len(self.diagnostics) < 50:  # a search of all names for each of thousands would take minutes
                 known = [known for known, found in self.symbols.items() if not kinds or found.kind in kinds]
-                hint = suggest(name.name, known, hint)
+                hint = suggest(name.name, known, hint if kinds else _FROM_ELSEWHERE.get(name.name, hint))
+                if any(name.name in self.positions(dim) for dim in self.dims if dim in self.symbols):
+                    hint = f'a label goes in double quotes: "{name.name}"'
             raise ModelError(f"unknown {wanted or 'name'} '{name.name}'", name.span, hint)
         if kinds and symbol.kind not in kinds:
             hint = f"it is declared at {symbol.span}"
-            raise ModelError(f"'{name.name}' is not a {wanted}: it is a {symbol.kind}", name.span, hint)
+            raise ModelError(f"'{name.name}' is not a {wanted}: it is {_a(symbol.kind)}", name.span, hint)
         return symbol
 
     def dimension(self, name: s.Name) -> str:
@@ -105,10 +134,15 @@ class Scope:
             raise AlreadyReported
         return name.name
 
-    def label(self, dim: str, text: s.Text) -> int:
+    def positions(self, dim: str) -> dict[str, int]:
         if dim not in self._positions:
             self._positions[dim] = {label: at for at, label in enumerate(self.dims[dim])}
-        if (at := self._positions[dim].get(text.value)) is None:
-            hint = suggest(text.value, self.dims[dim], f"its labels are {listing(self.dims[dim])}")
+        return self._positions[dim]
+
+    def label(self, dim: str, text: s.Text) -> int:
+        if (at := self.positions(dim).get(text.value)) is None:
+            hint = "see where the dimension is declared"
+            if len(self.diagnostics) < 50:
+                hint = suggest(text.value, self.dims[dim], f"its labels are {listing(self.dims[dim])}")
             raise ModelError(f'"{text.value}" is not a label of {dim}', text.span, hint)
         return at

@@ -17,7 +17,7 @@ BASE = "#base"  # marks the definition that a param has outside the scenario
 def apply_scenario(model: Model, name: str | None) -> Model:
     if name is None or (name == "baseline" and name not in model.scenarios):
         return model
-    if name not in model.scenarios:
+    if not isinstance(name, str) or name not in model.scenarios:
         known = f"the model has: {listing(model.scenarios, 20)}" if model.scenarios else "the model has none"
         raise ModelError(f"unknown scenario '{name}'", hint=suggest(str(name), model.scenarios, known))
     quantities = dict(model.quantities)
@@ -34,7 +34,7 @@ def apply_scenario(model: Model, name: str | None) -> Model:
         quantities[param.name] = replace(param, expr=expr, span=span)
     changed = replace(model, quantities=quantities)
     try:
-        definitions(changed, [param.name for param in changed.of_kind("param")])
+        definitions(changed, {change.target.name for change, _ in model.scenarios[name].changes})
     except CircleError as circle:
         path = " -> ".join(link.partition("#")[0] for link in [*circle.names, circle.names[0]])
         message = f"scenario '{name}' defines a param in terms of itself"

@@ -1,0 +1,64 @@
+"""Which names a statement mentions, by its syntax alone, so that it need not be free of errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from ...grammar import syntax as s
+from .scope import Scope
+
+_BINDERS = ("sum", "prod", "radius")
+_PAST = ("cumulative", "incidence", "delay")
+
+
+def mentions(tree: object, *, targets: bool = True) -> Iterator[tuple[s.Name, bool]]:
+    """Each name outside subscripts and lists of indices, and whether only its past is read."""
+    pending = [(tree, False)]
+    while pending:
+        node, past = pending.pop()
+        inner: Iterable[object] = node if isinstance(node, tuple | list) else ()
+        match node:
+            case s.Name():
+                yield node, past
+                continue
+            case s.Apply(name, _, arguments):
+                inner, past = arguments[-1:] if name in _BINDERS else arguments, past or name in _PAST
+            case s.Scenario():
+                inner = node.settings
+            case s.Assignment() if not targets:
+                inner = node[1:]
+            case s.Dimension(labels=s.Items()) | s.Option() | s.Unreadable():
+                continue
+        pending += [(part, past) for part in inner]
+
+
+def needs(scope: Scope, *nodes: s.Node | None) -> set[str]:
+    """The names that a definition needs now. A flow's past, under an integral or a delay, is not one."""
+    return {
+        use.name
+        for use, past in mentions(nodes)
+        if use.name in scope.symbols and not (past and scope.symbols[use.name].kind == "flow")
+    }
+
+
+def note_unknown_names(scope: Scope, statements: list[s.Statement]) -> None:
+    """The checker gives a statement up at some errors. This finds the unknown names in the rest of it."""
+    reported = {found.span for found in scope.diagnostics}
+    for statement in statements:
+        uses = [use for use, _ in mentions(statement)]
+        unknown = [use for use in uses if use.name not in scope.symbols and use.span not in reported]
+        inside = s.walk(*(subscript for use in uses for subscript in use.subscripts)) if unknown else ()
+        indices = {node.name for node in inside if isinstance(node, s.Name)} | _bound(statement)
+        for use in unknown:
+            if use.name not in indices and use.name not in ("t", "pi"):
+                with scope.collecting():
+                    scope.lookup(use)
+
+
+def _bound(tree: object) -> set[str]:
+    if isinstance(tree, s.Binding):
+        return {tree.name}
+    found = set[str]().union(*map(_bound, tree)) if isinstance(tree, tuple) else set()
+    if isinstance(tree, s.Apply) and tree.name in _BINDERS:
+        found.update(index.name for index in tree.arguments[:-1] if isinstance(index, s.Name))
+    return found

@@ -1,0 +1,45 @@
+"""`for`, written out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from . import syntax as s
+from .errors import ModelError
+
+
+def copies(statement: s.Statement) -> int:
+    """How many statements this one stands for."""
+    if isinstance(statement, s.Loop):
+        return len(statement.members) * copies(statement.body)
+    return copies(statement.action) if isinstance(statement, s.Event) else 1
+
+
+def _renamed(tree: Any, variable: str, member: s.Name) -> Any:
+    if not isinstance(tree, tuple):
+        return tree
+    parts = [_renamed(part, variable, member) for part in tree]
+    if isinstance(tree, s.Name) and tree.name == variable:
+        parts[:2] = member[:2]
+    return tuple(parts) if type(tree) is tuple else type(tree)(*parts)
+
+
+def unrolled(statement: s.Statement) -> Iterator[s.Statement]:
+    if isinstance(statement, s.Loop):
+        variable, seen = statement.variable, set()
+        for member in statement.members:
+            body = _renamed(statement.body, variable.name, member)
+            if body == statement.body:
+                hint = "the rest of the line would only be repeated"
+                raise ModelError(f"'{variable.name}' is not used after the ':'", variable.span, hint)
+            if member.name in seen:
+                raise ModelError(f"'{member.name}' is listed twice", member.span, "remove one")
+            seen.add(member.name)
+            yield from unrolled(body)
+    elif isinstance(statement, s.Event):
+        for action in unrolled(statement.action):
+            assert isinstance(action, s.Flow | s.Assignment)
+            yield statement._replace(action=action)
+    else:
+        yield statement

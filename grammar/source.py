@@ -1,0 +1,118 @@
+"""A model's text to its statements, with `include` and `for` written out and every syntax error collected."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from itertools import islice, pairwise
+from pathlib import Path
+
+from . import limits
+from . import syntax as s
+from .decoding import read_text
+from .errors import Diagnostic, EpigenError, ModelError, Span
+from .loops import copies, unrolled
+from .parser import parse_statement
+from .tokens import Token, statements
+
+
+@dataclass
+class Source:
+    statements: list[s.Statement] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    size: int = 0
+
+
+class _PastLimit(Exception):
+    """Ends the reading, which an error in one statement does not."""
+
+    def __init__(self, message: str, span: Span | None, hint: str) -> None:
+        self.diagnostic = Diagnostic(message, span, hint)
+
+
+def _grow(source: Source, count: int, size: int, span: Span | None) -> None:
+    source.size += size
+    hint = "dimensions and data files say the same in far less text"
+    if len(source.statements) + count > limits.STATEMENTS:
+        raise _PastLimit(f"the model passes the limit of {limits.STATEMENTS:,} statements", span, hint)
+    if source.size > limits.MODEL_BYTES:
+        raise _PastLimit(f"the model passes the limit of {limits.MODEL_BYTES:,} bytes", span, hint)
+
+
+def _unreadable(tokens: list[Token]) -> s.Unreadable:
+    """With what the statement was probably meant to declare."""
+    names = tuple(token.value for token in tokens if token.type == "NAME")
+    if names and names[0].casefold().startswith("compart"):
+        return s.Unreadable(names, names)
+    pairs = list(pairwise(tokens)) if tokens[0].value != "scenario" else []
+    later = [a.value for a, b in pairs if b.type == "_EQUALS"] + [
+        b.value for a, b in pairs if a.value == "as"
+    ]
+    return s.Unreadable((*names[:2], *later), names)
+
+
+def _read(text: str, file: str, source: Source, including: tuple[Path, ...]) -> None:
+    found = list(islice(statements(text, file), limits.STATEMENTS + 1))
+    _grow(source, len(found), 0, found[-1][0].span if found else None)
+    for tokens in found:
+        known = len(source.diagnostics)
+        try:
+            whole = parse_statement(tokens, source.diagnostics)
+            _grow(source, copies(whole), (copies(whole) - 1) * 2 * len(tokens), tokens[0].span)
+            for statement in list(unrolled(whole)):
+                if isinstance(statement, s.Include):
+                    _include(statement.path, source, including)
+                elif len(including) < 2 or not isinstance(statement, s.Header):
+                    source.statements.append(statement)
+        except ModelError as error:
+            source.diagnostics.extend(error.diagnostics)
+        if len(source.diagnostics) > known:
+            source.statements.append(_unreadable(tokens))
+        if len(source.diagnostics) > limits.ERRORS:
+            raise _PastLimit("the rest is not read", tokens[0].span, "is this a model?")
+
+
+def beside(name: s.Text) -> Path:
+    """The file that a text names: paths are relative to the file that holds them."""
+    try:
+        if b"\0" in os.fsencode(name.value) or not name.value:
+            raise ValueError
+    except ValueError:
+        raise ModelError("this is not a file name", name.span, 'write one such as "people.csv"') from None
+    return Path(name.span.file).parent / name.value
+
+
+def real(path: Path | str) -> Path:
+    """Unlike `Path.resolve`, this leaves a loop of links for the reader to report."""
+    return Path(os.path.realpath(path))
+
+
+def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
+    path = beside(name)
+    if real(path) in including:
+        raise ModelError(f"'{name.value}' includes itself", name.span, "remove this line")
+    if real(path) in source.files:  # two includes may share a third
+        return
+    if len(source.files) > limits.INCLUDES:
+        message = f"the model passes the limit of {limits.INCLUDES} included files"
+        raise _PastLimit(message, name.span, "merge some")
+    try:
+        text = read_text(path, limits.MODEL_BYTES)
+    except EpigenError as error:
+        first = error.diagnostics[0]
+        raise ModelError(first.message, name.span, first.hint or "paths are relative to this file") from None
+    source.files.append(real(path))
+    _grow(source, 0, len(text), name.span)
+    _read(text, str(path), source, (*including, real(path)))
+
+
+def read_source(text: str, file: str) -> Source:
+    """The statements of a model. `file` names it in messages and anchors its relative paths."""
+    source = Source(files=[real(file)])
+    try:
+        _grow(source, 0, len(text), None)
+        _read(text, file, source, (real(file),))
+    except _PastLimit as past:
+        return Source(diagnostics=[*source.diagnostics, past.diagnostic])
+    return source
