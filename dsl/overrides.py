@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
+import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..grammar import limits
 from ..grammar import syntax as s
 from ..grammar.errors import DataError, EpigenError, ModelError, listing, suggest
 from ..grammar.parser import parse_expression
@@ -155,7 +157,7 @@ def _by_label(value: Any, model: Model, dims: list[str], key: str) -> Any:
 
 
 def _from_file(model: Model, name: str, path: Path, dims: list[str]) -> Value:
-    """Read as the param's own file is, or failing that, by the file's form."""
+    """Read as the param's own file is, if it has one, and otherwise by the file's form."""
     param = model.quantities[name]
     table = model.tables.get(param.expr.name) if isinstance(param.expr, Ref) else None
     source = table.source if table and len(dims) == len(param.indices) else None
@@ -166,6 +168,12 @@ def _from_file(model: Model, name: str, path: Path, dims: list[str]) -> Value:
     except DataError as error:
         first = error.diagnostics[0]
         raise DataError(first.message, param.span, first.hint or "the file is read for this param") from None
+
+
+def _names_a_file(given: object) -> bool:
+    if not isinstance(given, str):
+        return isinstance(given, os.PathLike)
+    return re.search(r"\.[A-Za-z]+$", given) is not None
 
 
 def selected_dims(model: Model, name: str, selection: Selection) -> list[str]:
@@ -185,8 +193,10 @@ def parse_overrides(model: Model, params: Mapping[str, Any] | None) -> list[Over
     for key, given in (params or {}).items():
         name, selection = locate(model, key)
         dims = selected_dims(model, name, selection)
-        suffix = Path(given).suffix[1:] if isinstance(given, str) else ""
-        if isinstance(given, os.PathLike) or (suffix.isalpha() and suffix.isascii()):
+        if (selection or not _names_a_file(given)) and model.size(name) > limits.ARRAY_CELLS:
+            message = f"'{name}' passes the limit of {limits.ARRAY_CELLS:,} cells when it is set like this"
+            raise ModelError(message, hint="give all of it in a file")
+        if _names_a_file(given):
             found.append(Override(name, selection, _from_file(model, name, Path(given), dims), Path(given)))
             continue
         value, shape = (

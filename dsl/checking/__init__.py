@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from ...grammar import syntax as s
-from ...grammar.errors import Diagnostic, ModelError, Span
+from ...grammar.errors import Diagnostic, Span
 from ...grammar.source import Source
 from ..dependencies import CircleError, needed
-from ..expr import ZERO, Num
+from ..expr import ZERO
 from ..model import Change, Event, Flow, Model
 from ..strata import overlay
 from .declarations import check_compartments, check_dimension, check_time
@@ -58,12 +58,14 @@ def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
 def _in_order(scope: Scope, uses: dict[str, set[str]]) -> list[str]:
     """Each name after those that it uses, without those that are in a circle."""
     done: dict[str, bool] = {}
+
+    def open_uses(name: str) -> list[str]:
+        return [used for used in uses.get(name, ()) if used not in done]
+
     for root in uses:
         while root not in done:
             try:
-                done |= dict.fromkeys(
-                    needed([root], lambda name: [x for x in uses.get(name, ()) if x not in done]), True
-                )
+                done |= dict.fromkeys(needed([root], open_uses), True)
             except CircleError as circle:
                 first, path = circle.names[0], " -> ".join([*circle.names[:20], circle.names[0]])
                 scope.error(f"'{first}' is defined in terms of itself", scope.symbols[first].span, path)

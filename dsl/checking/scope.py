@@ -54,7 +54,7 @@ class AlreadyReported(Exception):
 class Scope:
     diagnostics: list[Diagnostic]
     files: list[Path]
-    clock: Clock = Clock()
+    clock: Clock = field(default_factory=Clock)
     symbols: dict[str, Symbol] = field(default_factory=dict)
     excused: set[str] = field(default_factory=set)
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
