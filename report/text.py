@@ -116,23 +116,36 @@ def _spread(values: Floats) -> list[float]:
     return list(quantiles(values, [0.5, 0.025, 0.975]).tolist())
 
 
-def _drivers(runs: Members, names: Sequence[str]) -> list[str]:
-    """The three params that most drive each series' peak and its time."""
+def _is_wave(runs: Members, name: str) -> bool:
+    """Whether a series rises and falls. The peak of one that does not says little, and its time is noise."""
+    peak, t, final = runs.peaks(name)
+    start = runs._curves(name)[:, 0] if runs._has_curves else 0
+    return bool(np.mean((t > runs.time[0]) & (np.maximum(start, final) < 0.95 * peak)) > 0.1)
+
+
+def _drivers(runs: Members, waves: Sequence[str]) -> list[str]:
+    """The three params that most drive each wave's peak and its time, and where each other series ends."""
     rows = []
-    for name in names if runs.params and len(runs.params) + 3 <= len(runs) else ():
-        for of, what in (("peak", "peak"), ("time", _when(runs))):
-            found = sorted(
-                (pair for pair in runs.drivers(name, of).items() if not np.isnan(pair[1])),
-                key=lambda pair: -abs(pair[1]),
-            )
-            if found:
-                rows.append((name, what, ", ".join(f"{param} {value:+.2f}" for param, value in found[:3])))
+    for name in runs if runs.params and len(runs.params) + 3 <= len(runs) else ():
+        for of, what in (
+            {"peak": "peak", "time": _when(runs)} if name in waves else {"final": "final"}
+        ).items():
+            found = [pair for pair in runs.drivers(name, of).items() if not np.isnan(pair[1])]
+            if found := sorted(found, key=lambda pair: -abs(pair[1]))[:3]:
+                rows.append((name, what, ", ".join(f"{param} {value:+.2f}" for param, value in found)))
     return [f"What drives them (partial rank correlations)\n{table(rows, '<<<', 2)}"] if rows else []
 
 
 def _over_time(runs: Members, name: str) -> str:
-    shown = np.unique(np.linspace(0, len(runs.time) - 1, 9).round().astype(int))
-    bands = quantiles(runs._curves(name)[:, shown], [0.5, 0.25, 0.75, 0.025, 0.975]).T
+    """At nine times, up to where the runs have all but settled."""
+    curves = runs._curves(name)
+    summed = np.nansum(curves, axis=0)
+    with np.errstate(invalid="ignore"):
+        moving = np.flatnonzero(np.abs(summed - summed[-1]) > 0.005 * np.ptp(summed))
+    shown = np.unique(
+        np.linspace(0, moving[-1] + 1 if len(moving) else len(summed) - 1, 9).round().astype(int)
+    )
+    bands = quantiles(curves[:, shown], [0.5, 0.25, 0.75, 0.025, 0.975]).T
     rows = [
         (moment(runs._catalogue.clock, t), *map(number, band))
         for t, band in zip(runs.time[shown], bands, strict=True)
@@ -154,38 +167,38 @@ def _extinction(runs: Members) -> list[str]:
     return [f"Chance of early extinction: {chance:.1%} ({interval})\n{paragraph(meaning, '  ', '  ')}"]
 
 
+def _troubles(runs: Members) -> list[str]:
+    blocks = []
+    if runs.method == "native" and (stiff := [run for run, way in runs._redone.items() if way != "native"]):
+        blocks.append(
+            paragraph(f"Stiff, and solved by an implicit method: {len(stiff):,} ({listing(stiff)})")
+        )
+    if runs.failures:
+        lines = [f"Failed, and left out above: {len(runs.failures):,}"]
+        for run, params, cause in runs.failures[:_LISTED]:
+            values = listing(f"{name} = {value:.6g}" for name, value in params.items())
+            lines.append(paragraph(f"run {run}{f' ({values})' if params else ''}: {cause}", "  ", "    "))
+        blocks.append("\n".join([*lines, *_more(len(runs.failures))]))
+    return blocks
+
+
 def ensemble_summary(runs: Members) -> str:
-    names, clock = list(runs._catalogue.series), runs._catalogue.clock
-    varied = f", varying {listing(runs.params)}" if runs.params else ""
-    rows, waves = [("series", "", "median", "2.5%", "97.5%")], []
+    names, clock = list(runs), runs._catalogue.clock
+    rows = [("series", "", "median", "2.5%", "97.5%")]
     for name in names:
         peak, t, final = map(_spread, runs.peaks(name))
+        nearest = runs.time[np.abs(runs.time - np.array(t)[:, None]).argmin(axis=1)]
         rows.append((_label(runs, name), "peak", *map(number, peak)))
-        rows += [
-            ("", _when(runs), *(moment(clock, value) for value in t)),
-            ("", "final", *map(number, final)),
-        ]
-        waves += [name] * bool(runs.time[0] < t[0] < runs.time[-1] and final[0] < 0.99 * peak[0])
-    kind = "runs" if runs.method in ("native", "numpy") else f"stochastic runs ({runs.method})"
-    blocks = [_heading(runs, f"{len(runs):,} {kind}{varied}, seed {runs.seed}"), table(rows, "<<")]
-    blocks += _extinction(runs)
-    if not runs._totals or runs._totals.curves:
+        rows.append(("", _when(runs), *(moment(clock, value) for value in np.where(np.isnan(t), t, nearest))))
+        rows.append(("", "final", *map(number, final)))
+    kind = "run" + "s" * (len(runs) != 1)
+    if not {"native", "numpy"} & set(runs.method.split()):
+        kind = f"stochastic {kind} ({runs.method})"
+    about = [f"{len(runs):,} {kind}"]
+    about += [f"varying {listing(runs.params)}"] * bool(runs.params)
+    about += [f"seed {runs.seed}"] * (runs.seed is not None)
+    waves = [name for name in names if _is_wave(runs, name)]
+    blocks = [_heading(runs, ", ".join(about)), table(rows, "<<"), *_extinction(runs)]
+    if runs._has_curves:
         blocks += [_over_time(runs, name) for name in (names if len(names) <= 3 else waves[:3] or names[-1:])]
-    blocks += _drivers(runs, names)
-    if stiff := [run for run, method in runs._redone.items() if method in ("LSODA", "BDF")]:
-        blocks.append(paragraph(f"Solved by an implicit method: {len(stiff):,} runs ({listing(stiff)})."))
-    if runs.failures:
-        failed = [
-            paragraph(
-                f"run {run} ({listing(f'{name} = {value:.6g}' for name, value in params.items())}): {cause}",
-                "  ",
-                "    ",
-            )
-            for run, params, cause in runs.failures[:_LISTED]
-        ]
-        blocks.append(
-            "\n".join(
-                [f"Failed, and left out above: {len(runs.failures):,}", *failed, *_more(len(runs.failures))]
-            )
-        )
-    return "\n\n".join(blocks)
+    return "\n\n".join([*blocks, *_drivers(runs, waves), *_troubles(runs)])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,12 +61,10 @@ class Totals:
 def quantiles(values: Floats, levels: Sequence[float]) -> Floats:
     """Over the first axis, leaving out the runs that failed."""
     whole = values[~np.isnan(values).reshape(len(values), -1).all(axis=1)]
+    if not len(whole):
+        return np.full((len(levels), *values.shape[1:]), np.nan)
     with np.errstate(invalid="ignore"):
-        return (
-            np.quantile(whole, levels, axis=0)
-            if len(whole)
-            else np.full((len(levels), *values.shape[1:]), np.nan)
-        )
+        return np.quantile(whole, levels, axis=0, overwrite_input=True)
 
 
 def partial_rank_correlations(inputs: Floats, outcome: Floats) -> Floats:
@@ -92,14 +90,14 @@ def partial_rank_correlations(inputs: Floats, outcome: Floats) -> Floats:
 
 @dataclass(eq=False, repr=False)
 class Members(Results):
-    params: dict[str, Floats]  # each varied number, by run
-    failures: list[FailedRun]
-    events: list[Firing]
-    seed: int
-    method: str  # "native" or "numpy"; by chance, "exact", "leap", "exact and leap" or "discrete"
-    extinct: NDArray[np.bool_] | None  # by run: whether the infection died out early
-    _redone: dict[int, str]  # the implicit method that finished each stiff run
     _numbers: range
+    params: dict[str, Floats]  # each varied number, by run
+    failures: list[FailedRun] = field(default_factory=list)
+    events: list[Firing] = field(default_factory=list)
+    seed: int | None = None  # if anything was left to chance
+    method: str = ""  # "native" or "numpy"; by chance, "exact", "leap", "exact and leap" or "discrete"
+    extinct: NDArray[np.bool_] | None = None  # by run: whether the infection died out early
+    _redone: dict[int, str] = field(default_factory=dict)  # the method that finished each stiff run
     _totals: Totals | None = None
 
     def __len__(self) -> int:
@@ -114,18 +112,36 @@ class Members(Results):
         """
         return None if self.extinct is None else int(self.extinct.sum()) / (len(self) - len(self.failures))
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._catalogue.series)
+
+    def keys(self) -> list[str]:
+        """The names of the series."""
+        return list(self)
+
     def __getitem__(self, name: str) -> Floats:
+        self._need_arrays()
+        return super().__getitem__(name)
+
+    def _flat(self, name: str) -> Floats:
+        self._need_arrays()
+        return super()._flat(name)
+
+    def _need_arrays(self) -> None:
         if self._totals:
             raise EpigenError(
                 f"these runs were too large to keep in memory: read them from {self._totals.file}"
             )
-        return super().__getitem__(name)
 
     def _lead(self) -> tuple[str, Any]:
         return "run", np.array(self._numbers)
 
     def _per_run(self) -> dict[str, Floats]:
         return self.params
+
+    @property
+    def _has_curves(self) -> bool:
+        return not self._totals or bool(self._totals.curves)
 
     def _curves(self, name: str) -> Floats:
         """A series summed over its strata: (run, time)."""

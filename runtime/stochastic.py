@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,13 +34,6 @@ RTOL = 1e-3  # a leap changes rates by about its root, and the scheme is of seco
 # Up to how many people a replicate starts with exact events, and how many of those it may take.
 _METHODS = {"auto": (1e4, 1e6), "exact": (math.inf, 2e9), "leap": (-1.0, 0.0)}
 _NOTES = np.dtype([(name, np.float64) for name in NOTES])
-
-
-class Fates(NamedTuple):
-    """For each replicate."""
-
-    leaped: NDArray[np.bool_]
-    extinct: NDArray[np.bool_]
 
 
 def chosen_method(stochastic: Any) -> str:
@@ -146,8 +139,8 @@ def solve_replicates(
     threads: int,
     offset: int = 0,
     progress: Progress | None = None,
-) -> tuple[Report, Fates]:
-    """As `solve_batch`, but by chance."""
+) -> tuple[Report, set[str], NDArray[np.bool_] | None]:
+    """As `solve_batch`, but by chance. Also gives the methods that ran, and which runs died out early."""
     evaluator = plan.program.constants.evaluate(batch.overrides, base=plan.defaults)
     report = Report(dict(batch.refused), [], plan.check_starts(evaluator), {})
     module, layout = plan.compiled, tables(plan.scheme, plan.program, evaluator, plan.infection)
@@ -183,10 +176,18 @@ def solve_replicates(
     report.doubts.extend([*doubts, *_doubts(plan, layout, noted)])
     for array in request.arrays(results, total).values() if report.failures else ():
         array[offset + np.array(list(report.failures)) - batch.first] = np.nan
-    # Minor and major outbreaks part at N^(2/3), the size of an outbreak at the threshold.
-    depletes = any(source for source, _ in plan.infection.ends)
-    minor = noted["cases"] < (noted["uninfected"] ** (2 / 3) if depletes else math.inf)
-    return report, Fates(noted["leaped"] > 0, (noted["infected"] == 0) & (minor | (noted["cases"] == 0)))
+    methods = {"leap" if leaped else "exact" for leaped in np.unique(noted["leaped"])}
+    return report, {"discrete"} if plan.model.clock.discrete else methods, _extinct(plan.infection, noted)
+
+
+def _extinct(infection: Infection, noted: Any) -> NDArray[np.bool_] | None:
+    """Minor and major outbreaks part at N^(2/3), the size of an outbreak at the threshold."""
+    if not infection.compartments:
+        return None
+    depletes = any(source for source, _ in infection.ends)
+    minor = noted["cases"] < (np.cbrt(noted["uninfected"]) ** 2 if depletes else math.inf)
+    extinct: NDArray[np.bool_] = (noted["infected"] == 0) & (minor | (noted["cases"] == 0))
+    return extinct
 
 
 def _failure(
