@@ -68,7 +68,7 @@ def quantiles(values: Floats, levels: Sequence[float]) -> Floats:
 
 
 def partial_rank_correlations(inputs: Floats, outcome: Floats) -> Floats:
-    """For each column, its rank correlation with the outcome once the other columns are regressed out of both."""
+    """Each column's rank correlation with the outcome, once the other columns are regressed out of both."""
     from scipy.stats import rankdata
 
     usable = np.isfinite(outcome) & np.isfinite(inputs).all(axis=1)

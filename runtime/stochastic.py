@@ -193,7 +193,7 @@ def _extinct(infection: Infection, noted: Any) -> NDArray[np.bool_] | None:
 def _failure(
     plan: StochasticPlan, layout: Tables, noted: Any, status: Floats, log: list[list[float]]
 ) -> Diagnostic:
-    """Why a replicate failed. A negative rate is raised: to leave out the runs that meet one would bias the rest."""
+    """Why a replicate failed. A negative rate is raised: leaving out such runs would bias the rest."""
     reason, value, when = Failure(int(status[0])), noted["bad_value"], plan.model.clock.show(status[1])
     if noted["bad_channel"]:
         flow, state = layout.channel(int(noted["bad_channel"]) - 1)
