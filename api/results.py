@@ -2,12 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 from .runtime.compare import Scenarios
 from .runtime.members import Members
 from .runtime.results import Trajectory
+from .runtime.series import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class Run(Trajectory):
+class _Shown(Results):
+    def plot(
+        self, series: str | Sequence[str] | None = None, ax: Axes | None = None, log: bool = False
+    ) -> Axes:
+        """Plots these series, or all. Gives the axes of the first panel; `.figure.axes` has the others."""
+        from .report.plots.runs import results_sheet
+        from .report.plots.sheets import draw
+
+        return draw(results_sheet(self, series, log, alone=ax is not None), ax)
+
+    def _repr_html_(self) -> str:
+        from .report.notebook import html_of
+
+        return html_of(self)
+
+
+class Run(Trajectory, _Shown):
     """One simulation. `run["I"]` is an array of shape (time, *dimensions), and `run.time` its times."""
 
     def __repr__(self) -> str:
@@ -16,7 +39,7 @@ class Run(Trajectory):
         return run_summary(self)
 
 
-class Comparison(Scenarios):
+class Comparison(Scenarios, _Shown):
     """Scenarios side by side. `compared["I"]` has shape (scenario, time, *dimensions)."""
 
     def __repr__(self) -> str:
@@ -25,7 +48,7 @@ class Comparison(Scenarios):
         return comparison_summary(self)
 
 
-class Ensemble(Members):
+class Ensemble(Members, _Shown):
     """Many runs. `runs["I"]` has shape (run, time, *dimensions), and `runs.params` says how they differ."""
 
     def __repr__(self) -> str:

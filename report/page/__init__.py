@@ -1,0 +1,1 @@
+"""HTML: the report, and what notebooks show."""

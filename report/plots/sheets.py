@@ -1,0 +1,140 @@
+"""A plot is a sheet of panels. It becomes one figure, or on a page one picture for each panel."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ...grammar.errors import EpigenError, require, warn
+from ...runtime.atomic import replacing
+from .style import FONT, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMATS = {
+    ".png": {},
+    ".svg": {"Date": None},
+    ".pdf": {"CreationDate": None},
+}  # no dates: same plot, same file
+_SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "epigen", "pdf.fonttype": 42}
+_WIDTH, _HEIGHT = 3.6, 2.9
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[[Axes], None]
+
+
+class Sheet(NamedTuple):
+    title: str
+    panels: Sequence[Panel]
+    shared_key: bool = False  # whether one legend serves all the panels
+    note: str = ""
+
+
+def _figure(width: float, height: float, managed: bool = False) -> Any:
+    """Only a figure that pyplot manages appears in a notebook or a window."""
+    module = require("matplotlib.pyplot" if managed else "matplotlib.figure", "plot", "plotting")
+    return (module.figure if managed else module.Figure)(figsize=(width, height), layout="constrained")
+
+
+def _key(axes: Sequence[Axes]) -> dict[str, Any]:
+    return {
+        str(artist.get_label()): artist
+        for ax in axes
+        for artist in (*ax.lines, *ax.collections)
+        if not str(artist.get_label()).startswith("_child")
+    }
+
+
+def _legend(owner: Any, key: dict[str, Any], width: float, **options: Any) -> int:
+    """Gives the number of rows."""
+    longest = max(len(line) for label in key for line in label.split("\n"))
+    columns = max(1, min(len(key), int(width / (0.65 + 0.075 * longest))))
+    owner.legend(key.values(), key.keys(), ncols=columns, frameon=False, fontsize=FONT, **options)
+    return math.ceil(len(key) / columns)
+
+
+def draw(sheet: Sheet, ax: Axes | None = None, managed: bool = True) -> Axes:
+    """Gives the first panel's axes. Axes that are given take the first panel alone."""
+    if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise EpigenError(f"ax must be one matplotlib axes, not {type(ax).__name__}")
+        sheet.panels[0].draw(ax)
+        if sheet.shared_key and (key := _key([ax])):
+            _legend(ax, key, 0)
+        return ax
+    count = len(sheet.panels)
+    columns = count if count < 4 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    width, height = (6.4, 4.0) if count == 1 else (_WIDTH * columns, _HEIGHT * rows + 0.35)
+    figure = _figure(width, height, managed)
+    grid = figure.add_gridspec(rows, columns)
+    axes: list[Axes] = [figure.add_subplot(grid[at]) for at in range(count)]
+    for panel, place in zip(sheet.panels, axes, strict=True):
+        panel.draw(place)
+    title = literal(sheet.title, int(10 * width))
+    figure.suptitle(
+        title + f"\n({literal(sheet.note, int(10 * width))})" * bool(sheet.note), fontsize=FONT + 2
+    )
+    if sheet.shared_key and (key := _key(axes)):
+        figure.set_figheight(height + 0.2 * _legend(figure, key, width, loc="outside lower center"))
+    return axes[0]
+
+
+def _saved(figure: Any, file: Any, suffix: str, **options: Any) -> bool:
+    """Gives whether the font had every letter."""
+    import matplotlib
+
+    with matplotlib.rc_context(_SAVING), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure.savefig(file, format=suffix[1:], dpi=150, metadata=_FORMATS[suffix], **options)
+    return not any("missing from" in str(one.message) for one in caught)
+
+
+def _svg(figure: Any, **options: Any) -> bytes:
+    _saved(figure, file := io.BytesIO(), ".svg", **options)
+    return file.getvalue()
+
+
+def pictures(sheet: Sheet) -> tuple[list[bytes], bytes | None]:
+    """Each panel as an SVG, and the legend if they share one."""
+    drawn, axes = [], []
+    for panel in sheet.panels:
+        figure = _figure(*((5.6, 3.4) if len(sheet.panels) == 1 else (_WIDTH, _HEIGHT)))
+        axes.append(figure.add_subplot())
+        panel.draw(axes[-1])
+        drawn.append(_svg(figure))
+    if not sheet.shared_key or not (key := _key(axes)):
+        return drawn, None
+    _legend(figure := _figure(1, 1), key, 5.6, loc="center")
+    return drawn, _svg(figure, bbox_inches="tight", pad_inches=0.02)
+
+
+def check_plot_path(path: str | os.PathLike[str]) -> str:
+    """The format that a path asks for. Call it before the work, so that none is lost to a wrong name."""
+    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
+        raise EpigenError(
+            f"cannot tell the format of the plot {path}", hint="end its name in .png, .svg or .pdf"
+        )
+    require("matplotlib", "plot", "plotting")
+    return suffix
+
+
+def save_plot(axes: Axes, path: str | os.PathLike[str]) -> None:
+    """Writes the whole figure that the axes are in, and closes it."""
+    suffix, figure = check_plot_path(path), axes.get_figure(root=True)
+    with replacing(Path(path)) as draft:
+        whole = _saved(figure, draft, suffix)
+    if not whole and suffix != ".svg":
+        warn(
+            f"the font lacks some letters in {path}", hint="write .svg, or set font.family in a matplotlibrc"
+        )
+    if figure and figure.canvas.manager:
+        require("matplotlib.pyplot", "plot", "plotting").close(figure)

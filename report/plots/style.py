@@ -1,0 +1,108 @@
+"""How every panel looks. It is set on the axes, so that a user's own matplotlib settings stay as they are."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...dsl.arrays import Floats
+from ...dsl.model import Clock
+from ..layout import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours for colour-blind readers, less the yellow, which is faint on white.
+COLOURS = BLUE, VERMILION, GREEN, *_ = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+INK, GREY = "#222222", "#777777"
+FONT = 9
+_DASHES = "-", "--", ":", "-."
+_DECADES = 9  # below that, a log scale shows the solver's noise
+
+
+def pen(number: int) -> dict[str, Any]:
+    round_, colour = divmod(number, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[round_ % len(_DASHES)], "linewidth": 1.6}
+
+
+def literal(text: str, columns: int = 42, lines: int = 2) -> str:
+    """A user's text, wrapped, and with no dollar sign that matplotlib would read as mathematics."""
+    text = printable(text)
+    if len(text) > columns * lines:
+        text = text[: columns * lines - 1] + "…"
+    return textwrap.fill(text, columns).replace("$", r"\$")
+
+
+def short_number(value: float, _: object = None) -> str:
+    for size, suffix in ((1e15, ""), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:g}{suffix}" if suffix else f"{value:g}"
+    return f"{value + 0.0:g}"
+
+
+def abscissa(clock: Clock, time: Any) -> Any:
+    """Model times as places on the x axis."""
+    from matplotlib.dates import date2num
+
+    return time if clock.origin is None else date2num(clock.origin) + np.asarray(time)  # type: ignore[no-untyped-call]
+
+
+def frame(ax: Axes, title: str = "") -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(labelsize=FONT - 0.5, color=GREY)
+    if title:
+        ax.set_title(literal(title), loc="left", fontsize=FONT + 0.5)
+
+
+def time_axis(ax: Axes, clock: Clock) -> None:
+    from matplotlib import dates
+
+    if clock.origin is None:
+        ax.set_xlabel("time", fontsize=FONT)
+        ax.locator_params(axis="x", nbins=5)
+        return
+    library: Any = dates
+    ax.xaxis_date()
+    ax.xaxis.set_major_locator(locator := library.AutoDateLocator(minticks=3, maxticks=7))
+    years = ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
+    ax.xaxis.set_major_formatter(library.ConciseDateFormatter(locator, offset_formats=years))
+    ax.xaxis.get_offset_text().set_fontsize(FONT - 0.5)
+
+
+def log_range(values: Floats) -> tuple[float, float] | None:
+    """The part of the values that a log scale can show, if there is one."""
+    positive = values[np.isfinite(values) & (values > 0)]
+    if not len(positive):
+        return None
+    return max(float(positive.min()), float(positive.max()) / 10**_DECADES), float(positive.max())
+
+
+def value_axis(ax: Axes, values: Sequence[Any], log: bool) -> None:
+    """An axis that holds all these values, and zero unless it is logarithmic."""
+    from matplotlib import ticker
+
+    flat = np.concatenate([np.ravel(some) for some in values])
+    flat = flat[np.isfinite(flat)]
+    if log and (shown := log_range(flat)):
+        ax.set_yscale("log")
+        ax.set_ylim(10 ** np.floor(np.log10(shown[0]) - 1e-9), 10 ** np.ceil(np.log10(shown[1]) + 0.02))
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+    else:
+        ax.update_datalim([(0, 0), (0, flat.max(initial=0) or 1), (0, flat.min(initial=0))], updatex=False)
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        ax.margins(y=0.03)
+    ax.yaxis.set_major_formatter(short_number)
+    ax.grid(axis="y", color="#e4e4e4", linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
+def over_time(ax: Axes, title: str, clock: Clock, values: Sequence[Any], log: bool) -> None:
+    """Finishes a panel of curves."""
+    ax.margins(x=0.01)
+    frame(ax, title)
+    time_axis(ax, clock)
+    value_axis(ax, values, log)
