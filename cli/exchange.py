@@ -1,5 +1,68 @@
 """The commands that exchange models with other tools."""
 
 from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
 
-COMMANDS: dict[str, Callable[..., None]] = {}
+import typer
+
+from ..dsl.setting import Setting
+from . import options as o
+
+
+def _write(output: str, text: str) -> None:
+    from ..runtime.writing import text_file
+
+    with text_file(output) as file:
+        file.write(text)
+
+
+def _check_suffix(output: str, *suffixes: str) -> None:
+    if Path(output).suffix.lower() not in ("", *suffixes):
+        raise typer.BadParameter(f"expected a {' or '.join(suffixes)} file, not {output!r}", param_hint="-o")
+
+
+def export(
+    model: o.ModelName,
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="FILE.xml", help="Where to write; - is standard output.")
+    ] = "-",
+    sets: o.Sets = None,
+    scenario: o.Scenario = None,
+    fitted: o.Fitted = None,
+) -> None:
+    """Write the model as SBML Level 3, with its strata unrolled.
+
+    \b
+    Example:
+      epigen export seir --set beta=0.5 -o seir.xml
+    """
+    from ..dsl.sbml import to_sbml
+
+    _check_suffix(output, ".xml", ".sbml")
+    loaded, params = o.opened(model, sets, fitted)
+    o.guard(loaded, params, [output], fitted)
+    _write(output, to_sbml(Setting.of(loaded._model, scenario, params)))
+
+
+def import_model(
+    file: Annotated[Path, typer.Argument(metavar="FILE.xml", help="An SBML file of any level.")],
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="FILE.epi", help="Where to write; - is standard output.")
+    ] = "-",
+) -> None:
+    """Write an SBML model as a .epi file, with the same ids.
+
+    \b
+    Example:
+      epigen import seir.xml -o mine.epi
+    """
+    from ..dsl.sbml import from_sbml
+    from ..runtime.atomic import refuse_overwriting
+
+    refuse_overwriting(Path(output), [file])
+    _check_suffix(output, ".epi")
+    _write(output, from_sbml(file))
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"export": export, "import": import_model}

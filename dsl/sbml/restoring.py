@@ -1,0 +1,60 @@
+"""Reads the annotation that `export` leaves, for what SBML itself has no word for."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from typing import Any
+
+from ...grammar.errors import ModelError
+from ..algebra import subtract
+from ..expr import ZERO, Call, Expr, Ref, ref
+from ..model import Clock
+from .document import Document
+from .network import Network, Variable
+
+
+def clock(document: Document) -> Clock:
+    ours = document.ours
+    try:
+        start, end, every = (float(ours.get(key, Clock._field_defaults[key])) for key in Clock._fields[:3])
+        origin = datetime.date.fromisoformat(ours["origin"]) if "origin" in ours else None
+    except ValueError:
+        start = end = every = math.nan
+    if not math.isfinite(start + end + every):
+        raise ModelError(
+            f"the time span in the annotation of {document.file} cannot be read", hint="remove it"
+        )
+    return Clock(start, end, every, origin=origin)
+
+
+def restore_integrals(network: Network) -> list[Any]:
+    """Brings back `cumulative` and `incidence` where their stand-ins are as exported. Gives the other events."""
+    variables, ours = network.variables, network.document.ours
+    events = list(network.document.model.getListOfEvents())
+    assigned = [a.getVariable() for event in events for a in event.getListOfEventAssignments()]
+    rates = {
+        name: variable.rate
+        for name in ours.get("tallies", "").split()
+        if (variable := variables.get(name)) and variable.rate and variable.start is ZERO
+        if name not in assigned
+    }
+    restored: dict[Expr, Expr] = {}
+    for event in [event for event in events if event.getId() == ours.get("sampling")]:
+        copies = {a.getVariable(): network.formula(a, "sampling") for a in event.getListOfEventAssignments()}
+        for name, tally in copies.items():
+            if isinstance(tally, Ref) and tally.name in rates:
+                restored[subtract(tally, ref(name))] = Call("incidence", (rates[tally.name],))
+        rules = {name: v.rule and restored.get(v.rule, v.rule) for name, v in variables.items()}
+        formulas = [*rules.values(), *(x for v in variables.values() for x in (v.start, v.rate))]
+        if any(x and x.names & copies.keys() for x in formulas) or len(restored) != len(copies) - 1:
+            continue
+        events.remove(event)
+        for name, rule in rules.items():
+            variables[name].rule = rule
+        for name in copies:
+            variables.pop(name, None)
+    for name, rate in rates.items():
+        if name not in network.reads(rate):
+            variables[name] = Variable("part", rule=Call("cumulative", (rate,)))
+    return events
