@@ -18,7 +18,7 @@ from ..grammar.errors import DataError, EpigenError, ModelError, listing, sugges
 from ..grammar.parser import parse_expression
 from .arrays import Floats, Value, stored
 from .expr import Ref
-from .files import read_values
+from .files import read_replacement
 from .model import Model, hidden
 
 # A param that follows one which events change is held as these two; see lowering/events.py.
@@ -157,14 +157,13 @@ def _by_label(value: Any, model: Model, dims: list[str], key: str) -> Any:
 
 
 def _from_file(model: Model, name: str, path: Path, dims: list[str]) -> Value:
-    """Read as the param's own file is, if it has one, and otherwise by the file's form."""
     param = model.quantities[name]
     table = model.tables.get(param.expr.name) if isinstance(param.expr, Ref) else None
     source = table.source if table and len(dims) == len(param.indices) else None
     if not dims:
         raise ModelError(f"'{name}' is a single number, so it cannot come from {path}")
     try:
-        return read_values(path, dims, model.dims, source)
+        return read_replacement(path, dims, model.dims, source)
     except DataError as error:
         first = error.diagnostics[0]
         raise DataError(first.message, param.span, first.hint or "the file is read for this param") from None

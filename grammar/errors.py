@@ -94,7 +94,7 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     for candidate in known:
         folded.setdefault(candidate.casefold(), []).append(candidate)
     wanted = name.casefold()[:200]  # comparing is quadratic in the length, and slow for each candidate
-    near = difflib.get_close_matches(wanted, [wanted] if wanted in folded else list(folded)[:10_000], n=1)
+    near = difflib.get_close_matches(wanted, [wanted] if wanted in folded else list(folded)[:3000], n=1)
     return f"did you mean {' or '.join(map(repr, folded[near[0]]))}?" if near else otherwise
 
 

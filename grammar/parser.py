@@ -96,10 +96,12 @@ def _too_deep(span: Span) -> ModelError:
 
 def parse_expression(text: str, origin: str) -> s.Node:
     """One expression, such as the value of a command-line option."""
-    tokens = [token for statement in statements(text, origin) for token in statement]
-    if not tokens:
+    found = list(statements(text, origin))
+    if not found:
         raise ModelError(f"{origin}: a value is missing")
-    node: s.Node = _parse(tokens, "expr")
+    if len(found) > 1:
+        raise ModelError("expected one value", found[1][0].span, "this begins another")
+    node: s.Node = _parse(found[0], "expr")
     return node
 
 

@@ -89,10 +89,10 @@ def real(path: Path | str) -> Path:
 
 
 def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
-    path = beside(name)
-    if real(path) in including:
+    key = real(path := beside(name))
+    if key in including:
         raise ModelError(f"'{name.value}' includes itself", name.span, "remove this line")
-    if real(path) in source.files:  # two includes may share a third
+    if key in source.files:  # two includes may share a third
         return
     if len(source.files) > limits.INCLUDES:
         message = f"the model passes the limit of {limits.INCLUDES} included files"
@@ -102,9 +102,9 @@ def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
     except EpigenError as error:
         first = error.diagnostics[0]
         raise ModelError(first.message, name.span, first.hint or "paths are relative to this file") from None
-    source.files.append(real(path))
+    source.files.append(key)
     _grow(source, 0, len(text), name.span)
-    _read(text, str(path), source, (*including, real(path)))
+    _read(text, str(path), source, (*including, key))
 
 
 def read_source(text: str, file: str) -> Source:

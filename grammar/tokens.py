@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from . import limits
 from .errors import Span
 
 OPENERS = frozenset(
@@ -61,6 +62,7 @@ class Token(NamedTuple):
 
 
 def _line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
+    depth = 0
     for match in _TOKEN.finditer(line):
         kind, value = str(match.lastgroup), match.group()
         start, length = match.start(), len(value)
@@ -82,6 +84,8 @@ def _line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
             if kind in ("SYMBOL", "SLASHED"):
                 kind = _SYMBOLS.get(value, "BAD")
         yield Token(kind, value, Span(file, number, start + 1, length, line))
+        if (depth := depth + DEPTH.get(kind, 0)) > limits.NESTING or (kind, value) == ("BAD", "\\"):
+            return  # the parser refuses it here, and the rest could be slow to read
 
 
 def opens_statement(tokens: list[Token], at: int = 0) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ...grammar.errors import ModelError, Span
 from ..algebra import call, every
 from ..evaluate import Evaluator
-from ..expr import ONE, Call, Expr, Reduce, Ref, walk
+from ..expr import ONE, Call, Expr, Index, Reduce, Ref, Sub, walk
 from ..strata import in_range
 from .scope import Scope
 
@@ -21,30 +21,33 @@ def _known_to_hold(test: Expr) -> Expr:
     return ONE if test.names else test
 
 
-def _shifts(expr: Expr, guard: Expr, scope: Scope) -> Iterator[tuple[Ref, Expr, Expr]]:
-    """Each shifted use, the condition that it exists, and the condition that it is reached."""
-    if isinstance(expr, Ref):
-        yield from ((expr, in_range(sub, scope.dims), guard) for sub in expr.subs if sub.base and sub.offset)
-    elif isinstance(expr, Call) and expr.function == "if":
-        test, yes, no = expr.args
-        yield from _shifts(test, guard, scope)
-        yield from _shifts(yes, every(guard, _known_to_hold(test)), scope)
-        yield from _shifts(no, every(guard, _known_to_hold(call("not", test))), scope)
-    else:
-        for child in expr.children:
-            yield from _shifts(child, guard, scope)
+def _shifted_uses(root: Expr, guard: Expr, knots: set[Index]) -> Iterator[tuple[Ref, Sub, Expr]]:
+    """Each shifted subscript, and the condition that it is reached. `steps` and `linear` guard their knots."""
+    seen, pending = set(), [(root, guard)]
+    while pending:
+        if (item := pending.pop()) in seen:
+            continue
+        seen.add(item)
+        expr, guard = item
+        if isinstance(expr, Ref):
+            yield from (
+                (expr, sub, guard) for sub in expr.subs if sub.base and sub.offset and sub.base not in knots
+            )
+        elif isinstance(expr, Call) and expr.function == "if" and knots.isdisjoint(expr.args[0].free):
+            test, yes, no = expr.args
+            pending += [(test, guard), (yes, every(guard, _known_to_hold(test)))]
+            pending.append((no, every(guard, _known_to_hold(call("not", test)))))
+        else:
+            pending += [(child, guard) for child in expr.children]
 
 
 def unguarded_shifts(scope: Scope, expr: Expr, guard: Expr) -> Iterator[tuple[Ref, Expr]]:
     """Each use that some stratum reaches but that does not exist there, and the condition that it does."""
-    if any(
-        isinstance(node, Ref) and any(sub.base and sub.offset for sub in node.subs) for node in walk(expr)
-    ):
-        knots = {node.bound[0] for node in walk(expr) if isinstance(node, Reduce) and node.op == "pick"}
-        for place, exists, reached in _shifts(expr, _known_to_hold(guard), scope):
-            missing = every(reached, call("not", exists))
-            if knots.isdisjoint(exists.free) and np.any(Evaluator(scope.dims, {}).over(missing)):
-                yield place, exists
+    knots = {node.bound[0] for node in walk(expr) if isinstance(node, Reduce) and node.op == "pick"}
+    for place, sub, reached in _shifted_uses(expr, _known_to_hold(guard), knots):
+        exists = in_range(sub, scope.dims)
+        if np.any(Evaluator(scope.dims, {}).over(every(reached, call("not", exists)))):
+            yield place, exists
 
 
 def check_shifts(scope: Scope, expr: Expr, guard: Expr, span: Span) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ...grammar import limits
 from ...grammar import syntax as s
 from ...grammar.errors import suggest
 from ..dependencies import CircleError, needed
@@ -33,9 +34,14 @@ def check_scenarios(scope: Scope, statements: list[s.Scenario]) -> dict[str, Sce
         scope.error("these scenarios extend each other", declared[circle.names[0]].name.span, path)
         order, parents = list(declared), {}
     scenarios: dict[str, Scenario] = {}
+    depths: dict[str, int] = {}
     for name in order:
         statement = declared[name]
-        changes = list(scenarios[parents[name]].changes) if name in parents else []
+        depths[name] = depths[parents[name]] + 1 if name in parents else 0
+        if depths[name] == limits.NESTING + 1:
+            message = f"these scenarios are nested past the limit of {limits.NESTING}"
+            scope.error(message, statement.name.span, "extend an earlier one")
+        changes = list(scenarios[parents[name]].changes) if 0 < depths[name] <= limits.NESTING else []
         for setting in statement.settings:
             with scope.collecting():
                 change = check_change(Resolver(scope, *setting), setting, Stage.PARAM, "a scenario", "param")
