@@ -17,6 +17,7 @@ from ..members import Stacked
 
 CASES = ("best", "middle", "worst")
 LEVEL = 0.95
+WARNING = "Warning: "
 
 
 class Observed(NamedTuple):
@@ -83,11 +84,12 @@ class Fitted:
     observed: list[Observed]
     time: Floats  # from the model's start to the last observation fitted
     curves: dict[str, Floats]  # the fitted model at `time`, by `Observed.series`
-    notes: list[str]  # what a reader of the estimates must know, the warnings included
+    notes: list[str]  # what a reader of the estimates must know; those that were warnings begin with WARNING
     settings: Settings
     name: str  # the model's
     clock: Clock
     fingerprint: str
+    reach: float = 1.96  # the half-width of an interval in standard errors: a quantile of Student's t
 
     @property
     def until(self) -> float:

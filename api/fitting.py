@@ -1,0 +1,151 @@
+"""Fits and forecasts as users get them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .dsl.setting import Layered
+from .grammar.errors import DataError, warn
+from .runtime.fitting.inheritance import usable_params
+from .runtime.fitting.results import Fitted, Projection
+from .runtime.fitting.saved import read_fit, write_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .model import Model
+
+FitSource = Fitted | str | os.PathLike[str]
+
+
+class Fit(Fitted):
+    """`params` reproduce the fit and `loss` is its misfit. `estimates` has each error and 95% interval."""
+
+    def __repr__(self) -> str:
+        from .report.fitting import fit_summary
+
+        return fit_summary(self)
+
+    def _repr_html_(self) -> str:
+        from .report.notebook import html_of
+
+        return html_of(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes JSON, which `load_fit`, `--params` and `epigen forecast` read."""
+        write_fit(self, path)
+
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
+        """The data and the fitted curves. Gives the axes of the first panel."""
+        from .report.plots import plot_fit
+
+        return plot_fit(self, ax, log)
+
+
+class Forecast(Projection):
+    """`forecast["D"]` has shape (case, time, *dimensions), and `forecast.cases` names the cases."""
+
+    def __repr__(self) -> str:
+        from .report.fitting import forecast_summary
+
+        return forecast_summary(self)
+
+    def _repr_html_(self) -> str:
+        from .report.notebook import html_of
+
+        return html_of(self)
+
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
+        """The data, the fit and the cases. Gives the axes of the first panel."""
+        from .report.plots import plot_forecast
+
+        return plot_forecast(self, ax, log)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` or `epigen fit -o` wrote."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"expected a fit or the path of a saved one, not {type(path).__name__}")
+    return Fit(**vars(read_fit(Path(path))))
+
+
+def _opened(source: FitSource) -> Fitted:
+    return source if isinstance(source, Fitted) else load_fit(source)
+
+
+def restore(model: Model, source: FitSource) -> Fitted:
+    """A fit or a saved one, with a warning if the model has changed since."""
+    usable_params(model._model, found := _opened(source))
+    return found
+
+
+def over_fit(model: Model, source: FitSource, given: Mapping[str, Any]) -> Layered:
+    """`params` in which `given` wins over the scenario, and the scenario over the fit."""
+    found = _opened(source)
+    if (scenario := found.settings.scenario) is not None:
+        warn(f"the fit was made under the scenario '{scenario}'", hint="it applies only if it is named again")
+    return Layered(given, usable_params(model._model, found))
+
+
+def fit(
+    model: Model,
+    data: Any,
+    match: Mapping[str, str],
+    free: Sequence[str] | None = None,
+    seed: int | None = None,
+    *,
+    loss: str = "squares",
+    until: Any = None,
+    where: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    params: Mapping[str, Any] | None = None,
+    scenario: str | None = None,
+    earlier: FitSource | None = None,
+    starts: int | None = None,
+    profile: bool = False,
+    threads: int | None = None,
+    cluster: Any = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Fit:
+    """Estimates params from a file or a DataFrame.
+
+    `loss` is squares, relative, log, poisson or negbin. Observations after `until`, by default the model's
+    end, are held out. `where` picks rows by a column's value, and `time` names the column of times.
+    `params` are held at the values given, and `earlier` is a fit that supplies the others. `profile` asks for
+    intervals by profile likelihood. The last four options settle how a doubtful file is read.
+    """
+    from .dsl.tables import ReadOptions
+    from .report.progress import progress_bar
+    from .runtime.fitting import fit as stage
+
+    options = stage.Options(
+        *(loss, until, where, time, params, scenario, None if earlier is None else _opened(earlier)),
+        *(starts, profile, threads, cluster, ReadOptions(decimal, dates, encoding, sheet)),
+    )
+    with progress_bar("starts") as progress:
+        return Fit(**vars(stage.fit(model._plans, data, match, free, seed, options, progress)))
+
+
+def forecast(
+    model: Model,
+    fit: FitSource,
+    days: float,
+    periods: int | None = None,
+    *,
+    params: Mapping[str, Any] | None = None,
+    scenario: str | None = None,
+    keep: Sequence[str] | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> Forecast:
+    """The best, middle and worst case. The scenario and the seed are by default those of the fit."""
+    from .runtime.fitting import forecast as stage
+
+    found = stage.forecast(model._plans, _opened(fit), days, periods, params, scenario, keep, seed, threads)
+    return Forecast(**vars(found))

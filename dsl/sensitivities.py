@@ -1,0 +1,94 @@
+"""Forward sensitivities as a model of their own, which the ordinary back ends then solve.
+
+In the twin of a model, all that moves with the free params has a companion: its derivative along one
+direction. The direction is the value of the free params' companions, so each run can take another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from .algebra import bottom_up, call, ratio
+from .calculus import tangent
+from .dependencies import definitions, followers, varying
+from .expr import ZERO, Add, Call, Expr, Mul, Ref, walk
+from .functions import COMPARISONS
+from .lowering import tame_overflow
+from .lowering.stages import START
+from .model import Flow, Model
+from .overrides import GIVEN
+
+_JUMPY = {"floor", "ceil", "mod", *COMPARISONS}
+
+
+def companion(name: str) -> str:
+    """The mark stands in front, so that an override finds its way through the suffixes that lowering adds."""
+    return "d#" + name
+
+
+def holders(model: Model, names: Collection[str]) -> set[str]:
+    """The names of a lowered model that hold the values given for these."""
+    return {name + mark for name in names for mark in ("", START, GIVEN) if name + mark in model.quantities}
+
+
+def _seeds(model: Model, free: Collection[str]) -> set[str]:
+    changed = {name for jump in model.jumps for name in jump.updates}
+    held = {name for name in holders(model, free) if model.quantities[name].kind == "param"}
+    return {*held, *changed, *model.offsets, *model.memories}
+
+
+def has_twin(model: Model, free: Collection[str]) -> bool:
+    """Not if the free params can move a time at which a rate or a state jumps, nor with delays."""
+    moving, changing = followers(model, _seeds(model, free)), varying(model)
+    if model.delays or any(jump.kind == "when" or jump.trigger.names & moving for jump in model.jumps):
+        return False
+    rates = [flow.rate for flow in model.flows]
+    lets = definitions(model, {name for rate in rates for name in rate.names})
+    return not any(
+        isinstance(node, Call) and node.function in _JUMPY and node.names & moving and node.names & changing
+        for node in walk(*rates, *(model.quantities[name].expr for name in lets))
+    )
+
+
+def _sealed(node: Expr) -> Expr:
+    """Hides sums below the line, which are tame already, from the taming that code generation does."""
+    if not isinstance(node, Mul) or not any(getattr(x, "function", "") == "peak" for x in walk(node)):
+        return node
+    return ratio(node.factors, [call("cap", x) if isinstance(x, Add) else x for x in node.divisors])
+
+
+def twin(lowered: Model, free: Collection[str]) -> Model:
+    model = tame_overflow(lowered)
+    moving = _seeds(model, free) | {output.name for output in model.of_kind("output")}
+
+    def moved(place: Ref) -> Ref:
+        return Ref(companion(place.name), place.subs)
+
+    change, seal = tangent(lambda place: moved(place) if place.name in moving else ZERO), bottom_up(_sealed)
+    quantities = {name: replace(q, expr=seal(q.expr)) for name, q in model.quantities.items()}
+    for name in [*definitions(model, model.quantities), *model.offsets]:
+        quantity = model.quantities[name]
+        if (expr := change(quantity.expr)) is not ZERO or name in moving:
+            moving.add(name)
+            kind = "tally" if quantity.is_state else "let" if quantity.kind == "flow" else quantity.kind
+            quantities[companion(name)] = replace(
+                quantity, kind=kind, name=companion(name), expr=seal(expr), prior=None
+            )
+    flows = [replace(flow, rate=seal(flow.rate)) for flow in model.flows]
+    for flow in model.flows:
+        if (rate := change(flow.rate)) is not ZERO:
+            source, target = (end and moved(end) for end in (flow.source, flow.target))
+            flows.append(Flow(source, target, flow.indices, seal(rate), flow.span))
+    jumps = [
+        replace(jump, updates={**jump.updates, **{companion(n): change(x) for n, x in jump.updates.items()}})
+        for jump in model.jumps
+    ]
+    return replace(
+        model,
+        quantities=quantities,
+        flows=tuple(flows),
+        jumps=tuple(jumps),
+        inputs={**model.inputs, **{companion(name): model.inputs[name] for name in model.memories}},
+        memories={**model.memories, **{companion(n): change(x) for n, x in model.memories.items()}},
+    )

@@ -1,0 +1,115 @@
+"""What the residuals say about the noise.
+
+The textbook errors take it to be independent and of one size. Case data seldom is, and those errors can then
+be many times too small, so each assumption is tested and dropped where it clearly fails.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, special, stats
+
+from ...dsl.arrays import Floats
+
+_CLEARLY = 0.01  # the level of each test
+_MOST_SERIAL = 0.995
+
+
+class Noise(NamedTuple):
+    covariance: Floats  # of the noise along each column of the basis
+    freedom: float  # of the t distribution that goes with it
+    notes: list[str]
+
+
+def _correlated(links: Floats, columns: Floats) -> Floats:
+    """The correlation matrix of an AR(1) process times `columns`. `links` ties each value to the one before."""
+    ones = np.ones(len(links))
+    back = linalg.solve_banded((0, 1), [-links, ones], columns, check_finite=False)
+    back *= (1 - links**2)[:, None]
+    found: Floats = linalg.solve_banded((1, 0), [ones, -np.roll(links, -1)], back, check_finite=False)
+    return found
+
+
+def _serial(residuals: Floats, basis: Floats, follows: Floats) -> float:
+    """The correlation of neighbouring errors, allowing for the part of it that fitting removes."""
+    products = follows[1:] * residuals[1:] * residuals[:-1]
+    if not products.sum() > special.ndtri(1 - _CLEARLY / 2) * np.linalg.norm(products):
+        return 0.0
+    seen = products.sum() / (residuals @ residuals)
+    before = follows[:, None] * np.roll(basis, 1, axis=0)
+    beside = (before + np.roll(follows[:, None] * basis, -1, axis=0)) / 2
+
+    def excess(rho: float) -> float:
+        spread = _correlated(rho * follows, basis)
+        inner = basis.T @ spread
+        lagged = rho * follows.sum() - 2 * np.sum(beside * spread) + np.sum(basis.T @ beside * inner)
+        return float(lagged / (len(residuals) - np.trace(inner)) - seen)
+
+    if excess(_MOST_SERIAL) <= 0 or excess(0) >= 0:
+        return _MOST_SERIAL * (excess(0) < 0)
+    return float(optimize.brentq(excess, 0, _MOST_SERIAL, xtol=1e-4))
+
+
+def _uneven(residuals: Floats, levels: Floats, parts: Sequence[slice]) -> bool:
+    """Whether the size of a residual depends on its series, or on the level of that: a test on ranks."""
+    sizes = stats.rankdata(np.abs(residuals))
+    sizes -= sizes.mean()
+    explained = 0.0
+    for part in parts:
+        ranks = stats.rankdata(levels[part])
+        ranks -= ranks.mean()
+        explained += sizes[part].sum() ** 2 / len(ranks) + (sizes[part] @ ranks) ** 2 / (ranks @ ranks or 1)
+    return bool(sizes.any() and special.chdtrc(2 * len(parts) - 1, explained / sizes.var()) < _CLEARLY)
+
+
+def _variances(squares: Floats, levels: Floats) -> Floats:
+    """A smooth variance for one series: a quadratic in its level that only rises, or only falls."""
+    level = np.abs(levels) / (np.abs(levels).max() or 1)
+    if (level - level.mean()) @ stats.rankdata(squares) < 0:
+        level = 0.01 / (level + 0.01)
+    terms, found = np.vander(level, 3), np.full(len(squares), squares.mean())
+    for _ in range(4 if squares.any() else 0):
+        weights = squares.mean() / (found + 0.05 * squares.mean())
+        found = terms @ optimize.nnls(terms * weights[:, None], squares / squares.mean() * weights)[0]
+        found *= squares.mean()
+    return found
+
+
+def describe(residuals: Floats, basis: Floats, means: Floats, parts: Sequence[slice], counts: bool) -> Noise:
+    """`basis` has orthonormal columns that span the ways in which the params can move the residuals.
+
+    With `counts`, the loss says that the residuals have a variance of 1.
+    """
+    notes, freedom = [], float(len(residuals) - basis.shape[1])
+    variances = np.ones(len(residuals))
+    if counts:
+        weights = np.clip(
+            2 * means, 0, 1
+        )  # where under half a case is expected, one would count for too much
+        residuals = residuals * np.sqrt(weights)
+        freedom, total = weights.sum() - basis.shape[1], residuals @ residuals
+        if freedom >= 1 and special.chdtrc(freedom, total) < _CLEARLY:
+            variances *= total / freedom
+            notes.append(f"the counts vary {total / freedom:.3g} times as much as the loss assumes")
+        else:
+            freedom = np.inf
+    elif freedom > 0:
+        variances *= residuals @ residuals / freedom
+        if _uneven(residuals, means, parts):
+            squares = residuals**2 / np.maximum(1 - np.sum(basis**2, axis=1), 0.05)
+            variances = np.concatenate([_variances(squares[part], means[part]) for part in parts])
+            freedom = min(freedom, max(3, variances.sum() ** 2 / (variances @ variances) - basis.shape[1]))
+            notes.append("the residuals differ in size")
+    follows, scaled = np.ones(len(residuals)), basis * np.sqrt(variances)[:, None]
+    follows[[part.start for part in parts]] = 0
+    if not (freedom > 0 and (rho := _serial(residuals, basis, follows))):
+        return Noise(scaled.T @ scaled, freedom, notes)
+    # A fit absorbs more of a slow error than of an independent one, so the residuals understate it.
+    left = len(residuals) - np.sum(basis * _correlated(rho * follows, basis))
+    growth = (len(residuals) - basis.shape[1]) / left
+    notes.append(f"each residual follows the one before (correlation {rho:.3g})")
+    freedom = min(freedom, max(3, len(residuals) * (1 - rho**2) / (1 + rho**2)))
+    return Noise(growth * scaled.T @ _correlated(rho * follows, scaled), freedom, notes)
