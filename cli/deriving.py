@@ -10,10 +10,13 @@ from ..dsl.overrides import as_floats
 from ..dsl.setting import Setting
 from . import options as o
 
+Latex = Annotated[bool, typer.Option("--latex", help="Print a LaTeX document, ready for pdflatex.")]
+
 
 def equations(
     model: o.ModelName,
     jacobian: Annotated[bool, typer.Option("--jacobian", help="Also print the Jacobian.")] = False,
+    latex: Latex = False,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
@@ -29,6 +32,15 @@ def equations(
 
     loaded, params = o.opened(model, sets, fitted)
     setting = Setting.of(loaded._model, scenario, params)
+    if latex:
+        from ..report.latex import equations_latex
+
+        print(
+            equations_latex(
+                setting.model, derive.system(setting), derive.jacobian(setting) if jacobian else None
+            )
+        )
+        return
     print(system_text(derive.system(setting)))
     if jacobian:
         print(
@@ -40,6 +52,7 @@ def equations(
 def r0(
     model: o.ModelName,
     as_json: o.Json = False,
+    latex: Latex = False,
     solve: Annotated[
         str | None,
         typer.Option("--solve", metavar="PARAM=R0", help="Find the value of a param that gives this R0."),
@@ -57,6 +70,8 @@ def r0(
     from ..report.formulas import assignment
     from ..report.reproduction import r0_json
 
+    if latex and as_json:
+        raise typer.BadParameter("choose it or --json, not both", param_hint="--latex")
     goals = o.pairs([solve] if solve is not None else None, "--solve")
     loaded, params = o.opened(model, sets, fitted)
     result, solved = loaded.r0(params, scenario), {}
@@ -68,6 +83,10 @@ def r0(
         print(
             json.dumps(r0_json(result) | ({"solved": solved} if solved else {}), indent=2, ensure_ascii=False)
         )
+    elif latex:
+        from ..report.latex import r0_latex
+
+        print(r0_latex(result, solved))
     elif solved:
         for name, value in solved.items():
             if (formula := result._solution(name)) is not None:

@@ -74,7 +74,7 @@ def totals(results: Results, chosen: Chosen) -> list[Curve]:
 
 def by_interest(curves: Sequence[Curve]) -> list[Curve]:
     """First the one that modelers call I, then the waves, the highest first, then the last declared."""
-    return sorted(curves[::-1], key=lambda one: (one.name != "I", -one.size if one.is_wave else 0))
+    return sorted(curves, key=lambda one: (one.name == "I", one.size if one.is_wave else 0))[::-1]
 
 
 def by_scale(curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
