@@ -12,3 +12,8 @@ class R0(Reproduction):
         from .report.reproduction import r0_text
 
         return r0_text(self)
+
+    def _repr_html_(self) -> str:
+        from .report.notebook import html_of
+
+        return html_of(self)

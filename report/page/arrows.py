@@ -1,0 +1,76 @@
+"""What the flow diagram says: which arrows it has, and what is written on them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from ...dsl.analysis.symbols import Symbolic
+from ...dsl.expr import ONE, Ref
+from ...dsl.model import Flow, Model
+from ..formulas import plain
+from ..tex_lines import Breaker
+from .mathematics import veiled
+
+_WIDEST = 36  # letters on one arrow
+_SHARED_EXITS, _SHARED_MOVES = 5, 3
+
+
+class Arrow(NamedTuple):
+    source: str  # "" is outside the model
+    target: str
+    labels: list[tuple[str, str]]  # a line for each flow, as LaTeX and as text
+    waits: bool
+
+
+class Arrows:
+    """`drawn` go in the diagram, and `listed` under it: those that would crowd it, in groups that share a line."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.convert = model, Symbolic(model, indexed=True, inline=lambda _: False)
+        self.tex = Breaker(veiled, self._is_bare)
+        self.drawn: list[Arrow] = []
+        self.listed: list[list[Flow]] = []
+        lines: dict[Any, list[Flow]] = {}
+        for flow in model.flows:
+            lines.setdefault((flow.span.file, flow.span.line), []).append(flow)
+        for flows in lines.values():
+            moves = all(_name(flow.source) == _name(flow.target) for flow in flows)
+            exits = not any(flow.target for flow in flows)
+            if (moves and len(flows) >= _SHARED_MOVES) or (exits and len(flows) >= _SHARED_EXITS):
+                self.listed.append(flows)
+            else:
+                for flow in flows:
+                    self._add(flow)
+
+    def _is_bare(self, node: Any) -> bool:
+        """As in the language, a name stands for itself subscripted by its own dimensions."""
+        name = node.base.name
+        return name in self.model.quantities and tuple(map(str, node.indices)) == self.model.dims_of(name)
+
+    def _label(self, flow: Flow) -> tuple[str, str]:
+        if stay := flow.stay:
+            mean, share = self.convert(stay.duration), self.convert(stay.share)
+            wait = sp.Function("erlang")(self.convert(stay.stages), mean) if stay.stages else mean
+            parts = [("after", wait), *([("with", share)] if stay.share is not ONE else [])]
+        else:
+            parts = [("", self.convert.briefly(flow.rate))]
+        if sum(self.tex.width(expr) for _, expr in parts) > _WIDEST:
+            self.listed.append([flow])
+            text = f"see below, line {flow.span.line}"
+            return rf"\text{{{text}}}", text
+        latex = r"\;".join(rf"\text{{{word}}}\;" * bool(word) + self.tex(expr) for word, expr in parts)
+        return latex, " ".join(f"{word} {plain(expr)}" for word, expr in parts).strip()
+
+    def _add(self, flow: Flow) -> None:
+        ends, waits, label = (_name(flow.source), _name(flow.target)), bool(flow.stay), self._label(flow)
+        for arrow in self.drawn:
+            if arrow[:2] == ends and not (waits or arrow.waits):
+                arrow.labels.append((f"{{}} + {label[0]}", f"+ {label[1]}"))
+                return
+        self.drawn.append(Arrow(*ends, [label], waits))
+
+
+def _name(end: Ref | None) -> str:
+    return end.name if end else ""

@@ -1,0 +1,172 @@
+"""The flow diagram as SVG. Graphviz places empty boxes, so it sees no user's text, and ziamath fills them."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import textwrap
+import xml.etree.ElementTree as xml
+from typing import Any, NamedTuple
+
+from markupsafe import Markup
+
+from ...dsl.analysis.deadline import TooLarge
+from ...dsl.model import Quantity
+from ...grammar.errors import require, width
+from ..layout import printable
+from . import markup
+from .arrows import Arrow, Arrows
+from .mathematics import mathml
+
+_MOST_ARROWS = 150
+_ACROSS = 1000  # the widest that reads well when it is shrunk to a page
+_INK = "#33404d"
+# Latin, Greek, Cyrillic and signs: what the font for mathematics has.
+_IN_FONT = re.compile("[\x00-\u017f\u0370-\u045f\u2000-\u22ff]*")
+
+
+class _Label(NamedTuple):
+    width: float
+    height: float
+    formula: Any  # None where the text has to do
+    text: str
+
+    def draw(self, svg: xml.Element, x: float, y: float) -> None:
+        """About its middle."""
+        if self.formula is None:
+            _add(svg, "text", self.text, x=x, y=y + self.height / 4, font_size=self.height / 1.25)
+        else:
+            self.formula.drawon(svg, x - self.width / 2, y + self.height / 2 + self.formula.getyofst())
+
+
+def _add(parent: xml.Element, name: str, text: str | None = None, **attributes: Any) -> xml.Element:
+    shown = {
+        key.replace("_", "-"): f"{value:.1f}" if isinstance(value, float) else str(value)
+        for key, value in attributes.items()
+    }
+    (child := xml.SubElement(parent, name, shown)).text = text
+    return child
+
+
+def _text(text: str, size: float) -> _Label:
+    return _Label(0.56 * size * width(text), 1.25 * size, None, printable(text))
+
+
+@functools.lru_cache(256)
+def _formula(latex: str, text: str, size: float) -> _Label:
+    if not _IN_FONT.fullmatch(text):
+        return _text(text, size - 2)
+    formula = require("ziamath", "report", "a flow diagram").Math(
+        str(mathml(latex)).replace('"inline"', '"block"'), size
+    )
+    across, down = formula.getsize()
+    return _Label(across, down, formula, text)
+
+
+def _extent(lines: list[_Label]) -> tuple[float, float]:
+    return max(line.width for line in lines), sum(line.height + 3 for line in lines) - 3
+
+
+def _stack(svg: xml.Element, lines: list[_Label], x: float, y: float) -> None:
+    y -= _extent(lines)[1] / 2
+    for line in lines:
+        line.draw(svg, x, y + line.height / 2)
+        y += line.height + 3
+
+
+def _box(arrows: Arrows, compartment: Quantity) -> list[_Label]:
+    name = _formula(arrows.tex.name(compartment.name), compartment.name, 21)
+    about = textwrap.wrap(compartment.description, 15, max_lines=3, placeholder="…")
+    return [name, *(_text(line, 11) for line in about)]
+
+
+def _placed(boxes: dict[str, list[_Label]], arrows: list[tuple[Arrow, list[_Label]]], direction: str) -> Any:
+    graph = require("pygraphviz", "report", "a flow diagram").AGraph(
+        directed=True, strict=False, rankdir=direction, nodesep=0.3, ranksep=0.3
+    )
+    graph.node_attr.update(label="", shape="box", fixedsize="true")
+    ids = {name: f"n{at}" for at, name in enumerate(boxes)}
+    for name, lines in boxes.items():
+        across, down = _extent(lines)
+        graph.add_node(ids[name], width=max(across + 16, 56) / 72, height=max(down + 18, 46) / 72)
+    for at, (arrow, lines) in enumerate(arrows):
+        ends = [ids.get(name, f"outside{at}") for name in arrow[:2]]
+        if not (arrow.source and arrow.target):
+            graph.add_node(f"outside{at}", width=0.02, height=0.02)
+        across, down = (math.ceil(size) for size in _extent(lines))
+        room = f'<<table border="0" fixedsize="true" width="{across + 12}" height="{down + 10}"><tr><td></td></tr></table>>'
+        graph.add_edge(*ends, key=str(at), label=room, weight=4 if arrow.source and arrow.target else 1)
+    graph.layout("dot")
+    return graph
+
+
+def _point(text: str) -> tuple[float, float]:
+    x, y = text.removeprefix("e,").split(",")
+    return float(x), -float(y)
+
+
+def _size(graph: Any) -> tuple[float, float]:
+    _, _, across, down = map(float, graph.graph_attr["bb"].split(","))
+    return across, down
+
+
+def _draw_arrow(svg: xml.Element, spline: str, arrow: Arrow) -> None:
+    tip, *points = map(_point, spline.split())
+    start, *rest = (f"{x:.1f},{y:.1f}" for x, y in points)
+    group = _add(svg, "g")
+    _add(
+        group,
+        "title",
+        printable(f"{arrow.source} → {arrow.target}: {' '.join(text for _, text in arrow.labels)}".strip()),
+    )
+    dashes = "5 3" if arrow.waits else "none"
+    _add(
+        group,
+        "path",
+        d=f"M{start}C{' '.join(rest)}",
+        fill="none",
+        stroke=_INK,
+        stroke_width=1.3,
+        stroke_dasharray=dashes,
+    )
+    base = complex(*points[-1])
+    wing = (complex(*tip) - base) * 0.38j
+    corners = (complex(*tip), base + wing, base - wing)
+    _add(group, "polygon", points=" ".join(f"{z.real:.1f},{z.imag:.1f}" for z in corners), fill=_INK)
+
+
+def diagram(arrows: Arrows, infected: list[str]) -> Markup:
+    if len(arrows.drawn) > _MOST_ARROWS:
+        raise TooLarge(
+            f"it would have {len(arrows.drawn):,} arrows, and more than {_MOST_ARROWS} cannot be read"
+        )
+    boxes = {one.name: _box(arrows, one) for one in arrows.model.of_kind("compartment")}
+    labelled = [(arrow, [_formula(*label, 15) for label in arrow.labels]) for arrow in arrows.drawn]
+    graph = _placed(boxes, labelled, "LR")
+    if _size(graph)[0] > _ACROSS:
+        graph = min(graph, _placed(boxes, labelled, "TB"), key=lambda one: _size(one)[0])
+    across, down = _size(graph)
+    svg = _add(
+        xml.Element("div"),
+        "svg",
+        xmlns="http://www.w3.org/2000/svg",
+        role="img",
+        aria_label="The flow diagram",
+        viewBox=f"-4 {-down - 4:.0f} {across + 8:.0f} {down + 8:.0f}",
+        style=f"width:{across + 8:.0f}px;--least:{0.6 * across:.0f}px",
+        text_anchor="middle",
+        font_family="sans-serif",
+    )
+    for at, (name, lines) in enumerate(boxes.items()):
+        node = graph.get_node(f"n{at}").attr
+        (x, y), w, h = _point(node["pos"]), 72 * float(node["width"]), 72 * float(node["height"])
+        fill, stroke = ("#fde6d5", "#D55E00") if name in infected else ("#e3f0f8", "#0072B2")
+        box = _add(svg, "rect", x=x - w / 2, y=y - h / 2, width=w, height=h, rx=6, fill=fill, stroke=stroke)
+        _add(box, "title", name)
+        _stack(svg, lines, x, y)
+    for *ends, key in graph.edges(keys=True):
+        edge, (arrow, lines) = graph.get_edge(*ends, key).attr, labelled[int(key)]
+        _draw_arrow(svg, edge["pos"], arrow)
+        _stack(svg, lines, *_point(edge["lp"]))
+    return markup.tag("div", Markup(xml.tostring(svg, encoding="unicode")), kind="scroll diagram")

@@ -1,0 +1,138 @@
+"""The parts of a report that are worked out: equilibria, the run, Rt and the scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from ...dsl.analysis.equilibria import Equilibrium, equilibria
+from ...dsl.analysis.reproduction import Reproduction
+from ...dsl.setting import Setting
+from ...grammar.errors import listing
+from ...runtime.compare import compare
+from ...runtime.plan import Plans
+from ...runtime.results import Trajectory
+from ...runtime.rt import simulate_with_rt
+from ...runtime.simulate import simulate
+from ..derivations import Equation, r0_blocks, with_value
+from ..equilibria import complex_number, verdict
+from ..layout import number
+from ..plots import curves
+from ..plots.runs import comparison_sheet, run_sheet
+from . import tables
+from .markup import figure, join, paragraph, tag
+from .mathematics import Html, mathml
+
+_ALGEBRA_SECONDS = 1.5  # `epigen equilibria` waits longer for a formula
+_COMPARED = 3
+_RT_POINTS = (30, 122), (300, 62), (3000, 32), (np.inf, 9)  # up to so many states, at most so many points
+
+
+class Findings:
+    def __init__(self, plans: Plans, scenario: str | None, params: Mapping[str, Any] | None) -> None:
+        self.plans, self.scenario, self.params, self.out = plans, scenario, params, Html()
+        self.setting = Setting.of(plans.model, scenario, params)
+
+    def r0(self) -> Markup:
+        return r0_html(Reproduction(self.setting))
+
+    def _polynomial(self, found: Equilibrium) -> list[str]:
+        degree, out = len(found.coefficients), self.out
+        powers = ["", "x", *(f"x^{power}" for power in range(2, degree + 1))][::-1]
+        terms = " + ".join([powers[0], *(f"a_{at} {power}" for at, power in enumerate(powers[1:], 1))])
+        pairs = zip(found.coefficient_formulas or [None] * degree, found.coefficients, strict=True)
+        holds = "they all are" if all(value > 0 for _, value in found.conditions) else "not all are"
+        return [
+            tag("p", "The characteristic polynomial is ", mathml(terms), ", with"),
+            out.equations([with_value(f"a_{at}", *pair) for at, pair in enumerate(pairs, 1)]),
+            paragraph(
+                f"By the Routh-Hurwitz conditions, every disturbance fades if these are above 0, and {holds}."
+            ),
+            out.equations(
+                [Equation(rf"\Delta_{{{at}}}", *pair) for at, pair in enumerate(found.conditions, 1)]
+            ),
+        ]
+
+    def _equilibrium(self, found: Equilibrium) -> Markup:
+        out = self.out
+        blocks = [out.heading(f"{found.kind.capitalize()} state: {verdict(found)}")]
+        if found.shares:
+            growth = (
+                ""
+                if found.growth is None
+                else f" Its rate of growth is {number(found.growth)} per unit of time."
+            )
+            blocks.append(paragraph(f"In shares of the population, which has no steady size.{growth}"))
+        sizes = [
+            with_value(
+                r"\sum " * bool(np.ndim(size)) + out.tex.name(name),
+                found.formulas.get(name),
+                float(np.sum(size)),
+            )
+            for name, size in found.state.items()
+        ]
+        sizes += [
+            Equation(out.tex.name(name), size)
+            for name, size in found.formulas.items()
+            if name not in found.state
+        ]
+        blocks.append(out.equations(sizes))
+        if found.eigenvalues:
+            blocks.append(paragraph(f"Eigenvalues: {listing(map(complex_number, found.eigenvalues))}."))
+        blocks += self._polynomial(found) if found.coefficients else []
+        return join([*blocks, *map(paragraph, found.notes)])
+
+    def equilibria(self) -> Markup:
+        found = equilibria(self.setting, _ALGEBRA_SECONDS)
+        lacking = all(one.kind == "disease-free" for one in found)
+        missing = paragraph("No endemic state was found." if found else "No equilibrium was found.")
+        return join([*map(self._equilibrium, found), *([missing] if lacking else [])])
+
+    @cached_property
+    def _run(self) -> Trajectory:
+        return Trajectory(*simulate(self.plans, None, self.params, self.scenario))
+
+    def run(self) -> Markup:
+        return join([figure(run_sheet(self._run)), tables.run_tables(self._run)])
+
+    def rt(self) -> Markup:
+        """Each point costs an eigenvalue problem, so a large model gets few."""
+        grid = self._run.time
+        most = next(points for states, points in _RT_POINTS if self.setting.model.state_size <= states)
+        times = grid[np.unique(np.linspace(0, len(grid) - 1, most).round().astype(int))]
+        smallest = min(self._run, key=self.setting.model.size)
+        run = Trajectory(*simulate_with_rt(self.setting, times, [smallest], None, None, None, None, None))
+        about = (
+            "Rt is the number of cases that one case would cause if things stayed as they are at that time."
+        )
+        about += f" It is worked out at {len(times)} times here; epigen run --rt gives it at all." * (
+            len(times) < len(grid)
+        )
+        return join([paragraph(about), figure(run_sheet(run, list(run)[1:]))])
+
+    def scenarios(self) -> Markup:
+        """The series of most interest, and the model's last outputs, which tend to be its headline figures."""
+        totals, model = curves.totals(self._run, None), self.setting.model
+        ranked = [curve.name for curve in curves.by_interest(totals)]
+        outputs = [curve.name for curve in totals[::-1] if model.quantities[curve.name].kind == "output"]
+        names = list(dict.fromkeys([ranked[0], *outputs, *ranked]))[:_COMPARED]
+        compared = compare(self.plans, None, self.params, keep=names)
+        return join(
+            [
+                tables.scenario_titles(compared),
+                figure(comparison_sheet(compared, names)),
+                tables.comparison_tables(compared, names),
+            ]
+        )
+
+
+def r0_html(r0: Reproduction) -> Markup:
+    clock = r0._threshold.model.clock
+    lead = tag(
+        "p", mathml(rf"\mathcal{{R}}_0 = {r0.value:.4f}"), f" at {clock.show(clock.start)}", kind="lead"
+    )
+    return join([lead, *r0_blocks(Html(), r0)])

@@ -1,0 +1,63 @@
+"""The pieces of a page. Whatever is not `Markup` is text, and is escaped."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from markupsafe import Markup
+
+from ..layout import printable
+
+if TYPE_CHECKING:
+    from ..plots.sheets import Sheet
+
+
+def tag(name: str, *content: str, kind: str = "") -> Markup:
+    inside = Markup().join(part if isinstance(part, Markup) else printable(part) for part in content)
+    return Markup(f'<{name} class="{kind}">' if kind else f"<{name}>") + inside + Markup(f"</{name}>")
+
+
+def join(blocks: Iterable[str]) -> Markup:
+    return Markup("\n").join(blocks)
+
+
+def paragraph(text: str, kind: str = "") -> Markup:
+    return tag("p", text, kind=kind)
+
+
+def preformatted(text: str, kind: str = "") -> Markup:
+    return tag("pre", join(map(printable, text.split("\n"))), kind=kind)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Iterable[int] = ()) -> Markup:
+    """Columns with nothing in them are left out. Those at the positions `numbers` go right."""
+    cells, kinds = list(rows), dict.fromkeys(numbers, "number")
+    shown = [at for at in range(len(header)) if any(row[at] for row in cells)]
+
+    def line(cell: str, row: Sequence[str]) -> Markup:
+        return tag("tr", *(tag(cell, row[at], kind=kinds.get(at, "")) for at in shown))
+
+    body = tag("tbody", join(line("td", row) for row in cells))
+    return (
+        tag("div", tag("table", tag("thead", line("th", header)), body), kind="scroll") if cells else Markup()
+    )
+
+
+def _image(svg: bytes, about: str) -> Markup:
+    """As an image, an SVG's styles and ids cannot touch the page or one another."""
+    data = base64.b64encode(re.sub(rb"\n +", b"\n", svg)).decode()
+    return Markup('<img alt="{}" src="data:image/svg+xml;base64,{}">').format(printable(about), data)
+
+
+def figure(sheet: Sheet) -> Markup:
+    """The panels are apart, so that they can fall into as many columns as the screen has room for."""
+    from ..plots.sheets import pictures
+
+    panels, key = pictures(sheet)
+    images = (_image(svg, panel.title) for svg, panel in zip(panels, sheet.panels, strict=True))
+    parts = [tag("div", *images, kind="panels" if len(panels) > 1 else "alone")]
+    parts += [tag("div", _image(key, "The legend"), kind="key")] if key else []
+    return tag("figure", *parts, *([tag("figcaption", sheet.note)] if sheet.note else []))
