@@ -40,7 +40,8 @@ class Document:
                 detail = one_line(error.getMessage().strip().split("\n")[-1])
                 self.refuse(error, f"this is not valid SBML: {error.getShortMessage()}", detail)
         self.stop_if_refused()
-        if self._sbml.getLevel() == 1 and not self._sbml.setLevelAndVersion(2, 4, False):
+        self.level = self._sbml.getLevel()
+        if self.level == 1 and not self._sbml.setLevelAndVersion(2, 4, False):
             raise ModelError(
                 f"{path} is SBML Level 1, and cannot be converted", hint="save it as Level 2 or 3"
             )

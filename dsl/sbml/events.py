@@ -80,7 +80,8 @@ class Events:
             refuse(delay, f"event '{name}' has a delay, which is not supported unless it is 0")
         rank = None
         if ranked and priority and priority.isSetMath():
-            if (rank := self._number(priority, f"the priority of '{name}'")) is None:
+            rank = self._number(priority, f"the priority of '{name}'")
+            if rank is None:
                 refuse(priority, f"event '{name}' has a priority that changes, which is not supported")
         network.formulas.compared_nan = False
         test = (
@@ -108,7 +109,7 @@ class Events:
         return _Event(element, name, test, values, rank)
 
     def _threshold(self, event: _Event) -> tuple[str, Expr, list[Expr]] | None:
-        """For a trigger that turns true once, at a set time: its test, that time, and its fixed conditions."""
+        """For a trigger that turns true once, at a set time: its test, that time, and its other conditions."""
         parts = _conjuncts(event.trigger)
         match [part for part in parts if not self._fixed(part)]:
             case [Call(">" | ">=" | "==" as test, (left, time))] if left is TIME and self._fixed(time):
@@ -121,8 +122,11 @@ class Events:
                 return time
         return None
 
-    def _when(self, event: _Event, lines: list[Line]) -> Expr:
-        """The condition. If the event must not fire at the start, `lines` may gain one that arms it."""
+    def _when(self, event: _Event, early_writes: set[str], lines: list[Line]) -> tuple[Expr, Expr]:
+        """The trigger, and what must hold for a firing to count. `lines` may gain one that arms it.
+
+        `early_writes` is what other events could assign to at the very start.
+        """
         waits = event.element.getTrigger().getInitialValue()
         if threshold := self._threshold(event):
             test, time, conditions = threshold
@@ -130,13 +134,15 @@ class Events:
                 time = self.network.new(f"{event.name}_time", Variable("part", rule=time))
             if waits or test == "==":
                 conditions.append(call(">" if waits and test != ">" else ">=", time, self.start))
-            return every(call(">" if test == ">" else ">=", TIME, time), *conditions)
+            return every(call(">" if test == ">" else ">=", TIME, time), *conditions), ONE
         at_start = replacing(lambda use: self.start if use is TIME else use)(event.trigger)
         if not waits or at_start is ZERO:
-            return event.trigger
+            return event.trigger, ONE
+        if early_writes.isdisjoint(self.network.reads(event.trigger)):
+            return event.trigger, call(">", TIME, self.start)
         armed = self._helper(f"{event.name}_armed", "1 once the trigger has been false")
         lines.append(Line("when", call("not", event.trigger), armed.name, ONE))
-        return every(event.trigger, armed)
+        return event.trigger, call("or", armed, call(">", TIME, self.start))
 
     def _helper(self, wish: str, description: str) -> Ref:
         return self.network.new(wish, Variable("parameter", description, ZERO))
@@ -153,6 +159,8 @@ class Events:
         footprints = [self._footprint(event) for event in live]
         check_cascades(footprints)
         timed = all(map(self._at, live))  # `at` lines go before `when` lines, which would upset the order
+        eager = any(not event.element.getTrigger().getInitialValue() for event in live)
+        written = {name for event in live for name in event.values if eager}
         early: list[Line] = []
         blocks = []
         for position, (event, own) in enumerate(zip(live, footprints, strict=True)):
@@ -163,7 +171,8 @@ class Events:
                 message = f"event '{event.name}' fires with an earlier one, and no priority orders them"
                 warn(message, own.span, "they apply in the order of the file")
             lines: list[Line] = []
-            head = ("at", self._at(event) or ZERO) if timed else ("when", self._when(event, lines))
+            trigger, counts = (self._at(event) or ZERO, ONE) if timed else self._when(event, written, lines)
+            head = "at" if timed else "when", trigger
             values = dict(event.values)
             for target, value in values.items():
                 if event.element.getUseValuesFromTriggerTime() and stale & self.network.reads(value):
@@ -172,7 +181,8 @@ class Events:
             if not event.element.getTrigger().getPersistent() and stale & own.watches:
                 stands = self._helper(f"{event.name}_stands", "0 if an earlier event has cancelled it")
                 lines.append(Line(*head, stands.name, event.trigger))
-                values = {target: where(stands, value, ref(target)) for target, value in values.items()}
+                counts = every(counts, stands)
+            values = {target: where(counts, value, ref(target)) for target, value in values.items()}
             blocks.append(
                 (event.title, lines + [Line(*head, *pair) for pair in self._in_turn(event, values)])
             )

@@ -20,7 +20,7 @@ from .names import NAMESPACE, identifier, one_line
 from .unrolling import Stratum, Unroller
 
 _MOST_STATES = 20_000
-_MOMENT = 1e-8  # of an output step: so long after each output, `incidence` starts to count anew
+_MOMENT = 1e-10  # of the span: so long after each output, `incidence` starts to count anew
 
 
 def _expressible(setting: Setting) -> Model:
@@ -213,7 +213,8 @@ class _Export:
         counter.setValue(1)
         counter.setConstant(False)
         values[steps], self.sampling = add(ref(steps), ONE), unroller.names.new("after_output")
-        due = add(num(clock.start), mul(add(ref(steps), num(_MOMENT)), num(clock.every)))
+        moment = _MOMENT * max(abs(clock.start), abs(clock.end))
+        due = add(num(clock.start), mul(ref(steps), num(clock.every)), num(moment))
         self._event(Firing(self.sampling, "just after each output time", call(">", TIME, due), values, 0))
 
     def _header(self, setting: Setting) -> None:

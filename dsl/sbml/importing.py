@@ -14,6 +14,7 @@ from ..expr import ONE, ZERO, Expr, ref
 from ..loading import examine
 from . import flows, restoring
 from .document import Document, notes
+from .doubts import warn_of_undefined_conditions
 from .events import Events, Line
 from .names import identifier
 from .network import Network, Variable
@@ -179,4 +180,5 @@ def translate(path: Path) -> str:
     if model is None:
         errors = [found for found in findings if found.severity == "error"]
         raise ModelError([Diagnostic(f"{path} cannot be written as a .epi model"), *errors])
+    warn_of_undefined_conditions(model)
     return source

@@ -148,7 +148,7 @@ class Network:
         if not math.isnan(value):
             return number(value)
         sizeless = what == "size" and element.getSpatialDimensionsAsDouble() == 0
-        if element.getId() not in self._assigned and not sizeless:
+        if element.getId() not in self._assigned and not sizeless and self.document.level > 1:
             warn(f"no {what} is given here", self.document.span(element), "it is taken to be 1")
         return ONE
 

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from ...grammar.errors import ModelError
-from ..algebra import subtract
+from ..algebra import add, bottom_up, neg, terms
 from ..expr import ZERO, Call, Expr, Ref, ref
 from ..model import Clock
 from .document import Document
@@ -29,7 +29,7 @@ def clock(document: Document) -> Clock:
 
 
 def restore_integrals(network: Network) -> list[Any]:
-    """Brings back `cumulative` and `incidence` where their stand-ins are as exported. Gives the other events."""
+    """Brings back `cumulative` and `incidence` where they are still as exported. Gives the other events."""
     variables, ours = network.variables, network.document.ours
     events = list(network.document.model.getListOfEvents())
     assigned = [a.getVariable() for event in events for a in event.getListOfEventAssignments()]
@@ -39,13 +39,22 @@ def restore_integrals(network: Network) -> list[Any]:
         if (variable := variables.get(name)) and variable.rate and variable.start is ZERO
         if name not in assigned
     }
-    restored: dict[Expr, Expr] = {}
+    restored: dict[Expr, Ref] = {}  # for minus each tally's last value, the tally
+
+    def as_incidence(node: Expr) -> Expr:
+        found = list(terms(node))
+        for last in [term for term in found if restored.get(term) in found]:
+            found.remove(tally := restored[last])
+            found[found.index(last)] = Call("incidence", (rates[tally.name],))
+        return add(*found)
+
     for event in [event for event in events if event.getId() == ours.get("sampling")]:
         copies = {a.getVariable(): network.formula(a, "sampling") for a in event.getListOfEventAssignments()}
         for name, tally in copies.items():
             if isinstance(tally, Ref) and tally.name in rates:
-                restored[subtract(tally, ref(name))] = Call("incidence", (rates[tally.name],))
-        rules = {name: v.rule and restored.get(v.rule, v.rule) for name, v in variables.items()}
+                restored[neg(ref(name))] = tally
+        restore = bottom_up(as_incidence)
+        rules = {name: v.rule and restore(v.rule) for name, v in variables.items()}
         formulas = [*rules.values(), *(x for v in variables.values() for x in (v.start, v.rate))]
         if any(x and x.names & copies.keys() for x in formulas) or len(restored) != len(copies) - 1:
             continue

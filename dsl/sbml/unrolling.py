@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from ...grammar.errors import ModelError
-from ..algebra import add, mul, num, ordered, rebuild, where
+from ..algebra import add, mul, num, ordered, parts, rebuild, terms, where
 from ..arrays import Floats, Sparse
 from ..constants import Constants
 from ..expr import TIME, ZERO, Call, Expr, Index, Num, Reduce, Ref, ref, walk
@@ -146,9 +146,18 @@ class Unroller:
             return ref(self.id(name, stratum)) if name.endswith("#last") else num(1)
         if name in self.constants.sparse and self.value(name, stratum) == 0:
             return ZERO
-        if hidden(name) and not model.quantities[name].is_state and name not in self.assigned:
+        settled = not model.quantities[name].is_state and name not in self.assigned
+        if settled and (hidden(name) or self._may_be_infinite(name, stratum)):
             return self.definition(name, stratum)
         return ref(self.id(name, stratum))
+
+    def _may_be_infinite(self, name: str, stratum: Stratum) -> bool:
+        """Such as `1 / N`, which must join the product that uses it for 0/0 to be seen there."""
+        if name not in self.changing:
+            return math.isinf(self.value(name, stratum))
+        factors, divisors = parts(self.model.quantities[name].expr)
+        plain = [x for x in divisors if not any(isinstance(term, Num) for term in terms(x))]
+        return bool(plain) and all(self.changing.isdisjoint(factor.names) for factor in factors)
 
     def _reduce(self, expr: Reduce, at: At) -> Expr:
         if expr.op == "radius":
