@@ -2,34 +2,46 @@
 
 from __future__ import annotations
 
+import asyncio
 import collections
 import contextlib
 import importlib.metadata
 import logging
 import pickle
+import signal
 import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from ..grammar.errors import EpigenError, RunError, require
 
 _CONNECT_SECONDS = 4
 _NO_WORKER_SECONDS = 20  # for a cluster named by address; one passed as an object may be queueing its jobs
-_SAME_RELEASE = "each worker needs the same version of epigen"
 _LEAST_TASKS = 4  # under way, so that a cluster which grows with its work sees some
-_Shared, _Item, _Result = TypeVar("_Shared"), TypeVar("_Item"), TypeVar("_Result")
+_SAME_RELEASE = "each worker needs the same version of epigen"
+_ADDRESS = "give the address of a running Dask scheduler, such as tcp://HOST:8786, or 'local'"
+_Result = TypeVar("_Result")
 _unpacked: dict[str, Any] = {}
 _unpacking = threading.Lock()
+
+
+def _dask() -> Any:
+    return require("distributed", "cluster", "a cluster")
 
 
 def _release() -> str:
     return importlib.metadata.version("epigen-dsl")
 
 
-def _work(function: Callable[[Any, Any], Any], release: str, token: str, shared: bytes, item: bytes) -> Any:
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:300].rstrip(".")
+
+
+def _work(function: Callable[..., Any], release: str, token: str, shared: bytes, item: bytes) -> Any:
     """Each worker unpacks what is shared once, and so plans and compiles a model once."""
     with _unpacking:
         if token not in _unpacked:
@@ -39,7 +51,15 @@ def _work(function: Callable[[Any, Any], Any], release: str, token: str, shared:
                 del _unpacked[next(iter(_unpacked))]
             _unpacked[token] = pickle.loads(shared)
         unpacked = _unpacked[token]
-    return function(unpacked, pickle.loads(item))
+    worker = _dask().get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+
+    def stop_if_unwanted(_: int) -> None:
+        """Dask cannot stop a task that has begun."""
+        if (task and task.state == "cancelled") or worker.status.name.startswith("clos"):
+            raise _dask().Reschedule
+
+    return function(unpacked, pickle.loads(item), progress=stop_if_unwanted)
 
 
 class Cluster:
@@ -50,46 +70,46 @@ class Cluster:
         return sum(self.client.nthreads().values())
 
     def map(
-        self, function: Callable[[_Shared, _Item], _Result], shared: _Shared, items: Iterable[_Item]
+        self, function: Callable[..., _Result], shared: object, items: Iterable[object]
     ) -> Iterator[_Result]:
-        """The results in order. Few are under way at a time, so that memory stays bounded."""
+        """Each `function(shared, item, progress=)` in order. Few are under way, so memory stays bounded."""
         release, token, waiting = _release(), uuid.uuid4().hex, collections.deque[Any]()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            # A task, unlike scattered data, is redone if the worker that holds it dies.
-            packed = self.client.submit(bytes, pickle.dumps(shared), key=f"epigen-model-{token}")
+        # A task, unlike scattered data, is redone if the worker that holds it dies.
+        packed = self._submit(bytes, pickle.dumps(shared))
         try:
             for item in items:
-                waiting.append(
-                    self.client.submit(
-                        _work, function, release, token, packed, pickle.dumps(item), pure=False
-                    )
-                )
+                waiting.append(self._submit(_work, function, release, token, packed, pickle.dumps(item)))
                 while len(waiting) > max(2 * self.threads(), _LEAST_TASKS):
-                    yield self._result(waiting.popleft())
+                    yield self._first_result(waiting)
             while waiting:
-                yield self._result(waiting.popleft())
+                yield self._first_result(waiting)
         except EpigenError:
             raise
         except Exception as error:
-            hint = f"{_SAME_RELEASE}, and enough memory"
-            raise RunError(
-                f"the cluster failed: {type(error).__name__}: {' '.join(str(error).split())[:300]}", hint=hint
-            ) from None
+            if isinstance(error, CancelledError) or self.client.status != "running":
+                hint = "is its scheduler still running?"
+                raise RunError("the connection to the cluster was lost", hint=hint) from None
+            message = f"the cluster failed: {type(error).__name__}: {_brief(error)}"
+            raise RunError(message, hint=f"{_SAME_RELEASE}, and enough memory") from None
         finally:
             with contextlib.suppress(Exception):
                 for future in [*waiting, packed]:
                     future.release()
 
-    def _result(self, future: Any) -> Any:
+    def _submit(self, *call: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(*call, key=f"epigen-{uuid.uuid4().hex}")
+
+    def _first_result(self, waiting: collections.deque[Any]) -> Any:
         staffed = time.monotonic()
         while True:
             with contextlib.suppress(TimeoutError):
-                return future.result(timeout=1)
+                result = waiting[0].result(timeout=1)
+                waiting.popleft().release()
+                return result
             if self.client.status != "running":
-                raise RunError(
-                    "the connection to the cluster was lost", hint="is its scheduler still running?"
-                )
+                raise CancelledError
             if self.threads():
                 staffed = time.monotonic()
             elif time.monotonic() - staffed > self.patience:
@@ -97,27 +117,64 @@ class Cluster:
 
 
 @contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask's client logs a traceback for what is reported here as an error."""
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _knock(address: str) -> None:
+    """Dask's client would wait for ever on a port that is open and silent, such as its own dashboard's."""
+
+    async def greet() -> None:
+        security = _dask().Security().get_connection_args("client")
+        greeting = _dask().comm.connect(address, _CONNECT_SECONDS, **security)
+        await (await asyncio.wait_for(greeting, _CONNECT_SECONDS)).close()
+
+    with ThreadPoolExecutor(1) as pool:  # a notebook's own thread already has an event loop
+        pool.submit(asyncio.run, greet()).result()
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _local(workers: int) -> Any:
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    try:
+        return _dask().LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=None, **options)
+    except (OSError, RuntimeError) as error:
+        hint = 'in a script, start it under: if __name__ == "__main__":'
+        raise RunError(f"cannot start a local cluster: {_brief(error)}", hint=hint) from None
+
+
+@contextlib.contextmanager
 def connected(cluster: Any, threads: int) -> Iterator[Cluster]:
     """`cluster` is an address, "local" for one of `threads` processes, or a Dask client or cluster."""
-    distributed = require("distributed", "cluster", "a cluster")
-    if isinstance(cluster, distributed.Client):
+    if isinstance(cluster, _dask().Client):
+        if cluster.status != "running":
+            raise RunError("this Dask client is not running", hint="make a new one")
         yield Cluster(cluster, float("inf"))
         return
-    hint = "give the address of a running Dask scheduler, such as tcp://HOST:8786, or 'local'"
     if not (cluster.strip() if isinstance(cluster, str) else hasattr(type(cluster), "scheduler_address")):
-        raise RunError(f"{cluster!r} names no cluster", hint=hint)
-    with contextlib.ExitStack() as stack:
+        raise RunError(f"{cluster!r} names no cluster", hint=_ADDRESS)
+    with _quiet(), contextlib.ExitStack() as stack:
+        if own := cluster == "local":
+            cluster = stack.enter_context(_local(threads))
         try:
-            if cluster == "local":
-                options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-                cluster = stack.enter_context(
-                    distributed.LocalCluster(n_workers=threads, threads_per_worker=1, **options)
-                )
+            if isinstance(cluster, str):
+                _knock(cluster)
             client = stack.enter_context(
-                distributed.Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
+                _dask().Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
             )
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise RunError(
-                f"cannot reach the cluster {cluster}: {' '.join(str(error).split())[:200]}", hint=hint
-            ) from None
+        except Exception as error:  # Dask has no one kind for a bad address or a stranger's reply
+            why = _brief(error) or f"no scheduler answered in {_CONNECT_SECONDS} s"
+            raise RunError(f"cannot reach the cluster {cluster}: {why}", hint=_ADDRESS) from None
+        if own:  # Ctrl-C on a terminal reaches the workers too, and each would print a traceback
+            client.run(_ignore_interrupts)
         yield Cluster(client, _NO_WORKER_SECONDS if isinstance(cluster, str) else float("inf"))

@@ -11,13 +11,13 @@ import numpy as np
 from ..dsl.setting import Setting
 from ..grammar.errors import ModelError
 from .gathering import Gathering
-from .job import Job
+from .job import Job, remembered
 from .members import Members
 from .native import thread_count
 from .plan import Plan, Plans
 from .request import Request, available_memory, output_times, population, tolerances
 from .sampling import members
-from .stochastic import chosen_method, leap_tolerances, stochastic_plan
+from .stochastic import StochasticPlan, chosen_method, leap_tolerances
 
 _STREAMED_BYTES = 250_000_000  # results past this size go to their file in pieces
 
@@ -30,10 +30,22 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _tolerances(plan: Plan, setting: Setting, rtol: Any, atol: Any) -> tuple[float, float, float]:
-    constants = plan.program.constants
-    start = constants.start(constants.evaluate(setting.overrides, base=plan.defaults))
-    return tolerances(plan, population(plan, start[:, 0]), rtol, atol)
+def _people(plan: Plan, setting: Setting) -> float:
+    def count() -> float:
+        constants = plan.program.constants
+        return population(
+            plan, constants.start(constants.evaluate(setting.overrides, base=plan.defaults))[:, 0]
+        )
+
+    return count() if setting.overrides else remembered(plan, "people", count)
+
+
+def _request(plan: Plan, times: Any, until: Any, keep: Any) -> Request:
+    def make() -> Request:
+        return Request(plan, output_times(plan.model, times, until), keep)
+
+    usual = times is None and until is None and isinstance(keep, list | tuple | str | None)
+    return remembered(plan, ("request", repr(keep)), make) if usual else make()
 
 
 def ensemble(
@@ -61,8 +73,8 @@ def ensemble(
     plan, setting = plans.choose(scenario, params)
     method = chosen_method(stochastic) if stochastic else ""
     if method:
-        plan = stochastic_plan(plan, setting)
-    request, seed = Request(plan, output_times(plan.model, times, until), keep), check_seed(seed)
+        plan = remembered(plan, "stochastic", lambda: StochasticPlan(setting))
+    request, seed = _request(plan, times, until, keep), check_seed(seed)
     if output is not None:
         from .writing import check_output
 
@@ -77,7 +89,7 @@ def ensemble(
         )
     if setting.plus(*varied).stages() != setting.stages():
         raise ModelError("the number of stages cannot be varied", hint="set it with --set (params=)")
-    accuracy = leap_tolerances(rtol, atol) if method else _tolerances(plan, setting, rtol, atol)
+    accuracy = leap_tolerances(rtol, atol) if method else tolerances(plan, _people(plan, setting), rtol, atol)
     job = Job(setting, request.times, request.names, accuracy, seed, method)
     job.plan, job.request = plan, request
     gathering = Gathering(

@@ -18,8 +18,9 @@ from ..dsl.arrays import Floats
 from ..dsl.overrides import Override
 from ..grammar.errors import Diagnostic, RunError, warn
 from .batch import Batch, Progress, Report, of_runs, prepare_batch
-from .job import Job, Piece, Solved
+from .job import Job, Piece, Solved, remembered
 from .members import FailedRun, Members, Totals
+from .plan import Plan
 from .sampling import by_element
 
 _BATCH_CELLS = 4_000_000  # of params worked out at a time
@@ -27,6 +28,12 @@ _BATCH_RUNS = 16_384
 _PIECE_CELLS = 8_000_000  # of results that travel to a file or from a worker at a time
 _LEAST_PIECES = 64  # on a cluster, as more workers may join
 _BLOCK = 8  # a multiple of every vector width
+
+
+def _batch_runs(plan: Plan) -> int:
+    model = plan.model
+    largest = max(model.size(name) * max(model.shape(name), default=1) for name in model.offsets)
+    return max(1, _BATCH_CELLS // (plan.program.sizes["p"] + largest) // _BLOCK) * _BLOCK
 
 
 class Gathering:
@@ -86,11 +93,7 @@ class Gathering:
 
     def _batches(self) -> Iterator[Batch]:
         plan, end = self.job.plan, self.job.request.end
-        largest = max(
-            plan.model.size(name) * max(plan.model.shape(name), default=1) for name in plan.model.offsets
-        )
-        size = min(_BATCH_CELLS // (plan.program.sizes["p"] + largest), _BATCH_RUNS)
-        size = max(1, size // _BLOCK) * _BLOCK
+        size = min(remembered(plan, "batch", lambda: _batch_runs(plan)), _BATCH_RUNS)
         for first in range(0, self.count, size):
             runs = min(size, self.count - first)
             batch, doubts = prepare_batch(

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,14 @@ from .batch import Batch, Progress, Report, solve_batch
 from .plan import Plan
 from .request import Request
 from .stochastic import StochasticPlan, solve_replicates
+
+_Value = TypeVar("_Value")
+
+
+def remembered(plan: Plan, key: object, make: Callable[[], _Value]) -> _Value:
+    """Thousands of small runs take milliseconds, so what follows from the plan alone is worked out once."""
+    found: _Value = plan.memo[key] if key in plan.memo else plan.memo.setdefault(key, make())
+    return found
 
 
 class Solved(NamedTuple):

@@ -121,13 +121,6 @@ class StochasticPlan(Plan):
         return self.model.element_name(state.name, at)
 
 
-def stochastic_plan(plan: Plan, setting: Setting) -> StochasticPlan:
-    found: StochasticPlan = plan.memo.get("stochastic") or plan.memo.setdefault(
-        "stochastic", StochasticPlan(setting)
-    )
-    return found
-
-
 def solve_replicates(
     plan: StochasticPlan,
     batch: Batch,

@@ -137,11 +137,14 @@ def test_a_local_cluster_is_started_and_stopped(model):
     np.testing.assert_array_equal(runs["I"], model.ensemble(n=20, seed=1)["I"])
 
 
-def test_an_unreachable_cluster_is_a_clear_error(model, monkeypatch):
+@pytest.mark.parametrize("listens", [False, True], ids=["closed", "silent"])
+def test_an_unreachable_cluster_is_a_clear_error(model, monkeypatch, listens):
     monkeypatch.setattr("epigen.runtime.cluster._CONNECT_SECONDS", 0.3)
-    with socket.socket() as closed:  # ours, and never listening
-        closed.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+    with socket.socket() as port:
+        port.bind(("127.0.0.1", 0))
+        if listens:
+            port.listen()
+        address = f"tcp://127.0.0.1:{port.getsockname()[1]}"
         with pytest.raises(epigen.RunError, match=f"cannot reach the cluster {address}"):
             model.ensemble(n=8, cluster=address)
 
