@@ -120,7 +120,7 @@ def test_a_cluster_can_be_used_again_after_ctrl_c(model, cluster, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         during(patch, interrupt)
         model.ensemble(n=500, cluster=cluster[0])
-    assert len(model.ensemble(n=9, cluster=cluster[0])) == 9
+    assert len(model.ensemble(n=9, cluster=cluster[0].cluster)) == 9
 
 
 def test_a_killed_worker_loses_nothing(model, cluster, monkeypatch):
