@@ -16,14 +16,14 @@ from ..dsl.analysis.reproduction import Reproduction
 from ..dsl.analysis.symbols import RADIUS
 from . import reproduction as words
 from .layout import number
-from .tex import R0
+from .tex import R0, is_indicator
 from .tex_lines import Breaker
 
 _GRID_ROWS, _GRID_WIDTH = 10, 70
 
 
 class Equation(NamedTuple):
-    """`left = right = value`, where `left` is LaTeX, `right` is sympy's, and either of the last may be None."""
+    """`left = right = value`. `left` is LaTeX and `right` is sympy's. One of the last two may be None."""
 
     left: str
     right: Any
@@ -57,10 +57,7 @@ def with_value(left: str, formula: Any, value: float) -> Equation:
 
 def system_blocks(out: Writer, system: System) -> list[str]:
     if system.step is None:
-        rates = [
-            Equation(rf"\frac{{\mathrm{{d}} {out.tex(state)}}}{{\mathrm{{d}} t}}", rate)
-            for state, rate in system.rates
-        ]
+        rates = [Equation(rf"\frac{{d{out.tex(state)}}}{{dt}}", rate) for state, rate in system.rates]
     else:
         step = f"{system.step:g}"
         changes = [
@@ -71,18 +68,18 @@ def system_blocks(out: Writer, system: System) -> list[str]:
         ]
     lets = [Equation(out.tex(name), value) for name, value in system.lets]
     blocks = [out.equations(rates), *([out.paragraph("where"), out.equations(lets)] if lets else [])]
-    calls = {
-        type(call).__name__ for _, right in (*system.rates, *system.lets) for call in right.atoms(sp.Function)
-    }
-    if "delay" in calls:
-        blocks.append(
-            out.paragraph("Here delay(x, d, b) is x at time t - d, and b while that is before the start.")
-        )
+    rights = sp.Tuple(*(right for _, right in (*system.rates, *system.lets)))
+    if rights.has(sp.Function("delay")):
+        blocks.append(out.paragraph("delay(x, d, b) is x at time t - d, or b if that is before the start."))
+    if any(map(is_indicator, rights.atoms(sp.Piecewise))):
+        blocks.append(out.paragraph("A 1 with a condition under it is 1 where that holds, and otherwise 0."))
     return blocks
 
 
 def matrix_block(out: Writer, name: str, states: Sequence[Any], matrix: Any) -> str:
     """A grid if that fits, and otherwise the entries that are not 0."""
+    if len(states) == 1:
+        return out.equations([Equation(name, matrix[0])])
     if len(states) <= _GRID_ROWS and (
         sum(max(map(out.tex.width, matrix.col(at))) + 2 for at in range(matrix.cols)) <= _GRID_WIDTH
     ):
@@ -101,14 +98,14 @@ def _state_names(states: Sequence[Any]) -> str:
 
 
 def jacobian_blocks(out: Writer, states: Sequence[Any], matrix: Any) -> list[str]:
-    order = f"Rows are the rates of {_state_names(states)}, and columns their slopes in the same. Entries not shown are 0."
+    order = f"Each entry is the slope of its row's rate in its column's state: {_state_names(states)}."
     return [out.paragraph(order), matrix_block(out, "J", states, matrix)]
 
 
 def _starting_point(out: Writer, r0: Reproduction) -> list[str]:
     threshold, known = r0._threshold, {str(name): size for name, size in r0._formulas.disease_free.items()}
     model, flows = threshold.model, dict.fromkeys(map(words.flow_label, threshold.inference.infections))
-    how = {True: "as declared", False: "inferred"}
+    how = {True: "as declared", False: "as inferred"}
     sizes = [
         with_value(r"\sum " * bool(np.ndim(size)) + out.tex.name(name), known.get(name), float(np.sum(size)))
         for name, size in r0.disease_free.items()
@@ -116,14 +113,12 @@ def _starting_point(out: Writer, r0: Reproduction) -> list[str]:
     ]
     return [
         out.heading("1. Who is infected"),
+        out.paragraph(f"The infected compartments, {how[bool(model.infected)]}: {', '.join(r0.infected)}."),
         out.paragraph(
-            f"The infected compartments are {', '.join(r0.infected)} ({how[bool(model.infected)]}). New infections are "
-            f"{', '.join(flows).replace('->', '→') or 'none'} ({how[bool(model.infections)]})."
+            f"New infections, {how[bool(model.infections)]}: {', '.join(flows).replace('->', '→') or 'none'}."
         ),
         out.heading("2. The disease-free state"),
-        out.paragraph(
-            f"It is {words._ORIGINS[threshold.state.origin]}. Compartments that are not listed are empty."
-        ),
+        out.paragraph(f"It is {words._ORIGINS[threshold.state.origin]}. What is not listed is empty."),
         *([out.equations(sizes)] if sizes else []),
     ]
 
@@ -134,7 +129,7 @@ def _matrices(out: Writer, r0: Reproduction) -> list[str]:
     blocks = [out.heading("3. New infections and transitions")]
     if found.F is None:
         return [*blocks, out.paragraph(f"{about} They were worked out in numbers only: {found.reason}.")]
-    blocks.append(out.paragraph(f"{about} Rows and columns are {_state_names(found.states)}."))
+    blocks.append(out.paragraph(f"{about} Their rows and columns stand for {_state_names(found.states)}."))
     return [
         *blocks,
         matrix_block(out, "F", found.states, found.F),
@@ -153,7 +148,7 @@ def _radius(out: Writer, r0: Reproduction) -> list[str]:
     # Indexed entries stand for blocks, which do not multiply as numbers do.
     if (
         found.expression is not None
-        and len(found.states) <= 5
+        and 1 < len(found.states) <= 5
         and all(state.is_Symbol for state in found.states)
     ):
         with contextlib.suppress(TooLarge, ValueError):
@@ -191,7 +186,7 @@ def _routes(out: Writer, r0: Reproduction) -> list[str]:
 def _elasticities(out: Writer, r0: Reproduction) -> list[str]:
     found = r0.elasticities
     ranked = sorted(
-        (pair for pair in found.items() if abs(pair[1]) >= 5e-5), key=lambda pair: -abs(round(pair[1], 4))
+        (pair for pair in found.items() if abs(pair[1]) >= 5e-5), key=lambda pair: -abs(round(pair[1], 6))
     )
     about = "An elasticity is the percent change in R0 for 1% more of a param."
     for lead, test in (("About 0", lambda value: abs(value) < 5e-5), ("Not defined", math.isnan)):

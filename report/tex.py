@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import Any
 
 import sympy as sp
@@ -42,12 +43,19 @@ def ratio(term: Any) -> tuple[list[Any], list[Any]]:
     return above or [sp.S.One], below
 
 
+def is_indicator(expr: Any) -> bool:
+    """Whether it is one value under a condition, and otherwise 0."""
+    return isinstance(expr, sp.Piecewise) and len(expr.args) == 2 and tuple(expr.args[1]) == (0, sp.true)
+
+
 def negative(term: Any) -> bool:
     return bool(term.as_coeff_Mul()[0].is_negative)
 
 
 class Printer(LatexPrinter):  # type: ignore[misc]
     """`text` makes a user's text safe. `bare` says whether an indexed name can go without its subscripts."""
+
+    prime = "'"
 
     def __init__(
         self, text: Callable[[str], str] = escaped, bare: Callable[[Any], bool] = lambda _: False
@@ -61,6 +69,7 @@ class Printer(LatexPrinter):  # type: ignore[misc]
     def name(self, name: str, subscripts: Iterable[str] = ()) -> str:
         whole, bracket, labels = name.partition("[")
         letter, own = split_name(whole)
+        letter = letter.replace("'", self.prime)
         own += [rf"\text{{{self.text(labels[:-1])}}}"] * bool(bracket)
         below = ",".join([*own, *subscripts]).replace(r"\mathrm{to},", r"\to ")
         return f"{letter}_{{{below}}}" if below else letter
@@ -96,6 +105,9 @@ class Printer(LatexPrinter):  # type: ignore[misc]
     def _grouped(self, expr: Any) -> str:
         return rf"\left({self._print(expr)}\right)"
 
+    def _factor(self, expr: Any) -> str:
+        return self._grouped(expr) if expr.is_Add or negative(expr) else str(self._print(expr))
+
     def _product(self, factors: list[Any], alone: bool) -> str:
         shown = [
             self._grouped(factor)
@@ -104,7 +116,10 @@ class Printer(LatexPrinter):  # type: ignore[misc]
             else self._print(factor)
             for factor in factors
         ]
-        return r" \, ".join(shown)
+        # Two words in a row would read as one phrase.
+        words = [factor.startswith((r"\mathrm", r"\text")) for factor in shown]
+        signs = [r" \cdot " if one and other else r" \, " for one, other in pairwise(words)]
+        return "".join(sign + factor for sign, factor in zip(["", *signs], shown, strict=True))
 
     def _print_Mul(self, expr: Any) -> str:
         if negative(expr):
@@ -129,14 +144,14 @@ class Printer(LatexPrinter):  # type: ignore[misc]
         )
         return f"{{{self._print(expr.base) if simple else self._grouped(expr.base)}}}^{{{self._print(expr.exp)}}}"
 
+    def _print_exp(self, node: Any, exp: Any = None) -> str:
+        return rf"\exp{self._grouped(node.args[0])}"
+
     def _print_Piecewise(self, node: Any) -> str:
-        if len(node.args) == 2 and node.args[1].expr == 0 and node.args[1].cond == sp.true:
+        if is_indicator(node):
             value, test = node.args[0]
-            return rf"\mathbf{{1}}_{{{self._print(test)}}}" + (
-                ""
-                if value == 1
-                else rf" \, {self._grouped(value) if value.is_Add or negative(value) else self._print(value)}"
-            )
+            factor = "" if value == 1 else rf" \, {self._factor(value)}"
+            return rf"\mathbf{{1}}_{{{self._print(test)}}}{factor}"
         rows = (
             self._print(value)
             + (r" & \text{otherwise}" if test == sp.true else rf" & \text{{if }} {self._print(test)}")
@@ -164,7 +179,7 @@ class Printer(LatexPrinter):  # type: ignore[misc]
 
     def _print_Sum(self, node: Any) -> str:
         sign, (body,) = self._operator(node)
-        return f"{sign} {self._grouped(body) if body.is_Add or negative(body) else self._print(body)}"
+        return f"{sign} {self._factor(body)}"
 
     _print_Product = _print_Sum
 

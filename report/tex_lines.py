@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from .formulas import gains_first
-from .tex import Printer, negative, ratio
+from .tex import Printer, is_indicator, negative, ratio
 
 Pieces = list[tuple[str, float]]  # LaTeX, and its width in letters
 _SIZES = re.compile(
@@ -30,6 +30,8 @@ class Breaker(Printer):
             return length(letter) + 0.75 * length(below) + 0.4
         if expr.is_Mul or (expr.is_Pow and expr.exp.is_number and expr.exp.is_negative):
             return max(sum(self.width(part) + 1.6 * part.is_Add for part in side) for side in ratio(expr))
+        if is_indicator(expr):
+            return self.width(expr.args[0].expr) + 0.7 * self.width(expr.args[0].cond) + 1
         if isinstance(expr, sp.Piecewise):
             return (
                 max(self.width(value) for value, _ in expr.args)
@@ -60,6 +62,11 @@ class Breaker(Printer):
             )
         if expr.is_Pow:
             return _closed(self._bracketed([expr.base], room), f"^{{{self._print(expr.exp)}}}")
+        if is_indicator(expr):
+            value, test = expr.args[0]
+            return _led(
+                rf"\mathbf{{1}}_{{{self._print(test)}}}", self._bracketed([value], room), self.width(test)
+            )
         if isinstance(expr, sp.Piecewise):
             cases = [
                 piece
@@ -70,7 +77,7 @@ class Breaker(Printer):
                     0 if test == sp.true else self.width(test),
                 )
             ]
-            return _led(r"\bigl\{", _closed(cases, r"\bigr\}"))
+            return _led(r"\bigl(", _closed(cases, r"\bigr)"))
         if expr.is_Function or isinstance(expr, sp.Sum | sp.Product):
             sign, args = self._operator(expr)
             return _led(sign, self._bracketed(args, room), 6)

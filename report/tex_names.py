@@ -5,7 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 
-_SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_SMALL = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
+    "phi chi psi omega"
+)
 _LARGE = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _GREEK = {
     spelling: rf"\{name}"
@@ -22,7 +25,7 @@ _SPECIAL = {
     **{letter: rf"\text{name}{{}}" for letter, name in zip("<>|", ("less", "greater", "bar"), strict=True)},
     # These would join their neighbours in a ligature, or open an option of what comes before.
     **{letter: f"{{{letter}}}" for letter in "[]*"},
-    **{letter: f"{letter}{{}}" for letter in "`"},
+    "`": "{}`",
     '"': r'\texttt{"}',
 }
 _ACCENTS = dict(
@@ -78,14 +81,13 @@ def declarations(document: str) -> list[str]:
     ]
 
 
-def _word(word: str, style: str) -> str:
+def _word(word: str) -> str:
+    """Upright, or it would read as a product of letters."""
     if word in _GREEK:
         return _GREEK[word]
-    if not word.isascii():
-        return rf"\text{style}{{{escaped(word)}}}" if style == "it" else rf"\text{{{escaped(word)}}}"
-    return (
-        word if word.isdigit() or (len(word) == 1 and word.isalpha()) else rf"\math{style}{{{escaped(word)}}}"
-    )
+    if word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha())):
+        return word
+    return rf"\{'mathrm' if word.isascii() else 'text'}{{{escaped(word)}}}"
 
 
 def split_name(name: str) -> tuple[str, list[str]]:
@@ -98,4 +100,4 @@ def split_name(name: str) -> tuple[str, list[str]]:
         head, tail = stem, []
     elif short and letter != head:
         head, tail = letter, [head[len(letter) :], *tail]
-    return _word(head, "it") + name[len(stem) :], [_word(part, "rm") for part in tail]
+    return _word(head) + name[len(stem) :], [_word(part) for part in tail]

@@ -10,10 +10,9 @@ from ...dsl.analysis.symbols import Symbolic
 from ...dsl.expr import ONE, Ref
 from ...dsl.model import Flow, Model
 from ..formulas import plain
-from ..tex_lines import Breaker
-from .mathematics import veiled
+from .mathematics import WebTex
 
-_WIDEST = 36  # letters on one arrow
+_WIDEST = 42  # letters on one arrow
 _SHARED_EXITS, _SHARED_MOVES = 5, 3
 
 
@@ -29,9 +28,10 @@ class Arrows:
 
     def __init__(self, model: Model) -> None:
         self.model, self.convert = model, Symbolic(model, indexed=True, inline=lambda _: False)
-        self.tex = Breaker(veiled, self._is_bare)
+        self.tex = WebTex(self._is_bare)
         self.drawn: list[Arrow] = []
         self.listed: list[list[Flow]] = []
+        self._sums: dict[tuple[str, str], list[tuple[str, str]]] = {}  # plain flows share an arrow
         lines: dict[Any, list[Flow]] = {}
         for flow in model.flows:
             lines.setdefault((flow.span.file, flow.span.line), []).append(flow)
@@ -63,13 +63,23 @@ class Arrows:
         latex = r"\;".join(rf"\text{{{word}}}\;" * bool(word) + self.tex(expr) for word, expr in parts)
         return latex, " ".join(f"{word} {plain(expr)}" for word, expr in parts).strip()
 
+    def _strata(self, flow: Flow) -> list[tuple[str, str]]:
+        """A line that names the strata at each end, unless the flow is the same for them all."""
+        ends = [self.convert(end) if end else None for end in (flow.source, flow.target)]
+        if all(end is None or end.is_Symbol or self._is_bare(end) for end in ends):
+            return []
+        latex, text = ([show(end) if end is not None else "" for end in ends] for show in (WebTex(), plain))
+        return [(r" \to ".join(latex) + r"\,\text{:}", " → ".join(text) + ":")]
+
     def _add(self, flow: Flow) -> None:
-        ends, waits, label = (_name(flow.source), _name(flow.target)), bool(flow.stay), self._label(flow)
-        for arrow in self.drawn:
-            if arrow[:2] == ends and not (waits or arrow.waits):
-                arrow.labels.append((f"{{}} + {label[0]}", f"+ {label[1]}"))
+        ends, waits = (_name(flow.source), _name(flow.target)), bool(flow.stay)
+        lines = [*self._strata(flow), self._label(flow)]
+        if len(lines) == 1 and not waits:
+            if ends in self._sums:
+                self._sums[ends].append((f"{{}} + {lines[0][0]}", f"+ {lines[0][1]}"))
                 return
-        self.drawn.append(Arrow(*ends, [label], waits))
+            self._sums[ends] = lines
+        self.drawn.append(Arrow(*ends, lines, waits))
 
 
 def _name(end: Ref | None) -> str:

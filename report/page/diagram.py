@@ -21,6 +21,7 @@ from .mathematics import mathml
 
 _MOST_ARROWS = 150
 _ACROSS = 1000  # the widest that reads well when it is shrunk to a page
+_BESIDE = 64  # the widest label that fits beside an upright arrow, under its box
 _INK = "#33404d"
 # Latin, Greek, Cyrillic and signs: what the font for mathematics has.
 _IN_FONT = re.compile("[\x00-\u017f\u0370-\u045f\u2000-\u22ff]*")
@@ -57,9 +58,9 @@ def _text(text: str, size: float) -> _Label:
 def _formula(latex: str, text: str, size: float) -> _Label:
     if not _IN_FONT.fullmatch(text):
         return _text(text, size - 2)
-    formula = require("ziamath", "report", "a flow diagram").Math(
-        str(mathml(latex)).replace('"inline"', '"block"'), size
-    )
+    tree = xml.fromstring(mathml(latex))
+    tree.set("display", "block")
+    formula = require("ziamath", "report", "a flow diagram").Math(tree, size)
     across, down = formula.getsize()
     return _Label(across, down, formula, text)
 
@@ -81,6 +82,12 @@ def _box(arrows: Arrows, compartment: Quantity) -> list[_Label]:
     return [name, *(_text(line, 11) for line in about)]
 
 
+def _to_the_side(arrow: Arrow, arrows: list[tuple[Arrow, list[_Label]]]) -> bool:
+    """An exit leaves sideways if the way ahead is taken, and so does an arrival if the way behind is."""
+    end = 0 if arrow.source else 1
+    return any(other[end] == arrow[end] and other[1 - end] for other, _ in arrows)
+
+
 def _placed(boxes: dict[str, list[_Label]], arrows: list[tuple[Arrow, list[_Label]]], direction: str) -> Any:
     graph = require("pygraphviz", "report", "a flow diagram").AGraph(
         directed=True, strict=False, rankdir=direction, nodesep=0.3, ranksep=0.3
@@ -94,6 +101,8 @@ def _placed(boxes: dict[str, list[_Label]], arrows: list[tuple[Arrow, list[_Labe
         ends = [ids.get(name, f"outside{at}") for name in arrow[:2]]
         if not (arrow.source and arrow.target):
             graph.add_node(f"outside{at}", width=0.02, height=0.02)
+            if _to_the_side(arrow, arrows) and (direction == "TB" or across <= _BESIDE):
+                graph.add_subgraph(ends, name=f"beside{at}", rank="same")
         across, down = (math.ceil(size) for size in _extent(lines))
         room = f'<<table border="0" fixedsize="true" width="{across + 12}" height="{down + 10}"><tr><td></td></tr></table>>'
         graph.add_edge(*ends, key=str(at), label=room, weight=4 if arrow.source and arrow.target else 1)
@@ -153,8 +162,8 @@ def diagram(arrows: Arrows, infected: list[str]) -> Markup:
         xmlns="http://www.w3.org/2000/svg",
         role="img",
         aria_label="The flow diagram",
-        viewBox=f"-4 {-down - 4:.0f} {across + 8:.0f} {down + 8:.0f}",
-        style=f"width:{across + 8:.0f}px;--least:{0.6 * across:.0f}px",
+        viewBox=f"-14 {-down - 4:.0f} {across + 28:.0f} {down + 8:.0f}",
+        style=f"width:{across + 28:.0f}px;--least:{0.6 * across:.0f}px",
         text_anchor="middle",
         font_family="sans-serif",
     )
@@ -168,5 +177,9 @@ def diagram(arrows: Arrows, infected: list[str]) -> Markup:
     for *ends, key in graph.edges(keys=True):
         edge, (arrow, lines) = graph.get_edge(*ends, key).attr, labelled[int(key)]
         _draw_arrow(svg, edge["pos"], arrow)
-        _stack(svg, lines, *_point(edge["lp"]))
+        (x, y), tip, tail = map(_point, (edge["lp"], *edge["pos"].split()[:2]))
+        clear = _extent(lines)[0] / 2 + 5
+        if abs(tip[0] - tail[0]) < 1 and abs(x - tip[0]) < clear:  # Graphviz may lay it on an upright arrow
+            x = tip[0] + math.copysign(clear, x - tip[0])
+        _stack(svg, lines, x, y)
     return markup.tag("div", Markup(xml.tostring(svg, encoding="unicode")), kind="scroll diagram")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,11 @@ from ..layout import number
 from ..plots import curves
 from ..plots.runs import comparison_sheet, run_sheet
 from . import tables
-from .markup import figure, join, paragraph, tag
+from .markup import figure, join, paragraph, table, tag
 from .mathematics import Html, mathml
 
 _ALGEBRA_SECONDS = 1.5  # `epigen equilibria` waits longer for a formula
-_COMPARED = 3
+_COMPARED, _STRATA = 3, 20
 _RT_POINTS = (30, 122), (300, 62), (3000, 32), (np.inf, 9)  # up to so many states, at most so many points
 
 
@@ -57,30 +58,39 @@ class Findings:
             ),
         ]
 
+    def _by_stratum(self, found: Equilibrium) -> list[Markup]:
+        model, alike = self.setting.model, dict[tuple[str, ...], list[str]]()
+        for name in found.state:
+            alike.setdefault(model.dims_of(name), []).append(name)
+        blocks = []
+        for dims, names in alike.items():
+            sizes = np.array([np.ravel(found.state[name]) for name in names]).T
+            rows = list(zip(map(", ".join, product(*(model.dims[dim] for dim in dims))), sizes, strict=True))
+            if len(rows) > _STRATA:
+                rows = [("lowest", sizes.min(axis=0)), ("highest", sizes.max(axis=0))]
+            if not found.shares or found.growth is not None:
+                rows.append(("in all", sizes.sum(axis=0)))
+            cells = [(label, *map(number, row)) for label, row in rows]
+            blocks += [table((", ".join(dims), *names), cells, range(1, len(names) + 1))] if dims else []
+        return blocks
+
     def _equilibrium(self, found: Equilibrium) -> Markup:
         out = self.out
         blocks = [out.heading(f"{found.kind.capitalize()} state: {verdict(found)}")]
-        if found.shares:
-            growth = (
-                ""
-                if found.growth is None
-                else f" Its rate of growth is {number(found.growth)} per unit of time."
-            )
-            blocks.append(paragraph(f"In shares of the population, which has no steady size.{growth}"))
+        if found.shares and found.growth is None:
+            blocks.append(paragraph("In shares of each separate population, as they have no steady size."))
+        elif found.growth is not None:
+            growth = f"Its rate of growth is {number(found.growth)} per unit of time."
+            blocks.append(paragraph(f"In shares of the population, which has no steady size. {growth}"))
+        single = {name: size for name, size in found.state.items() if not np.ndim(size)}
         sizes = [
-            with_value(
-                r"\sum " * bool(np.ndim(size)) + out.tex.name(name),
-                found.formulas.get(name),
-                float(np.sum(size)),
-            )
-            for name, size in found.state.items()
+            with_value(out.tex.name(name), found.formulas.get(name), size) for name, size in single.items()
         ]
         sizes += [
-            Equation(out.tex.name(name), size)
-            for name, size in found.formulas.items()
-            if name not in found.state
+            Equation(out.tex.name(name), size) for name, size in found.formulas.items() if name not in single
         ]
-        blocks.append(out.equations(sizes))
+        blocks += [out.equations(sizes)] if sizes else []
+        blocks += self._by_stratum(found)
         if found.eigenvalues:
             blocks.append(paragraph(f"Eigenvalues: {listing(map(complex_number, found.eigenvalues))}."))
         blocks += self._polynomial(found) if found.coefficients else []
@@ -109,10 +119,10 @@ class Findings:
         about = (
             "Rt is the number of cases that one case would cause if things stayed as they are at that time."
         )
-        about += f" It is worked out at {len(times)} times here; epigen run --rt gives it at all." * (
+        about += f" It is worked out at {len(times)} times here; epigen run --rt gives every time." * (
             len(times) < len(grid)
         )
-        return join([paragraph(about), figure(run_sheet(run, list(run)[1:]))])
+        return join([paragraph(about), figure(run_sheet(run, list(run)[1]))])
 
     def scenarios(self) -> Markup:
         """The series of most interest, and the model's last outputs, which tend to be its headline figures."""

@@ -8,7 +8,7 @@ import io
 import re
 import string
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from importlib import resources
 from typing import Any
@@ -23,10 +23,11 @@ from ..tex_lines import Breaker
 from . import markup
 
 _ROOM = 62  # letters across a printed page
+_WORD = re.compile('(?:<mi mathvariant="normal">[a-zA-Z]</mi>){2,}')  # which comes letter by letter
 _SHIFT = 0xF0000  # a plane for private use
 
 
-def veiled(text: str) -> str:
+def _veiled(text: str) -> str:
     """A user's text crosses the LaTeX parser as letters that mean nothing to it."""
     return "".join(
         chr(_SHIFT + ord(letter)) if letter.isascii() and not letter.isalnum() else letter
@@ -36,7 +37,7 @@ def veiled(text: str) -> str:
 
 def mathml(latex: str) -> Markup:
     converter = require("latex2mathml.converter", "report", "typesetting mathematics")
-    found = converter.convert(latex)
+    found = _WORD.sub(lambda match: f"<mi>{re.sub('<.*?>', '', match[0])}</mi>", converter.convert(latex))
     found = re.sub("[\U000f0000-\U000f007f]", lambda match: escape(chr(ord(match[0]) - _SHIFT)), found)
     return Markup(found)
 
@@ -63,11 +64,18 @@ def font(page: str) -> str:
     return f"data:font/woff;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
+class WebTex(Breaker):
+    prime = r"\text{′}"  # a browser would raise and shrink a mark that is already high and small
+
+    def __init__(self, bare: Callable[[Any], bool] = lambda _: False) -> None:
+        super().__init__(_veiled, bare)
+
+
 class Html:
     """A `derivations.Writer`."""
 
     def __init__(self) -> None:
-        self.tex = Breaker(veiled)
+        self.tex = WebTex()
 
     def inline(self, expr: Any, room: float = 30) -> Markup:
         return self._flowing(self.tex.pieces(expr, room))

@@ -29,11 +29,9 @@ from .mathematics import Html
 def _values(values: Floats) -> str:
     if np.ptp(values) == 0:
         return number(values[0], 6)
-    return (
-        "; ".join(map(number, values))
-        if len(values) <= 5
-        else f"{number(values.min())} to {number(values.max())}"
-    )
+    if len(values) <= 6 and len(listed := "; ".join(map(number, values))) <= 28:
+        return listed
+    return f"{number(values.min())} to {number(values.max())}"
 
 
 class Structure:
@@ -65,10 +63,9 @@ class Structure:
     def summary(self) -> str:
         model, clock = self.model, self.model.clock
         steps = f", in steps of {clock.every:g}" * clock.discrete
-        return (
-            f"Model {model.name}: {len(model.of_kind('compartment')):,} compartments, {model.state_size:,} states, "
-            f"from {moment(clock, clock.start)} to {moment(clock, clock.end)}{steps}."
-        )
+        sizes = f"{len(model.of_kind('compartment')):,} compartments"
+        sizes += f" and {model.state_size:,} states" * (model.state_size > len(model.states))
+        return f"Model {model.name}: {sizes}, from {moment(clock, clock.start)} to {moment(clock, clock.end)}{steps}."
 
     def _not_drawn(self, flows: Sequence[Flow]) -> tuple[str, ...]:
         first, names = flows[0], ", ".join(flow.source.name for flow in flows if flow.source)

@@ -86,12 +86,10 @@ def fit_tables(fit: Fitted) -> Markup:
     scores = [
         (name, f"{one.points:,}", number(one.rmse), f"{one.relative:.2%}") for name, one in fit.scores.items()
     ]
-    until = moment(fit.clock, fit.until)
+    about = f"Fitted to {fit.settings.data} up to {moment(fit.clock, fit.until)}."
     return join(
         [
-            paragraph(
-                f"Fitted to {fit.settings.data} up to {until}. The loss ({fit.settings.loss}) is {number(fit.loss, 6)}."
-            ),
+            paragraph(f"{about} The loss ({fit.settings.loss}) is {number(fit.loss, 6)}."),
             table(("param", "estimate", "standard error", "95% interval", ""), estimates, (1, 2, 3)),
             table(("series", "points", "RMSE", "relative error"), scores, (1, 2, 3)),
             *(paragraph(note, "notice") for note in fit.notes),

@@ -78,14 +78,15 @@ def by_interest(curves: Sequence[Curve]) -> list[Curve]:
 
 
 def by_scale(curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
-    """Groups within which none flattens another. The one of most interest comes first."""
-    groups: list[list[Curve]] = []
-    for curve in sorted(curves, key=lambda one: -one.size):
-        if groups and len(groups[-1]) < _TOGETHER and groups[-1][0].size <= (1000 if log else 5) * curve.size:
-            groups[-1].append(curve)
+    """Groups within which none flattens another. That of the most interesting curve comes first."""
+    span, lead = 1000 if log else 5, by_interest(curves)[:1]
+    near = [one for first in lead for one in curves if first.size / span <= one.size <= first.size * span / 2]
+    groups = [by_interest(near)[:_TOGETHER]] if near else []
+    taken, others = {curve.name for group in groups for curve in group}, list[list[Curve]]()
+    for curve in sorted((one for one in curves if one.name not in taken), key=lambda one: -one.size):
+        if others and len(others[-1]) < _TOGETHER and others[-1][0].size <= span * curve.size:
+            others[-1].append(curve)
         else:
-            groups.append([curve])
+            others.append([curve])
     order = {curve.name: at for at, curve in enumerate(curves)}
-    lead = [curve.name for curve in by_interest(curves)[:1]]
-    groups.sort(key=lambda group: not any(curve.name in lead for curve in group))
-    return [sorted(group, key=lambda one: order[one.name]) for group in groups]
+    return [sorted(group, key=lambda one: order[one.name]) for group in groups + others]

@@ -45,7 +45,7 @@ def _thresholds(run: Trajectory) -> list[str]:
 
 def _together(run: Trajectory, group: Sequence[Curve], log: bool, ax: Axes) -> None:
     for at, curve in enumerate(group):
-        hiding = {"linestyle": "--"} if any(curve.covers(other, 0.01) for other in group[:at]) else {}
+        hiding = {"linestyle": "--"} if any(curve.covers(other, 0.03) for other in group[:at]) else {}
         _line(run, ax, curve.values, label=style.literal(curve.label, 40), **style.pen(at) | hiding)
     # Above the panel, the legend can hide no curve.
     lines = ax.lines[-len(group) :]
@@ -62,7 +62,7 @@ def by_stratum(run: Trajectory, name: str, log: bool) -> list[Panel]:
 
 
 def run_sheet(run: Trajectory, series: Chosen = None, log: bool = False, alone: bool = False) -> Sheet:
-    """Totals, grouped by scale, and then strata. If `alone`, the series that are named share the first panel."""
+    """Totals by scale, and then strata. If `alone`, the series that are named share the first panel."""
     names, ratios, totals = curves.names(run, series), _thresholds(run), curves.totals(run, series)
     counts = [curve for curve in totals if curve.name not in ratios]
     groups = [totals] if alone and series is not None and counts else curves.by_scale(counts, log)
