@@ -139,9 +139,8 @@ def cache(
     if clear:
         builds.clear()
     sizes = builds.entries().values()
-    print(
-        f"{builds.location()}\n{len(sizes)} module{'s' * (len(sizes) != 1)}, {sum(sizes) / 1e6:.1f} MB of at most {limits.CACHE_BYTES / 1e6:,.0f} MB"
-    )
+    used = f"{sum(sizes) / 1e6:.1f} MB of at most {limits.CACHE_BYTES / 1e6:,.0f} MB"
+    print(f"{builds.location()}\n{len(sizes)} module{'s' * (len(sizes) != 1)}, {used}")
 
 
 COMMANDS: dict[str, Callable[..., None]] = {

@@ -62,26 +62,31 @@ def _stamp(path: str | None) -> tuple[object, ...]:
 
 
 @functools.cache
-def _generator() -> bytes:
+def _generator(*parts: str) -> bytes:
     cython = importlib.util.find_spec("Cython")
-    files = [path.read_bytes() for path in sorted(TEMPLATES.iterdir()) if path.is_file()]
-    tools = sys.version, toolchain.SUFFIX, _stamp(cython and cython.origin), toolchain.processor()
+    paths = [*sorted(TEMPLATES.glob("*.h")), *(TEMPLATES / f"{part}.pyx.j2" for part in ("module", *parts))]
+    files = [path.read_bytes() for path in paths]
+    tools = sys.version, toolchain.SUFFIX, _stamp(cython.origin if cython else None), toolchain.processor()
     return hashlib.sha256(b"".join(files) + repr(tools).encode()).digest()
 
 
 def _name(source: Source, command: list[str], link: Sequence[str]) -> str:
     recipe = source, command, _stamp(command[0]), toolchain.flags(source, portable=False), link
-    return _PREFIX + hashlib.sha256(_generator() + ascii(recipe).encode()).hexdigest()[:24]
+    generator = _generator(*source.context["parts"])
+    return _PREFIX + hashlib.sha256(generator + ascii(recipe).encode()).hexdigest()[:24]
 
 
 @functools.cache
 def _stand_in(unusable: Path, reason: str) -> Path:
     import tempfile
 
-    folder = tempfile.mkdtemp(prefix="epigen-")
-    atexit.register(
-        lambda owner=os.getpid(): owner == os.getpid() and shutil.rmtree(folder, ignore_errors=True)
-    )  # type: ignore[misc]
+    folder, owner = tempfile.mkdtemp(prefix="epigen-"), os.getpid()
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # and not a forked child
+            shutil.rmtree(folder, ignore_errors=True)
+
     warn(
         f"the cache {unusable} {reason}, so this build is not kept",
         hint="set EPIGEN_CACHE to a folder of your own",

@@ -83,9 +83,8 @@ class RoutinePrinter:
                     1,
                 )
                 functions.append(inner)
-                body.append(
-                    f"for i0 in prange({self._size(item.counter.dim)}, schedule='static', num_threads=threads):"
-                )
+                trips = self._size(item.counter.dim)
+                body.append(f"for i0 in prange({trips}, schedule='static', num_threads=threads):")
                 body.append(f"    {name}_{at}(i0, {_PASSED})")
             else:
                 body += self._lines([item])
@@ -158,7 +157,8 @@ class RoutinePrinter:
             clear, update = [row, *_indented(clear)], [row, *_indented(update)]
         if table := sparse_factor(node, self.program.sparse):
             header = 3 * self.program.sparse.index(table.name)
-            first = f"index[{header}] + {subscript(table.subs[0], self._size(self.program.model.dims_of(table.name)[0]))}"
+            rows = self._size(self.program.model.dims_of(table.name)[0])
+            first = f"index[{header}] + {subscript(table.subs[0], rows)}"
             loop = f"for entry in range(index[{first}], index[{first} + 1]):"
             return [*clear, loop, *_indented([f"j = index[index[{header + 1}] + entry]", *update])]
         return [*clear, f"for j in range({size}):", *_indented(update)]

@@ -19,7 +19,7 @@ class Packed(NamedTuple):
     """
 
     p: Floats
-    index: Ints
+    index: Ints  # type: ignore[assignment]
     slots: Ints
     values: Floats  # (run, slot)
 

@@ -1,4 +1,4 @@
-"""The coefficients of Dormand and Prince, "A family of embedded Runge-Kutta formulae", as text for templates."""
+"""The coefficients of Dormand and Prince, "A family of embedded Runge-Kutta formulae", for templates."""
 
 from __future__ import annotations
 

@@ -163,7 +163,7 @@ def partials(node: Expr, moving: Container[str], taken: frozenset[Index]) -> lis
     if not moves(node.body):
         return []
     index = fresh(node.bound[0], taken)
-    weight = ONE
+    weight: Expr = ONE
     if node.op == "prod":
         weight = rename(_other_factors(node), {node.bound[0]: Sub(index)})
     elif node.op == "pick":

@@ -47,7 +47,7 @@ class Grid(NamedTuple):
 
 
 def spectral_radius(matrices: Floats) -> Floats:
-    valid = np.isfinite(matrices).all(axis=(-2, -1))
+    valid = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     radii = np.abs(np.linalg.eigvals(np.where(valid[..., None, None], matrices, 0.0))).max(axis=-1)
     return np.where(valid, radii, np.nan)
 
@@ -131,7 +131,7 @@ class Evaluator:
         if isinstance(expr, Num):
             return np.array([expr.value])
         if isinstance(expr, Index):
-            return grid.positions[expr][..., None] + 1.0
+            return (grid.positions[expr][..., None] + 1).astype(float)
         if expr not in seen:
             if isinstance(expr, Reduce):
                 free = ordered(expr.free)
@@ -162,8 +162,7 @@ def _combine(expr: Expr, operands: list[Floats]) -> Floats:
     if isinstance(expr, Add):
         return functools.reduce(operator.add, operands)
     if isinstance(expr, Call):
-        result = FUNCTIONS[expr.function].numpy(*operands)
-        return result
+        return np.asarray(FUNCTIONS[expr.function].numpy(*operands))
     assert isinstance(expr, Mul)
     factors, divisors = operands[: len(expr.factors)] or [np.ones(1)], operands[len(expr.factors) :]
     result = functools.reduce(operator.mul, factors)

@@ -92,7 +92,7 @@ class Stops:
 
     @np.errstate(all="ignore")
     def times(self, evaluator: Evaluator, end: float) -> Floats:
-        """Rising times after the start, the last of which is `end`: (run, stop), with one row if runs agree."""
+        """Rising times after the start, up to `end`: (run, stop), with one row if runs agree."""
         clock = self.model.clock
         if clock.discrete:
             return grid(clock.start, end, clock.every)[None, 1:]

@@ -32,7 +32,8 @@ class _Printer(StrPrinter):  # type: ignore[misc]
 
     def _print_Sum(self, node: Any) -> str:
         indices = [self._print(limit[0]) for limit in reversed(node.limits)]
-        return f"{'sum' if type(node).__name__ == 'Sum' else 'prod'}({', '.join(indices)}, {self._print(node.function)})"
+        name = "sum" if type(node).__name__ == "Sum" else "prod"
+        return f"{name}({', '.join(indices)}, {self._print(node.function)})"
 
     _print_Product = _print_Sum
 

@@ -39,7 +39,8 @@ def notes(r0: Reproduction) -> list[str]:
         )
         line = f"the line 'infections {', '.join(dict.fromkeys(names.values()))}'"
         found.append(
-            f"Arrivals from outside count in V, not as new infections: {listing(map(flow_label, inference.shedding))}. "
+            "Arrivals from outside count in V, not as new infections: "
+            f"{listing(map(flow_label, inference.shedding))}. "
             f"For the other convention, add {', '.join(unnamed)}{' and ' * bool(unnamed)}{line}."
         )
     if inference.imports:
@@ -54,8 +55,8 @@ def notes(r0: Reproduction) -> list[str]:
         hasattr(state, "base") for state in r0._formulas.states
     ):
         found.append(
-            "A primed index is the stratum of the case that infects. Where an entry has none, it links each stratum "
-            "to itself. Compartments and lets have their disease-free values at the start."
+            "A primed index is the stratum of the case that infects. Where an entry has none, it links "
+            "each stratum to itself. Compartments and lets have their disease-free values at the start."
         )
     return found
 

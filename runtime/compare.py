@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..dsl.arrays import Floats
 from ..dsl.lowering import apply_scenario
 from ..grammar.errors import ModelError
 from .members import Stacked
@@ -49,7 +50,7 @@ def compare(
     )
     for name in names:
         apply_scenario(plans.model, name)  # a wrong name is refused before any work
-    arrays = {}
+    arrays: dict[str, Floats] = {}
     for at, name in enumerate(names):
         run = Trajectory(*simulate(plans, params=params, scenario=name, **options))
         for series in run:

@@ -68,7 +68,7 @@ def long_frame(results: Results) -> pd.DataFrame:
     keys, catalogue = key_columns(results), results._catalogue
     widths = [results._flat(name).shape[-1] for name in results]
     rows = len(keys["time"])
-    columns = {name: np.repeat(values, sum(widths)) for name, values in keys.items()}
+    columns: dict[str, Any] = {name: np.repeat(values, sum(widths)) for name, values in keys.items()}
     columns["series"] = pd.Categorical.from_codes(
         np.tile(np.repeat(np.arange(len(widths)), widths), rows), pd.Index(results.keys())
     )
@@ -89,7 +89,8 @@ def long_frame(results: Results) -> pd.DataFrame:
 
 def _axes(dims: tuple[str, ...]) -> dict[str, str]:
     """A name for each axis, and its dimension: a repeated dimension is numbered."""
-    return {dim + f"_{count + 1}" * bool(count := dims[:at].count(dim)): dim for at, dim in enumerate(dims)}
+    counts = [dims[:at].count(dim) for at, dim in enumerate(dims)]
+    return {f"{dim}_{count + 1}" if count else dim: dim for dim, count in zip(dims, counts, strict=True)}
 
 
 def dataset(results: Results) -> xr.Dataset:

@@ -44,14 +44,15 @@ def _public(
 
 @functools.cache
 def _solver() -> Solver:
-    """The extension behind `odeint`, loaded alone: importing scipy.integrate takes longer than all else in a run.
+    """The extension behind `odeint`, loaded alone: importing scipy.integrate takes longer than a run.
 
     That is not public, so it must first solve a known problem; otherwise `odeint` itself is used.
     """
     try:
-        name, scipy = "scipy.integrate._odepack", importlib.import_module("scipy")
+        name, scipy = "scipy.integrate._odepack", importlib.util.find_spec("scipy")
         if (module := sys.modules.get(name)) is None:
-            spec = PathFinder.find_spec(name, [str(Path(scipy.__path__[0], "integrate"))])
+            assert scipy and scipy.origin
+            spec = PathFinder.find_spec(name, [str(Path(scipy.origin).with_name("integrate"))])
             assert spec and spec.loader
             spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
 

@@ -87,7 +87,7 @@ def launch(
         tolerances[2],
         stiff_steps,
     )
-    return np.frombuffer(log).reshape(-1, 4).tolist() if log else []  # type: ignore[return-value]
+    return np.frombuffer(log).reshape(-1, 4).tolist() if log else []
 
 
 def solve_one(

@@ -64,7 +64,7 @@ def read_log(
             for jump, dims in zip(model.jumps, strata, strict=True)
             for at in np.ndindex(*map(len, dims))
         ]
-    firings, errors, doubts = {}, dict[int, Diagnostic](), {}
+    firings, errors, doubts = dict[Firing, None](), dict[int, Diagnostic](), {}
     for run, slot, t, shortfall in log:
         jump, stratum = plan.memo["triggers"][int(slot)]
         if jump.kind == "pulse":
@@ -79,17 +79,18 @@ def read_log(
     return list(firings), errors, list(doubts.values())
 
 
+def as_held(plan: Plan, constants: Evaluator, p: Floats, w: Floats) -> Evaluator:
+    """The constants as a solver holds them now, after events, with all that it supplies."""
+    known = {*plan.model.inputs, *constants.values}
+    held = {name: value for name, value in views(plan.program, p=p, w=w).items() if name in known}
+    return Evaluator(plan.model.dims, {**constants.values, **held})
+
+
 def _faulty_flow(plan: Plan, constants: Evaluator, wreck: Wreck) -> Diagnostic | None:
     """Looks for a rate that is not finite where the run stopped, or just ahead of there."""
     from ..dsl.linear import Linearisation
 
-    model, program = plan.model, plan.program
-    held = {
-        name: value
-        for name, value in views(program, p=wreck.p, w=wreck.w).items()
-        if name in model.inputs or name in constants.values
-    }
-    constants = Evaluator(model.dims, {**constants.values, **held})
+    model = plan.model
     slope = Linearisation(model, constants, wreck.t, wreck.y).rates()
     for ahead in (0, 1e-10, 1e-8, 1e-6, 1e-4):
         step = ahead * max(1.0, abs(wreck.t))
@@ -131,15 +132,12 @@ def explain(plan: Plan, constants: Evaluator, outcome: Outcome) -> tuple[Diagnos
         return Diagnostic(
             message, spans[0], "leave a gap between the thresholds that switch on and off"
         ), False
+    constants = as_held(plan, constants, wreck.p, wreck.w)
     if wreck.reason == Failure.STUCK and (found := _faulty_flow(plan, constants, wreck)):
         return found, False
     state, _ = model.state_at(int(np.argmax(np.abs(np.nan_to_num(wreck.y)))))
     from ..dsl.linear import Linearisation
 
-    constants = Evaluator(
-        model.dims,
-        {**constants.values, **{name: value for name, value in views(plan.program, w=wreck.w).items()}},
-    )
     there = Linearisation(model, constants, wreck.t, wreck.y)
     fastest = max(
         model.flows, key=lambda flow: np.abs(np.nan_to_num(there.rates([flow]))).max(), default=state

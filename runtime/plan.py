@@ -115,13 +115,14 @@ class Plan:
                     found[jump.span] = Diagnostic(message, jump.span, span, "warning")
         for first, last, place in self.model.coverage:
             if first > clock.start or last < end:
-                message = f"this series covers only {clock.show(first)} to {clock.show(last)}, and is flat outside that"
+                covered = f"{clock.show(first)} to {clock.show(last)}"
+                message = f"this series covers only {covered}, and is flat outside that"
                 found[place] = Diagnostic(message, place, span, "warning")
         return list(found.values())
 
     @cached_property
     def plain_params(self) -> dict[str, int]:
-        """The single params on which nothing else that is known beforehand depends, and where in p they are."""
+        """The single params on which nothing known beforehand depends, and where in p they are."""
         model, program = self.model, self.program
         led = set(program.stops.names)
         led.update(

@@ -11,10 +11,11 @@ import numpy as np
 
 from ..dsl.analysis.effective import Effective
 from ..dsl.analysis.generation import strata_dims
+from ..dsl.arrays import Floats
 from ..dsl.dependencies import followers
 from ..dsl.model import Change, Quantity
 from ..dsl.setting import Setting
-from ..grammar.errors import RunError, warn
+from ..grammar.errors import Diagnostic, RunError, warn
 from .frames import unclashed
 from .plan import Plan
 from .request import Request, population, tolerances
@@ -69,7 +70,7 @@ def simulate_with_rt(
         np.full(len(times), math.nan),
         np.full((len(times), *(len(model.dims[dim]) for dim in dims)), math.nan),
     )
-    undefined: list[tuple[float, RunError]] = []
+    undefined: list[tuple[float, Diagnostic]] = []
     for at, t in enumerate(times):
         y = np.maximum(np.concatenate([np.ravel(arrays[name][at]) for name in model.offsets]), 0)
         try:
@@ -78,11 +79,11 @@ def simulate_with_rt(
             )
             by_stratum[at] = generation.by_stratum() if dims else 0
         except RunError as error:
-            undefined.append((t, error))
+            undefined.append((t, error.diagnostics[0]))
         if progress:
             progress(at + 1, len(times))
-    for t, error in undefined[:1]:
-        why = error.diagnostics[0]
+    if undefined:
+        t, why = undefined[0]
         warn(
             f"Rt is NaN at {len(undefined)} times, from {model.clock.show(t)}: {why.message}",
             why.span,
@@ -91,7 +92,7 @@ def simulate_with_rt(
 
     kept, catalogue = {name: arrays[name].copy() for name in wanted.names}, wanted.catalogue
     series = dict(catalogue.series)
-    added = [("Rt", overall, Series((), "effective reproduction number"))]
+    added: list[tuple[str, Floats, Series]] = [("Rt", overall, Series((), "effective reproduction number"))]
     added += [
         ("Rt_by_stratum", by_stratum, Series(dims, "cases caused by one case in this stratum", adds=False))
     ] * bool(dims)

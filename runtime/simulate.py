@@ -114,7 +114,7 @@ def solve(
 def _prepared(
     plans: Plans, scenario: str | None, params: Mapping[str, Any] | None, times: Any, until: Any, keep: Any
 ) -> tuple[Plan, Inputs, Request, float]:
-    """A small run takes microseconds, so the usual call, which only sets plain numbers, reuses all that it can."""
+    """A small run takes microseconds, so a call that only sets plain numbers reuses all that it can."""
     if times is None and until is None and (params is None or type(params) is dict):
         if (plan := plans.by_scenario.get(scenario)) is None:
             plan = plans.by_scenario[scenario] = plans.plan(Setting.of(plans.model, scenario))

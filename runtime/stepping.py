@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..codegen.kernel import Failure, Kernel
-from ..codegen.numpy_kernel import views
 from ..dsl.arrays import Floats
 from ..dsl.evaluate import Evaluator
 from ..grammar import limits
 from .lsoda import lsoda
 from .native import DENSE_STATES
-from .outcome import Outcome, Wreck
+from .outcome import Outcome, Wreck, as_held
 from .plan import Plan
 from .request import Request
 from .triggers import Triggers
@@ -65,6 +64,8 @@ class Stepping:
         since, alarms = t - request.tiny, kernel.p[self.plan.program.regions["alarms"]]
         try:
             while True:
+                if not self.model.clock.discrete:  # a time that an event has moved into the past is missed
+                    since = max(since, t - request.tiny)
                 if self.triggers and not self.triggers.settle(since, t, y):
                     raise _Stopped(Failure.CHATTER, t, y)
                 since = t + request.tiny
@@ -131,10 +132,7 @@ class Stepping:
     def _sparse_jacobian(self, t: float, y: Floats) -> Any:
         from ..dsl.linear import Linearisation
 
-        held = Evaluator(
-            self.model.dims,
-            {**self.constants.values, **views(self.plan.program, p=self.kernel.p, w=self.kernel.w)},
-        )
+        held = as_held(self.plan, self.constants, self.kernel.p, self.kernel.w)
         t = min(max(t, self.kernel.earliest), self.kernel.latest)
         (jacobian,) = Linearisation(self.model, held, t, y).jacobians([self.model.flows])
         jacobian.data[~np.isfinite(jacobian.data)] = 0
@@ -155,7 +153,7 @@ class Stepping:
     def _in_one_call(self, t: float, y: Floats, stop: float) -> Floats:
         due = self._due(stop - self.request.tiny)
         times = np.concatenate(([t], due, [stop]))
-        # Left to itself, LSODA sizes its first step by the first output, and a tiny atol makes that too short to move t.
+        # With a tiny atol, LSODA's own choice of a first step is too short to move t.
         first = min(1e-5 * self.model.clock.every, stop - t)
         states, done = lsoda(
             self.kernel.rhs, self._jacobian_columns, y, times, self.rtol, self.atol, first, self.longest_step
@@ -163,7 +161,7 @@ class Stepping:
         if not (done and np.isfinite(states[-1]).all()):
             return self._step_by_step("LSODA", t, y, stop)[1]  # which finds where it fails
         self._record(due, states[1:-1])
-        return states[-1].copy()
+        return np.array(states[-1])
 
     def _step_by_step(self, method: str, t: float, y: Floats, stop: float) -> tuple[float, Floats]:
         import scipy.integrate

@@ -1,4 +1,4 @@
-"""Results to CSV, Parquet and NetCDF files. They may come in pieces, so that no more than one is in memory."""
+"""Results to CSV, Parquet and NetCDF files. They may come in pieces, with only one in memory."""
 
 from __future__ import annotations
 

@@ -135,7 +135,7 @@ class _Blocks:
 
 
 def block_form(threshold: Threshold) -> Formulas:
-    """A primed index is the stratum of the case that infects; compartments and lets are as when disease-free."""
+    """A primed index is the stratum of the case that infects; all else is as when disease-free."""
     found = Formulas(reason="its rates have a form that the algebra cannot take")
     with contextlib.suppress(sp.PolynomialError, NotImplementedError, TypeError, ValueError):
         try:

@@ -65,7 +65,7 @@ class _Derivation:
         }
 
     def _is_empty(self, symbol: Any, size: float) -> bool:
-        """Not so a compartment that is empty only for these values, as the vaccinated are with a rate of 0."""
+        """Not so one that is empty only for these values, as the vaccinated are with a rate of 0."""
         name = self.plain.elements[symbol][0]
         filled = any(flow.target and flow.target.name == name for flow in self.threshold.state.flows)
         return abs(size) <= 1e-12 * self.y.sum() and not (filled and not self.model.dims_of(name))
@@ -212,7 +212,7 @@ def _blocks(matrix: Floats) -> list[tuple[str, list[int]]]:
             kind = "quadratic"
         else:
             raise TooLarge(
-                f"{len(block)} kinds of case infect one another, so R0 is a root of a polynomial of that degree"
+                f"{len(block)} kinds of case infect one another, so R0 solves a polynomial of that degree"
             )
         found.append((kind, block.tolist()))
     return found

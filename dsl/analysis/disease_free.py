@@ -107,11 +107,10 @@ def _settle(
         return Linearisation(model, constants, model.clock.start, state, flows)
 
     if len(free) > _LARGE:
-        # Rates in proportion to the population, and a total that changes: it grows or shrinks for ever.
-        rates = at(y).rates()[free]
-        if abs(rates.sum()) > 1e-9 * np.abs(rates).sum() + 1e-14 * size and np.allclose(
-            at(2 * y).rates()[free], 2 * rates, rtol=1e-9, atol=0
-        ):
+        # A total that changes in proportion to itself grows or shrinks for ever.
+        rates, doubled = (at(factor * y).rates()[free] for factor in (1, 2))
+        changes = abs(rates.sum()) > 1e-9 * np.abs(rates).sum() + 1e-14 * size
+        if changes and np.isclose(doubled.sum(), 2 * rates.sum(), rtol=1e-6, atol=0):
             return None
     for _ in range(400 if len(free) <= _LARGE else 40):
         there = at(y)
@@ -130,7 +129,8 @@ def _settle(
         step = step or 0.3 / max(float(abs(jacobian).max()), 1e-9)
         for _ in range(60):
             try:
-                change = splu(sparse.csc_array(sparse.eye_array(len(free)) / step - jacobian)).solve(rates)
+                implicit = sparse.csc_array(sparse.eye_array(len(free)) / step - jacobian)
+                change = splu(implicit, permc_spec="MMD_AT_PLUS_A").solve(rates)
             except RuntimeError:
                 change = np.full(len(free), np.nan)
             # A long implicit step would also converge on a state that repels, by way of negative people.
@@ -156,7 +156,7 @@ def disease_free(
     homes = sorted(set(inference.homes.values()))
     if settle and not model.disease_free:
         names, flows = _background(model, inference, constants, y)
-        # Of several susceptible compartments, such as the unvaccinated, those that start with people must keep some.
+        # Of several susceptible compartments, those that start with people must keep some.
         held = [positions(model, [name]) for name in homes if y[model.offsets[name]].any() and name in names]
         if flows:
             settled = _settle(model, constants, flows, y, names, held)

@@ -78,7 +78,8 @@ class _Finder:
             )
         if model.state_size > limits.EQUILIBRIUM_STATES:
             raise RunError(
-                f"equilibria are sought in models of up to {limits.EQUILIBRIUM_STATES} states, and this has {model.state_size:,}",
+                f"equilibria are sought in models of up to {limits.EQUILIBRIUM_STATES} states, "
+                f"and this has {model.state_size:,}",
                 hint="'epigen r0' gives the disease-free state, and whether infection can invade it",
             )
         read = reachable(
@@ -130,9 +131,8 @@ class _Finder:
             start, rest if clear is None else clear, [self._marks(()), *strains], self.seconds
         )
         endemic = _distinct((x for x in found if x @ infected > 1e-11 * dynamics.scale), dynamics.scale)
-        return [("disease-free", clear)] * (clear is not None) + [
-            ("endemic", x) for x in sorted(endemic, key=lambda x: float(x @ infected))
-        ]  # type: ignore[list-item]
+        ranked = [("endemic", x) for x in sorted(endemic, key=lambda x: float(x @ infected))]
+        return ranked if clear is None else [("disease-free", clear), *ranked]
 
     def describe(self, kind: str, x: Floats) -> Equilibrium:
         dynamics, model = self.dynamics, self.model
@@ -150,7 +150,7 @@ class _Finder:
         if _has_delays(self.setting.model):
             found.stable = Threshold(self.setting).value <= 1 if kind == "disease-free" else None
             found.notes.append(
-                "With delays there is no finite list of eigenvalues; only the disease-free state is judged, by R0."
+                "Delays have no finite list of eigenvalues; only the disease-free state is judged, by R0."
             )
         else:
             self._judge(found, x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -69,14 +70,12 @@ class Generation:
         self.entries: Ints = np.flatnonzero(abs(self.F).sum(axis=1))
         self._solver = self._factorised()
 
-    def _blame(self, flows: Any, test: Any) -> Flow:
+    def _blame(self, flows: Sequence[Flow], test: Callable[[Any], Any]) -> Flow | None:
         """The first flow whose own slopes among the infected pass a test."""
         matrices = self.there.jacobians([[flow] for flow in flows], self.inference.infected)
-        found: Flow = next(
-            (flow for flow, m in zip(flows, matrices, strict=True) if test(m[self.kept][:, self.kept])),
-            flows[0],
+        return next(
+            (flow for flow, m in zip(flows, matrices, strict=True) if test(m[self.kept][:, self.kept])), None
         )
-        return found
 
     def _check_signs(self) -> None:
         if not (np.isfinite(self.F.data).all() and np.isfinite(self.V.data).all()):
@@ -85,19 +84,19 @@ class Generation:
             )
             raise RunError(
                 "this rate has no finite slope near the disease-free state, so R0 is not defined",
-                flow.span,
+                flow.span if flow else None,
                 "check its params and powers",
             )
         if self.F.nnz and self.F.data.min() < -1e-9 * np.abs(self.F.data).max():
             flow = self._blame(self.inference.infections, lambda m: (m.data < 0).any())
             raise RunError(
                 "these new infections are negative near the disease-free state, so R0 is not defined",
-                flow.span,
+                flow.span if flow else None,
                 "check the signs of its params",
             )
 
     def _factorised(self) -> Any:
-        """The infected die out under V alone exactly when the time that they spend in each state is positive."""
+        """The infected die out under V alone exactly when their time in each state is positive."""
         try:
             solver = splu(sparse.csc_array(self.V), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
             spent = solver.solve(np.ones(len(self.kept)))
@@ -107,22 +106,10 @@ class Generation:
             lasting = self.V.diagonal() == 0 if (self.V.diagonal() == 0).any() else lasting | ~lasting.any()
         if not lasting.any():
             return solver
-        flow = self.others and self._blame(
-            self.others,
-            lambda m: (
-                (m.sum(axis=0)[lasting] > 1e-12 * abs(m).max()).any() and (m.diagonal()[lasting] > 0).any()
-            ),
-        )
-        growing = [f for f in self.others if not f.source or (f.source.name not in self.inference.infected)]
-        flow = (
-            flow
-            if flow in growing
-            else self._blame(growing, lambda m: (m.sum(axis=0)[lasting] > 0).any())
-            if growing
-            else None
-        )
-        if flow:
-            hint = "the infected must die out without new infections; if this flow is one, list it under 'infections'"
+        growing = [f for f in self.others if not f.source or f.source.name not in self.inference.infected]
+        multiplying = self._blame(growing, lambda m: (m.diagonal()[lasting] > 0).any())
+        if flow := multiplying or self._blame(growing, lambda m: (m.sum(axis=0)[lasting] > 0).any()):
+            hint = "the infected must die out by themselves; if this is an infection, list it in 'infections'"
             raise RunError(
                 "this flow sustains itself with no new infections, so R0 is not defined", flow.span, hint
             )
@@ -168,7 +155,7 @@ class Generation:
             def backward(weights: Floats) -> Any:
                 return self._solver.solve(self._births.T @ weights, "T")[self.entries]
 
-            operator = LinearOperator((count, count), backward if left else forward, dtype=float)  # type: ignore[call-overload]
+            operator = LinearOperator((count, count), backward if left else forward, dtype=float)
             start = np.ones(count) if guess is None or len(guess) != count else guess + 1e-3 * guess.mean()
             try:
                 values, vectors = eigs(

@@ -90,7 +90,7 @@ class _Graph:
         )
 
     def susceptible(self, transmissions: list[Flow], starts: Mapping[str, float]) -> list[str]:
-        """The sources of transmission that hold people without it; not the recovered, who may be reinfected."""
+        """The sources of transmission that hold people without it, which the recovered do not."""
         sources = [name for name in self.names if name in map(_source, transmissions)]
         after_infection = _reach(self.moves, map(_target, transmissions))
         roots = [name for name in sources if name not in after_infection]

@@ -53,7 +53,7 @@ class Reproduction:
 
     @property
     def F(self) -> Any:
-        """New infections, as a sympy matrix. For a large model it has one indexed entry for each pair of compartments."""
+        """New infections, in sympy. A large model has one indexed entry for each pair of compartments."""
         return self._formulas.F
 
     @property

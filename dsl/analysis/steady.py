@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -21,8 +22,8 @@ _STARTS = 24
 class Dynamics:
     """The rates of the compartments that matter to some rate, at the starting time.
 
-    Where the population has no steady size, `groups` has a row for each population, and the rates are those of
-    its shares. `laws` has a row for each total that never changes.
+    Where the population has no steady size, `groups` has a row for each population, and the rates are
+    those of its shares. `laws` has a row for each total that never changes.
     """
 
     def __init__(self, model: Model, constants: Evaluator, start: Floats) -> None:
@@ -53,11 +54,11 @@ class Dynamics:
         slopes = np.nan_to_num(np.hstack(columns), posinf=0, neginf=0)
         return _reduced(linalg.null_space(slopes.T, rcond=1e-13).T)
 
-    def _kept_in_shares(self) -> Floats:
+    def _kept_in_shares(self) -> NDArray[np.bool_]:
         """A conserved total is no law of the shares, unless its population's size is conserved too."""
         assert self.groups is not None
         growing = np.abs(self.groups @ self.at(self.sample()).rates()[self.free]) > 1e-13
-        kept: Floats = ~(np.abs(self.laws) @ self.groups[growing].sum(axis=0) > 0)
+        kept: NDArray[np.bool_] = ~(np.abs(self.laws) @ self.groups[growing].sum(axis=0) > 0)
         return kept
 
     def _populations(self) -> Ints:
@@ -81,7 +82,7 @@ class Dynamics:
         return labels
 
     def _growing(self, start: Floats) -> Floats | None:
-        """Rates in proportion to the people fix no size, so any excess of births or deaths goes on for ever."""
+        """Rates in proportion to the people fix no size, so an excess of births or deaths never ends."""
         labels, x = self._populations(), self.sample()
         each = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
         people = each[(each.sum(axis=1) > 1) | (each @ start > 0)]
@@ -131,7 +132,7 @@ class Dynamics:
         return rates - x * (totals @ rates), slopes - np.diag(totals @ rates) - x[:, None] * (totals @ slopes)
 
     def solve(self, x: Floats, totals: Floats, empty: Floats, step: float = np.inf) -> Floats | None:
-        """Newton's method, or with a finite first `step`, implicit steps that follow the model and lengthen."""
+        """Newton's method, or with a finite first `step`, lengthening steps that follow the model."""
         x, live = np.where(empty, 0.0, x), ~empty.astype(bool)
         for _ in range(40 if step == np.inf else 120):
             rates, slopes = self.linearised(x)

@@ -158,7 +158,7 @@ class SteadyForms:
         return {part: total for part, total in sums.items() if total.free_symbols.isdisjoint(self.symbols)}
 
     def coefficients(self, formulas: dict[Any, Any]) -> list[Any]:
-        """a1, a2... of the characteristic polynomial. Compartments stand for their values, but for `formulas`."""
+        """a1, a2... of the characteristic polynomial, in the compartments that have no `formulas`."""
         rates = sp.Matrix([rate.xreplace(self._totalled(rate)) for rate in self.rates])
         if self.growth in self.numbers:
             rates -= sp.Matrix(self.symbols) * tidy_sum(sp.expand(rates.dot(self.laws[0])))
@@ -166,7 +166,11 @@ class SteadyForms:
         slopes = rates.extract(kept, [0]).xreplace(self.dependent).jacobian([self.symbols[at] for at in kept])
         holders = Placeholders()
         polynomial = slopes.xreplace(formulas).applyfunc(holders.hide).charpoly(sp.Dummy())
-        found = [holders.factored(coefficient, self.value) for coefficient in polynomial.all_coeffs()[1:]]
+        found = []
+        for coefficient in polynomial.all_coeffs()[1:]:
+            summed = sp.expand(coefficient).xreplace(holders.originals)  # products of the Jacobian's entries
+            forms = [holders.factored(coefficient, self.value), tidy_sum(summed)]
+            found.append(min(forms, key=sp.count_ops))
         if max(map(sp.count_ops, found), default=0) > _LONGEST:
             raise TooLarge("its coefficients are too long to read")
         return found

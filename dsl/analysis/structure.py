@@ -26,7 +26,8 @@ class Pull(NamedTuple):
 
 
 def _joined(pulls: list[Pull], degree: int | None = None) -> Pull:
-    raising, lowering = (frozenset[str]().union(*(pull[side] for pull in pulls)) for side in (0, 1))
+    raising = frozenset(name for pull in pulls for name in pull.raising)
+    lowering = frozenset(name for pull in pulls for name in pull.lowering)
     return Pull(
         raising, lowering, max((pull.degree for pull in pulls), default=0) if degree is None else degree
     )

@@ -68,7 +68,7 @@ class Stratum(sp.Symbol):  # type: ignore[misc]
 
 
 class Symbolic:
-    """Converts expressions. The compiler's own definitions are always written out, and those that `inline` picks.
+    """Converts expressions. It writes out the compiler's own definitions, and those that `inline` picks.
 
     Unless `indexed`, sums are unrolled and each element is a symbol, such as `I[0-19]`. `states` replaces
     compartments' elements. Conditions, and the pieces of `steps`, are decided by `deciding` if it is given.

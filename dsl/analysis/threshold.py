@@ -63,7 +63,7 @@ class Threshold:
             return math.nan
 
     def _near(self, override: Override | None) -> float:
-        """The same to first order, from the present eigenvectors and rates alone: far cheaper for a large model."""
+        """The same to first order, from the present eigenvectors: far cheaper for a large model."""
         try:
             values = self._evaluate([override]) if override else self.values
             y = disease_free(self.model, self.inference, values, settle=self.state.origin == "equilibrium").y

@@ -24,7 +24,7 @@ def _multiplied_out(term: Any) -> Any:
 
 
 def tidy_sum(expr: Any) -> Any:
-    """The shortest form of a sum, and at equal length one that subtracts nothing: gamma (1 - a) + a lambda."""
+    """A sum's shortest form, and at equal length one that subtracts nothing: gamma (1 - a) + a lambda."""
     if not expr.is_Add or sp.count_ops(expr) > _SMALL:
         return expr
     expanded = expr

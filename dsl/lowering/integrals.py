@@ -1,4 +1,4 @@
-"""`cumulative`, `incidence` and `delay`, each by way of a tally: a hidden state that integrates its argument."""
+"""`cumulative`, `incidence` and `delay`, each by a tally: a hidden state that integrates its argument."""
 
 from __future__ import annotations
 
@@ -60,7 +60,8 @@ class _Integrals:
                     self.inputs[past] = tuple(index.dim for index in tally.indices)
                     self.delays.append(Delay(past, tally.name, lag, self.span))
                     self._require_lag(lag)
-                self.holders |= {tally.name: place for place in holder if isinstance(place, Ref)}
+                if holder and isinstance(holder[0], Ref):
+                    self.holders[tally.name] = holder[0]
                 early = call(
                     "<", TIME, add(num(self.model.clock.start - 1e-9 * self.model.clock.discrete), lag)
                 )

@@ -69,7 +69,7 @@ def _attrition(model: Model, name: str, unsteady: set[str]) -> Expr:
                 or rate.names & unsteady
                 or any(getattr(x, "function", "") in ("cumulative", "delay") for x in walk(rate))
             ):
-                hint = "only a constant rate per person (@) can act beside a fixed stay; 'after erlang(k, mean)' takes any"
+                hint = "use a constant rate per person (@) here, or 'after erlang(k, mean)' for the stay"
                 raise ModelError(
                     f"this exit cannot be combined exactly with the fixed stay in '{name}'", flow.span, hint
                 )
@@ -91,7 +91,7 @@ def _outflows(model: Model, name: str, flows: list[Flow], attrition: Expr, stead
             if f.target and f.target.name == name
         )
     )
-    chances, spent, staying = [], [], [ONE]
+    chances, spent, staying = [], [], list[Expr]([ONE])
     for flow in flows:
         assert flow.source and flow.stay
         duration, share, loss = flow.stay.duration, flow.stay.share, element(own, attrition, flow.source.subs)

@@ -1,0 +1,193 @@
+"""The build cache, the compiler's faults, and the module that stands alone."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import epigen
+from epigen.codegen import cache, toolchain
+from epigen.codegen.cython_module import kernel_source, stepper_source
+
+DECAY = "time 0 to 2\ncompartments A\nparam rate = 1\ninit A = 1000\nA -> @ rate"
+FINAL = "135.3"  # 1000 exp(-2)
+
+
+def epigen_in(folder, *arguments, start=subprocess.run, **environment):
+    (folder / "decay.epi").write_text(DECAY)
+    return start(
+        [sys.executable, "-m", "epigen", *arguments],
+        cwd=folder,
+        env={**os.environ, "EPIGEN_CACHE": str(folder / "cache"), **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def script(path, body):
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return str(path)
+
+
+def test_eight_spawned_processes_share_one_build_in_a_path_with_spaces_and_other_scripts(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("EPIGEN_CACHE", str(tmp_path / "a cache 模型 ç"))
+    monkeypatch.setenv("EPIGEN_BACKEND", "cython")
+    (path := tmp_path / "my modèle.epi").write_text(DECAY)
+    with ProcessPoolExecutor(8, multiprocessing.get_context("spawn")) as pool:
+        runs = list(pool.map(epigen.Model.simulate, [epigen.load(path)] * 8))
+    serial = epigen.load(path).simulate()["A"]
+    assert serial == approx(1000 * np.exp(-np.arange(3)))
+    assert all((run["A"] == serial).all() for run in runs)
+    assert len(cache.entries()) == 1
+    assert cache.location().stat().st_mode & 0o077 == 0
+
+
+def test_a_killed_build_and_a_damaged_entry_are_rebuilt_and_the_cache_can_be_cleared(tmp_path):
+    slow = script(tmp_path / "slow", f"echo $$ > {tmp_path}/started; exec sleep 60")
+    building = epigen_in(tmp_path, "run", "decay.epi", start=subprocess.Popen, CC=slow)
+    while not (tmp_path / "started").exists() or not (compiler := (tmp_path / "started").read_text()):
+        assert building.poll() is None
+        time.sleep(0.05)
+    building.kill()
+    os.kill(int(compiler), signal.SIGKILL)
+    building.communicate()
+    assert "0 modules" in epigen_in(tmp_path, "cache").stdout
+
+    assert FINAL in epigen_in(tmp_path, "run", "decay.epi").stdout
+    (module,) = (tmp_path / "cache").glob("epigen_*/*.so")
+    module.write_bytes(module.read_bytes()[:5000])
+    again = epigen_in(tmp_path, "run", "decay.epi")
+    assert FINAL in again.stdout and not again.stderr
+
+    (tmp_path / "cache/mine.txt").write_text("not epigen's")
+    assert "0 modules" in epigen_in(tmp_path, "cache", "--clear").stdout
+    assert [path.name for path in (tmp_path / "cache").iterdir()] == ["mine.txt"]
+
+
+@pytest.mark.parametrize("body", [None, "echo 'fatal error: broken' >&2; exit 1", "exit 0"])
+def test_without_a_working_compiler_numpy_runs_after_one_notice(tmp_path, body):
+    compiler = script(tmp_path / "cc", body) if body else str(tmp_path / "none")
+    done = epigen_in(tmp_path, "run", "decay.epi", CC=compiler)
+    assert done.returncode == 0 and FINAL in done.stdout
+    assert len(done.stderr.splitlines()) == 1 and "NumPy" in done.stderr
+    assert not [path for path in (tmp_path / "cache").glob("*") if path.is_dir()]
+
+
+def test_a_cache_that_cannot_be_made_costs_one_notice(tmp_path):
+    done = epigen_in(tmp_path, "run", "decay.epi", EPIGEN_CACHE=str(tmp_path / "decay.epi/cache"))
+    assert FINAL in done.stdout
+    assert len(done.stderr.splitlines()) == 1 and "not kept" in done.stderr
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setenv("EPIGEN_CACHE", str(tmp_path))
+    monkeypatch.setattr("epigen.grammar.limits.CACHE_BYTES", 250)
+    folders = [tmp_path / f"epigen_{age:024x}" for age in range(4)]
+    for age, folder in enumerate(folders):
+        folder.mkdir()
+        (folder / "module").write_bytes(bytes(100))
+        os.utime(folder, (1000 - age, 1000 - age))
+    cache._prune(tmp_path, folders[0])
+    assert sorted(cache.entries()) == folders[:2]
+
+
+def test_a_warm_run_imports_nothing_heavy():
+    epigen.load("seird").compile()
+    arguments = [sys.executable, "-X", "importtime", "-m", "epigen", "run", "seird"]
+    log = subprocess.run(arguments, capture_output=True, text=True, check=True).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "numpy" in imported
+    assert imported.isdisjoint({"sympy", "Cython", "jinja2", "pandas", "matplotlib", "scipy.integrate"})
+
+
+def stratified(ages, regions):
+    names = "S, E, A, I, H, R, D"
+    return epigen.parse(f"""
+        time 0 to 20
+        dim region = {regions}
+        dim age = {ages}
+        compartments {names} over region, age
+        param C[k in age, j in age] = 1 / (k + j)
+        let foi[i, k] = sum(j, C[k, j] * (I[i, j] + A[i, j])) / 1e4
+        S -> E @ foi
+        E -> A @ 0.1
+        E -> I @ 0.1
+        I -> H @ 0.1
+        H -> D @ 0.1
+        A, I, H -> R @ 0.1
+        for X in S, E: X[i, age] -> X[i + 1, age] @ 0.01
+        init S = 1000
+        init E[1, 1] = 10
+        output ill = sum(I)
+    """)
+
+
+def test_generated_code_does_not_grow_with_the_strata():
+    for source in (kernel_source, lambda program: stepper_source(program, 1)):
+        small, large = (
+            len(source(stratified(*size)._plans.choose(None, None)[0].program).render())
+            for size in ((2, 2), (16, 50))
+        )
+        assert large == approx(small, rel=0.02)
+
+
+def test_a_large_model_gives_the_same_bits_on_any_number_of_threads_and_without_openmp(tmp_path, monkeypatch):
+    model = stratified(16, 80)
+    one, three = (model.simulate(keep=["ill"], threads=threads) for threads in (1, 3))
+    assert one.method == "native" and (one["ill"] == three["ill"]).all()
+    assert one["ill"] == approx(model.simulate(keep=["ill"], method="DOP853")["ill"], rel=1e-6)
+    refusing = f'case " $* " in *" -fopenmp "*) exit 1;; esac; exec {toolchain.compiler()[0]} "$@"'
+    monkeypatch.setenv("CC", script(tmp_path / "cc", refusing))
+    monkeypatch.setenv("EPIGEN_CACHE", str(tmp_path / "cache"))
+    assert stratified(16, 80).simulate(keep=["ill"], threads=2)["ill"] == approx(one["ill"], rel=1e-12)
+
+
+USER_CODE = """
+import sys
+sys.modules["epigen"] = sys.modules["sympy"] = None
+import numpy as np, pytest, logistic
+from scipy.integrate import solve_ivp
+
+p = logistic.params(beta=0.25, size=[100, 200])
+assert logistic.states == ["S[a]", "S[b'\\"\\\\]", "I[a]", "I[b'\\"\\\\]"], logistic.states
+start = logistic.initial(p)
+found = solve_ivp(logistic.rhs, (0, 10), start, args=(p,), jac=logistic.jac, method="LSODA", rtol=1e-9)
+size = np.array([100, 200])
+assert found.y[2:, -1] == pytest.approx(size / (1 + (size - 1) * np.exp(-5)), rel=1e-5)
+assert logistic.jac(0, [100, 200, 0, 0], p)[2] == pytest.approx([0, 0, 0.5, 0])
+for y in (np.zeros(3), np.zeros((4, 1)), "abcd", None, np.zeros(4, complex)):
+    with pytest.raises((TypeError, ValueError)):
+        logistic.rhs(0, y, p)
+with pytest.raises(ValueError):
+    logistic.jac(0, np.zeros(4), p[:-1])
+with pytest.raises(TypeError, match="unknown param"):
+    logistic.params(bta=1)
+"""
+
+
+def test_a_portable_module_fits_into_anyone_s_scipy_code_and_checks_its_arguments(command, tmp_path):
+    (tmp_path / "logistic.epi").write_text(r"""
+        dim group = ["a", "b'\"\\"]
+        compartments S, I over group
+        param beta = 1
+        param rate = 2 * beta
+        param size[group] = 10
+        S -> I @ rate * I / size
+        init S = size - 1
+        init I = 1
+    """)
+    assert command("compile", "logistic.epi", "-o", "build", "--portable").returncode == 0
+    assert (tmp_path / "build/logistic.pyx").exists()
+    done = subprocess.run([sys.executable, "-c", USER_CODE], cwd="build", capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
