@@ -51,11 +51,11 @@ def fit_summary(fit: Fitted) -> str:
         f"{moment(clock, first)} to {moment(clock, fit.until)}"
         + f", with {_count(held, 'later observation')} held out" * bool(held),
         f"{_count(settings.starts, 'start')}, seed {settings.seed}, "
-        + ("exact sensitivities" if settings.derivatives == "exact" else "finite differences"),
+        + ("exact sensitivities" if settings.derivatives == "exact" else "finite differences")
+        + ", intervals by profile likelihood" * bool(fit.profiles),
     ]
-    method = "profile" if fit.profiles else "interval"
     estimates = [*fit.estimates.values(), *filter(None, [fit.dispersion])]
-    rows = [("param", "estimate", "error", f"95% {method}", "to", ""), *map(_estimate, estimates)]
+    rows = [("param", "estimate", "error", "95% from", "to", ""), *map(_estimate, estimates)]
     misses = [(x.series, x.column, f"{len(x.time):,}", *_errors(scores[x.series])) for x in fit.observed]
     return "\n\n".join(
         [

@@ -17,7 +17,6 @@ from .losses import Loss
 from .problem import Problem
 
 ROUGH = 1e-5  # the solver's tolerance in the race
-_ROUNDS = 200
 _PATIENCE = 5  # a start's pace is taken over so many rounds
 _SETTLED = 1e-4  # a relative gain too small to go on for
 _SAME = 0.02  # two curves are one if their squared distance is this share of the cost
@@ -38,6 +37,7 @@ class Errands(NamedTuple):
     enough: float = 0.0  # a cost that needs no bettering
     rtol: float = 1e-8
     settled: float = 1e-7
+    rounds: int = 200
 
 
 class Found(NamedTuple):
@@ -94,7 +94,7 @@ def race(
 ) -> Found:
     """Starts that have `errands` of their own are no rivals, and each is taken to its end."""
     free, rivals = task.problem.free, errands is None
-    low, high, aims, enough, rtol, settled = errands or Errands(
+    low, high, aims, enough, rtol, settled, rounds = errands or Errands(
         free.low, free.high, rtol=ROUGH, settled=_SETTLED
     )
     low, high, aims = (np.broadcast_to(x, (len(starts), np.shape(x)[-1])) for x in (low, high, aims))
@@ -103,7 +103,7 @@ def race(
     damping, astray = np.full(len(starts), 1e-2), np.zeros(len(starts), dtype=bool)
     votes, floor = np.ones(len(starts)), task.loss.resolution()
     live, past = np.flatnonzero(np.isfinite(best.costs) & (best.costs >= enough)), [best.costs.copy()]
-    while len(live) and len(past) <= _ROUNDS:
+    while len(live) and len(past) <= rounds:
         points, gradients, hessians = here.points[live], here.gradients[live], here.hessians[live]
         size = np.trace(hessians, axis1=1, axis2=2) + 1e-300
         damped = hessians + (damping[live] * size * np.where(astray[live], 10, 1))[:, None, None] * each

@@ -13,7 +13,7 @@ from ...dsl.arrays import Floats
 from ...dsl.fingerprint import fingerprint
 from ...dsl.setting import Layered, Setting
 from ...dsl.tables import ReadOptions
-from ...grammar.errors import DataError, Diagnostic, ModelError, RunError, warn
+from ...grammar.errors import DataError, Diagnostic, ModelError, RunError, listing, warn
 from ..cluster import connected
 from ..ensemble import check_seed
 from ..native import thread_count
@@ -25,7 +25,7 @@ from .inheritance import merged, numbers, usable_params
 from .losses import Logs, Loss, loss_named
 from .observations import read_observations
 from .problem import Problem
-from .profile import profiles
+from .profile import profiles, too_narrow
 from .results import WARNING, Fitted, Settings
 from .search import Best, Progress, search
 from .uncertainty import Curvature, curvature, dispersion, estimates
@@ -140,6 +140,9 @@ def fit(
         listed = [one._replace(low=profiled[one.name].low, high=profiled[one.name].high) for one in listed]
         if min(one.curve[:, 1].min() for one in profiled.values()) < -0.1:
             doubts.append(Diagnostic("a profile found a better fit", hint="try more starts (--starts)"))
+    elif narrow := too_narrow(Task(problem, best.loss, False), point, found):
+        message = f"the fit is lopsided in {listing(narrow)}, so intervals from its curvature are too narrow"
+        doubts.append(Diagnostic(message, hint="ask for the profile likelihood (--profile)"))
     if best.votes == 1 < best.starts:
         notes.append("Only one start reached this fit, so more starts may find a better one.")
     for doubt in doubts:

@@ -68,14 +68,14 @@ def default_items(setting: Setting, given: Iterable[str]) -> list[str]:
     return found
 
 
-def _block(setting: Setting, item: str, given: Collection[str]) -> Block:
+def _block(setting: Setting, constants: Constants, item: str, given: Collection[str]) -> Block:
     model, (key, distribution) = setting.model, split_item(item)
     name, selection = locate(model, key)
     selected, set_here = cells(model, key)[1], [cells(model, other) for other in given]
     holder = _holder(setting, name, {other for other, part in set_here if np.isin(selected, part).all()})
     if holder is None:
         raise ModelError(f"'{name}' cannot be fitted, as the scenario '{setting.scenario}' sets it")
-    evaluator = Constants(model).evaluate(setting.overrides, None if holder in model.offsets else [holder])
+    evaluator = constants.evaluate(setting.overrides, None if holder in model.offsets else [holder])
     values = np.array(dense(evaluator.values[holder])[..., 0][selection])
     # A value that is set for the whole item is where the search starts. One for a smaller part stays fixed.
     fixed = [part.ravel() for other, part in set_here if other == name and part.size < selected.size]
@@ -106,8 +106,10 @@ class Free:
 
     def __init__(self, setting: Setting, items: Sequence[str], given: Collection[str]) -> None:
         """`given` holds the keys of the params that are set for this fit."""
-        model = setting.model
-        self.blocks = [block for item in items if len((block := _block(setting, item, given)).places)]
+        model, constants = setting.model, Constants(setting.model)
+        self.blocks = [
+            block for item in items if len((block := _block(setting, constants, item, given)).places)
+        ]
         sizes = [len(block.places) for block in self.blocks]
         if not 0 < sum(sizes) <= MOST_FREE:
             raise ModelError(

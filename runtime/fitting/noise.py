@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, optimize, special, stats
 
 from ...dsl.arrays import Floats
+from .losses import Loss
 
 _CLEARLY = 0.01  # the level of each test
 _MOST_SERIAL = 0.995
@@ -24,8 +25,15 @@ class Noise(NamedTuple):
     notes: list[str]
 
 
+class _Sample(NamedTuple):
+    residuals: Floats
+    levels: Floats  # what the model gives for each
+    basis: Floats  # orthonormal columns that span what fitting has taken out of the residuals
+    influence: Floats  # how each error moves the fit
+
+
 def _correlated(links: Floats, columns: Floats) -> Floats:
-    """The correlation matrix of an AR(1) process times `columns`. `links` ties each value to the one before."""
+    """An AR(1) correlation matrix times `columns`. `links` ties each value to the one before."""
     ones = np.ones(len(links))
     back = linalg.solve_banded((0, 1), [-links, ones], columns, check_finite=False)
     back *= (1 - links**2)[:, None]
@@ -78,38 +86,60 @@ def _variances(squares: Floats, levels: Floats) -> Floats:
     return found
 
 
-def describe(residuals: Floats, basis: Floats, means: Floats, parts: Sequence[slice], counts: bool) -> Noise:
+def _sizes(sample: _Sample, parts: Sequence[slice], counts: bool) -> tuple[Floats, float, list[str]]:
+    """The variance of each residual, the degrees of freedom behind those, and what was found."""
+    residuals, levels, basis, _ = sample
+    # Where under half a case is expected, a single one would count for too much.
+    weights = np.clip(2 * levels, 0, 1) if counts else np.ones(len(levels))
+    squares, freedom, notes = weights * residuals**2, weights.sum() - basis.shape[1], []
+    if counts:
+        if freedom < 1 or special.chdtrc(freedom, squares.sum()) > _CLEARLY:
+            return np.ones(len(levels)), np.inf, []
+        notes.append(f"the counts vary {squares.sum() / freedom:.3g} times as much as the loss assumes")
+    if freedom <= 0 or not _uneven(residuals, levels, parts):
+        return np.full(len(levels), squares.sum() / max(freedom, 1)), freedom, notes
+    squares /= np.maximum(1 - np.sum(basis**2, axis=1), 0.05)
+    variances = np.concatenate([_variances(squares[part], levels[part]) for part in parts])
+    freedom = min(freedom, max(3, variances.sum() ** 2 / (variances @ variances) - basis.shape[1]))
+    return variances, freedom, [*notes, "the residuals differ in size"]
+
+
+def _increments(sample: _Sample, misses: Floats, slopes: Floats, totals: Sequence[slice]) -> _Sample:
+    """Each error in a running total stays in all its later values, so the noise is that of the increments."""
+    residuals, levels, basis, influence = map(np.copy, sample)
+    for part in totals:
+        scale, weights = np.median(slopes[part]) or 1, slopes[part, None]
+        residuals[part], levels[part] = (
+            np.diff(misses[part], prepend=0) * scale,
+            np.diff(levels[part], prepend=0),
+        )
+        basis[part] = np.diff(basis[part] / np.where(weights, weights, 1), axis=0, prepend=0) * scale
+        influence[part] = np.cumsum((influence[part] * weights)[::-1], axis=0)[::-1] / scale
+    return _Sample(residuals, levels, np.linalg.qr(basis)[0], influence)
+
+
+def describe(
+    loss: Loss, means: Floats, basis: Floats, parts: Sequence[slice], totals: Sequence[slice]
+) -> Noise:
     """`basis` has orthonormal columns that span the ways in which the params can move the residuals.
 
-    With `counts`, the loss says that the residuals have a variance of 1.
+    `parts` are the series, and `totals` those of them that are cumulative.
     """
-    notes, freedom = [], float(len(residuals) - basis.shape[1])
-    variances = np.ones(len(residuals))
-    if counts:
-        weights = np.clip(
-            2 * means, 0, 1
-        )  # where under half a case is expected, one would count for too much
-        residuals = residuals * np.sqrt(weights)
-        freedom, total = weights.sum() - basis.shape[1], residuals @ residuals
-        if freedom >= 1 and special.chdtrc(freedom, total) < _CLEARLY:
-            variances *= total / freedom
-            notes.append(f"the counts vary {total / freedom:.3g} times as much as the loss assumes")
-        else:
-            freedom = np.inf
-    elif freedom > 0:
-        variances *= residuals @ residuals / freedom
-        if _uneven(residuals, means, parts):
-            squares = residuals**2 / np.maximum(1 - np.sum(basis**2, axis=1), 0.05)
-            variances = np.concatenate([_variances(squares[part], means[part]) for part in parts])
-            freedom = min(freedom, max(3, variances.sum() ** 2 / (variances @ variances) - basis.shape[1]))
-            notes.append("the residuals differ in size")
-    follows, scaled = np.ones(len(residuals)), basis * np.sqrt(variances)[:, None]
+    (residuals, slopes), misses = loss.standardised(means), means - loss.values
+    sample = _Sample(residuals, means, basis, basis)
+    # Noise that was added to a total afterwards, as in simulated data, does not build up.
+    totals = [part for part in totals if np.sum(np.diff(misses[part]) ** 2) < 1.3 * np.sum(misses[part] ** 2)]
+    if totals:
+        sample = _increments(sample, misses, slopes, totals)
+    variances, freedom, notes = _sizes(sample, parts, loss.counts and not totals)
+    notes = ["errors build up in a running total"] * bool(totals) + notes
+    follows, scaled = np.ones(len(means)), sample.influence * np.sqrt(variances)[:, None]
     follows[[part.start for part in parts]] = 0
-    if not (freedom > 0 and (rho := _serial(residuals, basis, follows))):
+    if not (freedom > 0 and (rho := _serial(sample.residuals, sample.basis, follows))):
         return Noise(scaled.T @ scaled, freedom, notes)
     # A fit absorbs more of a slow error than of an independent one, so the residuals understate it.
-    left = len(residuals) - np.sum(basis * _correlated(rho * follows, basis))
-    growth = (len(residuals) - basis.shape[1]) / left
+    left = len(means) - np.sum(sample.basis * _correlated(rho * follows, sample.basis))
+    growth = (len(means) - basis.shape[1]) / left
     notes.append(f"each residual follows the one before (correlation {rho:.3g})")
-    freedom = min(freedom, max(3, len(residuals) * (1 - rho**2) / (1 + rho**2)))
+    freedom = min(freedom, max(3, len(means) * (1 - rho) / (1 + rho)))
     return Noise(growth * scaled.T @ _correlated(rho * follows, scaled), freedom, notes)

@@ -20,6 +20,32 @@ class Profile(NamedTuple):
     high: float
 
 
+def _pinned(task: Task, starts: Floats, which: np.ndarray) -> Errands:
+    """In each start, one number stays where it is."""
+    free = task.problem.free
+    pinned = np.eye(len(free), dtype=bool)[which]
+    return Errands(np.where(pinned, starts, free.low), np.where(pinned, starts, free.high))
+
+
+@np.errstate(all="ignore")
+def too_narrow(task: Task, point: Floats, found: Curvature) -> list[str]:
+    """A quick look at the ends of the intervals: the numbers for which the fit there is still clearly too good."""
+    free, variances = task.problem.free, np.diag(found.covariance)
+    shifts, which = (
+        found.reach * found.covariance / np.sqrt(variances)[:, None],
+        np.tile(range(len(point)), 2),
+    )
+    ends = point + np.vstack([-shifts, shifts])
+    least, expected = task.loss.costs(found.means), (found.reach**2 * variances / found.per_cost)[which]
+    inside = ((free.low < ends) & (ends < free.high))[range(len(ends)), which]
+    inside &= ~np.diag(found.blind)[which] & (expected > task.loss.resolution())
+    if not inside.any():
+        return []
+    starts, which = ends[inside].clip(free.low, free.high), which[inside]
+    rises = race(task, starts, _pinned(task, starts, which)._replace(rounds=2)).costs - least
+    return [free.names[at] for at in np.unique(which[rises < 0.75**2 * expected[inside]])]
+
+
 @np.errstate(all="ignore")
 def profiles(task: Task, point: Floats, found: Curvature) -> dict[str, Profile]:
     """Both sides of every number advance together. The rise is scaled to the noise as the errors are."""
@@ -29,7 +55,7 @@ def profiles(task: Task, point: Floats, found: Curvature) -> dict[str, Profile]:
     which, signs = np.arange(size).repeat(2), np.tile([-1.0, 1.0], size)
     ends, stride = np.column_stack([free.low, free.high]).ravel(), found.reach / _STRIDES
     steps = np.minimum(stride * np.sqrt(variances), 0.05).repeat(2)
-    steps[(np.diag(found.blind) > 1e-4).repeat(2)] = 0.05
+    steps[np.diag(found.blind).repeat(2)] = 0.05
     points, heights = np.tile(point, (2 * size, 1)), np.zeros(2 * size)
     paths = [[(point[at], 0.0)] for at in which]
     live = np.flatnonzero((steps > 0) & (scales > 0) & (point[which] != ends) & np.isfinite(found.reach))
@@ -38,9 +64,7 @@ def profiles(task: Task, point: Floats, found: Curvature) -> dict[str, Profile]:
             break
         pinned = np.eye(size, dtype=bool)[which[live]]
         starts = (points[live] + pinned * (signs * steps)[live, None]).clip(free.low, free.high)
-        reached = race(
-            task, starts, Errands(np.where(pinned, starts, free.low), np.where(pinned, starts, free.high))
-        )
+        reached = race(task, starts, _pinned(task, starts, which[live]))
         rises = (reached.costs - least) / scales[live]
         climbs = np.sqrt(np.maximum(rises, 0)) - heights[live]
         for side, there, rise, climb in zip(live, reached.points, rises, climbs, strict=True):

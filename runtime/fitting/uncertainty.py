@@ -12,6 +12,7 @@ from ...dsl.dependencies import reachable
 from ...grammar.errors import Diagnostic, listing
 from .free import Free
 from .losses import DISPERSION_BOUNDS, Loss, NegativeBinomial
+from .matching import is_cumulative
 from .noise import describe
 from .problem import Problem
 from .results import LEVEL, Estimate
@@ -26,7 +27,7 @@ class Curvature(NamedTuple):
     covariance: Floats  # without the directions in which the data say nothing
     per_cost: Floats  # each variance, if the residuals were independent and had a variance of 1
     idle: np.ndarray  # which numbers have no effect
-    blind: Floats  # the projection on the directions in which the others cancel
+    blind: np.ndarray  # which pairs of the others have a part in a change that has no effect
     reach: float  # the half-width of an interval, in standard errors
     notes: list[str]
 
@@ -34,7 +35,7 @@ class Curvature(NamedTuple):
 @np.errstate(all="ignore")
 def curvature(problem: Problem, loss: Loss, point: Floats) -> Curvature:
     (means,), (changes,) = problem.linearised(point[None])
-    residuals, slopes = loss.standardised(means)
+    slopes = loss.standardised(means)[1]
     jacobian = np.nan_to_num(changes * slopes).T
     sizes = np.linalg.norm(jacobian, axis=0)
     idle = sizes <= 1e-12 * np.linalg.norm(means * slopes)
@@ -43,8 +44,15 @@ def curvature(problem: Problem, loss: Loss, point: Floats) -> Curvature:
     seen = strengths > (1e-6 if problem.exact else 1e-4)
     inverse = units[:, None] * ways[seen].T / strengths[seen]
     stops = np.cumsum([len(one.time) for one in problem.observed]).tolist()
-    noise = describe(residuals, basis[:, seen], means, list(map(slice, [0, *stops], stops)), loss.counts)
-    blind = (np.eye(len(point)) - ways[seen].T @ ways[seen]) * np.outer(~idle, ~idle)
+    parts = list(map(slice, [0, *stops], stops))
+    totals = [
+        part
+        for part, one in zip(parts, problem.targets, strict=True)
+        if is_cumulative(problem.setting.model, one.name)
+    ]
+    noise = describe(loss, means, basis[:, seen], parts, totals)
+    blind = np.abs(np.eye(len(point)) - ways[seen].T @ ways[seen]) > (1e-8 if problem.exact else 1e-5)
+    blind &= np.outer(np.diag(blind) & ~idle, np.diag(blind) & ~idle)
     reach = float(special.stdtrit(min(noise.freedom, 1e9), (1 + LEVEL) / 2)) if noise.freedom > 0 else np.inf
     notes = [f"The errors allow for this: {'; '.join(noise.notes)}."] * bool(noise.notes)
     covariance = inverse @ noise.covariance @ inverse.T
@@ -63,13 +71,13 @@ def _groups(links: np.ndarray) -> list[list[int]]:
 @np.errstate(all="ignore")
 def estimates(free: Free, point: Floats, found: Curvature) -> tuple[list[Estimate], list[Diagnostic]]:
     spread, values = np.sqrt(np.diag(found.covariance)), free.values(point)
-    cancelling = np.diag(found.blind) > 1e-4
+    cancelling = np.diag(found.blind)
     errors = np.where(found.idle | cancelling | np.isinf(found.reach), np.inf, spread)
     low, high = (free.values(point + sign * found.reach * errors) for sign in (-1, 1))
     correlation = np.abs(found.covariance / np.outer(spread, spread))
     vague = found.reach * errors * free.slopes(point) > 0.5 * np.abs(values)
     links = (correlation > 0.9999) | ((correlation > 0.98) & np.outer(vague, vague))
-    links = (links & np.outer(~cancelling, ~cancelling)) | (np.abs(found.blind) > 1e-4)
+    links = (links & np.outer(~cancelling, ~cancelling)) | found.blind
     remarks, doubts = [""] * len(free), []
 
     def remark(text: str, which: list[int], message: str, hint: str) -> None:
