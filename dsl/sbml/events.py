@@ -109,7 +109,7 @@ class Events:
         return _Event(element, name, test, values, rank)
 
     def _threshold(self, event: _Event) -> tuple[str, Expr, list[Expr]] | None:
-        """For a trigger that turns true once, at a set time: its test, that time, and its other conditions."""
+        """For a trigger that turns true at a set time: its test, that time, and its other conditions."""
         parts = _conjuncts(event.trigger)
         match [part for part in parts if not self._fixed(part)]:
             case [Call(">" | ">=" | "==" as test, (left, time))] if left is TIME and self._fixed(time):
@@ -172,6 +172,9 @@ class Events:
                 warn(message, own.span, "they apply in the order of the file")
             lines: list[Line] = []
             trigger, counts = (self._at(event) or ZERO, ONE) if timed else self._when(event, written, lines)
+            if trigger is ZERO:
+                blocks.append((f"{event.title} (never fires)", lines))
+                continue
             head = "at" if timed else "when", trigger
             values = dict(event.values)
             for target, value in values.items():

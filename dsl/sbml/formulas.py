@@ -11,10 +11,13 @@ from typing import Any
 import libsbml
 
 from ...grammar.errors import ModelError
-from ..algebra import add, balanced, call, div, every, mul, neg, num, parts, subtract, terms, unsigned, where
-from ..expr import ONE, TIME, ZERO, Call, Expr, Num, ref
+from ..algebra import add, balanced, call, div, every, mul, neg, num, subtract, terms, where
+from ..expr import ONE, TIME, ZERO, Expr, Num, ref
 
 NAN, INFINITY = ref("nan#"), ref("infinity#")
+# Added to a divisor, it makes 0/0 be 0 and changes no other number. A piecewise would too, but
+# RoadRunner takes minutes to load a model that has thousands.
+TINY = num(1e-300)
 COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 SAME = {"ln": "log", "ceiling": "ceil"} | {f: f for f in ("exp", "abs", "floor", "sin", "cos", "tan", "tanh")}
 _MOST_OPERANDS = 5_000_000  # functions that call each other twice double in size with each link
@@ -62,16 +65,14 @@ def _area(x: Expr, offset: Expr) -> Expr:
 def _piecewise(*pieces: Expr) -> Expr:
     result = pieces[-1] if len(pieces) % 2 else NAN
     for value, test in reversed(list(zip(pieces[::2], pieces[1::2], strict=False))):
-        match test:  # a guard against 0/0 is not needed here
-            case Call("==", (top, Num(0.0))) if value is ZERO and _over(top, result):
-                continue
         result = where(test, value, result)
     return result
 
 
-def _over(top: Expr, fraction: Expr) -> bool:
-    above, below = parts(unsigned(fraction)[1])
-    return bool(below) and set(parts(unsigned(top)[1])[0]) <= set(above)
+def _divide(top: Expr, bottom: Expr) -> Expr:
+    if top is bottom is ZERO:
+        return NAN
+    return div(top, add(*(term for term in terms(bottom) if term is not TINY)) if bottom.names else bottom)
 
 
 def _xor(left: Expr, right: Expr) -> Expr:
@@ -82,7 +83,7 @@ _ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "plus": _plus,
     "times": mul,
     "minus": lambda a, b=None: neg(a) if b is None else _plus(a, neg(b)),
-    "divide": lambda a, b: NAN if a is b is ZERO else div(a, b),
+    "divide": _divide,
     "power": lambda a, b: call("pow", a, b),
     "root": lambda n, x: call("sqrt", x) if n is _TWO else call("pow", x, div(ONE, n)),
     "log": lambda base, x: call("log10", x) if base is _TEN else div(call("log", x), call("log", base)),

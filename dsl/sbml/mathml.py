@@ -10,7 +10,7 @@ import libsbml
 
 from ..algebra import div, is_condition, mul, subtract, unsigned
 from ..expr import TIME, Add, Call, Expr, Mul, Num, Ref
-from .formulas import COMPARISONS, INFINITY, NAN, SAME
+from .formulas import COMPARISONS, INFINITY, NAN, SAME, TINY
 
 _CLOCK = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
 _OPERATORS = {ours: theirs for theirs, ours in (COMPARISONS | SAME).items()}
@@ -52,7 +52,7 @@ class MathML:
 
     def ratio_function(self) -> Any:
         top, bottom = "<ci>top</ci>", "<ci>bottom</ci>"
-        body = _piecewise(_apply("eq", top, _cn(0)), _cn(0), _apply("divide", top, bottom))
+        body = _apply("divide", top, _apply("plus", bottom, _cn(TINY.value)))
         return self._node(f"<lambda><bvar>{top}</bvar><bvar>{bottom}</bvar>{body}</lambda>")
 
     def _truth(self, expr: Expr) -> str:
