@@ -23,11 +23,14 @@ def check_time(scope: Scope, statement: s.Time) -> None:
     every = resolver.constant(statement.every, "the spacing") if statement.every else 1.0
     if end <= start:
         raise ModelError("the span ends before it starts", statement.end.span, "write: time START to END")
-    if not 0 < every <= (end - start) * (1 + 1e-9):
+    if every <= 0 or (statement.discrete and every > (end - start) * (1 + 1e-9)):
         place = (statement.every or statement).span
         raise ModelError("the spacing must be above 0 and within the span", place, "as in: every 0.5")
     if not (end - start) / every <= limits.OUTPUT_ROWS:
         message = f"this span has more than the limit of {limits.OUTPUT_ROWS:,} output times"
+        raise ModelError(message, statement.span, "widen the spacing with 'every'")
+    if statement.discrete and (end - start) / every > limits.SOLVER_STEPS:
+        message = f"this span has more than the limit of {limits.SOLVER_STEPS:,} steps"
         raise ModelError(message, statement.span, "widen the spacing with 'every'")
     scope.clock = Clock(start, end, every, statement.discrete, scope.clock.origin)
 

@@ -22,7 +22,7 @@ def _known_to_hold(test: Expr) -> Expr:
 
 
 def _shifted_uses(root: Expr, guard: Expr, knots: set[Index]) -> Iterator[tuple[Ref, Sub, Expr]]:
-    """Each shifted subscript, and the condition that it is reached. `steps` and `linear` guard their knots."""
+    """Each shifted subscript, and the condition that it is reached. Knots guard their own."""
     seen, pending = set(), [(root, guard)]
     while pending:
         if (item := pending.pop()) in seen:

@@ -23,7 +23,7 @@ def apply_scenario(model: Model, name: str | None) -> Model:
     quantities = dict(model.quantities)
     for layer, (change, span) in enumerate(model.scenarios[name].changes):
         param = quantities[change.target.name]
-        mark = f"#{layer}" if param.name + BASE in quantities else BASE
+        mark = f"#layer{layer}" if param.name + BASE in quantities else BASE
         earlier = quantities[param.name + mark] = replace(param, name=param.name + mark, prior=None)
         # On the right, the param's own name means what it was before this line.
         back = replacing(lambda use, a=param.name, b=earlier.name: Ref(b, use.subs) if use.name == a else use)  # type: ignore[misc]

@@ -93,7 +93,7 @@ ERRORS = {
     'dim n = §["a", "a"]': "repeated",
     "dim n = §2.5": "whole number",
     "time 10 to §5": "ends before it starts",
-    "time 0 to 10 every §20": "within the span",
+    "time 0 to 10 every §20 discrete": "within the span",
     # Flows, events and scenarios
     "§-> S @ 1": "in total",
     "S, §S -> @ 1": "listed twice",

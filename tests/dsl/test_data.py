@@ -12,9 +12,7 @@ HEAD = 'dim region = labels("regions.csv", "code")\ndim age = ["young", "old"]\n
 
 
 @pytest.fixture
-def load(tmp_path, monkeypatch):
-    monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
-
+def load(tmp_path, uncompiled):
     def write_and_load(text, files):
         for name, content in {"m.epi": text, "regions.csv": CODES, **files}.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -1,4 +1,4 @@
-"""Generated and mutated models, from which only EpigenError may come. EPIGEN_FUZZ=100 makes the run longer."""
+"""Generated and mutated models, from which only EpigenError may come. EPIGEN_FUZZ=100 makes it longer."""
 
 import contextlib
 import os
@@ -37,7 +37,8 @@ FILES = {
 RULES = {
     "statement": """let {new} = {e} | output {new} = {e} | output {new}[{i}] = {e} | param {new} = {k}
         | param {new}[{i} in a] = {k} | param {new}[a, a] = {file} | param {new} = {k} ~ {prior}({k}, {k})
-        | {flow} | {flow} | {flow} as {new} | {flow} where {k} | init {place} = {k} | init {place} = {k} where {k}
+        | {flow} | {flow} | {flow} as {new} | {flow} where {k}
+        | init {place} = {k} | init {place} = {k} where {k}
         | {place} -> {place} after {k} | {place} -> {place} after erlang({n}, {k}) with {k}
         | at {k}: {action} | when {e} > {e}: {action} | for X in S, I: X -> {place} @ {e}
         | scenario s {{ {param} = {k} }} | scenario u extends s {{ {param} = {k} where {k} }}
@@ -47,13 +48,15 @@ RULES = {
     "flow": "{place} -> {place} @ {e} | {place} -> {place} : {e} | -> {place} : {e} | S, {place} -> @ {e}",
     "place": "S | I | R | S | I | S[{i}] | I[{sub}] | {new}",
     "param": "p | v | v[{sub}] | M | C[{sub}, {sub}]",
-    "e": """{k} | {k} | {place} | {place} | t | N | f | {new} | ({e} {op} {e}) | ({e} {op} {e}) | {fn}({e}) | -{e}
+    "e": """{k} | {k} | {place} | {place} | t | N | f | {new} | ({e} {op} {e})
+        | ({e} {op} {e}) | {fn}({e}) | -{e}
         | (if {e} then {e} else {e}) | sum({e}) | sum({i}, {e} * I[{i}]) | prod(a, {e}) | min({e}, {e})
         | mod({e}, {k}) | cumulative({e}) | incidence({e}) | delay({e}, {k}, {k}) | (not {e})
         | {curve}([{n}, {k}], [{e}, {e}]) | {curve}(v, {e}) | series("s.csv", "n")""",
     "k": """{n} | {n} | {n} | p | p | v | a | v[{sub}] | C[{sub}, {sub}] | M[{sub}, {sub}] | ({k} {op} {k})
         | {fn}({k}) | radius(C) | radius(i, j, M[i, j] * {k}) | sum({k}) | (a == "x") | [{k}, {k}]""",
-    "file": 'matrix("g.csv") | table("t.csv", default={n}) | table("t.csv", "n", by=["j", "i"], default=0) | {k}',
+    "file": """matrix("g.csv") | table("t.csv", default={n})
+        | table("t.csv", "n", by=["j", "i"], default=0) | {k}""",
     "sub": 'a | a | a | {i} | {i} + 1 | a - 1 | 1 | 2 | "y"',
     "i": "a | i | i | j",
     "n": "0 | 1 | 1 | 2 | 3 | 0.5 | 0.1 | 1e300 | 1e-300",
@@ -118,8 +121,7 @@ def only_epigen_errors(text):
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
+def folder(tmp_path, monkeypatch, uncompiled):
     monkeypatch.chdir(tmp_path)
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)

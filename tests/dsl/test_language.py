@@ -11,6 +11,8 @@ from scipy.linalg import expm
 
 import epigen
 
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
 DECAY = "compartments A\nA -> @ 1\ninit A = 1\n"
 STRATA = """
 dim place = ["north", "south"]
@@ -22,11 +24,6 @@ TABLES = {
     "C": "param C[age, age] = [[1, 2, 0], [0, 3, 4], [5, 0, 6]]",
 }
 X, N, C = np.array([2, 3, 5]), np.array([[1, 2, 3], [4, 5, 6]]), np.array([[1, 2, 0], [0, 3, 4], [5, 0, 6]])
-
-
-@pytest.fixture(autouse=True)
-def uncompiled(monkeypatch):
-    monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
 
 
 def run(text, times=None, **options):
@@ -159,7 +156,8 @@ def test_a_statement_goes_on_in_brackets_and_after_an_operator_or_comma():
 
 
 NAMES = """β μ_eq suscetíveis 感染 I E S N gamma lambda int y exp incidence sum time model infected output
-init param let at when dim include compartments scenario infections disease_free to every discrete extends _"""
+init param let at when dim include compartments scenario infections disease_free to every
+discrete extends _"""
 
 
 @pytest.mark.parametrize("name", NAMES.split())
@@ -173,6 +171,29 @@ def test_a_name_clashes_with_nothing(name):
     for text in texts:
         found = run(text.format(name), [1], scenario="s" if "scenario s" in text else None)
         assert found["z"] == pytest.approx([1 / math.e], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["x", "constant", "data", "list", "n", "fires", "size", "cumulative"])
+def test_a_name_clashes_with_no_hidden_name(name):
+    text = """dim age = 2
+        compartments {A}, B, C over age
+        param {p}[age] = [1, 2]
+        let {f} = delay({A}, 0.5, 0) + steps([0, 1], [{p}[1], 3])
+        {A} -> B @ exp(-{p}) * {A}^0.5 * {f} / (1 + {f})
+        B -> C after 0.7
+        init {A} = 5
+        init B = 1
+        at 0.2: {A} -> C @ 0.5
+        output y = cumulative({A}) + C
+        scenario s {{
+          {p}[1] = 3
+          {p}[2] = 2 * {p}[1]
+          {p} = {p} / 4
+        }}"""
+    plain = {"A": "A", "p": "p", "f": "f"}
+    expected = run(text.format(**plain), [1], scenario="s", rtol=1e-4)["y"]
+    for role in plain:
+        assert_allclose(run(text.format(**plain | {role: name}), [1], scenario="s", rtol=1e-4)["y"], expected)
 
 
 def test_names_are_case_sensitive_and_normalised():

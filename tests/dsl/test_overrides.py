@@ -2,8 +2,6 @@
 
 import datetime
 import io
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -51,14 +49,14 @@ FILES = {
     "trips.csv": 'from,to,rate\n0-4,"5, or more",7\n',
     "other.csv": 'to,from,rate\n0-4,"5, or more",8\n',
     "grid.csv": ',"5, or more",0-4\n0-4,6,5\n"5, or more",8,7\n',
-    "renamed.csv": 'to,from,n\n0-4,0-4,1\n0-4,"5, or more",2\n"5, or more",0-4,3\n"5, or more","5, or more",4\n',
+    "renamed.csv": "to,from,n\n"
+    + "".join(f"{a},{b},1\n" for a in ("0-4", '"5, or more"') for b in ("0-4", '"5, or more"')),
     "long.csv": 'age,value\n"5, or more",9\n0-4,8\n',
 }
 
 
 @pytest.fixture
-def model(tmp_path, monkeypatch):
-    monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
+def model(tmp_path, monkeypatch, uncompiled):
     monkeypatch.chdir(tmp_path)
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)
@@ -158,8 +156,9 @@ def test_an_unknown_scenario_gets_a_suggestion(model):
 
 
 @pytest.mark.usefixtures("model")
-def test_the_command_line_sets_an_element_a_list_and_a_file():
+def test_the_command_line_sets_an_element_a_list_and_a_file(command):
     sets = [f"--set={item}" for item in ['rho["0-4"]=0.5', "size=[0.4,0.8]", "C=grid.csv"]]
-    command = [sys.executable, "-m", "epigen", "run", "m.epi", "--scenario", "more", *sets, "-o", "-"]
-    row = pd.read_csv(io.BytesIO(subprocess.run(command, capture_output=True, check=True).stdout)).iloc[0]
+    row = pd.read_csv(
+        io.StringIO(command("run", "m.epi", "--scenario", "more", *sets, "-o", "-").stdout)
+    ).iloc[0]
     assert row[["a_", "rho_[0-4]", "size_[1]", "C_[0-4,0-4]"]].tolist() == [4, 0.5, 0.8, 5]

@@ -2,9 +2,7 @@
 
 import functools
 import itertools
-import os
 import shutil
-from unittest import mock
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -16,12 +14,6 @@ FOLDER = specs.path("sir").parent
 SETTINGS = ("home", "work", "school", "other")
 
 load = functools.cache(epigen.load)
-
-
-def run_uncompiled(model, **options):
-    """A run on the NumPy back end, for variants that are not worth a C compile."""
-    with mock.patch.dict(os.environ, EPIGEN_BACKEND="numpy"):
-        return epigen.load(model).simulate(**options)
 
 
 def copy_specs(folder, replaced):

@@ -13,7 +13,6 @@ from .support import (
     load,
     per_day,
     radius,
-    run_uncompiled,
 )
 
 PEOPLE = grid(FOLDER / "common/ages_16.csv")[:, 1]
@@ -108,11 +107,12 @@ def wuhan(shared):
     }
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_the_wuhan_benchmark_in_daily_steps(shared, tmp_path):
     file = copy_specs(tmp_path, {}) / "seair_age.epi"
     text = file.read_text(encoding="utf-8")
     file.write_text(text.replace("time 0 to 365", "time 0 to 427 discrete"), encoding="utf-8")
-    run = run_uncompiled(file, params=wuhan(shared))
+    run = load(file).simulate(params=wuhan(shared))
     assert 100 * (1 - run["S"][-1].sum() / 10_766_200) == pytest.approx(57.593, abs=0.0005)
     assert (round(run["new_cases"].max()), run["new_cases"].argmax()) == (43_938, 173)
 

@@ -72,7 +72,7 @@ def transcribe(kind, common, rtol=1e-11, **settings):
 
 def sizes(model, kind, params):
     """Each region's people at the start, and at four times of the year."""
-    run = model.simulate(times=[0, 90, 180, 270, 365], params=params)
+    run = model.simulate(times=[0, 90, 180, 270, 365], params=params, rtol=1e-6)
     assert run["R"][-1].sum() > 0.1 * run["S"][0].sum()
     return sum(run[name] for name in ita.COMPARTMENTS[kind]).sum(axis=2)
 

@@ -1,7 +1,9 @@
 import pytest
 
 from . import ita
-from .support import SETTINGS, assert_agrees, copy_specs, load, run_uncompiled
+from .support import SETTINGS, assert_agrees, copy_specs, load
+
+pytestmark = pytest.mark.usefixtures("uncompiled")
 
 MORTALITY = 1.6e-5 * 365 * 1000
 ONE_STRATUM = {
@@ -33,7 +35,7 @@ def folder(tmp_path_factory):
 def test_with_one_stratum_a_model_is_its_unstratified_parent(folder, name):
     kind = name.rpartition("_")[0]
     params = {"beta": 0.45} | (LIKE_SEAHIR_Q if kind == "seahir_q" else {})
-    run = run_uncompiled(folder / f"{name}.epi", params=params)
+    run = load(folder / f"{name}.epi").simulate(params=params)
     parent = load(kind).simulate(params={"beta": 0.45})
     series = [*ita.COMPARTMENTS[kind], "C", "new_cases"]
     assert_agrees({x: run[x].ravel() for x in series}, {x: parent[x] for x in series}, 210e6)

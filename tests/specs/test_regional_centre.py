@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 import sympy
 
-from .support import assert_agrees, copy_specs, integrate, load, radius, run_uncompiled
+from .support import assert_agrees, copy_specs, integrate, load, radius
+
+pytestmark = pytest.mark.usefixtures("uncompiled")
 
 WEIGHTS = np.array([0.70, 0.09, 0.10, 0.03, 0.08])
 ALPHA, BETA, GAMMA_1, GAMMA_2, DELTA, SIGMA, NU = 0.034, 0.2142, 7.1428e-2, 0.05, 1.7e-3, 0.2174, 6.667e-3
@@ -95,5 +97,5 @@ def test_psi_and_beta_can_be_made_to_change_over_time(tmp_path):
     def through(values):
         return lambda t: np.array([np.interp(t, [0, 50, 120], row) for row in values])
 
-    run = run_uncompiled(file, times=np.arange(181), params={"psi_at": psi, "beta_at": beta})
+    run = load(file).simulate(times=np.arange(181), params={"psi_at": psi, "beta_at": beta})
     assert_agrees(run, transcribe(through(psi), through(beta), 180, [50, 120]), 1e6)

@@ -6,6 +6,8 @@ import pytest
 from . import ita, unstratified
 from .support import FOLDER, assert_agrees, grid, integrate, load
 
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
 PEOPLE, LAT, LON = grid(FOLDER / "common/map/regions.csv")[:, 2:].T
 
 

@@ -5,8 +5,12 @@ import pytest
 import sympy
 from scipy.special import expit
 
+import epigen
+
 from . import unstratified as paper
-from .support import assert_agrees, integrate, load, per_day, run_uncompiled
+from .support import assert_agrees, integrate, load, per_day
+
+pytestmark = pytest.mark.usefixtures("uncompiled")
 
 STATES = ["S", "E", "A", "I", "Q_A", "Q_I", "H", "R", "D", "I_a", "I_s"]
 NAMES = {*STATES, "t", "k", "t0", "R0_start", "R0_end"}.union(*paper.VALUES.values())
@@ -128,10 +132,13 @@ def test_seird_follows_the_printed_equations():
     assert_agrees(load("seird").simulate(), y | {"new_deaths": per_day(y["D"])}, 12e6)
 
 
-@pytest.mark.parametrize("solver", ["LSODA", "native", "numpy"])
-def test_seird_gives_passarellas_tables_4_and_5(solver):
-    run = run_uncompiled("seird") if solver == "numpy" else load("seird").simulate(method=solver)
-    assert run.method == solver.replace("numpy", "LSODA")
+@pytest.mark.parametrize(
+    ("backend", "method"), [("cython", "LSODA"), ("cython", "native"), ("numpy", "LSODA")]
+)
+def test_seird_gives_passarellas_tables_4_and_5(backend, method, monkeypatch):
+    monkeypatch.setenv("EPIGEN_BACKEND", backend)
+    run = epigen.load("seird").simulate(method=method)
+    assert run.method == method
     august = np.array([12, 13, 14, 15, 17, 18, 19, 20, 21])
     days = (np.datetime64("2020-07-31") + august - np.datetime64("2020-03-27")).astype(int)
     printed = [10295, 10353, 10412, 10469, 10583, 10640, 10695, 10750, 10805]
