@@ -1,5 +1,6 @@
 """The commands that exchange models with other tools."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -11,10 +12,14 @@ from . import options as o
 
 
 def _write(output: str, text: str) -> None:
-    from ..runtime.writing import text_file
+    """In UTF-8 whatever the locale, as both formats are."""
+    from ..runtime.atomic import replacing
 
-    with text_file(output) as file:
-        file.write(text)
+    if output == "-":
+        sys.stdout.buffer.write(text.encode())
+    else:
+        with replacing(Path(output)) as draft:
+            draft.write_bytes(text.encode())
 
 
 def _check_suffix(output: str, *suffixes: str) -> None:

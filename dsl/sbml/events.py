@@ -150,8 +150,13 @@ class Events:
     def _footprint(self, event: _Event) -> Footprint:
         threshold, reads = self._threshold(event), self.network.reads
         return Footprint(
-            *(self.document.span(event.element), event.trigger, threshold and threshold[1]),
-            *(reads(event.trigger), reads(*event.values.values()), set(event.values), event.priority),
+            self.document.span(event.element),
+            event.trigger,
+            time=threshold[1] if threshold else None,
+            watches=reads(event.trigger),
+            reads=reads(*event.values.values()),
+            writes=set(event.values),
+            priority=event.priority,
         )
 
     def blocks(self) -> list[Block]:

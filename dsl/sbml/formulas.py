@@ -102,21 +102,17 @@ _ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "arccosh": lambda x: _area(x, neg(ONE)),
     "arcsinh": lambda x: where(call("<", x, ZERO), neg(_area(neg(x), ONE)), _area(x, ONE)),
     "arctanh": lambda x: div(call("log", div(add(ONE, x), subtract(ONE, x))), _TWO),
-    **{theirs: lambda x, ours=ours: call(ours, x) for theirs, ours in SAME.items()},
+    **{theirs: functools.partial(call, ours) for theirs, ours in SAME.items()},
 }
 _OTHERS: dict[str, Callable[..., Expr]] = {
     "piecewise": _piecewise,
     "and": every,
     "or": lambda *tests: balanced("or", tests or [ZERO]),
     "xor": lambda *tests: functools.reduce(_xor, tests or [ZERO]),
-    "not": lambda test: call("not", test),
+    "not": functools.partial(call, "not"),
     "implies": lambda a, b: call("or", call("not", a), b),
-    "true": lambda: ONE,
-    "false": lambda: ZERO,
-    "pi": lambda: ref("pi"),
-    "e": lambda: num(math.e),
-    "avogadro": lambda: num(6.02214179e23),  # as SBML Level 3 fixes it
 }
+_CONSTANTS = {"true": ONE, "false": ZERO, "pi": ref("pi"), "e": num(math.e), "avogadro": num(6.02214179e23)}
 
 
 def _operands(node: Any) -> list[Any]:
@@ -159,8 +155,8 @@ class Formulas:
         kind = _KINDS.get(node.getType(), name)
         if not node.hasCorrectNumberArguments():
             raise ModelError(f"gives '{kind}' the wrong number of arguments")
-        if kind == "time":
-            return self.time
+        if kind == "time" or kind in _CONSTANTS:
+            return _CONSTANTS.get(kind, self.time)
         if kind == "rate_of":
             return self.rate_of(args[0])
         if kind in COMPARISONS:

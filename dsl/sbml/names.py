@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 # Of the annotation that keeps what SBML has no place for, such as the time span.
 NAMESPACE = "urn:epigen:sbml:1"
+_JOINERS = "\u200c\u200d"  # unprintable, but part of the spelling in some scripts
 
 
 class Names:
@@ -44,4 +45,6 @@ def identifier(text: str) -> str:
 
 def one_line(text: str) -> str:
     """Without line ends or control codes, which could end a comment or are not allowed in XML."""
-    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
+    if not text.isprintable():
+        text = "".join(letter if letter.isprintable() or letter in _JOINERS else " " for letter in text)
+    return " ".join(text.split())

@@ -17,7 +17,9 @@ from .network import Network, Variable
 def clock(document: Document) -> Clock:
     ours = document.ours
     try:
-        start, end, every = (float(ours.get(key, Clock._field_defaults[key])) for key in Clock._fields[:3])
+        start, end, every = (
+            float(ours[key] if key in ours else getattr(Clock(), key)) for key in Clock._fields[:3]
+        )
         origin = datetime.date.fromisoformat(ours["origin"]) if "origin" in ours else None
     except ValueError:
         start = end = every = math.nan

@@ -42,6 +42,7 @@ def assert_same_everywhere(model, folder, params=None, scenario=None, until=None
 
     runner = roadrunner.RoadRunner(xml)
     runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-12
+    runner.integrator.stiff = checked.state_size < 50  # each event would cost a large model a new Jacobian
     theirs = np.array(runner.simulate(0, run.time[-1] - run.time[0], len(run.time), columns))
     (path := folder / "model.xml").write_text(xml, encoding="utf-8")
     back = epigen.parse(text := from_sbml(path)).simulate(**options)
