@@ -34,7 +34,9 @@ class Equation(NamedTuple):
         if self.value is not None:
             digits, _, power = (shown := number(self.value, 6)).partition("e")
             shown = rf"{digits} \times 10^{{{int(power)}}}" if power else shown.replace(",", r"\,")
-            found.append(("= " * bool(found) + shown, len(digits) + 8))
+            found.append(
+                ("= " * bool(found) + (f"{{{shown}}}" if self.value < 0 else shown), len(digits) + 8)
+            )
         return found
 
 
@@ -83,14 +85,13 @@ def matrix_block(out: Writer, name: str, states: Sequence[Any], matrix: Any) -> 
     if len(states) <= _GRID_ROWS and (
         sum(max(map(out.tex.width, matrix.col(at))) + 2 for at in range(matrix.cols)) <= _GRID_WIDTH
     ):
-        rows = r" \\ ".join(" & ".join(map(out.tex, row)) for row in matrix.tolist())
-        return out.display(rf"{name} = \begin{{pmatrix}} {rows} \end{{pmatrix}}")
+        grid = r" \\ ".join(" & ".join(map(out.tex, row)) for row in matrix.tolist())
+        return out.display(rf"{name} = \begin{{pmatrix}} {grid} \end{{pmatrix}}")
     labels = [out.tex(state.base.label if isinstance(state, sp.Indexed) else state) for state in states]
     entries = sorted(matrix.todok().items())
-    return out.equations(
-        [Equation(rf"{name}[{labels[i]},\, {labels[j]}]", entry) for (i, j), entry in entries]
-        or [Equation(name, sp.S.Zero)]
-    )
+    rows = [Equation(rf"{name}[{labels[i]},\, {labels[j]}]", entry) for (i, j), entry in entries]
+    zeros = [Equation(r"\text{all others}" if rows else name, sp.S.Zero)] * (len(rows) < len(matrix))
+    return out.equations(rows + zeros)
 
 
 def _state_names(states: Sequence[Any]) -> str:
@@ -105,6 +106,7 @@ def jacobian_blocks(out: Writer, states: Sequence[Any], matrix: Any) -> list[str
 def _starting_point(out: Writer, r0: Reproduction) -> list[str]:
     threshold, known = r0._threshold, {str(name): size for name, size in r0._formulas.disease_free.items()}
     model, flows = threshold.model, dict.fromkeys(map(words.flow_label, threshold.inference.infections))
+    ways = ", ".join(flows).replace("->", "→")
     how = {True: "as declared", False: "as inferred"}
     sizes = [
         with_value(r"\sum " * bool(np.ndim(size)) + out.tex.name(name), known.get(name), float(np.sum(size)))
@@ -114,9 +116,7 @@ def _starting_point(out: Writer, r0: Reproduction) -> list[str]:
     return [
         out.heading("1. Who is infected"),
         out.paragraph(f"The infected compartments, {how[bool(model.infected)]}: {', '.join(r0.infected)}."),
-        out.paragraph(
-            f"New infections, {how[bool(model.infections)]}: {', '.join(flows).replace('->', '→') or 'none'}."
-        ),
+        out.paragraph(f"New infections, {how[bool(model.infections)]}: {ways or 'none'}."),
         out.heading("2. The disease-free state"),
         out.paragraph(f"It is {words._ORIGINS[threshold.state.origin]}. What is not listed is empty."),
         *([out.equations(sizes)] if sizes else []),
@@ -137,6 +137,13 @@ def _matrices(out: Writer, r0: Reproduction) -> list[str]:
     ]
 
 
+def _next_generation(new: Any, moves: Any) -> Any:
+    """Where the infected only move on, each term is one path, and reads best as it comes."""
+    if moves.is_lower:
+        return new * moves.lower_triangular_solve(sp.eye(moves.rows))
+    return (new * moves.LUsolve(sp.eye(moves.rows))).applyfunc(sp.factor)
+
+
 def _radius(out: Writer, r0: Reproduction) -> list[str]:
     found = r0._formulas
     about = "R0 is the spectral radius of the next-generation matrix, F times the inverse of V."
@@ -149,10 +156,10 @@ def _radius(out: Writer, r0: Reproduction) -> list[str]:
     if (
         found.expression is not None
         and 1 < len(found.states) <= 5
-        and all(state.is_Symbol for state in found.states)
+        and all(one.is_Symbol for one in found.states)
     ):
         with contextlib.suppress(TooLarge, ValueError):
-            matrix = in_time(lambda: found.V.T.LUsolve(found.F.T).T.applyfunc(sp.factor), 1)
+            matrix = in_time(lambda: _next_generation(found.F, found.V), 1)
             blocks.append(matrix_block(out, "F V^{-1}", found.states, matrix))
     return [*blocks, out.equations([Equation(R0, found.expression, r0.value)])]
 

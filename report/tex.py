@@ -16,6 +16,17 @@ from .tex_names import escaped, split_name
 R0 = r"\mathcal{R}_0"
 
 
+def _is_decimal(value: Any) -> bool:
+    """A modeler who wrote 0.037 does not expect 37/1000."""
+    return bool(value.is_Rational and value.q > 4 and 10**12 % value.q == 0 and abs(value.p) < 10**10)
+
+
+def _run_together(factor: str, following: str) -> bool:
+    """Two words in a row would read as one phrase, and two numbers as one number."""
+    words = r"\mathrm", r"\text"
+    return (factor.startswith(words) and following.startswith(words)) or following.lstrip("{")[0].isdigit()
+
+
 def _is_capital(symbol: Any) -> bool:
     return bool(re.match(r"[A-Z](?![a-z])", str(symbol)))
 
@@ -91,12 +102,7 @@ class Printer(LatexPrinter):  # type: ignore[misc]
         return rf"{digits} \times 10^{{{int(power)}}}" if power else digits
 
     def _print_Rational(self, value: Any) -> str:
-        # A modeler who wrote 0.037 does not expect 37/1000.
-        return (
-            self._print_Float(value)
-            if value.q > 4 and 10**6 % value.q == 0
-            else str(super()._print_Rational(value))
-        )
+        return self._print_Float(value) if _is_decimal(value) else str(super()._print_Rational(value))
 
     def _print_Add(self, expr: Any, order: Any = None) -> str:
         first, *rest = map(self._print, gains_first(expr))
@@ -116,16 +122,14 @@ class Printer(LatexPrinter):  # type: ignore[misc]
             else self._print(factor)
             for factor in factors
         ]
-        # Two words in a row would read as one phrase.
-        words = [factor.startswith((r"\mathrm", r"\text")) for factor in shown]
-        signs = [r" \cdot " if one and other else r" \, " for one, other in pairwise(words)]
+        signs = [r" \cdot " if _run_together(*pair) else r" \, " for pair in pairwise(shown)]
         return "".join(sign + factor for sign, factor in zip(["", *signs], shown, strict=True))
 
     def _print_Mul(self, expr: Any) -> str:
         if negative(expr):
             return "- " + (self._grouped(-expr) if (-expr).is_Add else self._print(-expr))
         scale, rest = expr.as_coeff_Mul()
-        decimal = scale.is_Rational and scale.q > 4 and 10**6 % scale.q == 0
+        decimal = _is_decimal(scale)
         above, below = ratio(rest if decimal else expr)
         above = [scale, *(factor for factor in above if factor != 1)] if decimal else above
         if not below:

@@ -17,7 +17,8 @@ _GREEK = {
     for spelling in (name, unicodedata.lookup(f"GREEK {size} LETTER {name.upper().replace('MBD', 'MD')}"))
 }
 _SPECIAL = {
-    **{letter: rf"\{letter}" for letter in "#$%&_{}"},
+    **{letter: rf"\{letter}" for letter in "#%&_{}"},
+    "$": r"\symbol{36}",  # \$ needs a font that a small TeX installation has to build
     **{
         letter: rf"\text{name}{{}}"
         for letter, name in zip("\\~^", ("backslash", "asciitilde", "asciicircum"), strict=True)

@@ -24,7 +24,7 @@ class Arrow(NamedTuple):
 
 
 class Arrows:
-    """`drawn` go in the diagram, and `listed` under it: those that would crowd it, in groups that share a line."""
+    """`drawn` go in the diagram. Flows that would crowd it are `listed` under it, grouped by their line."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.convert = model, Symbolic(model, indexed=True, inline=lambda _: False)

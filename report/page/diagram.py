@@ -20,7 +20,7 @@ from .arrows import Arrow, Arrows
 from .mathematics import mathml
 
 _MOST_ARROWS = 150
-_ACROSS = 1000  # the widest that reads well when it is shrunk to a page
+_PAGE, _PHONE = 1000, 420  # the widest that still read well when they are shrunk to fit
 _BESIDE = 64  # the widest label that fits beside an upright arrow, under its box
 _INK = "#33404d"
 # Latin, Greek, Cyrillic and signs: what the font for mathematics has.
@@ -39,6 +39,10 @@ class _Label(NamedTuple):
             _add(svg, "text", self.text, x=x, y=y + self.height / 4, font_size=self.height / 1.25)
         else:
             self.formula.drawon(svg, x - self.width / 2, y + self.height / 2 + self.formula.getyofst())
+
+
+_Boxes = dict[str, list[_Label]]
+_Labelled = list[tuple[Arrow, list[_Label]]]
 
 
 def _add(parent: xml.Element, name: str, text: str | None = None, **attributes: Any) -> xml.Element:
@@ -82,13 +86,13 @@ def _box(arrows: Arrows, compartment: Quantity) -> list[_Label]:
     return [name, *(_text(line, 11) for line in about)]
 
 
-def _to_the_side(arrow: Arrow, arrows: list[tuple[Arrow, list[_Label]]]) -> bool:
+def _to_the_side(arrow: Arrow, arrows: _Labelled) -> bool:
     """An exit leaves sideways if the way ahead is taken, and so does an arrival if the way behind is."""
     end = 0 if arrow.source else 1
     return any(other[end] == arrow[end] and other[1 - end] for other, _ in arrows)
 
 
-def _placed(boxes: dict[str, list[_Label]], arrows: list[tuple[Arrow, list[_Label]]], direction: str) -> Any:
+def _placed(boxes: _Boxes, arrows: _Labelled, direction: str) -> Any:
     graph = require("pygraphviz", "report", "a flow diagram").AGraph(
         directed=True, strict=False, rankdir=direction, nodesep=0.3, ranksep=0.3
     )
@@ -96,7 +100,11 @@ def _placed(boxes: dict[str, list[_Label]], arrows: list[tuple[Arrow, list[_Labe
     ids = {name: f"n{at}" for at, name in enumerate(boxes)}
     for name, lines in boxes.items():
         across, down = _extent(lines)
-        graph.add_node(ids[name], width=max(across + 16, 56) / 72, height=max(down + 18, 46) / 72)
+        # Graphviz keeps no room beside a box for the label of a loop above it.
+        loops = [
+            _extent(label)[0] for arrow, label in arrows if arrow[:2] == (name, name) and direction == "LR"
+        ]
+        graph.add_node(ids[name], width=max(across + 16, 56, *loops) / 72, height=max(down + 18, 46) / 72)
     for at, (arrow, lines) in enumerate(arrows):
         ends = [ids.get(name, f"outside{at}") for name in arrow[:2]]
         if not (arrow.source and arrow.target):
@@ -104,7 +112,8 @@ def _placed(boxes: dict[str, list[_Label]], arrows: list[tuple[Arrow, list[_Labe
             if _to_the_side(arrow, arrows) and (direction == "TB" or across <= _BESIDE):
                 graph.add_subgraph(ends, name=f"beside{at}", rank="same")
         across, down = (math.ceil(size) for size in _extent(lines))
-        room = f'<<table border="0" fixedsize="true" width="{across + 12}" height="{down + 10}"><tr><td></td></tr></table>>'
+        size = f'fixedsize="true" width="{across + 12}" height="{down + 10}"'
+        room = f'<<table border="0" {size}><tr><td></td></tr></table>>'
         graph.add_edge(*ends, key=str(at), label=room, weight=4 if arrow.source and arrow.target else 1)
     graph.layout("dot")
     return graph
@@ -145,16 +154,7 @@ def _draw_arrow(svg: xml.Element, spline: str, arrow: Arrow) -> None:
     _add(group, "polygon", points=" ".join(f"{z.real:.1f},{z.imag:.1f}" for z in corners), fill=_INK)
 
 
-def diagram(arrows: Arrows, infected: list[str]) -> Markup:
-    if len(arrows.drawn) > _MOST_ARROWS:
-        raise TooLarge(
-            f"it would have {len(arrows.drawn):,} arrows, and more than {_MOST_ARROWS} cannot be read"
-        )
-    boxes = {one.name: _box(arrows, one) for one in arrows.model.of_kind("compartment")}
-    labelled = [(arrow, [_formula(*label, 15) for label in arrow.labels]) for arrow in arrows.drawn]
-    graph = _placed(boxes, labelled, "LR")
-    if _size(graph)[0] > _ACROSS:
-        graph = min(graph, _placed(boxes, labelled, "TB"), key=lambda one: _size(one)[0])
+def _drawing(graph: Any, boxes: _Boxes, labelled: _Labelled, infected: list[str]) -> Markup:
     across, down = _size(graph)
     svg = _add(
         xml.Element("div"),
@@ -163,7 +163,7 @@ def diagram(arrows: Arrows, infected: list[str]) -> Markup:
         role="img",
         aria_label="The flow diagram",
         viewBox=f"-14 {-down - 4:.0f} {across + 28:.0f} {down + 8:.0f}",
-        style=f"width:{across + 28:.0f}px;--least:{0.6 * across:.0f}px",
+        style=f"width:{across + 28:.0f}px;--least:{0.55 * across:.0f}px",
         text_anchor="middle",
         font_family="sans-serif",
     )
@@ -182,4 +182,21 @@ def diagram(arrows: Arrows, infected: list[str]) -> Markup:
         if abs(tip[0] - tail[0]) < 1 and abs(x - tip[0]) < clear:  # Graphviz may lay it on an upright arrow
             x = tip[0] + math.copysign(clear, x - tip[0])
         _stack(svg, lines, x, y)
-    return markup.tag("div", Markup(xml.tostring(svg, encoding="unicode")), kind="scroll diagram")
+    return Markup(xml.tostring(svg, encoding="unicode"))
+
+
+def diagram(arrows: Arrows, infected: list[str]) -> Markup:
+    """From left to right if that fits a page. Where it does not fit a phone, an upright one takes over."""
+    if (count := len(arrows.drawn)) > _MOST_ARROWS:
+        raise TooLarge(f"it would have {count:,} arrows, and more than {_MOST_ARROWS} cannot be read")
+    boxes = {one.name: _box(arrows, one) for one in arrows.model.of_kind("compartment")}
+    labelled = [(arrow, [_formula(*label, 15) for label in arrow.labels]) for arrow in arrows.drawn]
+    level, upright = (_placed(boxes, labelled, direction) for direction in ("LR", "TB"))
+    if _size(level)[0] <= max(_PHONE, _size(upright)[0]):
+        layouts = {"": level}
+    else:
+        layouts = {"": upright} if _size(level)[0] > _PAGE else {"wide": level, "narrow": upright}
+    return markup.join(
+        markup.tag("div", _drawing(graph, boxes, labelled, infected), kind=f"scroll diagram {kind}")
+        for kind, graph in layouts.items()
+    )

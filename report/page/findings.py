@@ -28,9 +28,9 @@ from . import tables
 from .markup import figure, join, paragraph, table, tag
 from .mathematics import Html, mathml
 
-_ALGEBRA_SECONDS = 1.5  # `epigen equilibria` waits longer for a formula
+_ALGEBRA_SECONDS = 2.5  # `epigen equilibria` waits longer for a formula
 _COMPARED, _STRATA = 3, 20
-_RT_POINTS = (30, 122), (300, 62), (3000, 32), (np.inf, 9)  # up to so many states, at most so many points
+_RT_POINTS = (15, 200), (300, 75), (3000, 40), (np.inf, 9)  # up to so many states, at most so many points
 
 
 class Findings:
@@ -113,19 +113,15 @@ class Findings:
         """Each point costs an eigenvalue problem, so a large model gets few."""
         grid = self._run.time
         most = next(points for states, points in _RT_POINTS if self.setting.model.state_size <= states)
-        times = grid[np.unique(np.linspace(0, len(grid) - 1, most).round().astype(int))]
+        times = np.append(grid[: -1 : -(-len(grid) // most)], grid[-1])
         smallest = min(self._run, key=self.setting.model.size)
         run = Trajectory(*simulate_with_rt(self.setting, times, [smallest], None, None, None, None, None))
-        about = (
-            "Rt is the number of cases that one case would cause if things stayed as they are at that time."
-        )
-        about += f" It is worked out at {len(times)} times here; epigen run --rt gives every time." * (
-            len(times) < len(grid)
-        )
+        about = "Rt is the number of cases that one case would cause if things stayed as they then are."
+        about += f" It is worked out at {len(times)} of the output times." * (len(times) < len(grid))
         return join([paragraph(about), figure(run_sheet(run, list(run)[1]))])
 
     def scenarios(self) -> Markup:
-        """The series of most interest, and the model's last outputs, which tend to be its headline figures."""
+        """The series of most interest, and the last outputs, which tend to be the headline figures."""
         totals, model = curves.totals(self._run, None), self.setting.model
         ranked = [curve.name for curve in curves.by_interest(totals)]
         outputs = [curve.name for curve in totals[::-1] if model.quantities[curve.name].kind == "output"]

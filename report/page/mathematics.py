@@ -38,12 +38,13 @@ def _veiled(text: str) -> str:
 def mathml(latex: str) -> Markup:
     converter = require("latex2mathml.converter", "report", "typesetting mathematics")
     found = _WORD.sub(lambda match: f"<mi>{re.sub('<.*?>', '', match[0])}</mi>", converter.convert(latex))
+    found = re.sub('(form="prefix">[^<]*</mo><mo)(?=>&#x02212;)', r'\1 form="prefix"', found)  # as in exp(-x)
     found = re.sub("[\U000f0000-\U000f007f]", lambda match: escape(chr(ord(match[0]) - _SHIFT)), found)
     return Markup(found)
 
 
 def font(page: str) -> str:
-    """As a data address, the part of STIX Two Math that a page uses. Few systems have a font for mathematics."""
+    """The part of STIX Two Math that a page uses, as a data URL: few systems have such a font."""
     subset, fonts = (require(f"fontTools.{part}", "report", "a report") for part in ("subset", "ttLib"))
     formulas = "".join(re.findall("<math.*?</math>", page, re.DOTALL))
     letters = set(html.unescape(formulas)) | set(string.printable) | set("√ℎ")
@@ -84,7 +85,7 @@ class Html:
         return mathml(self.tex.name(name))
 
     def _flowing(self, pieces: Iterable[tuple[str, float]]) -> Markup:
-        """MathML never wraps, so each piece is a formula of its own. The {} keeps a sign spaced as between terms."""
+        """MathML never wraps, so each piece is a formula. The {} spaces a sign as between terms."""
         return Markup("<wbr>").join(mathml("{}" * bool(at) + piece) for at, (piece, _) in enumerate(pieces))
 
     def heading(self, text: str) -> str:

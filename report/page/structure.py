@@ -65,7 +65,8 @@ class Structure:
         steps = f", in steps of {clock.every:g}" * clock.discrete
         sizes = f"{len(model.of_kind('compartment')):,} compartments"
         sizes += f" and {model.state_size:,} states" * (model.state_size > len(model.states))
-        return f"Model {model.name}: {sizes}, from {moment(clock, clock.start)} to {moment(clock, clock.end)}{steps}."
+        span = f"from {moment(clock, clock.start)} to {moment(clock, clock.end)}"
+        return f"Model {model.name}: {sizes}, {span}{steps}."
 
     def _not_drawn(self, flows: Sequence[Flow]) -> tuple[str, ...]:
         first, names = flows[0], ", ".join(flow.source.name for flow in flows if flow.source)

@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from ...runtime.compare import Scenarios
 from ...runtime.results import Trajectory
+from ..fitting import _errors, _estimate
 from ..layout import moment, number
 from ..text import _change, _label, _when
 from .markup import join, paragraph, table, tag
@@ -74,24 +75,16 @@ def comparison_tables(compared: Scenarios, names: Sequence[str]) -> Markup:
 
 
 def fit_tables(fit: Fitted) -> Markup:
-    estimates = [
-        (
-            tag("code", one.name),
-            *map(number, (one.value, one.error)),
-            f"{number(one.low)} to {number(one.high)}",
-            one.remark,
-        )
-        for one in (*fit.estimates.values(), *filter(None, [fit.dispersion]))
-    ]
-    scores = [
-        (name, f"{one.points:,}", number(one.rmse), f"{one.relative:.2%}") for name, one in fit.scores.items()
-    ]
-    about = f"Fitted to {fit.settings.data} up to {moment(fit.clock, fit.until)}."
+    estimates = [_estimate(one) for one in (*fit.estimates.values(), *filter(None, [fit.dispersion]))]
+    scores = [(name, f"{one.points:,}", *_errors(one)) for name, one in fit.scores.items()]
+    settings = fit.settings
+    where = "".join(f", {column} = {value}" for column, value in settings.where.items())
+    about = f"Fitted to {settings.data}{where}, up to {moment(fit.clock, fit.until)}."
     return join(
         [
-            paragraph(f"{about} The loss ({fit.settings.loss}) is {number(fit.loss, 6)}."),
-            table(("param", "estimate", "standard error", "95% interval", ""), estimates, (1, 2, 3)),
-            table(("series", "points", "RMSE", "relative error"), scores, (1, 2, 3)),
+            paragraph(f"{about} The loss ({settings.loss}) is {number(fit.loss, 6)}."),
+            table(("param", "estimate", "error", "95% from", "to", ""), estimates, range(1, 5)),
+            table(("series", "points", "RMSE", "relative"), scores, (1, 2, 3)),
             *(paragraph(note, "notice") for note in fit.notes),
         ]
     )

@@ -34,11 +34,16 @@ def _title(seen: Observed) -> str:
 def _panel(fit: Fitted, forecast: Projection | None, seen: Observed, log: bool, ax: Axes) -> None:
     at, shown = partial(style.abscissa, fit.clock), [fit.curves[seen.series], seen.values]
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.6, "color": style.INK, "mew": 0.6}
-    ax.plot(at(seen.time), seen.values, label="data", alpha=0.7, **dots)
+    ax.plot(at(seen.time), seen.values, label="data", alpha=0.7, zorder=3, **dots)
     held = seen.held_time <= forecast.time[-1] if forecast else slice(0)
     if len(seen.held_time[held]):
         ax.plot(
-            at(seen.held_time[held]), seen.held_values[held], label="data not fitted", mfc="white", **dots
+            at(seen.held_time[held]),
+            seen.held_values[held],
+            label="data not fitted",
+            mfc="white",
+            zorder=3,
+            **dots,
         )
         shown.append(seen.held_values[held])
     ax.plot(at(fit.time), fit.curves[seen.series], label="fit", **style.pen(0))

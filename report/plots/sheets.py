@@ -107,13 +107,13 @@ def pictures(sheet: Sheet) -> tuple[list[bytes], bytes | None]:
     """Each panel as an SVG, and the legend if they share one."""
     drawn, axes = [], []
     for panel in sheet.panels:
-        figure = _figure(*((5.6, 3.4) if len(sheet.panels) == 1 else (_WIDTH, _HEIGHT)))
+        figure = _figure(*((4.8, 3.2) if len(sheet.panels) == 1 else (_WIDTH, _HEIGHT)))
         axes.append(figure.add_subplot())
         panel.draw(axes[-1])
         drawn.append(_svg(figure))
     if not sheet.shared_key or not (key := _key(axes)):
         return drawn, None
-    _legend(figure := _figure(1, 1), key, 5.6, loc="center")
+    _legend(figure := _figure(1, 1), key, 4.8, loc="center")
     return drawn, _svg(figure, bbox_inches="tight", pad_inches=0.02)
 
 

@@ -1,0 +1,148 @@
+import sys
+
+import pytest
+
+import epigen
+from epigen import specs
+from epigen.dsl.setting import Setting
+from epigen.report.page.structure import Structure
+
+MISSING = "could not be worked out"
+PARTS = ["Flows", "Compartments", "Params", "Equations", "Reproduction number", "Equilibria", "Run", "Rt"]
+SIR = """
+time 0 to 40
+compartments S, I, R
+param beta = 0.6
+param gamma = 0.2
+S -> I @ beta * I / 1000
+I -> R @ gamma
+init S = 999
+init I = 1
+scenario half "Half the contacts" { beta = beta / 2 }
+"""
+
+# Whether any two of the diagram's labels and boxes that are on show overlap, other than a box and its own text.
+OVERLAPS = """() => {
+  const shown = [...document.querySelectorAll('.diagram svg > g:not(:has(title)), .diagram svg > rect')]
+    .map(one => [one.tagName, one.getBoundingClientRect()]).filter(([, box]) => box.width)
+  const within = (a, b) => a.left >= b.left && a.right <= b.right && a.top >= b.top && a.bottom <= b.bottom
+  const meet = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom
+  return shown.length < 3 || shown.some(([kind, a], i) => shown.slice(i + 1).some(
+    ([, b]) => meet(a, b) && !(kind == 'rect' && within(b, a))))
+}"""
+
+
+@pytest.fixture
+def sir(monkeypatch):
+    monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
+    return epigen.parse(SIR)
+
+
+@pytest.mark.parametrize("name", ["sir", "seahir_q", "regional_centre", "seahir_q_national"])
+def test_a_report_opens_offline_at_the_width_of_a_phone(name, opened):
+    model = epigen.load(name)
+    page = opened(model.report())
+    assert page.locator("h2").all_inner_texts() == PARTS + ["Scenarios"] * bool(model.scenarios)
+    lacking = page.locator("section", has_text=MISSING).locator("h2").all_inner_texts()
+    assert lacking == ["Equilibria"] * name.endswith("national")
+    assert not page.evaluate(OVERLAPS)
+    page.set_viewport_size({"width": 1200, "height": 800})
+    assert not page.evaluate(OVERLAPS)
+    assert "\\" not in "".join(page.locator("math").all_text_contents())
+
+
+@pytest.mark.parametrize("name", specs.names())
+def test_every_bundled_model_can_be_drawn_and_typeset(name):
+    about = Structure(Setting.of(epigen.load(name)._model))
+    assert "<svg" in about.flows()
+    typeset = about.compartments() + about.params() + about.equations()
+    assert "<math" in typeset and "\\" not in typeset
+
+
+def test_indices_and_sums_are_kept():
+    typeset = Structure(Setting.of(epigen.load("regional_centre")._model)).equations()
+    assert typeset.count("<mi>d</mi><mi>t</mi>") == 5
+    assert "&#x02211;" in typeset and "<mi>region</mi>" in typeset
+
+
+def test_a_users_text_stays_text(odd, opened):
+    page = opened(odd.report())
+    assert page.title() == r"From $5 to $6 <script>alert(1)</script> 100% a_b \input{x} #1 São 北京"
+    text = page.locator("main").inner_text()
+    for written in (
+        r"<script>alert(2)</script> $\frac{$",
+        "</svg><img src=x>",
+        "$ <script>alert(4)</script>",
+    ):
+        assert written in text
+    assert "<b>&amp;$x$" in page.locator("mtext").all_text_contents()
+    assert MISSING not in text
+
+
+def test_the_report_follows_the_scenario_and_the_values_given(sir):
+    page = sir.report(params={"gamma": 0.1}, scenario="half")
+    assert "<mn>3.0000</mn>" in page  # 0.3 / 0.1
+    assert "Scenario half: Half the contacts." in page and "Set for this report: gamma." in page
+
+
+def test_a_part_that_fails_says_why_and_the_rest_appears(monkeypatch, opened):
+    monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
+    page = opened(epigen.parse("time 0 to 9\ncompartments A, B\nA -> B @ 0.1\ninit A = 1").report())
+    assert "has no R0" in page.locator("#reproduction-number").inner_text()
+    assert page.locator("#run img").count() and page.locator("#flows svg").count()
+
+
+def test_warnings_are_in_the_page_too(sir):
+    with pytest.warns(epigen.EpigenWarning, match="outside the run"):
+        page = epigen.parse(SIR + "at 500: beta = 0").report()
+    assert "<h2>Warnings</h2>" in page and "outside the run" in page
+
+
+def test_a_saved_fit_is_shown_against_its_data(decay_fit, command, tmp_path, opened):
+    model, fit, _ = decay_fit
+    fit.save(tmp_path / "fit.json")
+    page = opened(model.report(fit=tmp_path / "fit.json"))
+    assert page.locator("#fit img").first.get_attribute("alt") == "A, against the column left"
+    assert float(page.locator("#params td.number").inner_text()) == pytest.approx(0.1, rel=0.01)
+
+
+def test_the_command_writes_report_html(sir, command, tmp_path):
+    (tmp_path / "m.epi").write_text(SIR)
+    assert command("report", "m.epi").returncode == 0
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").startswith("<!DOCTYPE html>")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-o", "m"], "would overwrite the input"),
+        (["-o", "m.pdf"], "a report is HTML"),
+        (["-o", "nowhere/m.html"], "there is no folder"),
+        (["--scenario", "halve"], "did you mean 'half'"),
+        (["--set", "bta=1"], "did you mean 'beta'"),
+    ],
+)
+def test_a_wrong_request_is_refused_before_any_work(arguments, message, command, tmp_path):
+    (tmp_path / "m").write_text(SIR)
+    done = command("report", "m", *arguments)
+    assert done.returncode == 1 and message in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_a_missing_library_names_the_extra_and_notebooks_do_without(sir, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pygraphviz", None)
+    with pytest.raises(epigen.EpigenError, match=r"epigen-dsl\[report\]"):
+        sir.report()
+    assert "S, I, R" in sir._repr_html_()
+
+
+def test_everything_displays_in_a_notebook(odd, decay_fit, opened):
+    from matplotlib import pyplot
+
+    model, fit, _ = decay_fit
+    typeset = [odd, odd.r0()]
+    plotted = [odd.simulate(), odd.compare(), model.ensemble(n=4, seed=1), fit, model.forecast(fit, 5)]
+    cells = [shown._repr_html_() for shown in typeset + plotted]
+    assert all("<math" in cell for cell in cells[:2]) and all("<img alt" in cell for cell in cells[2:])
+    assert MISSING not in "".join(cells) and not pyplot.get_fignums()
+    opened('<!DOCTYPE html><meta charset="utf-8">' + "".join(cells))
