@@ -71,8 +71,8 @@ def run(
     )
     if output is not None:
         result.save(output, long)
-    _plot(result, plot, log)
     o.show(result, output)
+    _plot(result, plot, log)
 
 
 def compare(
@@ -111,8 +111,8 @@ def compare(
     )
     if output is not None:
         result.save(output, long)
-    _plot(result, plot, log)
     o.show(result, output)
+    _plot(result, plot, log)
 
 
 def ensemble(
@@ -177,8 +177,8 @@ def ensemble(
     )
     if bands is not None:
         result._bands().save(bands)
-    _plot(result, plot, log)
     o.show(result, "-" if bands == "-" else output)
+    _plot(result, plot, log)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"run": run, "compare": compare, "ensemble": ensemble}

@@ -125,7 +125,7 @@ def _starting_point(out: Writer, r0: Reproduction) -> list[str]:
 
 def _matrices(out: Writer, r0: Reproduction) -> list[str]:
     found = r0._formulas
-    about = "Near that state, F holds the rates of new infections, and V those of all other moves of the infected."
+    about = "Near that state, F holds the rates of new infections, and V all other moves of the infected."
     blocks = [out.heading("3. New infections and transitions")]
     if found.F is None:
         return [*blocks, out.paragraph(f"{about} They were worked out in numbers only: {found.reason}.")]

@@ -156,11 +156,12 @@ class Printer(LatexPrinter):  # type: ignore[misc]
             value, test = node.args[0]
             factor = "" if value == 1 else rf" \, {self._factor(value)}"
             return rf"\mathbf{{1}}_{{{self._print(test)}}}{factor}"
-        rows = (
-            self._print(value)
-            + (r" & \text{otherwise}" if test == sp.true else rf" & \text{{if }} {self._print(test)}")
-            for value, test in node.args
-        )
+        values = [self._print(value) for value, _ in node.args]
+        tests = [
+            r"\text{otherwise}" if test == sp.true else rf"\text{{if }} {self._print(test)}"
+            for _, test in node.args
+        ]
+        rows = map(" & ".join, zip(values, tests, strict=True))
         return r"\left\{\begin{array}{ll}" + r" \\ ".join(rows) + r"\end{array}\right."
 
     def _operator(self, node: Any) -> tuple[str, tuple[Any, ...]]:

@@ -65,7 +65,7 @@ def escaped(text: str) -> str:
 
 
 def _stand_in(letter: str) -> str:
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if letter in _OTHERS or not base.isascii() or not set(marks) <= _ACCENTS.keys():
         return _OTHERS.get(letter, rf"\mbox{{\scriptsize[U+{ord(letter):04X}]}}")
     for mark in marks:

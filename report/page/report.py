@@ -30,7 +30,7 @@ def require_libraries() -> None:
 def _choices(findings: Findings, fit: Fitted | None) -> list[str]:
     """How the values differ from those in the model's file."""
     model, name, found = findings.setting.model, findings.scenario, []
-    if name in model.scenarios:
+    if name and name in model.scenarios:
         found.append(f"Scenario {name}{f': {title}' if (title := model.scenarios[name].title) else ''}.")
     if fit:
         found.append(f"Values from the fit: {listing(fit.params, 20)}.")

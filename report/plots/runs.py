@@ -22,7 +22,7 @@ _MOST_PANELS, _MOST_BY_STRATUM = 12, 3
 
 
 def _line(results: Results, ax: Axes, values: Floats, **options: Any) -> None:
-    few = {"marker": "o", "markersize": 3} if len(results.time) < 20 else {}
+    few: dict[str, Any] = {"marker": "o", "markersize": 3} if len(results.time) < 20 else {}
     ax.plot(style.abscissa(results._catalogue.clock, results.time), values, **few, **options)
 
 

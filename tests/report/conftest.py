@@ -23,7 +23,7 @@ scenario _half "$ <script>alert(4)</script>" { β = β / 2 }
 
 
 @pytest.fixture(autouse=True)
-def _closed_figures(monkeypatch):
+def _closed_figures():
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
@@ -89,7 +89,8 @@ def decay_fit(monkeypatch):
 
     monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
     model = epigen.parse(
-        "time 2021-03-01 to 2021-03-31\ncompartments A\nparam k = 0.3 ~ uniform(0.01, 1)\nA -> @ k\ninit A = 1000"
+        "time 2021-03-01 to 2021-03-31\ncompartments A\n"
+        "param k = 0.3 ~ uniform(0.01, 1)\nA -> @ k\ninit A = 1000"
     )
     days = np.arange(31)
     counts = 1000 * np.exp(-0.1 * days) + (-1.0) ** days

@@ -21,7 +21,7 @@ init I = 1
 scenario half "Half the contacts" { beta = beta / 2 }
 """
 
-# Whether any two of the diagram's labels and boxes that are on show overlap, other than a box and its own text.
+# Whether any two of the diagram's labels and boxes overlap, other than a box and its own text.
 OVERLAPS = """() => {
   const shown = [...document.querySelectorAll('.diagram svg > g:not(:has(title)), .diagram svg > rect')]
     .map(one => [one.tagName, one.getBoundingClientRect()]).filter(([, box]) => box.width)
@@ -98,7 +98,7 @@ def test_warnings_are_in_the_page_too(sir):
     assert "<h2>Warnings</h2>" in page and "outside the run" in page
 
 
-def test_a_saved_fit_is_shown_against_its_data(decay_fit, command, tmp_path, opened):
+def test_a_saved_fit_is_shown_against_its_data(decay_fit, tmp_path, opened):
     model, fit, _ = decay_fit
     fit.save(tmp_path / "fit.json")
     page = opened(model.report(fit=tmp_path / "fit.json"))

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 import epigen
 from epigen.report.plots import save_plot
 
-DECAY = "time 0 to 20\n{}\nparam k = 0.1 ~ uniform(0.05, 0.2)\nA -> @ k\ninit A = 100\nscenario fast {{ k = 0.3 }}"
+DECAY = "time 0 to 20\n{}\nparam k = 0.1 ~ normal(0.1, 0.01)\nA -> @ k\ninit A = 100\n"
+DECAY += "scenario fast {{ k = 0.3 }}"
 
 
 @pytest.fixture(autouse=True)
