@@ -1,8 +1,8 @@
 """A model as a process in whole people: the routines that it needs, and the source of its module.
 
-A channel is one flow in one stratum. The routine `flow_rates` gives the sides of the sparse flows' terms, then
-the rate of every channel of the other flows. `drift` and `counted` give what each tally gains with time and
-with the events just counted, and `move_N` the number that an event moves.
+A channel is one flow in one stratum. The routine `flow_rates` gives the sides of the sparse flows' terms,
+then the rate of every channel of the other flows. `drift` and `counted` give what each tally gains with time
+and with the events just counted, and `move_N` the number that an event moves.
 """
 
 from __future__ import annotations
@@ -87,7 +87,7 @@ class Scheme:
 
     def _result(self, expr: Expr, indices: tuple[Index, ...], span: Span) -> Statement:
         """By way of a let, as only those are guarded against overflow."""
-        name = f"chance#{len(self._added)}"
+        name = f"chance#let{len(self._added)}"
         self._added[name] = Quantity("let", name, indices, expr, span)
         return Statement(name + "#out", indices, ref(name, indices))
 
@@ -126,7 +126,9 @@ class Scheme:
         """Where in the state each channel's source, target and counter lie, or -1: (3, channel)."""
         model, counter = self.model, self.model.quantities.get(flow.name + COUNT)
         found = np.full((3, math.prod(grid.shape)), -1)
-        for row, place in zip(found, (flow.source, flow.target, counter and counter.ref), strict=True):
+        for row, place in zip(
+            found, (flow.source, flow.target, counter.ref if counter else None), strict=True
+        ):
             if place:
                 row[:] = model.offsets[place.name].start + grid.flat(place, model.shape(place.name))
         found[:2, found[0] == found[1]] = -1  # to stay where one is competes with no way out

@@ -184,7 +184,7 @@ def _troubles(runs: Members) -> list[str]:
 
 def ensemble_summary(runs: Members) -> str:
     names, clock = list(runs), runs._catalogue.clock
-    rows = [("series", "", "median", "2.5%", "97.5%")]
+    rows: list[tuple[str, ...]] = [("series", "", "median", "2.5%", "97.5%")]
     for name in names:
         peak, t, final = map(_spread, runs.peaks(name))
         nearest = runs.time[np.abs(runs.time - np.array(t)[:, None]).argmin(axis=1)]

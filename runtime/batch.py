@@ -73,18 +73,17 @@ def prepare_batch(
     refused: dict[int, str] = {}
     for name, _, value, _ in overrides:
         if not isinstance(value, Sparse) and not np.isfinite(value).all():
-            bad = ~np.isfinite(value).reshape(-1, value.shape[-1]).all(axis=0)
+            broken = ~np.isfinite(value).reshape(-1, value.shape[-1]).all(axis=0)
             refused |= dict.fromkeys(
-                (first + np.flatnonzero(bad)).tolist(), f"{name.partition('#')[0]} is not finite"
+                (first + np.flatnonzero(broken)).tolist(), f"{name.partition('#')[0]} is not finite"
             )
     for bad, fault in inputs.faults:
         refused = (
             dict.fromkeys((first + np.flatnonzero(np.broadcast_to(bad, runs))).tolist(), one_line(fault))
             | refused
         )
-    if refused and len(
-        inputs.packed.slots
-    ):  # NaN params end those runs at once, where bad ones might never end
+    if refused and len(inputs.packed.slots):
+        # NaN params end those runs at once, where bad ones might never end.
         inputs.packed.values[np.array(list(refused)) - first] = np.nan
     return Batch(first, runs, overrides, inputs.packed, inputs.stops, refused), inputs.doubts
 

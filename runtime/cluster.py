@@ -74,8 +74,8 @@ class Cluster:
     ) -> Iterator[_Result]:
         """Each `function(shared, item, progress=)` in order. Few are under way, so memory stays bounded."""
         release, token, waiting = _release(), uuid.uuid4().hex, collections.deque[Any]()
-        # A task, unlike scattered data, is redone if the worker that holds it dies.
-        packed = self._submit(bytes, pickle.dumps(shared))
+        # Sent with every task: Dask would keep tasks that depend on one copy on the worker that holds it.
+        packed = pickle.dumps(shared)
         try:
             for item in items:
                 waiting.append(self._submit(_work, function, release, token, packed, pickle.dumps(item)))
@@ -93,7 +93,7 @@ class Cluster:
             raise RunError(message, hint=f"{_SAME_RELEASE}, and enough memory") from None
         finally:
             with contextlib.suppress(Exception):
-                for future in [*waiting, packed]:
+                for future in waiting:
                     future.release()
 
     def _submit(self, *call: Any) -> Any:

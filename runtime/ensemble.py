@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..dsl.overrides import Override
 from ..dsl.setting import Setting
 from ..grammar.errors import ModelError
+from .batch import of_runs
 from .gathering import Gathering
 from .job import Job, remembered
 from .members import Members
@@ -30,14 +32,18 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _people(plan: Plan, setting: Setting) -> float:
-    def count() -> float:
-        constants = plan.program.constants
-        return population(
-            plan, constants.start(constants.evaluate(setting.overrides, base=plan.defaults))[:, 0]
-        )
+def _people(plan: Plan, setting: Setting, varied: Sequence[Override]) -> float:
+    """What tolerances are measured against. The first run counts too, as the starting sizes may be varied."""
 
-    return count() if setting.overrides else remembered(plan, "people", count)
+    def count(*more: Override) -> float:
+        constants = plan.program.constants
+        start = constants.start(constants.evaluate([*setting.overrides, *more], base=plan.defaults))
+        return population(plan, start[:, 0])
+
+    usual = count() if setting.overrides else remembered(plan, "people", count)
+    if all(override.name in plan.plain_params for override in varied):
+        return usual
+    return max(usual, count(*of_runs(varied, 0, 1)))
 
 
 def _request(plan: Plan, times: Any, until: Any, keep: Any) -> Request:
@@ -50,24 +56,24 @@ def _request(plan: Plan, times: Any, until: Any, keep: Any) -> Request:
 
 def ensemble(
     plans: Plans,
-    values: Any = None,
-    times: Any = None,
-    params: Mapping[str, Any] | None = None,
-    scenario: str | None = None,
-    keep: Sequence[str] | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
+    values: Any,
+    times: Any,
+    params: Mapping[str, Any] | None,
+    scenario: str | None,
+    keep: Sequence[str] | None,
+    rtol: float | None,
+    atol: float | None,
     *,
-    n: int | None = None,
-    seed: int | None = None,
-    vary: Mapping[str, str] | None = None,
-    stochastic: bool | str = False,
-    threads: int | None = None,
-    cluster: Any = None,
-    until: Any = None,
-    output: str | os.PathLike[str] | None = None,
-    long: bool = False,
-    progress: Any = None,
+    n: int | None,
+    seed: int | None,
+    vary: Mapping[str, str] | None,
+    stochastic: bool | str,
+    threads: int | None,
+    cluster: Any,
+    until: Any,
+    output: str | os.PathLike[str] | None,
+    long: bool,
+    progress: Any,
 ) -> Members:
     """`progress(done, total)` is called as runs finish."""
     plan, setting = plans.choose(scenario, params)
@@ -89,7 +95,11 @@ def ensemble(
         )
     if setting.plus(*varied).stages() != setting.stages():
         raise ModelError("the number of stages cannot be varied", hint="set it with --set (params=)")
-    accuracy = leap_tolerances(rtol, atol) if method else tolerances(plan, _people(plan, setting), rtol, atol)
+    accuracy = (
+        leap_tolerances(rtol, atol)
+        if method
+        else tolerances(plan, _people(plan, setting, varied), rtol, atol)
+    )
     job = Job(setting, request.times, request.names, accuracy, seed, method)
     job.plan, job.request = plan, request
     gathering = Gathering(

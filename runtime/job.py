@@ -66,11 +66,10 @@ class Job:
     def solve(
         self, batch: Batch, results: Floats, threads: int, offset: int = 0, progress: Progress | None = None
     ) -> Solved:
-        plan = self.plan
-        task, where = (batch, self.request, self.tolerances), (results, threads, offset, progress)
+        plan, task = self.plan, (batch, self.request, self.tolerances, results, threads, offset, progress)
         if isinstance(plan, StochasticPlan):
-            return Solved(*solve_replicates(plan, *task, self.stochastic, self.seed, *where))
-        return Solved(solve_batch(plan, *task, *where), {"native" if plan.stepper(plan.lanes) else "numpy"})
+            return Solved(*solve_replicates(plan, self.stochastic, self.seed, *task))
+        return Solved(solve_batch(plan, *task), {"native" if plan.stepper(plan.lanes) else "numpy"})
 
     def piece(self, batch: Batch, threads: int = 1, progress: Progress | None = None) -> Piece:
         results = self.request.allocate(batch.runs)

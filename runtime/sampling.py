@@ -168,7 +168,7 @@ def members(
         raise ModelError(problem, hint="give one value of each param for each run, or n to draw them")
     draws = [_varied(model, key, text) for key, text in (vary or {}).items()]
     fixed = [override[:2] for override in setting.overrides[setting.beneath :]]
-    for name, selection, *_ in [*given, *draws]:
+    for name, selection in [*(one[:2] for one in given), *(draw[:2] for draw in draws)]:
         if (name, selection) in fixed:
             raise ModelError(f"'{name}' is both set and varied", hint="do one or the other")
         fixed.append((name, selection))

@@ -123,11 +123,11 @@ class StochasticPlan(Plan):
 
 def solve_replicates(
     plan: StochasticPlan,
+    method: str,
+    seed: int,
     batch: Batch,
     request: Request,
     tolerances: tuple[float, float, float],
-    method: str,
-    seed: int,
     results: Floats,
     threads: int,
     offset: int = 0,
