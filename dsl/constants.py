@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,7 @@ class Constants:
             [np.broadcast_to(part.reshape(-1, part.shape[-1]), (part[..., 0].size, runs)) for part in parts]
         )
 
-    def faults(self, evaluator: Evaluator) -> Iterator[tuple[Floats, Diagnostic]]:
+    def faults(self, evaluator: Evaluator) -> Iterator[tuple[Any, Diagnostic]]:
         """For each thing that is wrong with the values: which runs it holds for, and the error."""
         model = self.model
         for name, span in ((state.name, state.span) for state in model.states):

@@ -50,10 +50,10 @@ def _terminal(tokens: list[Token], at: int, accepted: Any) -> str:
 
 def _parse(tokens: list[Token], start: str) -> Any:
     def after(count: int) -> Any:
-        parser = _lark().parse_interactive("", start=start)
+        parser: Any = _lark().parse_interactive("", start=start)
         for at, token in enumerate(tokens[:count]):
             try:
-                parser.feed_token(token._replace(type=_terminal(tokens, at, parser.choices())))  # type: ignore[arg-type]
+                parser.feed_token(token._replace(type=_terminal(tokens, at, parser.choices())))
             except UnexpectedToken:
                 raise syntax_error(tokens, at, _accepted(after(at))) from None
         return parser

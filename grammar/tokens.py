@@ -70,6 +70,7 @@ def _line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
             continue
         if kind == "STRING":
             value = unicodedata.normalize("NFC", re.sub(r'\\(["\\])', r"\1", value[1:-1]))
+            value = value.replace("\u00a0", " ")
         elif kind == "UNCLOSED":
             kind, value, length = "BAD", value[0], 1
         elif kind == "NAME":

@@ -15,7 +15,7 @@ _MOST_FACTORS = 200  # a long chain of lets is not followed to its end for every
 
 
 def _has_factor(rate: Expr, source: Ref, model: Model) -> bool:
-    seen, pending = set(), [rate]
+    seen, pending = set[Expr](), [rate]
     while pending and len(seen) < _MOST_FACTORS:
         factors, divisors = parts(unsigned(pending.pop())[1])
         if any(source.name in divisor.names and isinstance(divisor, Ref) for divisor in divisors):

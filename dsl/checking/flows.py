@@ -129,7 +129,7 @@ def check_event(scope: Scope, statement: s.Event) -> list[Event]:
     else:
         assert isinstance(action, s.Assignment)
         resolver = Resolver(scope, statement.trigger, *action)
-    trigger = ZERO
+    trigger: Expr = ZERO
     with scope.collecting():
         if statement.kind == "at" and getattr(statement.trigger, "operators", ("",))[0] in (
             *COMPARISONS,

@@ -175,15 +175,16 @@ def test_a_name_clashes_with_nothing(name):
 
 @pytest.mark.parametrize("name", ["x", "constant", "data", "list", "n", "fires", "size", "cumulative"])
 def test_a_name_clashes_with_no_hidden_name(name):
-    text = """dim age = 2
+    text = """time 0 to 1 every 0.25 discrete
+        dim age = 2
         compartments {A}, B, C over age
         param {p}[age] = [1, 2]
         let {f} = delay({A}, 0.5, 0) + steps([0, 1], [{p}[1], 3])
         {A} -> B @ exp(-{p}) * {A}^0.5 * {f} / (1 + {f})
-        B -> C after 0.7
+        B -> C after 0.75
         init {A} = 5
         init B = 1
-        at 0.2: {A} -> C @ 0.5
+        at 0.25: {A} -> C @ 0.5
         output y = cumulative({A}) + C
         scenario s {{
           {p}[1] = 3
@@ -191,9 +192,9 @@ def test_a_name_clashes_with_no_hidden_name(name):
           {p} = {p} / 4
         }}"""
     plain = {"A": "A", "p": "p", "f": "f"}
-    expected = run(text.format(**plain), [1], scenario="s", rtol=1e-4)["y"]
+    expected = run(text.format(**plain), [1], scenario="s")["y"]
     for role in plain:
-        assert_allclose(run(text.format(**plain | {role: name}), [1], scenario="s", rtol=1e-4)["y"], expected)
+        assert_allclose(run(text.format(**plain | {role: name}), [1], scenario="s")["y"], expected)
 
 
 def test_names_are_case_sensitive_and_normalised():

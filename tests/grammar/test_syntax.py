@@ -53,7 +53,7 @@ def test_a_file_may_have_any_usual_encoding_and_line_end(tmp_path, encoding, lin
         ("-", "–"),
         ("*", "×"),
         ("*", "·"),
-        (" I", "\u00a0I"),
+        (" ", "\u00a0"),
         (" @ ", "\u2009@\u200b\t"),
         ('"Jequié"', "“Jequié”"),
         ('"Jequié"', '"Jequié”'),
