@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .dsl.setting import Layered
 from .grammar.errors import DataError, warn
-from .runtime.fitting.inheritance import usable_params
+from .runtime.fitting.inheritance import merged, usable_params
 from .runtime.fitting.results import Fitted, Projection
 from .runtime.fitting.saved import read_fit, write_fit
 
@@ -82,11 +83,13 @@ def restore(model: Model, source: FitSource) -> Fitted:
     return found
 
 
-def over_fit(model: Model, source: FitSource, given: Mapping[str, Any]) -> Layered:
+def over_fit(
+    model: Model, source: FitSource, given: Mapping[str, Any], scenario: str | None = None
+) -> Layered:
     """`params` in which `given` wins over the scenario, and the scenario over the fit."""
     found = _opened(source)
-    if (scenario := found.settings.scenario) is not None:
-        warn(f"the fit was made under the scenario '{scenario}'", hint="it applies only if it is named again")
+    if (own := found.settings.scenario) not in (None, scenario):
+        warn(f"the fit was made under the scenario '{own}'", hint="it applies only if it is named again")
     return Layered(given, usable_params(model._model, found))
 
 
@@ -140,6 +143,7 @@ def forecast(
     *,
     params: Mapping[str, Any] | None = None,
     scenario: str | None = None,
+    earlier: FitSource | None = None,
     keep: Sequence[str] | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -147,5 +151,9 @@ def forecast(
     """The best, middle and worst case. The scenario and the seed are by default those of the fit."""
     from .runtime.fitting import forecast as stage
 
-    found = stage.forecast(model._plans, _opened(fit), days, periods, params, scenario, keep, seed, threads)
+    opened = _opened(fit)
+    if earlier is not None:
+        beneath = usable_params(model._model, _opened(earlier))
+        opened = replace(opened, params=merged(model._model, beneath, usable_params(model._model, opened)))
+    found = stage.forecast(model._plans, opened, days, periods, params, scenario, keep, seed, threads)
     return Forecast(**vars(found))

@@ -98,6 +98,7 @@ def forecast(
     ] = None,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
+    earlier: o.Fitted = None,
     keep: o.Keep = None,
     seed: o.Seed = None,
     threads: o.Threads = None,
@@ -115,13 +116,14 @@ def forecast(
     _check_format(output, long)
     _check_plot(plot, log)
     loaded, params = o.opened(model, sets, None)
-    o.guard(loaded, params, [output, plot], fitted)
+    o.guard(loaded, params, [output, plot], fitted, earlier)
     result = loaded.forecast(
         fitted,
         days,
         periods,
         params=params,
         scenario=scenario,
+        earlier=earlier,
         keep=o.names(keep),
         seed=seed,
         threads=threads,

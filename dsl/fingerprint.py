@@ -24,7 +24,9 @@ def fingerprint(model: Model) -> str:
         return _digest(type(node).__name__ + of_fields(node))
 
     def of_fields(item: Any) -> str:
-        return of([getattr(item, f.name) for f in dataclasses.fields(item) if f.name != "description"])
+        """A field at its default is left out, so that a release can add one without changing any digest."""
+        fields = [(f, getattr(item, f.name)) for f in dataclasses.fields(item) if f.name != "description"]
+        return of([(f.name, value) for f, value in fields if value != f.default])
 
     def of(item: Any) -> str:
         if isinstance(item, Expr):

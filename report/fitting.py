@@ -72,7 +72,7 @@ def fit_summary(fit: Fitted) -> str:
 def _basis(forecast: Projection) -> str:
     if not forecast.rates:
         return paragraph("The middle case is the fit, and the others are the edges of its 95% band.")
-    text = f"The cases hold these at their extremes over the last {_count(forecast.periods, 'period')}, and midway."
+    text = f"From the extremes of the last {_count(forecast.periods, 'period')}, and their mid-point."
     text += " Low and high are the 95% band of the middle case." * (len(forecast.cases) > len(CASES))
     rows = [(name, *map(number, values)) for name, values in forecast.rates.items()]
     return f"{paragraph(text)}\n{table([('', *CASES), *rows], indent=2)}"

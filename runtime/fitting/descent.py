@@ -90,7 +90,7 @@ def race(
     task: Task,
     starts: Floats,
     errands: Errands | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> Found:
     """Starts that have `errands` of their own are no rivals, and each is taken to its end."""
     free, rivals = task.problem.free, errands is None
@@ -134,7 +134,7 @@ def race(
                 votes[leader], votes[live[at]], done[at] = votes[leader] + votes[live[at]], 0, True
         live = live[~done]
         if progress:
-            progress(len(starts) - len(live), len(starts))
+            progress(len(starts) - len(live))
     return Found(best.points, best.costs, votes)
 
 

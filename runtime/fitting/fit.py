@@ -26,11 +26,12 @@ from .losses import Logs, Loss, loss_named
 from .observations import read_observations
 from .problem import Problem
 from .profile import profiles, too_narrow
-from .results import WARNING, Fitted, Settings
+from .results import WARNING, Estimate, Fitted, Settings
 from .search import Best, Progress, search
 from .uncertainty import Curvature, curvature, dispersion, estimates
 
-MOST_STARTS = 100_000
+MOST_STARTS = 10_000
+_SEARCH_HINT = "try more starts (--starts), narrower bounds or fewer free params"
 
 
 class Options(NamedTuple):
@@ -72,8 +73,8 @@ def _without_impossible(problem: Problem, loss: Loss, seed: int, doubts: list[Di
         out, never = never[: len(one.time)] & (one.values > 0), never[len(one.time) :]
         if out.any() and not out.all() and not (isinstance(loss, Logs) and not one.values.all()):
             message = (
-                f"{one.series} is 0 at {clock.show(one.time[out][0])} whatever the free params, where {one.column}"
-                f" is {one.values[out][0]:g}, which the {loss.name} loss cannot take"
+                f"{one.series} is 0 at {clock.show(one.time[out][0])} whatever the free params, where"
+                f" {one.column} is {one.values[out][0]:g}, which the {loss.name} loss cannot take"
             )
             doubts.append(Diagnostic(message, hint=f"left out: {out.sum()} of its values"))
             one = one._replace(time=one.time[~out], values=one.values[~out])
@@ -93,9 +94,20 @@ def _tidied(problem: Problem, best: Best) -> tuple[Floats, Curvature]:
     return best.point, found
 
 
-def _search_doubts(best: Best) -> list[Diagnostic]:
-    hint = "try more starts (--starts), narrower bounds or fewer free params"
-    return [Diagnostic("the search stopped before it had converged", hint=hint)] * (not best.converged)
+def _assessed(
+    task: Task, point: Floats, found: Curvature, profile: bool
+) -> tuple[dict[str, Estimate], dict[str, Floats], list[Diagnostic]]:
+    """The estimates with their intervals, any profiles, and the reasons to doubt them."""
+    listed, doubts = estimates(task.problem.free, point, found)
+    profiled = profiles(task, point, found) if profile else {}
+    if profiled:
+        listed = [one._replace(low=profiled[one.name].low, high=profiled[one.name].high) for one in listed]
+        if min(one.curve[:, 1].min() for one in profiled.values()) < -0.1:
+            doubts.append(Diagnostic("a profile found a better fit", hint=_SEARCH_HINT))
+    elif narrow := too_narrow(task, point, found):
+        message = f"the fit is lopsided in {listing(narrow)}, so intervals from its curvature are too narrow"
+        doubts.append(Diagnostic(message, hint="ask for the profile likelihood (--profile)"))
+    return {one.name: one for one in listed}, {name: one.curve for name, one in profiled.items()}, doubts
 
 
 def fit(
@@ -115,15 +127,14 @@ def fit(
     items = default_items(setting, given) if items is None else list(items)
     free, where = Free(setting, items, given), {str(k): str(v) for k, v in (options.where or {}).items()}
     until = model.clock.end if options.until is None else float(output_times(model, until=options.until)[-1])
-    name, observed, doubts, notes = read_observations(
-        model, data, match, where, options.time, until, loss, options.reading
-    )
-    problem = Problem(plans, setting, free, observed, thread_count(options.threads))
+    read = read_observations(model, data, match, where, options.time, until, loss, options.reading)
+    doubts, notes = list[Diagnostic](), read.notes
+    problem = Problem(plans, setting, free, read.observed, thread_count(options.threads))
     if loss.needs_positive:
         problem = _without_impossible(problem, loss, seed, doubts)
     if (count := sum(len(one.time) for one in problem.observed)) < len(free):
         raise DataError(
-            f"{name} has {count} observation{'s' * (count != 1)} to fit, fewer than the {len(free)} free numbers",
+            f"{read.name} has fewer observations to fit ({count}) than there are free numbers ({len(free)})",
             hint="free fewer params (--free), or fit more of the data",
         )
     with contextlib.ExitStack() as stack:
@@ -133,16 +144,10 @@ def fit(
         best = search(problem, loss.over(problem.observed), options.starts, seed, cluster, progress)
     point, found = _tidied(problem, best)
     time, curves, of_run = problem.curves(point)
-    listed, of_estimates = estimates(free, point, found)
-    doubts += [*of_run, *_search_doubts(best), *of_estimates]
-    profiled = profiles(Task(problem, best.loss, False), point, found) if options.profile else {}
-    if profiled:
-        listed = [one._replace(low=profiled[one.name].low, high=profiled[one.name].high) for one in listed]
-        if min(one.curve[:, 1].min() for one in profiled.values()) < -0.1:
-            doubts.append(Diagnostic("a profile found a better fit", hint="try more starts (--starts)"))
-    elif narrow := too_narrow(Task(problem, best.loss, False), point, found):
-        message = f"the fit is lopsided in {listing(narrow)}, so intervals from its curvature are too narrow"
-        doubts.append(Diagnostic(message, hint="ask for the profile likelihood (--profile)"))
+    listed, profiled, of_estimates = _assessed(Task(problem, best.loss, False), point, found, options.profile)
+    doubts += [*read.doubts(curves), *of_run, *of_estimates]
+    if not best.converged:
+        doubts.append(Diagnostic("the search stopped before it had converged", hint=_SEARCH_HINT))
     if best.votes == 1 < best.starts:
         notes.append("Only one start reached this fit, so more starts may find a better one.")
     for doubt in doubts:
@@ -153,16 +158,16 @@ def fit(
     return Fitted(
         params=params,
         loss=best.loss.value(found.means),
-        estimates={one.name: one for one in listed},
+        estimates=listed,
         covariance=found.covariance * np.outer(slopes, slopes),
         dispersion=dispersion(best.loss, found.means),
-        profiles={key: one.curve for key, one in profiled.items()},
+        profiles=profiled,
         observed=list(problem.observed),
         time=time,
         curves=curves,
         notes=[*notes, *found.notes, *(WARNING + str(replace(doubt, span=None)) for doubt in doubts)],
         settings=Settings(
-            *(name, where, items, loss.name, options.scenario, list(given)),
+            *(read.name, where, items, loss.name, options.scenario, list(given)),
             fitted=[key for key in params if key in estimated or key in before],
             seed=seed,
             starts=int(best.starts),

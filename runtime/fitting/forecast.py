@@ -89,9 +89,17 @@ class _Runs:
         return {name: array[:, self.skip :] for name, array in arrays.items()}
 
     def sign(self, name: str) -> int:
-        """More is worse, except in a compartment that starts with most of the people: the susceptible."""
-        spared = name in self.plan.model.offsets and dense(self.start.values[name]).sum() > self.people / 2
-        return -1 if spared else 1
+        """More is worse, except of the susceptible: the many at the start, whom others make leave."""
+        model = self.setting.model
+        if (
+            name not in model.offsets
+            or dense(self.start.values.get(name, np.zeros(1))).sum() <= self.people / 2
+        ):
+            return 1
+        led = followers(model, set(model.offsets) - {name})
+        return (
+            -1 if any(f.source and f.source.name == name and f.rate.names & led for f in model.flows) else 1
+        )
 
 
 def _cases(runs: _Runs, recent: Sequence[tuple[Floats, Floats, int]]) -> list[Floats]:

@@ -66,7 +66,7 @@ def usable_params(model: Model, fit: Fitted) -> dict[str, Any]:
 
 
 def as_fitted(model: Model, fit: Fitted, params: Mapping[str, Any], scenario: str | None) -> Setting:
-    """A fit's params lie beneath a scenario, but for those that were set over the one that it was made under."""
+    """A fit's params lie beneath a scenario, but for those set over the one that it was made under."""
     above = {}
     if scenario == fit.settings.scenario:
         changed, given = apply_scenario(model, scenario).quantities, fit.settings.given

@@ -25,8 +25,14 @@ _DIFFERENCES = re.compile(r"diff\((.+)\)")
 class Data(NamedTuple):
     name: str
     observed: list[Observed]
-    doubts: list[Diagnostic]
+    falls: dict[str, Diagnostic]  # by the column as it is matched, where a running total falls
     notes: list[str]
+
+    def doubts(self, curves: Mapping[str, Floats]) -> list[Diagnostic]:
+        """A series that falls in the fitted model too is no running total after all."""
+        rising = {name for name, y in curves.items() if np.diff(y).min(initial=0) >= -1e-6 * np.abs(y).max()}
+        totals = [x.column for x in self.observed if x.series in rising or _DIFFERENCES.fullmatch(x.column)]
+        return list(dict.fromkeys(self.falls[column] for column in totals if column in self.falls))
 
 
 def _table(data: Any, options: ReadOptions, wanted: str) -> Table:
@@ -85,23 +91,23 @@ class _Reader:
         self.spacing = float(spacings[counts.argmax()]) if len(counts) else model.clock.every
         self.follows = gaps <= GAP * self.spacing  # whether no row is missing before this one
         self.opens = self.times - np.where(self.follows, gaps, self.spacing)
-        self.doubts: list[Diagnostic] = []
+        self.falls: dict[str, Diagnostic] = {}
         self.notes: list[str] = []
 
     def _place(self, at: int) -> str:
         return f"{self.table.name}, row {self.table.rows[self.order[at]]}"
 
-    def _check_rising(self, column: str, values: Floats, cumulative: bool) -> None:
+    def _check_rising(self, matched: str, column: str, values: Floats) -> None:
         given = np.flatnonzero(~np.isnan(values) & (self.times <= self.until))
         falls = np.flatnonzero(np.diff(values[given]) < 0)
-        if cumulative and len(falls):
+        if len(falls):
             before, at = given[falls[0] : falls[0] + 2]
             more = f", and {len(falls) - 1} more time{'s' * (len(falls) > 2)} later" * (len(falls) > 1)
             message = (
                 f"{self._place(at)}: the cumulative column {column!r} falls from {values[before]:.10g} to"
                 f" {values[at]:.10g} at {_shown(self.model, self.times[at])}{more}"
             )
-            self.doubts.append(Diagnostic(message, hint="it is fitted as it stands"))
+            self.falls[matched] = Diagnostic(message, hint="it is fitted as it stands")
 
     def _refuse(self, wrong: np.ndarray, problem: str, hint: str) -> None:
         if wrong.any():
@@ -116,7 +122,8 @@ class _Reader:
         if np.isnan(values).all():
             raise DataError(f"{self.table.name} has no numbers in column {source!r}")
         self._refuse(np.isinf(values), f"the number in column {source!r} is infinite", "")
-        self._check_rising(source, values, bool(differences) or is_cumulative(model, series.name))
+        if differences or is_cumulative(model, series.name):
+            self._check_rising(column, source, values)
         if differences:
             values = np.where(self.follows, np.diff(values, prepend=np.nan), np.nan)
         window = self.spacing if is_incidence(model, series.name) else None
@@ -133,7 +140,7 @@ class _Reader:
         if self.loss.needs_positive and (negative := fitted & (values < 0)).any():
             self._refuse(
                 negative,
-                f"{column} is {values[negative][0]:.10g}, and the {self.loss.name} loss takes no negative counts",
+                f"{column} is {values[negative][0]:.10g}, but the {self.loss.name} loss takes no negatives",
                 "correct the cell or empty it, or use another loss",
             )
         if clock.discrete:
@@ -177,4 +184,4 @@ def read_observations(
         raise DataError(f"{table.name} has no rows below its header")
     reader = _Reader(table, model, time, until, loss)
     observed = [reader.read(label, column) for label, column in zip(labels, columns, strict=True)]
-    return Data(table.name, observed, list(dict.fromkeys(reader.doubts)), reader.notes)
+    return Data(table.name, observed, reader.falls, reader.notes)

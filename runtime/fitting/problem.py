@@ -55,7 +55,6 @@ class Problem:
     free: Free
     observed: Sequence[Observed]
     threads: int
-    differences: bool = False  # even where exact sensitivities apply
     failure: str = field(default="", init=False)  # why the last run to fail did so
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,14 +66,12 @@ class Problem:
 
     @cached_property
     def plan(self) -> Plan:
-        """That of the twin, if there is one: it also gives plain values, and so only one model is compiled."""
+        """The twin's, if there is one. It gives plain values too, so only one model is compiled."""
         model, names = self.setting.model, frozenset(block.name for block in self.free.blocks)
         for flow in model.flows:
             if flow.stay and flow.stay.stages and flow.stay.stages.names & followers(model, names):
                 raise ModelError("a number of stages cannot be fitted", flow.span, "fit each number apart")
         plan = self.plans.plan(self.setting)
-        if self.differences:
-            return plan
         if (key := ("twin", names)) not in plan.memo:
             lowered = self.setting.lowered()
             plan.memo[key] = Plan(model, twin(lowered, names)) if has_twin(lowered, names) else plan

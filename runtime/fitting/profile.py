@@ -29,7 +29,7 @@ def _pinned(task: Task, starts: Floats, which: np.ndarray) -> Errands:
 
 @np.errstate(all="ignore")
 def too_narrow(task: Task, point: Floats, found: Curvature) -> list[str]:
-    """A quick look at the ends of the intervals: the numbers for which the fit there is still clearly too good."""
+    """The numbers for which the fit is still clearly too good at an end of the interval."""
     free, variances = task.problem.free, np.diag(found.covariance)
     shifts, which = (
         found.reach * found.covariance / np.sqrt(variances)[:, None],

@@ -18,7 +18,7 @@ from .problem import Problem
 _WAVES = 16, 32, 64  # by default, more starts are added until enough agree on the best
 _ENOUGH = 3
 _CANDIDATES = 8  # points tried for each start
-_GROUP = 8  # starts in one task on a cluster
+_GROUP, _LOCAL_GROUP = 4, 128  # starts in one race: on a cluster, and here
 Progress = Callable[[int, int], None] | None
 
 
@@ -31,7 +31,7 @@ class Best(NamedTuple):
 
 
 def _starts(task: Task, candidates: Floats, count: int) -> tuple[Task, Floats]:
-    """The best half by their cost. The others come in order, since a poor start may lie in the best valley."""
+    """The best half by their cost, then others in order, as a poor start may lie in the best valley."""
     problem, loss, _ = task
     costs = loss.costs(problem.means(candidates, ROUGH, retry=False))
     if np.isinf(costs).mean() > 0.5:  # perhaps the model is stiff
@@ -43,16 +43,20 @@ def _starts(task: Task, candidates: Floats, count: int) -> tuple[Task, Floats]:
 
 
 def _races(task: Task, starts: Floats, cluster: Cluster | None, progress: Progress) -> list[Found]:
-    if not len(starts):
-        return []
-    if cluster is None:
-        return [race(task, starts, progress=progress)]
-    groups, found = -(-len(starts) // _GROUP), []
-    alone = task._replace(problem=replace(task.problem, threads=1))
-    for one in cluster.map(race, alone, [starts[first::groups] for first in range(groups)]):
-        found.append(one)
+    count, found = -(-len(starts) // (_GROUP if cluster else _LOCAL_GROUP)), list[Found]()
+    groups = [starts[first::count] for first in range(count)]
+
+    def tell(more: int) -> None:
         if progress:
-            progress(len(found) * len(starts) // groups, len(starts))
+            progress(sum(len(one.costs) for one in found) + more, len(starts))
+
+    if cluster:
+        results = cluster.map(race, task._replace(problem=replace(task.problem, threads=1)), groups)
+    else:
+        results = (race(task, group, progress=tell) for group in groups)
+    for one in results:
+        found.append(one)
+        tell(0)
     return found
 
 
@@ -86,8 +90,9 @@ def _search(
         found += _races(task, chosen, cluster, progress)
         tried += count
         if not any(np.isfinite(one.costs).any() for one in found):
+            cause = problem.failure or "its values are not finite"
             raise RunError(
-                f"the model could not be run from any start: {problem.failure or 'its values are not finite'}",
+                f"the model could not be run from any start: {cause}",
                 hint="check that it runs, and narrow the bounds of the free params",
             )
         points, costs, votes = map(np.concatenate, zip(*found, strict=True))
@@ -102,5 +107,5 @@ def search(
     problem: Problem, loss: Loss, starts: int | None, seed: int, cluster: Cluster | None, progress: Progress
 ) -> Best:
     if isinstance(loss, NegativeBinomial):  # which valley is the best depends on the dispersion
-        loss = _search(problem, loss, min(starts or _GROUP, _GROUP), seed, None, None).loss
+        loss = _search(problem, loss, min(starts or 8, 8), seed, None, None).loss
     return _search(problem, loss, starts, seed, cluster, progress)

@@ -40,11 +40,12 @@ compartments S, E, I
 param R0 = 3
 param stay = 4
 param t0 = 8
-param k = 200
+param k = 100
 param levels = 0.7
 param K[i in kind, j in kind] = R0 + i * j
 dim kind = 2
-S -> E @ radius(K) / 10 * linear([0, 10], [1, levels]) * (0.3 + exp(k * (t0 - t)) / (1 + exp(k * (t0 - t)))) * I / 1e3
+let early = exp(k * (t0 - t)) / (1 + exp(k * (t0 - t)))
+S -> E @ radius(K) / 10 * linear([0, 10], [1, levels]) * (0.3 + early) * I / 1e3
 E -> I after erlang(3, stay)
 init S = 990
 init E = 5
@@ -73,37 +74,34 @@ def problem_of(model, free, series, params=None):
 
 def derivatives(problem):
     point = problem.free.guess
-    return problem.linearised(point[None])[1][0] / problem.free.slopes(point)[:, None]
-
-
-def differences(model, name, value, series, params=None):
-    up, down = (
-        model.simulate(TIMES, {**(params or {}), name: value * (1 + step)}, rtol=1e-10)
-        for step in (1e-4, -1e-4)
-    )
-    change = [(up[one] - down[one]).reshape(len(TIMES), -1).sum(axis=1) for one in series]
-    return np.concatenate(change) / (2e-4 * value)
+    return problem.linearised(point[None], 1e-7)[1][0] / problem.free.slopes(point)[:, None]
 
 
 @pytest.mark.parametrize(
     ("text", "free", "series", "params"),
     [
         (EVENTS, ["q", "gamma", "cut", "share", "seeds", "factor"], ["I[old]", "R", "new"], None),
-        (EVENTS, ["gamma", "rate", "C[1, 2]", 'I["old"]'], ["I"], {"slow": 0.05}),
-        (STAGES, ["R0", "stay", "levels", "E"], ["E", "I"], None),
+        (EVENTS, ["gamma", "rate", "C[1, 2]", 'I["old"]'], ["I"], {"slow": 0.05, "rate": 0.4}),
+        (STAGES, ["R0", "stay", "levels", "E", "t0"], ["E", "I"], None),
         (STEPS, ["beta"], ["I"], None),
     ],
     ids=["events", "set-and-parts", "stages-and-steep", "discrete"],
 )
 def test_exact_sensitivities_match_finite_differences(text, free, series, params):
+    """Along one random direction, in which an error in any one of them would show."""
     model = epigen.parse(text)
     problem = problem_of(model, free, series, params)
     assert problem.exact
     values = problem.free.values(problem.free.guess)
-    for name, value, found in zip(problem.free.names, values, derivatives(problem), strict=True):
-        expected = differences(model, name, value, series, params)
-        assert np.abs(expected).max() > 0
-        np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).max(), err_msg=name)
+    direction = values * np.random.default_rng(0).uniform(0.5, 1.5, len(values))
+
+    def run(step):
+        moved = dict(zip(problem.free.names, values + step * direction, strict=True))
+        found = model.simulate(TIMES, {**(params or {}), **moved}, rtol=1e-9, atol=1e-9)
+        return np.concatenate([found[name].reshape(len(TIMES), -1).sum(axis=1) for name in series])
+
+    _, (exact,) = problem._solve(problem.free.guess[None], direction[None], 1e-7, True)
+    np.testing.assert_allclose(exact, (run(1e-4) - run(-1e-4)) / 2e-4, rtol=1e-4, atol=5e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,102 @@
+"""`epigen fit`, `--params` and `epigen forecast`, on the papers' data."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epigen
+
+SCHOOL = """
+time 1978-01-21 to 1978-02-04
+compartments S, I, R
+param beta = 1 ~ uniform(0.1, 5)
+param days = 3 ~ uniform(0.5, 10)
+S -> I @ beta * I / 763
+I -> R @ 1 / days
+init S = 762
+init I = 1
+scenario apart { beta = beta / 2 }
+"""
+
+
+@pytest.fixture
+def school(command, shared, tmp_path):
+    (tmp_path / "school.epi").write_text(SCHOOL)
+    data = shared / "data" / "classic" / "boarding_school_1978.csv"
+    return lambda *more: command("fit", "school.epi", data, "--match", "I=in_bed", "--seed", 1, *more)
+
+
+def test_the_boarding_school_outbreak_gives_the_known_rates(school):
+    done = school("-o", "-")
+    assert json.loads(done.stdout)["params"] == pytest.approx({"beta": 1.669, "days": 2.255}, abs=5e-4)
+    assert max(map(len, done.stderr.splitlines()[3:])) <= 80
+
+
+def test_set_wins_over_the_scenario_and_the_scenario_over_the_fit(school, command, tmp_path):
+    def r0(*more):
+        done = command("r0", "school.epi", "--json", "--params", "fit.json", *more)
+        return json.loads(done.stdout)["value"], done.stderr
+
+    school("-o", "fit.json")
+    assert r0() == (pytest.approx(1.669 * 2.255, abs=2e-3), "")
+    assert r0("--scenario", "apart")[0] == pytest.approx(1.669 * 2.255 / 2, abs=2e-3)
+    assert r0("--scenario", "apart", "--set", "beta=1")[0] == pytest.approx(2.255, abs=1e-3)
+    (tmp_path / "school.epi").write_text(SCHOOL.replace("763", "800"))
+    assert "the model has changed since" in r0()[1]
+
+
+def test_a_forecast_is_scored_on_the_days_held_out_and_written(school, command, tmp_path):
+    school("--until", "1978-01-31", "--free", "beta=uniform(0, 3),days", "-o", "fit.json")
+    done = command("forecast", "school.epi", "fit.json", "--days", 6, "-o", "ahead.csv")
+    assert "I against 4 observations held out" in done.stdout
+    ahead = pd.read_csv(tmp_path / "ahead.csv", index_col=["case", "date"])
+    best, middle, worst = (ahead.loc[case, "1978-02-06"] for case in ("best", "middle", "worst"))
+    assert best["I"] < middle["I"] < worst["I"]
+    assert best["S"] > middle["S"] > worst["S"]
+
+
+def test_no_input_is_overwritten_and_wrong_usage_is_told_apart(school, command, tmp_path):
+    (tmp_path / "cases.txt").write_text("t,ill\n1,2\n2,5\n")
+    assert command("fit", "school.epi", "cases.txt", "--match", "I=ill", "-o", "cases.txt").returncode == 1
+    assert (tmp_path / "cases.txt").read_text().startswith("t,ill")
+    assert school("--match", "I=convalescent").returncode == school("-o", "fit.csv").returncode == 2
+    assert "not a saved fit" in command("run", "school.epi", "--params", "cases.txt").stderr
+
+
+def test_sao_paulos_deaths_are_fitted_better_than_in_the_paper(command, shared):
+    data = shared / "data" / "covid" / "sao_paulo.csv"
+    command(
+        "fit", "seird", data, "--match", "D=deaths", "--until", "2020-08-15", "--seed", 1, "-o", "fit.json"
+    )
+    run = epigen.load("seird").simulate(range(142), epigen.load_fit("fit.json").params)
+    assert np.sqrt(np.mean((run["D"] - pd.read_csv(data)["deaths"][:142]) ** 2)) <= 187.4
+
+
+def test_the_seade_file_as_published_gives_the_fit_of_its_clean_form(command, shared):
+    raw = shared / "data" / "covid" / "raw" / "seade_dados_covid_sp_latin1_extract.csv"
+    rows = pd.read_csv(raw, sep=";", encoding="latin-1").query("codigo_ibge == 3550308")
+    rows[["datahora", "obitos"]].to_csv("clean.csv", index=False)
+    first, second = (
+        json.loads(command("fit", "seird", *data, "--match", "D=obitos", "--seed", 1, "-o", "-").stdout)
+        for data in ([raw, "--where", "nome_munic=São Paulo"], ["clean.csv"])
+    )
+    assert (first["params"], first["observations"]) == (second["params"], second["observations"])
+
+
+def test_madureiras_procedure_runs_on_rio(command, shared):
+    rio, common = (
+        shared / "data" / "covid" / "rio_de_janeiro.csv",
+        ["--loss", "relative", "--until", "200", "--starts", "2", "--seed", "1"],
+    )
+    cases = ["--match", "new_cases=diff(cases)", "--free", "beta_h,beta_w,I0", "-o", "cases.json"]
+    deaths = ["--match", "deaths=deaths", "--free", "mu", "--params", "cases.json", "-o", "deaths.json"]
+    assert command("fit", "multigenerational", rio, *common, *cases).returncode == 0
+    assert command("fit", "multigenerational", rio, *common, *deaths).stderr.count("falls from") == 1
+    fit = epigen.load_fit("deaths.json")
+    assert fit.loss < 0.02
+    forecast = epigen.load("multigenerational").forecast(fit, 15, 3)
+    for name in "beta_w", "mu":
+        assert forecast.rates[name][::2] == (fit.params[name][17:20].min(), fit.params[name][17:20].max())
+    assert (np.diff(forecast["deaths"][:, -1]) > 0).all()
