@@ -130,8 +130,8 @@ def solve_replicates(
     tolerances: tuple[float, float, float],
     results: Floats,
     threads: int,
-    offset: int = 0,
-    progress: Progress | None = None,
+    offset: int,
+    progress: Progress | None,
 ) -> tuple[Report, set[str], NDArray[np.bool_] | None]:
     """As `solve_batch`, but by chance. Also gives the methods that ran, and which runs died out early."""
     evaluator = plan.program.constants.evaluate(batch.overrides, base=plan.defaults)
