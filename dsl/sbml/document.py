@@ -16,6 +16,12 @@ from .names import NAMESPACE, one_line
 _MOST_BYTES = 200_000_000
 _DEEPEST = 1_000  # libsbml recurses in C, where running out of stack is a crash
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (?!required$)")
+# libsbml aborts the process on some other combinations.
+_EDITIONS = {
+    (f"{libsbml.SBMLNamespaces.getSBMLNamespaceURI(level, version)} sbml", str(level), str(version))
+    for level, latest in ((1, 2), (2, 5), (3, 2))
+    for version in range(1, latest + 1)
+}
 _DECORATIVE = ("layout", "render", "groups")
 # Faults in notes, annotations and ontology terms, which change no number.
 _COSMETIC = (range(10307, 10310), range(10401, 10405), range(10801, 10806))
@@ -74,6 +80,8 @@ class Document:
             tag = name.rpartition(" ")[2]
             if not inside and tag != "sbml":
                 fail(f"this is not SBML: its root is <{tag}>")
+            if not inside and (name, attributes.get("level"), attributes.get("version")) not in _EDITIONS:
+                fail("the namespace, level and version here are not those of one edition of SBML")
             if len(inside) > _DEEPEST:
                 fail(f"this is nested more than {_DEEPEST:,} deep")
             if name == f"{NAMESPACE} model":

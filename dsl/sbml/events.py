@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ...grammar.errors import warn
 from ..algebra import call, every, is_condition, mul, num, replacing, where
 from ..expr import ONE, TIME, ZERO, Call, Expr, Num, Ref, ref
-from .cascades import Footprint, check_cascades
+from .cascades import Footprint, check_cascades, warn_of_ties
 from .formulas import NAN
 from .network import Network, Variable
 
@@ -163,6 +163,7 @@ class Events:
         live = [event for event in self.events if event.trigger is not ZERO and event.values]
         footprints = [self._footprint(event) for event in live]
         check_cascades(footprints)
+        warn_of_ties(footprints)
         timed = all(map(self._at, live))  # `at` lines go before `when` lines, which would upset the order
         eager = any(not event.element.getTrigger().getInitialValue() for event in live)
         written = {name for event in live for name in event.values if eager}
@@ -171,10 +172,6 @@ class Events:
         for position, (event, own) in enumerate(zip(live, footprints, strict=True)):
             before = [other for other in footprints[:position] if not own.apart_from(other)]
             stale = {name for other in before for name in other.writes}
-            alongside = [x for x in before if (own.time or own.trigger) is (x.time or x.trigger)]
-            if any(own.conflicts(other) and own.priority == other.priority for other in alongside):
-                message = f"event '{event.name}' fires with an earlier one, and no priority orders them"
-                warn(message, own.span, "they apply in the order of the file")
             lines: list[Line] = []
             trigger, counts = (self._at(event) or ZERO, ONE) if timed else self._when(event, written, lines)
             if trigger is ZERO:

@@ -113,7 +113,7 @@ class _Import:
             )
         if variable.kind == "part":
             return "let" if name in self.used else ""
-        if "lets" in self.document.ours:
+        if self.document.ours:
             return "let" if name in self._lets else "output"
         return (
             "output" if variable.kind == "species" or self.moving & self.network.reads(ref(name)) else "let"

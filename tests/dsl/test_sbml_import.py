@@ -353,6 +353,12 @@ def test_a_trigger_that_stops_being_nan_fires_then(imported):
     assert epigen.parse(text).simulate([9])["A"][0] == pytest.approx(5)
 
 
+@pytest.mark.parametrize(("test", "doubt"), [(">", "no priority orders them"), (">=", "with > and with >=")])
+def test_events_on_whose_order_tools_differ_warn(test, doubt, imported):
+    with pytest.warns(epigen.EpigenWarning, match=doubt):
+        imported(document(*HELD, event("e", "time > 1", X="2"), event("f", f"time {test} 1", X="3")))
+
+
 def test_a_condition_on_zero_over_zero_warns(imported):
     with pytest.warns(epigen.EpigenWarning, match="reads 0/0"):
         imported(document(*DECAY, event("e", "(B - 1) / (10 - A) < 2", k="0")))
@@ -378,7 +384,7 @@ REFUSED = {
     "in terms of itself": [param("q"), rule("q", "k"), rule("k", "q")],
     "concentration of 'A' and its compartment's size": [event("e", "time > 1", A="1", c="2")],
     "not valid SBML": [("Parameters", '<parametre id="q"/>')],
-    "could cut in": [
+    "cut in between": [
         event("e", "time > 1", priority="3", k="5"),
         event("f", "time > 1", priority="1", B="0"),
         event("g", "k > 1", priority="2", B="9"),
@@ -447,11 +453,12 @@ def test_an_external_entity_is_not_read(encoding, imported, tmp_path):
         ("", "not well-formed"),
         (document(*DECAY)[:400], "not well-formed"),
         ("<html/>", "its root is <html>"),
+        (document(*DECAY).replace('level="3"', 'level="0"'), "one edition of SBML"),
         (b"PK\x03\x04", "archive"),
         (document(param("k", 1)), "nothing to simulate"),
         (document(*DECAY, rule("k", "<apply><minus/>" * 5000 + "<cn>1</cn>" + "</apply>" * 5000)), "nested"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_file_that_is_no_model_gives_an_error(xml, reason, imported):
     with pytest.raises(epigen.EpigenError, match=reason):
