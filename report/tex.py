@@ -141,12 +141,9 @@ class Printer(LatexPrinter):  # type: ignore[misc]
             return rf"\frac{{1}}{{{self._print(expr.base**-expr.exp)}}}"
         if expr.exp == sp.S.Half:
             return rf"\sqrt{{{self._print(expr.base)}}}"
-        simple = (
-            expr.base.is_Symbol
-            or isinstance(expr.base, sp.Indexed)
-            or (expr.base.is_Integer and expr.base > 0)
-        )
-        return f"{{{self._print(expr.base) if simple else self._grouped(expr.base)}}}^{{{self._print(expr.exp)}}}"
+        base = expr.base
+        simple = base.is_Symbol or isinstance(base, sp.Indexed) or (base.is_Integer and base > 0)
+        return f"{{{self._print(base) if simple else self._grouped(base)}}}^{{{self._print(expr.exp)}}}"
 
     def _print_exp(self, node: Any, exp: Any = None) -> str:
         return rf"\exp{self._grouped(node.args[0])}"

@@ -62,7 +62,9 @@ def report_page(
         **({"Scenarios": findings.scenarios} if model.scenarios else {}),
     }
     sections = []
-    with warnings.catch_warnings(record=True) as caught:
+    # On matrices this small, BLAS threads gain nothing, and on a busy machine they double the time.
+    one_thread = require("threadpoolctl", "report", "a report").threadpool_limits(1, "blas")
+    with one_thread, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EpigenWarning)
         for title, part in parts.items():
             sections.append((title, attempt(part)))
