@@ -17,6 +17,7 @@ from .problem import Problem
 
 _WAVES = 16, 32, 64  # by default, more starts are added until enough agree on the best
 _ENOUGH = 3
+_SCAN = 64  # points along each axis
 _CANDIDATES = 8  # points tried for each start
 _GROUP, _LOCAL_GROUP = 4, 128  # starts in one race: on a cluster, and here
 Progress = Callable[[int, int], None] | None
@@ -60,6 +61,19 @@ def _races(task: Task, starts: Floats, cluster: Cluster | None, progress: Progre
     return found
 
 
+def _rescanned(task: Task, point: Floats, cost: float, sample: Floats) -> Floats:
+    """The time of a switch makes many narrow valleys. From the best point, look along each axis for more."""
+    size = len(point)
+    lines = np.where(np.eye(size, dtype=bool)[:, None], np.sort(sample, axis=0), point)
+    costs = task.loss.costs(task.problem.means(lines.reshape(-1, size), ROUGH, False)).reshape(size, -1)
+    padded = np.pad(costs, ((0, 0), (1, 1)), constant_values=np.inf)
+    dips = (costs < padded[:, :-2]) & (costs <= padded[:, 2:])
+    if not dips.any():
+        return point
+    found = race(task, lines[dips][np.argsort(costs[dips])[: _WAVES[0]]])
+    return found.points[found.costs.argmin()] if found.costs.min() < cost else point
+
+
 def _settled(problem: Problem, loss: Loss, point: Floats) -> tuple[Floats, Loss, bool]:
     """The dispersion and the params are nearly independent, so they are fitted in turn."""
     point, converged = polish(problem, loss, point)
@@ -99,7 +113,10 @@ def _search(
         agreeing = int(votes[costs <= 1.001 * costs.min() + loss.resolution()].sum())
         if agreeing >= _ENOUGH:
             break
-    point, loss, converged = _settled(problem, loss, points[costs.argmin()])
+    point = points[costs.argmin()]
+    if not problem.exact and tried > 1:
+        point = _rescanned(task, point, costs.min(), free.sample(_SCAN, seed))
+    point, loss, converged = _settled(problem, loss, point)
     return Best(point, loss, tried, agreeing, converged)
 
 

@@ -140,7 +140,7 @@ def test_early_growth_cannot_tell_infection_from_recovery(sir):
 def test_trials_that_fail_to_integrate_are_only_bad_trials(sir):
     fit = sir.fit(frame(ill=I), {"I": "ill"}, seed=1, params={"odd": 1e-12}, starts=4)
     assert fit.params == pytest.approx({**TRUE, "odd": 1e-12}, rel=1e-5)
-    with pytest.raises(RunError, match="could not be run from any start.*not a number"):
+    with pytest.raises(RunError, match=r"could not be run from any start.*not a number"):
         sir.fit(frame(ill=I), {"I": "ill"}, ["beta=uniform(1, 2)", "gamma"], params={"odd": 1}, starts=1)
 
 
