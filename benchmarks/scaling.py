@@ -51,12 +51,19 @@ def rows(count: int, folder: Path) -> str:
     return PLAIN.format(force='series("beta.csv", "beta") * I / 1001')
 
 
-SHAPES = {statements: 50, lets: 30, strata: 1000, rows: 365}
+SHAPES = {
+    statements: (50, 500, 5000),
+    lets: (30, 300),
+    strata: (1000, 10_000, 100_000),
+    rows: (365, 3650, 36_500),
+}
+# Idle threads that spin would count as work.
+QUIET = {"OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
 
 
 def cost(folder: Path, *arguments: str) -> tuple[float, float]:
     """CPU seconds and peak megabytes of one command, with the compiler that it starts."""
-    environment = os.environ | {"EPIGEN_CACHE": str(folder / "cache"), "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | QUIET | {"EPIGEN_CACHE": str(folder / "cache")}
     command = [sys.executable, "-m", "epigen", *arguments, "model.epi"]
     process = subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -66,8 +73,8 @@ def cost(folder: Path, *arguments: str) -> tuple[float, float]:
 def main(chosen: list[str]) -> None:
     print("| grows | size | check | first run | later runs | r0 | peak MB |\n" + "| --- " * 7 + "|")
     run = ["run", "--keep", "infectious"]
-    for shape, usual in SHAPES.items():
-        for size in (usual, 10 * usual) if not chosen or shape.__name__ in chosen else ():
+    for shape, sizes in SHAPES.items():
+        for size in sizes if not chosen or shape.__name__ in chosen else ():
             with tempfile.TemporaryDirectory() as name:
                 (Path(name) / "model.epi").write_text(shape(size, Path(name)))
                 costs = [cost(Path(name), *command) for command in (["check"], run, run, ["r0"])]

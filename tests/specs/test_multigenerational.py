@@ -87,6 +87,7 @@ def test_rios_people_and_prems_contacts_go_in_as_params(shared):
     assert_agrees(run, transcribe(grid(rio)[:, 0], [grid(file) for file in files.values()]), 6_320_446)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_ages_that_are_all_alike_add_up_to_the_basic_model():
     alike = {"people": 6.3e6 / 16, "home": 1 / 16, "beta_h": 0.3, "beta_w": 0, "rho": 1, "gamma": 1 / 7}
     run = load("multigenerational").simulate(times=np.arange(201), params=alike | {"I0": 100})

@@ -72,7 +72,7 @@ def transcribe(kind, common, rtol=1e-11, **settings):
 
 def sizes(model, kind, params):
     """Each region's people at the start, and at four times of the year."""
-    run = model.simulate(times=[0, 90, 180, 270, 365], params=params, rtol=1e-6)
+    run = model.simulate(times=[0, 90, 180, 270, 365], params=params, rtol=1e-6, threads=1)
     assert run["R"][-1].sum() > 0.1 * run["S"][0].sum()
     return sum(run[name] for name in ita.COMPARTMENTS[kind]).sum(axis=2)
 
@@ -125,7 +125,7 @@ def test_prems_contacts_go_in_as_params_too(shared, tmp_path):
 def test_a_year_on_the_real_map_follows_the_printed_equations(brazil):
     y = transcribe("seir", brazil / "common", rtol=1e-8)
     assert y["S"].shape == (366, 558, 17)
-    assert_agrees(load(brazil / "seir_national.epi").simulate(), y, 190_755_799)
+    assert_agrees(load(brazil / "seir_national.epi").simulate(threads=1), y, 190_755_799)
 
 
 @pytest.mark.parametrize(("kind", "params"), [("seir", CLOSED), ("seahir_q", CLOSED | TESTING)])

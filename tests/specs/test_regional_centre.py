@@ -38,7 +38,9 @@ def test_each_panel_of_figure_1_follows_the_printed_equations(adherence, psi):
 
 def test_a_towns_measures_lower_little_but_its_own_first_peak():
     model = load("regional_centre")
-    lax, strict = (model.simulate(params={'psi["2"]': psi})["I"][:300].max(axis=0) for psi in (0.73, 0.19))
+    lax, strict = (
+        model.simulate(params={'psi["2"]': psi}, until=299)["I"].max(axis=0) for psi in (0.73, 0.19)
+    )
     assert strict[1] / lax[1] == pytest.approx(0.4, abs=0.05)
     np.testing.assert_allclose(np.delete(strict / lax, 1), 1, atol=0.1)
 
