@@ -35,6 +35,7 @@ def preformatted(text: str, kind: str = "") -> Markup:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Iterable[int] = ()) -> Markup:
     """Columns with nothing in them are left out. Those at the positions `numbers` go right."""
     cells, kinds = list(rows), dict.fromkeys(numbers, "number")
+    kinds |= {at: "about" for at, word in enumerate(header) if word == "description"}
     shown = [at for at in range(len(header)) if any(row[at] for row in cells)]
 
     def line(cell: str, row: Sequence[str]) -> Markup:

@@ -39,6 +39,7 @@ def mathml(latex: str) -> Markup:
     converter = require("latex2mathml.converter", "report", "typesetting mathematics")
     found = _WORD.sub(lambda match: f"<mi>{re.sub('<.*?>', '', match[0])}</mi>", converter.convert(latex))
     found = re.sub('(form="prefix">[^<]*</mo><mo)(?=>&#x02212;)', r'\1 form="prefix"', found)  # as in exp(-x)
+    found = found.replace("<mo>&#x0003D;", '<mo form="infix">&#x0003D;')  # spaced after a word too
     found = re.sub("[\U000f0000-\U000f007f]", lambda match: escape(chr(ord(match[0]) - _SHIFT)), found)
     return Markup(found)
 
@@ -96,14 +97,12 @@ class Html:
 
     def equations(self, rows: Sequence[Equation]) -> str:
         cells = (
-            markup.tag(
-                "tr",
-                markup.tag("td", mathml(row.left + " = {}")),
-                markup.tag("td", self._flowing(row.pieces(self.tex, _ROOM))),
-            )
+            markup.tag("div", side)
             for row in rows
+            for side in (mathml(row.left + " = {}"), self._flowing(row.pieces(self.tex, _ROOM)))
         )
-        return markup.tag("div", markup.tag("table", markup.join(cells), kind="equations"), kind="scroll")
+        # A grid, since a table loses its baselines in print.
+        return markup.tag("div", markup.join(cells), kind="scroll equations")
 
     def display(self, latex: str) -> str:
         return markup.tag("div", mathml(latex), kind="scroll display")

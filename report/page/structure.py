@@ -19,6 +19,7 @@ from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, listing
 from ..derivations import Equation, system_blocks
 from ..layout import moment, number
+from ..tex_names import split_name
 from . import markup
 from .arrows import Arrows
 from .diagram import diagram
@@ -112,7 +113,10 @@ class Structure:
 
     def _name(self, one: Quantity) -> tuple[Markup, Markup]:
         dims = self.model.dims_of(one.name)
-        return self.out.symbol(one.name), tag("code", one.name + f"[{', '.join(dims)}]" * bool(dims))
+        name = tag("code", one.name + f"[{', '.join(dims)}]" * bool(dims))
+        letter, subscripts = split_name(one.name)
+        is_word = letter.endswith("}") and not subscripts  # which is typeset just as it is written
+        return Markup() if is_word else self.out.symbol(one.name), name
 
     def compartments(self) -> Markup:
         values = self._constants()

@@ -113,7 +113,7 @@ def pictures(sheet: Sheet) -> tuple[list[bytes], bytes | None]:
         drawn.append(_svg(figure))
     if not sheet.shared_key or not (key := _key(axes)):
         return drawn, None
-    _legend(figure := _figure(1, 1), key, 4.8, loc="center")
+    _legend(figure := _figure(1, 1), key, 5.2, loc="center")
     return drawn, _svg(figure, bbox_inches="tight", pad_inches=0.02)
 
 
