@@ -77,12 +77,11 @@ def fit(
     _check_plot(plot, log)
     loaded, params = o.opened(model, sets, None)
     o.guard(loaded, params, [output, plot], data, fitted)
-    result = loaded.fit(
-        *(data, matches, free and [x for x in _ITEM.findall(",".join(free)) if x.strip()], seed),
-        **{"loss": loss, "until": until, "where": rows, "time": time, "starts": starts, "profile": profile},
-        **{"params": params, "scenario": scenario, "earlier": fitted, "threads": threads, "cluster": cluster},
-        **{"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet},
-    )
+    items = free and [item for item in _ITEM.findall(",".join(free)) if item.strip()]
+    options: dict[str, Any] = {"loss": loss, "until": until, "where": rows, "time": time, "starts": starts}
+    options |= {"params": params, "scenario": scenario, "earlier": fitted, "profile": profile}
+    options |= {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
+    result = loaded.fit(data, matches, items, seed, threads=threads, cluster=cluster, **options)
     if output is not None:
         result.save(output)
     _plot(result, None, plot, log)

@@ -153,10 +153,17 @@ def polish(problem: Problem, loss: Loss, start: Floats) -> tuple[Floats, bool]:
 
     if not (size := np.linalg.norm(at(start)[0])) < np.inf or not size:
         return start, size == 0
+
+    def scaled(point: Floats) -> Floats:
+        return at(point)[0] / float(size)
+
+    def jacobian(point: Floats) -> Floats:
+        return at(point)[1] / float(size)
+
     found = least_squares(
-        lambda point: at(point)[0] / size,
+        scaled,
         start,
-        lambda point: at(point)[1] / size,
+        jacobian,
         (free.low, free.high),
         "dogbox",
         ftol=1e-9,

@@ -158,7 +158,7 @@ def _times(setting: Setting, fit: Fitted, days: Any) -> Floats:
 
 
 def _with_totals(arrays: Mapping[str, Floats], targets: Sequence[Target]) -> dict[Any, Floats]:
-    return {**arrays, **{one: one.of(arrays) for one in targets}}  # type: ignore[dict-item]
+    return {**arrays, **{one: one.of(arrays) for one in targets}}
 
 
 def _scored(
@@ -229,9 +229,11 @@ def forecast(
     ):
         warn("the forecast does not start where the fit ended", hint="what was changed acts on the past too")
     rates = {
-        label: tuple(values)
+        label: (best, middle, worst)
         for piece, future in zip(pieces, futures, strict=True)
-        for label, values in zip(piece.labels(setting.model), future.reshape(-1, 3).tolist(), strict=True)
+        for label, (best, middle, worst) in zip(
+            piece.labels(setting.model), future.reshape(-1, 3).tolist(), strict=True
+        )
     }
     return Projection(
         *(times, found, runs.request.catalogue, "case", [*CASES, *("low", "high") * bool(pieces and band)]),

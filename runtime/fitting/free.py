@@ -98,7 +98,8 @@ def _ranges(block: Block) -> tuple[Any, Any, Any, bool]:
     if draw.distribution in ("uniform", "loguniform"):
         return draw.first, draw.second, draw.second - draw.first, draw.distribution == "loguniform"
     frozen = draw.frozen()
-    return *frozen.support(), frozen.std(), draw.distribution == "lognormal"
+    least, most = frozen.support()
+    return least, most, frozen.std(), draw.distribution == "lognormal"
 
 
 class Free:

@@ -67,7 +67,7 @@ def profiles(task: Task, point: Floats, found: Curvature) -> dict[str, Profile]:
         reached = race(task, starts, _pinned(task, starts, which[live]))
         rises = (reached.costs - least) / scales[live]
         climbs = np.sqrt(np.maximum(rises, 0)) - heights[live]
-        for side, there, rise, climb in zip(live, reached.points, rises, climbs, strict=True):
+        for side, there, rise, climb in zip(live.tolist(), reached.points, rises, climbs, strict=True):
             if climb < 2.5 * stride:  # or it tries again with a shorter step
                 points[side], heights[side] = there, heights[side] + climb
                 paths[side].append((there[which[side]], rise))

@@ -102,7 +102,8 @@ class Fitted:
         errors = np.sqrt(np.diag(self.covariance))
         known = np.array([np.isfinite(one.error) for one in self.estimates.values()]) & (errors > 0)
         errors = np.where(known, errors, np.nan)
-        return np.clip(self.covariance / np.outer(errors, errors), -1, 1)
+        found: Floats = np.clip(self.covariance / np.outer(errors, errors), -1, 1)
+        return found
 
     @property
     def scores(self) -> dict[str, Score]:
