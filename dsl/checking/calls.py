@@ -10,7 +10,7 @@ from ...grammar import syntax as s
 from ...grammar.errors import ModelError, Span, suggest
 from ..algebra import add, balanced, call, div, mul, num, reduce, rename, subtract, where
 from ..distributions import DISTRIBUTIONS
-from ..expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Sub, fresh, own_indices, ref
+from ..expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Ref, Sub, fresh, own_indices, ref, walk
 from ..functions import NAMED
 from ..model import Quantity, Requirement
 from . import data
@@ -100,8 +100,9 @@ def _over_time(resolver: Resolver, node: s.Apply) -> Expr:
 def _listed(resolver: Resolver, node: s.Items, index: Index) -> Expr:
     """A list as a named array, so that finding one item does not compute them all."""
     expr = data.resolve_list(resolver, node, (index,))
-    if not isinstance(expr, Call):
-        return expr
+    subs = [sub for use in walk(expr) if isinstance(use, Ref) for sub in use.subs]
+    if not isinstance(expr, Call) or any(sub.base and sub.offset for sub in subs):
+        return expr  # k + 1 stays in its statement, whose conditions say whether it exists
     name, indices = resolver.scope.new_name("list"), resolver.scope.in_order(expr.free)
     resolver.scope.quantities[name] = Quantity("let", name, indices, expr, node.span)
     return ref(name, indices)

@@ -60,10 +60,11 @@ def _note_instants(scope: Scope, model: Model) -> None:
     def uses(name: str) -> frozenset[str]:
         return model.quantities[name].expr.names if name in model.quantities else frozenset()
 
-    for name in [RATES, *reachable((name for flow in model.flows for name in flow.rate.names), uses)]:
+    watched = [*(flow.rate for flow in model.flows), *(event.trigger for event in model.events)]
+    for name in [RATES, *reachable((name for expr in watched for name in expr.names), uses)]:
         for span in scope.instants.get(name, ()):
             hint = "write a range, as in 5 <= t < 6, or an event: at 5: ..."
-            scope.doubt("this holds only for an instant, so it moves nobody", span, hint)
+            scope.doubt("this holds only for an instant, so it has no effect", span, hint)
 
 
 def note_doubts(scope: Scope, statements: list[s.Statement], model: Model) -> None:

@@ -306,6 +306,7 @@ def test_a_later_init_wins_where_they_overlap():
         ('y = "0-19" < age < "60+"', [0, 1, 0]),
         ('y[k in age] = if k == "0-19" then 0.4 else 0.8', [0.4, 0.8, 0.8]),
         ("y[k] = if k < 3 then x[k + 1] else x[k - 2]", [3, 5, 2]),
+        ("y[k] = if k < 3 then linear([0, 1], [x[k + 1], 0]) else 0", [3, 5, 0]),
         ("y = sum(n)", 21),
         ("y = sum(age, n)", [6, 15]),
         ("y = sum(i, j, n[i, j] * x[j])", (N * X).sum()),
