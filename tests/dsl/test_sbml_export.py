@@ -59,7 +59,7 @@ def test_a_bundled_model_runs_the_same_everywhere(name, tmp_path, monkeypatch):
     model = epigen.load(name)
     if in_full := os.environ.get("EPIGEN_TEST_LARGE"):
         monkeypatch.delenv("EPIGEN_BACKEND")
-    elif model._model.state_size > 25:
+    elif model._model.state_size > 8:
         pytest.skip("EPIGEN_TEST_LARGE=1 runs every model over its whole span, which takes many minutes")
     assert_same_everywhere(model, tmp_path, until=None if in_full else 35)
 

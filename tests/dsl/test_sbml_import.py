@@ -121,7 +121,7 @@ def reference(xml, names, times):
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_a_published_model_runs_as_in_roadrunner(name, shared, monkeypatch):
     sensitive = name == "MODEL1808280006"
-    if sensitive:  # it takes so many steps that compiling is quicker
+    if sensitive or name == "BIOMD0000000988":  # so many steps that compiling is quicker
         monkeypatch.delenv("EPIGEN_BACKEND")
     path, times = shared / "data" / "sbml" / f"{name}.xml", np.arange(101.0)
     run = epigen.parse(from_sbml(path)).simulate(times, rtol=1e-12 if sensitive else 1e-8, atol=1e-14)
