@@ -90,7 +90,9 @@ def matrix_block(out: Writer, name: str, states: Sequence[Any], matrix: Any) -> 
     labels = [out.tex(state.base.label if isinstance(state, sp.Indexed) else state) for state in states]
     entries = sorted(matrix.todok().items())
     rows = [Equation(rf"{name}[{labels[i]},\, {labels[j]}]", entry) for (i, j), entry in entries]
-    zeros = [Equation(r"\text{all others}" if rows else name, sp.S.Zero)] * (len(rows) < len(matrix))
+    zeros = [Equation(r"\mathrm{all}\;\mathrm{others}" if rows else name, sp.S.Zero)] * (
+        len(rows) < len(matrix)
+    )
     return out.equations(rows + zeros)
 
 

@@ -39,7 +39,6 @@ def mathml(latex: str) -> Markup:
     converter = require("latex2mathml.converter", "report", "typesetting mathematics")
     found = _WORD.sub(lambda match: f"<mi>{re.sub('<.*?>', '', match[0])}</mi>", converter.convert(latex))
     found = re.sub('(form="prefix">[^<]*</mo><mo)(?=>&#x02212;)', r'\1 form="prefix"', found)  # as in exp(-x)
-    found = found.replace("<mo>&#x0003D;", '<mo form="infix">&#x0003D;')  # spaced after a word too
     found = re.sub("[\U000f0000-\U000f007f]", lambda match: escape(chr(ord(match[0]) - _SHIFT)), found)
     return Markup(found)
 
