@@ -120,7 +120,7 @@ def compile_model(
     """
     if portable and output is None:
         raise typer.BadParameter("it needs -o DIR, as the cache is for this machine", param_hint="--portable")
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     print(loaded.compile(output, portable=portable, params=params, scenario=scenario))
 
 

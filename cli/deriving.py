@@ -30,7 +30,7 @@ def equations(
     from ..dsl.analysis import equations as derive
     from ..report.formulas import matrix_text, system_text
 
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     setting = Setting.of(loaded._model, scenario, params)
     if latex:
         from ..report.latex import equations_latex
@@ -73,7 +73,7 @@ def r0(
     if latex and as_json:
         raise typer.BadParameter("choose it or --json, not both", param_hint="--latex")
     goals = o.pairs([solve] if solve is not None else None, "--solve")
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     result, solved = loaded.r0(params, scenario), {}
     for name, text in goals.items():
         if (target := as_floats(loaded._model, text, "--solve")).ndim:

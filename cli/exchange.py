@@ -45,7 +45,7 @@ def export(
     from ..dsl.sbml import to_sbml
 
     _check_suffix(output, ".xml", ".sbml")
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     o.guard(loaded, params, [output], fitted)
     _write(output, to_sbml(Setting.of(loaded._model, scenario, params)))
 

@@ -68,7 +68,9 @@ def names(listed: str | None) -> list[str] | None:
     return None if listed is None else [name.strip() for name in listed.split(",") if name.strip()]
 
 
-def opened(name: str, sets: list[str] | None, fitted: Path | None) -> tuple[Model, dict[str, Any]]:
+def opened(
+    name: str, sets: list[str] | None, fitted: Path | None, scenario: str | None = None
+) -> tuple[Model, dict[str, Any]]:
     """The model, and its `params` argument."""
     given = pairs(sets, "--set")
     model = load(name)
@@ -76,7 +78,7 @@ def opened(name: str, sets: list[str] | None, fitted: Path | None) -> tuple[Mode
         return model, given
     from ..fitting import over_fit
 
-    return model, over_fit(model, fitted, given)
+    return model, over_fit(model, fitted, given, scenario)
 
 
 def guard(

@@ -64,7 +64,7 @@ def run(
     """
     _check_format(output, long)
     _check_plot(plot, log)
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     o.guard(loaded, params, [output, plot], fitted)
     result = loaded.simulate(
         None, params, scenario, method, rtol, atol, o.names(keep), until=until, threads=threads, rt=rt
@@ -161,7 +161,7 @@ def ensemble(
     if method and not stochastic:
         raise typer.BadParameter("it goes with --stochastic", param_hint="--method")
     varied = o.pairs(vary, "--vary")
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     o.guard(loaded, params, [output, bands, plot], fitted)
     result = loaded.ensemble(
         *(None, None, params, scenario, o.names(keep), rtol, atol),

@@ -21,7 +21,7 @@ def equilibria(
     """
     from ..report.equilibria import equilibria_json, equilibria_text
 
-    loaded, params = o.opened(model, sets, fitted)
+    loaded, params = o.opened(model, sets, fitted, scenario)
     found = loaded.equilibria(params, scenario)
     print(
         json.dumps(equilibria_json(found), indent=2, ensure_ascii=False)

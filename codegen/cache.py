@@ -159,6 +159,20 @@ def _built(root: Path, name: str, source: Source, link: Sequence[str]) -> Path:
     return module
 
 
+def _imported(name: str, path: Path) -> ModuleType:
+    # By default a waiting OpenMP thread spins for milliseconds, which on busy cores slows a run many times over.
+    ours = os.environ.keys().isdisjoint({"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"})
+    os.environ.update({"GOMP_SPINCOUNT": "3000"} if ours else {})
+    try:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        return module
+    finally:
+        if ours:
+            del os.environ["GOMP_SPINCOUNT"]
+
+
 def load(source: Source, link: Sequence[str] = ()) -> ModuleType:
     """The module for this source, built if need be. `link` holds further arguments for the C compiler."""
     command = toolchain.compiler()
@@ -172,10 +186,7 @@ def load(source: Source, link: Sequence[str] = ()) -> ModuleType:
             path = _built(_stand_in(root, f"cannot be written ({error.strerror})"), name, source, link)
         with _loading:
             if path not in _loaded:
-                spec = importlib.util.spec_from_file_location(name, path)
-                assert spec and spec.loader
-                spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-                _loaded[path] = module
+                _loaded[path] = _imported(name, path)
     except (OSError, ImportError) as error:
         raise toolchain.BuildError(f"the compiled model could not be stored or loaded: {error}") from None
     return _loaded[path]

@@ -99,6 +99,7 @@ def stepper_source(program: Program, lanes: int) -> Source:
     conditional = [int(jump.kind == "when") for jump in model.jumps]
     parts = ["block", "dense", "history" * bool(model.delays), "step", "record", "events" * bool(model.jumps)]
     parts += ["conditions" * any(conditional), "advance", "solve", "entry"]
+    read = {name for statement in program.routines["rhs"] for name in statement.expr.names}
     context = {
         **tableau.rows(),
         "discrete": model.clock.discrete,
@@ -111,7 +112,8 @@ def stepper_source(program: Program, lanes: int) -> Source:
         "trigger_edges": [0, *(span.stop for span in program.triggers())],
         "alarms": program.regions["alarms"].stop - program.regions["alarms"].start,
         "edges": [0, *(span.stop for span in model.offsets.values())],
-        "swaps": lanes == 1 and model.state_size > 32,
+        # The states after the last that a rate reads, such as the dead, need no values within a step.
+        "read": max((at for at, state in enumerate(model.states, 1) if state.name in read), default=0),
     }
     threaded = lanes == 1 and model.state_size >= THREADED_STATES
     return module_source(

@@ -27,6 +27,10 @@ class NumpyKernel:
         self.earliest, self.latest = -np.inf, np.inf
         self.fault: tuple[float, Floats] | None = None
         self._y, self._rates = np.zeros(program.sizes["y"]), np.zeros(program.sizes["y"])
+        self._routines = {
+            name: sorted(routine, key=lambda statement: statement.late)
+            for name, routine in program.routines.items()
+        }
         self._homes = views(program, y=self._y, p=p, w=self.w)
         self._evaluator = Evaluator(program.model.dims, self._homes)
         for number, name in enumerate(program.sparse):
@@ -41,7 +45,7 @@ class NumpyKernel:
     def run(self, routine: str, t: float, y: Floats, out: Floats | None = None) -> None:
         evaluator, self._y[:] = self._evaluator, y
         evaluator.values["t"] = np.array([t])
-        for name, indices, expr, _ in self.program.routines[routine]:
+        for name, indices, expr, _ in self._routines[routine]:
             value = evaluator.over(expr, indices)
             if name in self._homes:
                 dense(self._homes[name])[...] = value

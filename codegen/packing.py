@@ -32,7 +32,8 @@ class Packed(NamedTuple):
 def pack(program: Program, evaluator: Evaluator) -> Packed:
     model, values = program.model, evaluator.values
     pieces = [
-        (program.slots[state.name + "#0"].offset, stored(dense(values[state.name]))) for state in model.states
+        (program.slots[state.name + "#first"].offset, stored(dense(values[state.name])))
+        for state in model.states
     ]
     pieces += [(program.slots[name].offset, stored(dense(values[name]))) for name in program.given]
     size, header, structure = program.sizes["p"], [], list[Ints]()

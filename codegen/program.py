@@ -55,7 +55,7 @@ class Program:
         planner = Planner(Constants(model, live))
         self.stops = Stops(planner.constants)
         self._reserve("y", "state", [(state.name, state.indices) for state in model.states])
-        self._reserve("p", "start", [(state.name + "#0", state.indices) for state in model.states])
+        self._reserve("p", "start", [(state.name + "#first", state.indices) for state in model.states])
         self._reserve_inputs(seeds.values())
 
         nets = net_flows(model, model.flows)

@@ -31,16 +31,20 @@ _BOUNDED = {"sin", "cos", "tanh", "finite", "cap", *COMPARISONS, *LOGIC}
 
 def unbounded(node: Expr, names: set[str]) -> bool:
     """Whether finite inputs can make this infinite, as x / 0 does. `names` are those known to be so."""
-    match node:
-        case Ref():
-            return node.name in names
-        case Mul() if not all(isinstance(divisor, Num) and divisor.value for divisor in node.divisors):
-            return True
-        case Call("log" | "log10" | "uncap") | Call("pow", (_, Ref() | Add() | Mul() | Call())):
-            return True
-        case Call(function) if function in _BOUNDED:
-            return False
-    return any(unbounded(child, names) for child in node.children)
+    pending, seen = [node], {node}
+    while pending:
+        match node := pending.pop():
+            case Ref() if node.name in names:
+                return True
+            case Mul() if not all(isinstance(divisor, Num) and divisor.value for divisor in node.divisors):
+                return True
+            case Call("log" | "log10" | "uncap") | Call("pow", (_, Ref() | Add() | Mul() | Call())):
+                return True
+            case Call(function) if function in _BOUNDED:
+                continue
+        pending += set(node.children) - seen
+        seen.update(node.children)
+    return False
 
 
 class Streamliner:

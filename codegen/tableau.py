@@ -1,44 +1,56 @@
-"""The coefficients of Dormand and Prince, "A family of embedded Runge-Kutta formulae", for templates."""
+"""The stepper's coefficients, as text for templates.
+
+They are those of Tsitouras, "Runge-Kutta pairs of order 5(4) satisfying only the first column simplifying
+assumption". On epidemics, it reaches a given accuracy in fewer steps than Dormand and Prince's pair.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
+NODES = (0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
 WEIGHTS = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+    (0.161,),
+    (-0.008480655492356989, 0.335480655492357),
+    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+    (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
+    (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
 )
-ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+ERROR = (
+    0.0017800110522257773,
+    0.0008164344596567469,
+    -0.007880878010261995,
+    0.1447110071732629,
+    -0.5823571654525552,
+    0.45808210592918697,
+    -1 / 66,
+)
+# Of x^4 in the interpolant. Its other powers follow from the values and slopes at the ends of the step.
 DENSE = (
-    -12715105075 / 11282082432,
-    0,
-    87487479700 / 32700410799,
-    -10690763975 / 1880347072,
-    701980252875 / 199316789632,
-    -1453857185 / 822651844,
-    69997945 / 29380423,
+    -1.0530884977290216,
+    0.1017,
+    2.490627285651253,
+    -16.548102889244902,
+    47.37952196281928,
+    -34.87065786149661,
+    2.5,
 )
 
 
 class Row(NamedTuple):
     slopes: str  # as parameters of a function
     passed: str  # as its arguments
-    sum: str
+    sum: str  # times the step h, with the newest slope last, so that the rest need not wait for it
     node: float
 
 
 def _row(weights: Sequence[float], node: float = 1.0) -> Row:
-    used = {stage: weight for stage, weight in enumerate(weights) if weight}
     return Row(
-        "".join(f", reals k{stage}" for stage in used),
-        "".join(f", b.k[{stage}]" for stage in used),
-        " + ".join(f"{weight!r} * k{stage}[i]" for stage, weight in used.items()),
+        "".join(f", reals k{stage}" for stage in range(len(weights))),
+        "".join(f", b.k[{stage}]" for stage in range(len(weights))),
+        " + ".join(f"({weight!r} * h) * k{stage}[i]" for stage, weight in enumerate(weights)),
         node,
     )
 

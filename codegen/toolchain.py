@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import platform
 import shlex
@@ -11,6 +12,7 @@ import sys
 import sysconfig
 from collections.abc import Sequence
 from importlib.machinery import EXTENSION_SUFFIXES
+from itertools import chain, product
 from pathlib import Path
 
 from ..grammar.errors import EpigenError
@@ -19,7 +21,9 @@ from .cython_module import TEMPLATES, Source
 SUFFIX = EXTENSION_SUFFIXES[0]
 # No -ffast-math: NaN must be seen, and loading a module must not change the floating-point mode.
 _ALWAYS = ["-shared", "-fPIC", "-w", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-DNDEBUG"]
-_LONG_SOURCE = 100_000  # characters of routines, past which full optimisation takes longer than it saves
+_GCC_ONLY = ["-fno-loop-unroll-and-jam"]  # which turns the rows of a sparse product into gathers
+# Characters of routines, past which each level of optimisation takes longer than it saves.
+_LEVELS = {"-O3": 100_000, "-O1": 200_000, "-O0": math.inf}
 
 
 class BuildError(EpigenError):
@@ -58,9 +62,9 @@ def vector_lanes() -> int:
 
 
 def flags(source: Source, portable: bool) -> list[str]:
-    long = sum(map(len, source.context["routines"])) > _LONG_SOURCE
+    length = sum(map(len, source.context["routines"]))
     chosen = [
-        "-O1" if long else "-O3",
+        next(level for level, most in _LEVELS.items() if length <= most),
         *_ALWAYS,
         *(f"-D{name}={value!r}" for name, value in source.defines.items()),
     ]
@@ -119,8 +123,10 @@ def build(
         *link,
         "-lm",
     ]
-    if not source.threaded or _run([*command, "-fopenmp"], folder):  # without OpenMP, loops run in one thread
-        problem = _run(command, folder)
+    openmp = [["-fopenmp"], []] if source.threaded else [[]]  # without it, loops run in one thread
+    for optional in product(openmp, (_GCC_ONLY, [])):
+        if not (problem := _run([*command, *chain(*optional)], folder)):
+            break
     if problem or not (folder / (name + SUFFIX)).is_file():
         raise BuildError(f"the C compiler {Path(command[0]).name} failed: {problem or 'it wrote no module'}")
     return folder / (name + SUFFIX)

@@ -32,6 +32,8 @@ def output_times(model: Model, times: Any = None, until: Any = None) -> Floats:
         end = clock.end if until is None else _one_time(model, until)
         if not (end - clock.start) / clock.every <= limits.OUTPUT_ROWS:
             raise ModelError(f"that is more than the limit of {limits.OUTPUT_ROWS:,} output times")
+        if clock.discrete and (end - clock.start) / clock.every > limits.SOLVER_STEPS:
+            raise ModelError(f"that is more than the limit of {limits.SOLVER_STEPS:,} steps")
         found = grid(clock.start, end, clock.every)
         return found if clock.discrete or end - found[-1] < 1e-9 * clock.every else np.append(found, end)
     if until is not None:

@@ -35,6 +35,8 @@ INLINE Py_ssize_t within(Py_ssize_t i, Py_ssize_t size) { return i < 0 ? 0 : i <
 #if LANES == 8 && defined(__AVX512F__)
 #include <immintrin.h>
 INLINE int any_of(real x) { return _mm512_cmp_pd_mask(x, ZERO, _CMP_NEQ_UQ) != 0; }
+#elif LANES == 4 && defined(__AVX__)
+INLINE int any_of(real x) { return __builtin_ia32_movmskpd256((real)(x != 0)); }
 #else
 INLINE int any_of(real x) { int found = 0; EACH_LANE found |= lane(x, l) != 0; return found; }
 #endif
@@ -43,8 +45,13 @@ INLINE int all_of(real x) { return !any_of(SELECT(x == 0, ONE, ZERO)); }
 /* For the solver, whose tests are false on NaN. */
 INLINE real when_below(real a, real b, real yes, real no) { return SELECT(a < b, yes, no); }
 INLINE real blend(real test, real yes, real no) { return SELECT(test != 0, yes, no); }
+#if LANES == 4 && defined(__AVX__)
+INLINE real lesser(real a, real b) { return __builtin_ia32_minpd256(a, b); }
+INLINE real greater(real a, real b) { return __builtin_ia32_maxpd256(a, b); }
+#else
 INLINE real lesser(real a, real b) { return SELECT(a < b, a, b); }
 INLINE real greater(real a, real b) { return SELECT(a > b, a, b); }
+#endif
 
 /* 0/0 is 0, and so is 0 times 1/0. */
 INLINE real over(real top, real bottom) { return SELECT(top == 0, ZERO, top / bottom); }

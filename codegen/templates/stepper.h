@@ -29,26 +29,33 @@ INLINE real least_of(const real *x, Py_ssize_t first, Py_ssize_t last) {
 /* Takes the next block of runs from a counter that all threads share. */
 INLINE Py_ssize_t claim(int64_t *next_run) { return __atomic_fetch_add(next_run, LANES, __ATOMIC_RELAXED); }
 
-typedef double several __attribute__((vector_size(64), aligned(8)));
-
-/* Writes a step's polynomial at the output times from `next` that are before `until`, and returns the first
-   that is not. It writes eight at a time: those too many are overwritten by later steps. `times` is padded. */
-INLINE Py_ssize_t paint(double *row, const double *times, Py_ssize_t next, Py_ssize_t count, double start,
-                        double per_step, double until, double c0, double c1, double c2, double c3, double c4) {
-  for (;;) {
-    several now = *(const several *)(times + next), x = (now - start) * per_step;
-    several values = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)));
-    int passed = 0;
-#if LANES == 8 && defined(__AVX512F__)
-    __mmask8 wanted = _mm512_cmp_pd_mask(now, splat(until), _CMP_LT_OQ);
-    _mm512_mask_storeu_pd(row + next, wanted, values);
-    passed = __builtin_popcount(wanted);
+/* The CPU's own vector, whatever LANES is: a wider one would be passed through memory. */
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#define WIDTH 8
+#define COUNT_BELOW(x, limit) __builtin_popcount(_mm512_cmp_pd_mask(x, _mm512_set1_pd(limit), _CMP_LT_OQ))
+#elif defined(__AVX__)
+#define WIDTH 4
+#define COUNT_BELOW(x, limit) __builtin_popcount(__builtin_ia32_movmskpd256((several)(x < limit)))
 #else
-    for (int k = 0; k < 8; k++) passed += times[next + k] < until;
-    if (next + 8 <= count) *(several *)(row + next) = values;
-    else for (int k = 0; k < passed; k++) row[next + k] = values[k];
+#define WIDTH 2
+#define COUNT_BELOW(x, limit) ((x[0] < limit) + (x[1] < limit))
 #endif
-    next += passed;
-    if (passed < 8) return next;
+typedef double several __attribute__((vector_size(8 * WIDTH), aligned(8)));
+
+/* Writes lane l of a step's polynomial at the output times from `next` that are before `until`, and returns
+   the first that is not. It writes whole vectors: later steps overwrite the excess. `times` is padded. */
+INLINE Py_ssize_t paint(double *row, const double *times, Py_ssize_t next, Py_ssize_t count, Py_ssize_t l,
+                        const real *start, const real *per_step, const real *until, const real *y,
+                        real *const *poly, Py_ssize_t i) {
+  const double t0 = AT(*start, l), scale = AT(*per_step, l), end = AT(*until, l), c0 = AT(y[i], l);
+  const double c1 = AT(poly[0][i], l), c2 = AT(poly[1][i], l), c3 = AT(poly[2][i], l), c4 = AT(poly[3][i], l);
+  for (;; next += WIDTH) {
+    several now = *(const several *)(times + next), x = (now - t0) * scale;
+    several values = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)));
+    int passed = COUNT_BELOW(now, end);
+    if (next + WIDTH <= count) *(several *)(row + next) = values;
+    else for (int k = 0; k < WIDTH; k++) if (k < passed) row[next + k] = values[k];
+    if (passed < WIDTH) return next + passed;
   }
 }

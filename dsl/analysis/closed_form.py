@@ -88,16 +88,9 @@ class _Derivation:
 
     def _start(self, wanted: list[Any]) -> list[Any]:
         chosen = {override.name for override in self.threshold.setting.overrides}
-        starts = [
-            size
-            for state in self.model.states
-            for size in self.plain.starts(state, self.threshold.values, chosen)
-        ]
-        convert = self._converter(dict(zip(self.symbols, starts, strict=True)))
-        return [
-            tidy_sum(start)
-            for start in self._elements(convert, undone(self.model, self.threshold.inference), wanted)
-        ]
+        made = undone(self.model, self.threshold.inference)
+        starts = self.plain.starts(self.threshold.values, chosen, made)
+        return [tidy_sum(starts[symbol]) for symbol in wanted]
 
     def _equilibria(self, present: list[Any], start: list[Any]) -> list[list[Any]]:
         if self.threshold.state.origin != "equilibrium" or len(present) > _MOST_UNKNOWNS:

@@ -21,7 +21,7 @@ from ..lowering import tame_overflow
 from ..model import Model
 from ..setting import Setting
 from .deadline import TooLarge, in_time
-from .disease_free import by_compartment, disease_free, positions
+from .disease_free import by_compartment, disease_free, positions, undone
 from .infection import Inference, infer
 from .steady import Dynamics
 from .steady_forms import MOST_UNKNOWNS, SteadyForms, hurwitz
@@ -203,8 +203,11 @@ class _Finder:
         return None
 
     def _derive(self, found: Equilibrium, x: Floats) -> None:
+        start = (
+            undone(self.written, self.inference) if self.inference and found.kind == "disease-free" else {}
+        )
         forms = self._attempt(
-            lambda: SteadyForms(self.setting, self.written, self.dynamics, x), found, "this state"
+            lambda: SteadyForms(self.setting, self.written, self.dynamics, x, start), found, "this state"
         )
         if forms is None:
             return

@@ -5,6 +5,7 @@ The equilibrium is known in numbers first. They pick, at each step, the factor a
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import sympy as sp
 
 from ..arrays import Floats
 from ..evaluate import Evaluator
-from ..expr import ZERO
+from ..expr import ZERO, Expr
 from ..linear import Linearisation
 from ..model import Model
 from ..setting import Setting
@@ -24,10 +25,14 @@ from .tidy import Placeholders, tidy_sum
 
 MOST_UNKNOWNS = 10
 _LONGEST = 400  # operations in a formula that is still worth reading
+_WEIGHTED = "it keeps a weighted total, whose weights are known only as numbers"
 
 
 class SteadyForms:
-    def __init__(self, setting: Setting, written: Model, dynamics: Dynamics, x: Floats) -> None:
+    def __init__(
+        self, setting: Setting, written: Model, dynamics: Dynamics, x: Floats, start: Mapping[str, Expr]
+    ) -> None:
+        """`start` is where the state's conserved totals come from, if not from the model's own start."""
         self.dynamics, self.x, self.holders = dynamics, x, Placeholders()
         self.values: Evaluator = dynamics.constants
         deciding = Linearisation(
@@ -45,13 +50,12 @@ class SteadyForms:
         self.numbers = dict(zip(self.symbols, x.tolist(), strict=True))
         self.growth = sp.Symbol("growth" + "_" * ("growth" in written.quantities))
         self.laws = [list(map(number, law)) for law in dynamics.laws.round(9)]
+        # Such a weight follows from params, so as a number it has no place in a formula.
+        self.weighted = any(weight not in (0, 1, -1) for law in self.laws for weight in law)
         if dynamics.groups is None:
-            starts = [
-                size
-                for state in states
-                for size in convert.starts(state, self.values, {o.name for o in setting.overrides})
-            ]
-            self.totals = [tidy_sum(sp.Add(*map(sp.Mul, law, starts))) for law in self.laws]
+            sizes = convert.starts(self.values, {override.name for override in setting.overrides}, start)
+            self.starts = [tidy_sum(sizes[symbol]) for symbol in self.symbols]
+            self.totals = [tidy_sum(sp.Add(*map(sp.Mul, law, self.starts))) for law in self.laws]
         elif len(dynamics.groups) == len(self.laws) == 1:
             self.totals, self.numbers[self.growth] = [sp.S.One], float(dynamics.growth(x)[0])
         else:
@@ -92,6 +96,10 @@ class SteadyForms:
 
     def state(self) -> dict[Any, Any]:
         """Solves one equation for one compartment after another."""
+        if self.weighted:
+            if not np.allclose(list(map(self.value, self.starts)), self.x, rtol=1e-12, atol=0):
+                raise TooLarge(_WEIGHTED)
+            return dict(zip(self.symbols, self.starts, strict=True))
         solved = {symbol: sp.S.Zero for symbol in self.symbols if not self.numbers[symbol]}
         rates = [
             rate - (self.growth * symbol if self.growth in self.numbers else 0)
@@ -159,6 +167,8 @@ class SteadyForms:
 
     def coefficients(self, formulas: dict[Any, Any]) -> list[Any]:
         """a1, a2... of the characteristic polynomial, in the compartments that have no `formulas`."""
+        if self.weighted:
+            raise TooLarge(_WEIGHTED)
         rates = sp.Matrix([rate.xreplace(self._totalled(rate)) for rate in self.rates])
         if self.growth in self.numbers:
             rates -= sp.Matrix(self.symbols) * tidy_sum(sp.expand(rates.dot(self.laws[0])))

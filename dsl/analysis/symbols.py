@@ -123,13 +123,18 @@ class Symbolic:
         """Every element of an expression, in storage order."""
         return [self(expr, indices, at) for at in np.ndindex(*self.model.extent(indices))]
 
-    def starts(self, state: Quantity, values: Evaluator, chosen: Collection[str]) -> list[Any]:
-        """A state's starting sizes: as the model writes them, or as numbers if it is among those `chosen`."""
-        return (
-            list(map(number, dense(values.values[state.name]).ravel().tolist()))
-            if state.name in chosen
-            else self.each(state.expr, state.indices)
-        )
+    def starts(self, values: Evaluator, chosen: Collection[str], made: Mapping[str, Expr]) -> dict[Any, Any]:
+        """Each state's size at the start: as the model writes it, or as a number if it is among those `chosen`.
+
+        `made` gives other sizes for some, in which a compartment stands for its start.
+        """
+        written = {}
+        for state in self.model.states:
+            numbers = map(number, dense(values.values[state.name]).ravel().tolist())
+            sizes = numbers if state.name in chosen else self.each(state.expr, state.indices)
+            written |= zip(self.each(state.ref, state.indices), sizes, strict=True)
+        sizes = (size for q in self.model.states for size in self.each(made.get(q.name, q.ref), q.indices))
+        return {symbol: size.xreplace(written) for symbol, size in zip(written, sizes, strict=True)}
 
     def value(self, expr: Any, values: Evaluator, states: Mapping[Any, float]) -> float:
         """The number that an unrolled expression stands for, or NaN."""

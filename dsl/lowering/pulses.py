@@ -89,8 +89,8 @@ class Pulses:
             )
         model, mark, time = self.model, f"#pulse{self._count}", add(entered, delay.lag)
         indices, own = ordered(time.free, model.dims), model.indices_of(delay.tally)
-        fires = ref("fires" + mark, indices)
-        size = self._new(Quantity("let", "size" + mark, own, where(fires, amount), delay.span))
+        fires = ref("fires#" + mark, indices)
+        size = self._new(Quantity("let", "size#" + mark, own, where(fires, amount), delay.span))
         lets, change = tangent_lets(model, {delay.name: size.name}, mark)
         self.quantities |= lets
         parts = [replace(flow, rate=part) for flow in model.flows if (part := change(flow.rate)) is not ZERO]

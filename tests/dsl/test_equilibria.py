@@ -95,6 +95,12 @@ def test_a_backward_bifurcation_has_a_stable_and_an_unstable_endemic_state():
     assert [one.stable for one in found] == [True, False, True]
 
 
+def test_no_formula_holds_a_number_that_depends_on_params():
+    (clear,) = epigen.load("seahir_q").equilibria()
+    assert clear.formulas["S"] == sp.Symbol("pop")
+    assert not clear.coefficient_formulas
+
+
 def test_the_command_prints_json(command):
     found = json.loads(command("equilibria", "sirs", "--json").stdout)
     assert [one["stable"] for one in found] == [False, True]
