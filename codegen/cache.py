@@ -160,7 +160,7 @@ def _built(root: Path, name: str, source: Source, link: Sequence[str]) -> Path:
 
 
 def _imported(name: str, path: Path) -> ModuleType:
-    # By default a waiting OpenMP thread spins for milliseconds, which on busy cores slows a run many times over.
+    # By default a waiting OpenMP thread spins for milliseconds, which on busy cores is very slow.
     ours = os.environ.keys().isdisjoint({"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"})
     os.environ.update({"GOMP_SPINCOUNT": "3000"} if ours else {})
     try:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..codegen.kernel import Failure, Kernel
+from ..codegen.numpy_kernel import NumpyKernel
 from ..dsl.arrays import Floats
 from ..dsl.evaluate import Evaluator
 from ..grammar import limits
-from .lsoda import lsoda
+from .lsoda import Options, lsoda
 from .native import DENSE_STATES
 from .outcome import Outcome, Wreck, as_held
 from .plan import Plan
@@ -155,9 +156,10 @@ class Stepping:
         times = np.concatenate(([t], due, [stop]))
         # With a tiny atol, LSODA's own choice of a first step is too short to move t.
         first = min(1e-5 * self.model.clock.every, stop - t)
-        states, done = lsoda(
-            self.kernel.rhs, self._jacobian_columns, y, times, self.rtol, self.atol, first, self.longest_step
-        )
+        longest = self.longest_step if self.longest_step < np.inf else 0.0
+        most_steps = 5000 if isinstance(self.kernel, NumpyKernel) else limits.SOLVER_STEPS  # for each output
+        options = Options(self.rtol, self.atol, first, longest, most_steps)
+        states, done = lsoda(self.kernel.rhs, self._jacobian_columns, y, times, options)
         if not (done and np.isfinite(states[-1]).all()):
             return self._step_by_step("LSODA", t, y, stop)[1]  # which finds where it fails
         self._record(due, states[1:-1])

@@ -124,7 +124,7 @@ class Symbolic:
         return [self(expr, indices, at) for at in np.ndindex(*self.model.extent(indices))]
 
     def starts(self, values: Evaluator, chosen: Collection[str], made: Mapping[str, Expr]) -> dict[Any, Any]:
-        """Each state's size at the start: as the model writes it, or as a number if it is among those `chosen`.
+        """Each state's size at the start: as the model writes it, or as a number if it is `chosen`.
 
         `made` gives other sizes for some, in which a compartment stands for its start.
         """

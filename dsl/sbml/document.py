@@ -9,12 +9,11 @@ from xml.parsers import expat
 
 import libsbml
 
+from ...grammar import limits
 from ...grammar.decoding import decode, read_bytes
 from ...grammar.errors import Diagnostic, ModelError, Span
 from .names import NAMESPACE, one_line
 
-_MOST_BYTES = 200_000_000
-_DEEPEST = 1_000  # libsbml recurses in C, where running out of stack is a crash
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (?!required$)")
 # libsbml aborts the process on some other combinations.
 _EDITIONS = {
@@ -32,7 +31,7 @@ class Document:
     def __init__(self, path: Path) -> None:
         self.file, self.refusals = str(path), list[Diagnostic]()
         self.ours: dict[str, str] = {}  # the annotation that `export` leaves
-        content = read_bytes(path, _MOST_BYTES)
+        content = read_bytes(path, limits.SBML_BYTES)
         if content.startswith((b"PK", b"\x1f\x8b")):
             raise ModelError(f"{path} is an archive", hint="unpack it, and import the SBML file inside")
         declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"'](?!utf-?(?:8|16))([\w.-]+)", content, re.I)
@@ -82,8 +81,8 @@ class Document:
                 fail(f"this is not SBML: its root is <{tag}>")
             if not inside and (name, attributes.get("level"), attributes.get("version")) not in _EDITIONS:
                 fail("the namespace, level and version here are not those of one edition of SBML")
-            if len(inside) > _DEEPEST:
-                fail(f"this is nested more than {_DEEPEST:,} deep")
+            if len(inside) > limits.SBML_DEPTH:
+                fail(f"this is nested more than {limits.SBML_DEPTH:,} deep")
             if name == f"{NAMESPACE} model":
                 self.ours = attributes
             for package in filter(None, map(_PACKAGE.match, [name, *attributes])):

@@ -7,6 +7,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 import libsbml
 
+from ...grammar import limits
 from ...grammar.errors import ModelError, listing, warn
 from ..algebra import add, call, mul, num
 from ..dependencies import followers
@@ -19,7 +20,6 @@ from .mathml import MathML
 from .names import NAMESPACE, identifier, one_line
 from .unrolling import Stratum, Unroller
 
-_MOST_STATES = 20_000
 _MOMENT = 1e-10  # of the span: so long after each output, `incidence` starts to count anew
 
 
@@ -32,9 +32,9 @@ def _expressible(setting: Setting) -> Model:
     if model.delays:
         hint = "SBML cannot give a delay's history; 'after erlang(k, mean)' can be exported"
         raise ModelError("a fixed stay or a delay cannot be written as SBML", model.delays[0].span, hint)
-    if model.state_size > _MOST_STATES:
+    if model.state_size > limits.SBML_STATES:
         raise ModelError(
-            f"the model has {model.state_size:,} states, and the limit for SBML is {_MOST_STATES:,}"
+            f"the model has {model.state_size:,} states, and the limit for SBML is {limits.SBML_STATES:,}"
         )
     return tame_overflow(model) if _overflows(model) else model
 

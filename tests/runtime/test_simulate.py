@@ -10,6 +10,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import epigen
+from epigen.runtime import lsoda
 
 METHODS = ["native", "LSODA", "RK45", "DOP853", "BDF", "Radau"]
 
@@ -66,6 +67,12 @@ def test_an_outbreak_from_one_in_200_million_keeps_its_timing(method, size, firs
     exact = infected(run.time, 0.3, size, first)
     assert run["I"] == approx(exact, abs=1e-6 * size)
     assert np.log(run["I"][:60] / exact[:60]) / 0.3 == approx(0, abs=0.01)
+
+
+def test_lsoda_also_runs_through_scipy_s_public_function(monkeypatch):
+    monkeypatch.setattr(lsoda, "_solver", lambda: lsoda._public)
+    run = epigen.parse(LOGISTIC).simulate()
+    assert run.method == "LSODA" and run["I"] == approx(infected(run.time), rel=1e-6)
 
 
 def test_the_native_stepper_s_error_falls_with_its_tolerance():
