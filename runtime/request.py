@@ -143,6 +143,8 @@ class Request:
         self.needs = np.array(
             [(at.start, at.stop) for name, at in model.offsets.items() if name in read], dtype=np.int64
         )
+        # Where all that is kept is single compartments, results are one matrix, with a row for each of these.
+        self.singles = None if self.observed or max(self.sizes) > 1 else np.array(self.sources)
         self.cells = len(times) * sum(self.sizes)  # of one run
         self.keep_one = self.keep_table(1)
         series = {

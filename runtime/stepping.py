@@ -106,6 +106,10 @@ class Stepping:
             )
             if len(found := np.argwhere(states[:, :people] < self.negative_below)):
                 self.negative = int(found[0, 1]), float(times[found[0, 0]])
+        first, self.recorded = self.recorded, self.recorded + count
+        if request.singles is not None:
+            self.results.reshape(-1, len(request.times))[:, first : self.recorded] = states.T[request.singles]
+            return
         if request.observed:
             outputs = np.empty((count, self.plan.program.sizes["out"]))
             for rows in [slice(at, at + 1) for at in range(count)] if self.history else [slice(None)]:
@@ -117,10 +121,7 @@ class Stepping:
                 if source < size
                 else outputs[:, source - size : source - size + width]
             )
-            self.results[start + self.recorded * width : start + (self.recorded + count) * width] = (
-                values.ravel()
-            )
-        self.recorded += count
+            self.results[start + first * width : start + self.recorded * width] = values.ravel()
 
     def _rhs(self, t: float, y: Floats) -> Floats:
         self._recall(min(max(t, self.kernel.earliest), self.kernel.latest))
