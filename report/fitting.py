@@ -28,7 +28,7 @@ def _errors(score: Score) -> tuple[str, str]:
 def _estimate(one: Estimate) -> tuple[str, ...]:
     """With enough digits to tell the ends of the interval apart."""
     close = abs(one.value) / one.error if 0 < one.error < math.inf else 0
-    digits = min(max(4, 2 + int(math.log10(close or 1))), 7)
+    digits = min(max(4, 2 + int(math.log10(min(close, 1e9) or 1))), 7)
     value, low, high = (number(x, digits) for x in (one.value, one.low, one.high))
     return one.name, value, number(one.error, 2) if one.error < math.inf else "unknown", low, high, one.remark
 

@@ -235,7 +235,7 @@ def forecast(
             piece.labels(setting.model), future.reshape(-1, 3).tolist(), strict=True
         )
     }
-    return Projection(
-        *(times, found, runs.request.catalogue, "case", [*CASES, *("low", "high") * bool(pieces and band)]),
-        *(fit, curves, rates, max((count for *_, count in recent), default=0), *_scored(fit, times, curves)),
-    )
+    cases = [*CASES, *("low", "high") * bool(pieces and band)]
+    used, (scores, covered) = max((count for *_, count in recent), default=0), _scored(fit, times, curves)
+    catalogue = runs.request.catalogue
+    return Projection(times, found, catalogue, "case", cases, fit, curves, rates, used, scores, covered)
