@@ -73,13 +73,13 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     return Fit(**vars(read_fit(Path(path))))
 
 
-def _opened(source: FitSource) -> Fitted:
+def as_fit(source: FitSource) -> Fitted:
     return source if isinstance(source, Fitted) else load_fit(source)
 
 
 def restore(model: Model, source: FitSource) -> Fitted:
     """A fit or a saved one, with a warning if the model has changed since."""
-    usable_params(model._model, found := _opened(source))
+    usable_params(model._model, found := as_fit(source))
     return found
 
 
@@ -87,7 +87,7 @@ def over_fit(
     model: Model, source: FitSource, given: Mapping[str, Any], scenario: str | None = None
 ) -> Layered:
     """`params` in which `given` wins over the scenario, and the scenario over the fit."""
-    found = _opened(source)
+    found = as_fit(source)
     if (own := found.settings.scenario) not in (None, scenario):
         warn(f"the fit was made under the scenario '{own}'", hint="it applies only if it is named again")
     return Layered(given, usable_params(model._model, found))
@@ -128,7 +128,7 @@ def fit(
     from .runtime.fitting import fit as stage
 
     options = stage.Options(
-        *(loss, until, where, time, params, scenario, None if earlier is None else _opened(earlier)),
+        *(loss, until, where, time, params, scenario, None if earlier is None else as_fit(earlier)),
         *(starts, profile, threads, cluster, ReadOptions(decimal, dates, encoding, sheet)),
     )
     with progress_bar("starts") as progress:
@@ -151,9 +151,9 @@ def forecast(
     """The best, middle and worst case. The scenario and the seed are by default those of the fit."""
     from .runtime.fitting import forecast as stage
 
-    opened = _opened(fit)
+    opened = as_fit(fit)
     if earlier is not None:
-        beneath = usable_params(model._model, _opened(earlier))
+        beneath = usable_params(model._model, as_fit(earlier))
         opened = replace(opened, params=merged(model._model, beneath, usable_params(model._model, opened)))
     found = stage.forecast(model._plans, opened, days, periods, params, scenario, keep, seed, threads)
     return Forecast(**vars(found))

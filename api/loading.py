@@ -13,7 +13,7 @@ from .grammar.errors import ModelError, suggest, warn
 from .model import Model
 
 
-def _source(model: str | os.PathLike[str]) -> tuple[str, str]:
+def model_text(model: str | os.PathLike[str]) -> tuple[str, str]:
     """The text of a model, and its file's name. A file wins over a bundled model of the same name."""
     if not isinstance(model, str | os.PathLike):
         raise ModelError(f"expected a path or the name of a bundled model, not {type(model).__name__}")
@@ -40,7 +40,7 @@ def _checked(text: str, file: str) -> Model:
 
 def load(model: str | os.PathLike[str]) -> Model:
     """The model in a file, or the bundled one of that name."""
-    return _checked(*_source(model))
+    return _checked(*model_text(model))
 
 
 def parse(text: str) -> Model:

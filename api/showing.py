@@ -26,9 +26,9 @@ def report(
 
     fitted = None
     if fit is not None:
-        from .fitting import _opened, over_fit
+        from .fitting import as_fit, over_fit
 
-        fitted = _opened(fit)
+        fitted = as_fit(fit)
         params = over_fit(model, fitted, params or {})
     if path is not None:
         saved = [Path(fit)] if isinstance(fit, str | os.PathLike) else []

@@ -10,7 +10,7 @@ import typer
 
 from .. import specs
 from ..grammar.errors import Diagnostic, EpigenError, suggest
-from ..loading import _source
+from ..loading import model_text
 from . import options as o
 
 
@@ -56,7 +56,7 @@ def examples(
         print(_copy_example(name, output))
         return
     headers = (
-        next(found for found in statements(*_source(str(specs.path(name)))) if found[0].value == "model")
+        next(found for found in statements(*model_text(str(specs.path(name)))) if found[0].value == "model")
         for name in specs.names()
     )
     print(table(((header[1].value, header[-1].value) for header in headers), "<<"))
@@ -83,7 +83,7 @@ def check(model: o.ModelName, as_json: o.Json = False) -> None:
     from ..dsl.loading import examine
 
     try:
-        checked, findings = examine(*_source(model))
+        checked, findings = examine(*model_text(model))
     except EpigenError as error:
         checked, findings = None, list(error.diagnostics)
     if as_json:

@@ -9,6 +9,7 @@ import typer
 
 from ..dsl.setting import Setting
 from . import options as o
+from . import outputs
 
 
 def _write(output: str, text: str) -> None:
@@ -46,7 +47,7 @@ def export(
 
     _check_suffix(output, ".xml", ".sbml")
     loaded, params = o.opened(model, sets, fitted, scenario)
-    o.guard(loaded, params, [output], fitted)
+    outputs.guard(loaded, params, [output], fitted)
     _write(output, to_sbml(Setting.of(loaded._model, scenario, params)))
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from . import options as o
-from .running import Log, Plot, _check_format, _check_plot
+from . import outputs
 
 _ITEM = re.compile(r"(?:\[[^\]]*\]|\([^)]*\)|[^,])+")  # a comma in brackets does not end one
 
@@ -59,8 +59,8 @@ def fit(
         str | None,
         typer.Option("-o", "--output", metavar="FIT.json", help="Save the fit; - prints the JSON."),
     ] = None,
-    plot: Plot = None,
-    log: Log = False,
+    plot: o.Plot = None,
+    log: o.Log = False,
 ) -> None:
     """Estimate params from observations.
 
@@ -74,9 +74,9 @@ def fit(
             raise typer.BadParameter("a name is given twice", param_hint=option)
     if output and Path(output).suffix.lower() in (".csv", ".parquet", ".nc", ".xlsx", ".epi"):
         raise typer.BadParameter("a fit is saved as JSON, so end its name in .json", param_hint="-o")
-    _check_plot(plot, log)
+    outputs.check(None, plot=plot, log=log)
     loaded, params = o.opened(model, sets, None)
-    o.guard(loaded, params, [output, plot], data, fitted)
+    outputs.guard(loaded, params, [output, plot], data, fitted)
     items = free and [item for item in _ITEM.findall(",".join(free)) if item.strip()]
     options: dict[str, Any] = {"loss": loss, "until": until, "where": rows, "time": time, "starts": starts}
     options |= {"params": params, "scenario": scenario, "earlier": fitted, "profile": profile}
@@ -85,7 +85,7 @@ def fit(
     if output is not None:
         result.save(output)
     _plot(result, None, plot, log)
-    o.show(result, output)
+    outputs.show(result, output)
 
 
 def forecast(
@@ -103,8 +103,8 @@ def forecast(
     threads: o.Threads = None,
     output: o.Output = None,
     long: o.Long = False,
-    plot: Plot = None,
-    log: Log = False,
+    plot: o.Plot = None,
+    log: o.Log = False,
 ) -> None:
     """Give the best, middle and worst case from a fit.
 
@@ -112,10 +112,9 @@ def forecast(
     Example:
       epigen forecast seird fit.json --days 30 --plot forecast.png
     """
-    _check_format(output, long)
-    _check_plot(plot, log)
+    outputs.check(output, long, plot, log)
     loaded, params = o.opened(model, sets, None)
-    o.guard(loaded, params, [output, plot], fitted, earlier)
+    outputs.guard(loaded, params, [output, plot], fitted, earlier)
     result = loaded.forecast(
         fitted,
         days,
@@ -130,7 +129,7 @@ def forecast(
     if output is not None:
         result.save(output, long)
     _plot(result.fit, result, plot, log)
-    o.show(result, output)
+    outputs.show(result, output)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"fit": fit, "forecast": forecast}

@@ -1,13 +1,11 @@
 """The arguments that commands share, and how they become those of the API."""
 
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ..dsl.setting import Setting
 from ..loading import load
 from ..model import Model
 
@@ -41,6 +39,8 @@ Output = Annotated[
 Long = Annotated[
     bool, typer.Option("--long", help="Write a row for each value, not a column for each series.")
 ]
+Plot = Annotated[str | None, typer.Option("--plot", metavar="FILE", help="Draw a plot: .png, .svg or .pdf.")]
+Log = Annotated[bool, typer.Option("--log", help="With --plot: use a log scale.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", min=0, help="Make the result repeatable.")]
 Threads = Annotated[
@@ -79,20 +79,3 @@ def opened(
     from ..fitting import over_fit
 
     return model, over_fit(model, fitted, given, scenario)
-
-
-def guard(
-    model: Model, params: dict[str, Any], outputs: Iterable[str | Path | None], *inputs: Path | None
-) -> None:
-    """Before any work: no output may be one of the command's inputs, or lack its folder."""
-    from ..runtime.writing import protect_inputs
-
-    if paths := [path for path in outputs if path is not None]:
-        setting = Setting.of(model._model, None, params)
-        for path in paths:
-            protect_inputs(path, setting, *filter(None, inputs))
-
-
-def show(summary: object, output: str | None) -> None:
-    """A summary gives way to results on standard output."""
-    print(summary, file=sys.stderr if output in ("-", "/dev/stdout") else sys.stdout)

@@ -7,21 +7,11 @@ import typer
 
 from ..runtime.series import Results
 from . import options as o
+from . import outputs
 
 Method = Annotated[
     str | None, typer.Option("--method", metavar="M", help="native, LSODA, RK45, DOP853, BDF or Radau.")
 ]
-Plot = Annotated[str | None, typer.Option("--plot", metavar="FILE", help="Draw a plot: .png, .svg or .pdf.")]
-Log = Annotated[bool, typer.Option("--log", help="With --plot: use a log scale.")]
-
-
-def _check_plot(plot: str | None, log: bool) -> None:
-    if plot is not None:
-        from ..report.plots import check_plot_path
-
-        check_plot_path(plot)
-    elif log:
-        raise typer.BadParameter("it goes with --plot", param_hint="--log")
 
 
 def _plot(results: Results, plot: str | None, log: bool) -> None:
@@ -30,13 +20,6 @@ def _plot(results: Results, plot: str | None, log: bool) -> None:
         from ..report.plots.sheets import draw, save_plot
 
         save_plot(draw(results_sheet(results, log=log), managed=False), plot)
-
-
-def _check_format(output: str | None, long: bool) -> None:
-    from ..runtime.writing import check_format
-
-    if output is not None:
-        check_format(output, long)
 
 
 def run(
@@ -53,8 +36,8 @@ def run(
     threads: o.Threads = None,
     output: o.Output = None,
     long: o.Long = False,
-    plot: Plot = None,
-    log: Log = False,
+    plot: o.Plot = None,
+    log: o.Log = False,
 ) -> None:
     """Simulate, and print each series' peak and final value.
 
@@ -62,16 +45,15 @@ def run(
     Example:
       epigen run seir --set beta=0.5 -o seir.csv --plot seir.png
     """
-    _check_format(output, long)
-    _check_plot(plot, log)
+    outputs.check(output, long, plot, log)
     loaded, params = o.opened(model, sets, fitted, scenario)
-    o.guard(loaded, params, [output, plot], fitted)
+    outputs.guard(loaded, params, [output, plot], fitted)
     result = loaded.simulate(
         None, params, scenario, method, rtol, atol, o.names(keep), until=until, threads=threads, rt=rt
     )
     if output is not None:
         result.save(output, long)
-    o.show(result, output)
+    outputs.show(result, output)
     _plot(result, plot, log)
 
 
@@ -92,8 +74,8 @@ def compare(
     keep: o.Keep = None,
     output: o.Output = None,
     long: o.Long = False,
-    plot: Plot = None,
-    log: Log = False,
+    plot: o.Plot = None,
+    log: o.Log = False,
 ) -> None:
     """Run scenarios side by side with the baseline.
 
@@ -101,17 +83,16 @@ def compare(
     Example:
       epigen compare seair_age schools_closed lockdown --keep I
     """
-    _check_format(output, long)
-    _check_plot(plot, log)
+    outputs.check(output, long, plot, log)
     loaded, params = o.opened(model, sets, fitted)
-    o.guard(loaded, params, [output, plot], fitted)
+    outputs.guard(loaded, params, [output, plot], fitted)
     chosen = [*(scenarios or ()), *(scenario or ())]
     result = loaded.compare(
         chosen, params, until=until, method=method, rtol=rtol, atol=atol, keep=o.names(keep)
     )
     if output is not None:
         result.save(output, long)
-    o.show(result, output)
+    outputs.show(result, output)
     _plot(result, plot, log)
 
 
@@ -143,8 +124,8 @@ def ensemble(
     cluster: o.ClusterAddress = None,
     output: o.Output = None,
     long: o.Long = False,
-    plot: Plot = None,
-    log: Log = False,
+    plot: o.Plot = None,
+    log: o.Log = False,
     bands: Annotated[
         str | None, typer.Option("--bands", metavar="FILE", help="Write the median and bands over time.")
     ] = None,
@@ -155,14 +136,13 @@ def ensemble(
     Example:
       epigen ensemble seair_age -n 200 --vary 'R0=uniform(1.6,3)' --seed 1
     """
-    _check_format(output, long)
-    _check_plot(plot, log)
-    _check_format(bands, False)
+    outputs.check(output, long, plot, log)
+    outputs.check(bands)
     if method and not stochastic:
         raise typer.BadParameter("it goes with --stochastic", param_hint="--method")
     varied = o.pairs(vary, "--vary")
     loaded, params = o.opened(model, sets, fitted, scenario)
-    o.guard(loaded, params, [output, bands, plot], fitted)
+    outputs.guard(loaded, params, [output, bands, plot], fitted)
     result = loaded.ensemble(
         *(None, None, params, scenario, o.names(keep), rtol, atol),
         n=n,
@@ -177,7 +157,7 @@ def ensemble(
     )
     if bands is not None:
         result._bands().save(bands)
-    o.show(result, "-" if bands == "-" else output)
+    outputs.show(result, "-" if bands == "-" else output)
     _plot(result, plot, log)
 
 

@@ -21,11 +21,11 @@ def _percent(share: float) -> str:
     return "n/a" if math.isnan(share) else f"{number(100 * share, 3)}%"
 
 
-def _errors(score: Score) -> tuple[str, str]:
+def error_cells(score: Score) -> tuple[str, str]:
     return number(score.rmse, 5), _percent(score.relative)
 
 
-def _estimate(one: Estimate) -> tuple[str, ...]:
+def estimate_cells(one: Estimate) -> tuple[str, ...]:
     """With enough digits to tell the ends of the interval apart."""
     close = abs(one.value) / one.error if 0 < one.error < math.inf else 0
     digits = min(max(4, 2 + int(math.log10(min(close, 1e9) or 1))), 7)
@@ -55,8 +55,8 @@ def fit_summary(fit: Fitted) -> str:
         + ", intervals by profile likelihood" * bool(fit.profiles),
     ]
     estimates = [*fit.estimates.values(), *filter(None, [fit.dispersion])]
-    rows = [("param", "estimate", "error", "95% from", "to", ""), *map(_estimate, estimates)]
-    misses = [(x.series, x.column, f"{len(x.time):,}", *_errors(scores[x.series])) for x in fit.observed]
+    rows = [("param", "estimate", "error", "95% from", "to", ""), *map(estimate_cells, estimates)]
+    misses = [(x.series, x.column, f"{len(x.time):,}", *error_cells(scores[x.series])) for x in fit.observed]
     return "\n\n".join(
         [
             "\n".join(map(paragraph, heading)),
@@ -97,6 +97,6 @@ def forecast_summary(forecast: Projection) -> str:
             f"{series} against {_count(scores['middle'].points, 'observation')} held out,"
             f" {_percent(forecast.covered[series])} of them between the best and worst case"
         )
-        rows = [("", "RMSE", "relative"), *((case, *_errors(score)) for case, score in scores.items())]
+        rows = [("", "RMSE", "relative"), *((case, *error_cells(score)) for case, score in scores.items())]
         blocks.append(f"{paragraph(title)}\n{table(rows, indent=2)}")
     return "\n\n".join(blocks)

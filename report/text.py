@@ -25,12 +25,12 @@ def _heading(results: Results, what: str) -> str:
     return f"{paragraph(name)}\n{paragraph(f'{span}, {what}')}"
 
 
-def _label(results: Results, name: str) -> str:
+def series_label(results: Results, name: str) -> str:
     series = results._catalogue.series.get(name)
     return f"{name} (total)" if series and series.dims else name
 
 
-def _when(results: Results) -> str:
+def peak_heading(results: Results) -> str:
     return "date of peak" if results._catalogue.clock.origin else "time of peak"
 
 
@@ -53,14 +53,14 @@ def _events(results: Results, events: Sequence[Firing]) -> list[str]:
 def run_summary(run: Trajectory) -> str:
     few = sum(run._flat(name).shape[-1] for name in run) <= _MOST_STRATA_ROWS
     rows = [
-        (_label(run, name), number(peak), moment(run._catalogue.clock, t), number(final))
+        (series_label(run, name), number(peak), moment(run._catalogue.clock, t), number(final))
         for name, peak, t, final in run._extremes(_MOST_STRATA_ROWS * few)
     ]
-    body = table([("series", "peak", _when(run), "final"), *rows])
+    body = table([("series", "peak", peak_heading(run), "final"), *rows])
     return "\n\n".join([_heading(run, f"method {run.method}"), body, *_events(run, run.events)])
 
 
-def _change(value: float, baseline: float) -> str:
+def percent_change(value: float, baseline: float) -> str:
     return (
         f"{round(100 * (value - baseline) / abs(baseline), 1) + 0.0:+.1f}%"
         if abs(value - baseline) < 1e4 * abs(baseline)
@@ -79,10 +79,10 @@ def comparison_summary(compared: Scenarios) -> str:
         rows, base = (
             [
                 (
-                    _label(compared, name),
+                    series_label(compared, name),
                     "peak",
                     "change",
-                    _when(compared).replace(" of peak", ""),
+                    peak_heading(compared).replace(" of peak", ""),
                     "shift",
                     "final",
                     "change",
@@ -93,7 +93,11 @@ def comparison_summary(compared: Scenarios) -> str:
         for scenario, found in extremes.items():
             _, peak, t, final = found[at]
             changes = (
-                (_change(peak, base.peak), f"{t - base.peak_time:+g}", _change(final, base.final))
+                (
+                    percent_change(peak, base.peak),
+                    f"{t - base.peak_time:+g}",
+                    percent_change(final, base.final),
+                )
                 if found[at] is not base
                 else ("",) * 3
             )
@@ -128,7 +132,7 @@ def _drivers(runs: Members, waves: Sequence[str]) -> list[str]:
     rows = []
     for name in runs if runs.params and len(runs.params) + 3 <= len(runs) else ():
         for of, what in (
-            {"peak": "peak", "time": _when(runs)} if name in waves else {"final": "final"}
+            {"peak": "peak", "time": peak_heading(runs)} if name in waves else {"final": "final"}
         ).items():
             found = [pair for pair in runs.drivers(name, of).items() if not np.isnan(pair[1])]
             if found := sorted(found, key=lambda pair: -abs(pair[1]))[:3]:
@@ -150,7 +154,7 @@ def _over_time(runs: Members, name: str) -> str:
         (moment(runs._catalogue.clock, t), *map(number, band))
         for t, band in zip(runs.time[shown], bands, strict=True)
     ]
-    return f"{_label(runs, name)} over time\n" + table(
+    return f"{series_label(runs, name)} over time\n" + table(
         [("", "median", "25%", "75%", "2.5%", "97.5%"), *rows], ">", 2
     )
 
@@ -188,8 +192,10 @@ def ensemble_summary(runs: Members) -> str:
     for name in names:
         peak, t, final = map(_spread, runs.peaks(name))
         nearest = runs.time[np.abs(runs.time - np.array(t)[:, None]).argmin(axis=1)]
-        rows.append((_label(runs, name), "peak", *map(number, peak)))
-        rows.append(("", _when(runs), *(moment(clock, value) for value in np.where(np.isnan(t), t, nearest))))
+        rows.append((series_label(runs, name), "peak", *map(number, peak)))
+        rows.append(
+            ("", peak_heading(runs), *(moment(clock, value) for value in np.where(np.isnan(t), t, nearest)))
+        )
         rows.append(("", "final", *map(number, final)))
     kind = "run" + "s" * (len(runs) != 1)
     if not {"native", "numpy"} & set(runs.method.split()):

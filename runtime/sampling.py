@@ -76,7 +76,7 @@ def _priors(setting: Setting, varied: set[str]) -> list[Draw]:
     return found
 
 
-def _varied(model: Model, key: str, text: Any) -> Draw:
+def parse_vary(model: Model, key: str, text: Any) -> Draw:
     name, selection = locate(model, key)
     node = parse_expression(text, f"the distribution of {key}") if isinstance(text, str) else None
     if not isinstance(node, s.Apply) or node.name not in DISTRIBUTIONS or len(node.arguments) != 2:
@@ -166,7 +166,7 @@ def members(
             else "an ensemble needs values or a number of runs"
         )
         raise ModelError(problem, hint="give one value of each param for each run, or n to draw them")
-    draws = [_varied(model, key, text) for key, text in (vary or {}).items()]
+    draws = [parse_vary(model, key, text) for key, text in (vary or {}).items()]
     fixed = [override[:2] for override in setting.overrides[setting.beneath :]]
     for name, selection in [*(one[:2] for one in given), *(draw[:2] for draw in draws)]:
         if (name, selection) in fixed:

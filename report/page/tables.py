@@ -9,9 +9,9 @@ from markupsafe import Markup
 
 from ...runtime.compare import Scenarios
 from ...runtime.results import Trajectory
-from ..fitting import _errors, _estimate
+from ..fitting import error_cells, estimate_cells
 from ..layout import moment, number
-from ..text import _change, _label, _when
+from ..text import peak_heading, percent_change, series_label
 from .markup import join, paragraph, table, tag
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _EVENTS = 20
 def run_tables(run: Trajectory) -> Markup:
     clock = run._catalogue.clock
     rows = [
-        (_label(run, name), number(peak), moment(clock, t), number(final))
+        (series_label(run, name), number(peak), moment(clock, t), number(final))
         for name, peak, t, final in run._extremes()
     ]
     events = [
@@ -33,7 +33,7 @@ def run_tables(run: Trajectory) -> Markup:
     more = [paragraph(f"And {len(run.events) - _EVENTS:,} more events.")] if len(run.events) > _EVENTS else []
     return join(
         [
-            table(("series", "peak", _when(run), "final"), rows, (1, 2, 3)),
+            table(("series", "peak", peak_heading(run), "final"), rows, (1, 2, 3)),
             table(("when", "event", "stratum"), events),
             *more,
         ]
@@ -56,17 +56,17 @@ def comparison_tables(compared: Scenarios, names: Sequence[str]) -> Markup:
             (
                 scenario,
                 number(one.peak),
-                _change(one.peak, base.peak) * (one is not base),
+                percent_change(one.peak, base.peak) * (one is not base),
                 moment(clock, one.peak_time),
                 number(one.final),
-                _change(one.final, base.final) * (one is not base),
+                percent_change(one.final, base.final) * (one is not base),
             )
             for scenario, found in extremes.items()
             for one in [found[name]]
         ]
         blocks.append(
             table(
-                (_label(compared, name), "peak", "change", _when(compared), "final", "change"),
+                (series_label(compared, name), "peak", "change", peak_heading(compared), "final", "change"),
                 rows,
                 range(1, 6),
             )
@@ -75,8 +75,8 @@ def comparison_tables(compared: Scenarios, names: Sequence[str]) -> Markup:
 
 
 def fit_tables(fit: Fitted) -> Markup:
-    estimates = [_estimate(one) for one in (*fit.estimates.values(), *filter(None, [fit.dispersion]))]
-    scores = [(name, f"{one.points:,}", *_errors(one)) for name, one in fit.scores.items()]
+    estimates = [estimate_cells(one) for one in (*fit.estimates.values(), *filter(None, [fit.dispersion]))]
+    scores = [(name, f"{one.points:,}", *error_cells(one)) for name, one in fit.scores.items()]
     settings = fit.settings
     where = "".join(f", {column} = {value}" for column, value in settings.where.items())
     about = f"Fitted to {settings.data}{where}, up to {moment(fit.clock, fit.until)}."

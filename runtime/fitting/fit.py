@@ -13,6 +13,7 @@ from ...dsl.arrays import Floats
 from ...dsl.fingerprint import fingerprint
 from ...dsl.setting import Layered, Setting
 from ...dsl.tables import ReadOptions
+from ...grammar import limits
 from ...grammar.errors import DataError, Diagnostic, ModelError, RunError, listing, warn
 from ..cluster import connected
 from ..ensemble import check_seed
@@ -30,7 +31,6 @@ from .results import WARNING, Estimate, Fitted, Settings
 from .search import Best, Progress, search
 from .uncertainty import Curvature, curvature, dispersion, estimates
 
-MOST_STARTS = 10_000
 _SEARCH_HINT = "try more starts (--starts), narrower bounds or fewer free params"
 
 
@@ -55,9 +55,9 @@ def _check(free: Any, options: Options) -> None:
     if free is not None and not (isinstance(free, Sequence) and all(isinstance(item, str) for item in free)):
         raise ModelError(f"free must be a list of names, not {free!r:.60}")
     starts = options.starts
-    if starts is not None and not (isinstance(starts, int | np.integer) and 0 < starts <= MOST_STARTS):
+    if starts is not None and not (isinstance(starts, int | np.integer) and 0 < starts <= limits.FIT_STARTS):
         raise ModelError(
-            f"starts must be a whole number from 1 to the limit of {MOST_STARTS:,}, not {starts!r}"
+            f"starts must be a whole number from 1 to the limit of {limits.FIT_STARTS:,}, not {starts!r}"
         )
     if not isinstance(options.where, Mapping | None):
         raise ModelError(f"where must be a dict from columns to values, not {options.where!r:.60}")

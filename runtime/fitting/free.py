@@ -14,10 +14,10 @@ from ...dsl.lowering.scenarios import BASE
 from ...dsl.model import Model, hidden
 from ...dsl.overrides import Override, Selection, locate
 from ...dsl.setting import Setting
+from ...grammar import limits
 from ...grammar.errors import ModelError
-from ..sampling import Draw, _varied, prior_of, unit_sample
+from ..sampling import Draw, parse_vary, prior_of, unit_sample
 
-MOST_FREE = 1000
 _SPREAD = 10.0  # with no `~`, starts are drawn from within this factor of the value in the model
 
 
@@ -80,7 +80,7 @@ def _block(setting: Setting, constants: Constants, item: str, given: Collection[
     # A value that is set for the whole item is where the search starts. One for a smaller part stays fixed.
     fixed = [part.ravel() for other, part in set_here if other == name and part.size < selected.size]
     places = np.flatnonzero(~np.isin(selected, np.concatenate(fixed))) if fixed else np.arange(selected.size)
-    draw = _varied(model, key, distribution) if distribution else None
+    draw = parse_vary(model, key, distribution) if distribution else None
     if not draw and model.quantities[name].prior:
         draw = prior_of(setting, model.quantities[name])
         draw = draw._replace(first=draw.first[selection], second=draw.second[selection])
@@ -112,9 +112,9 @@ class Free:
             block for item in items if len((block := _block(setting, constants, item, given)).places)
         ]
         sizes = [len(block.places) for block in self.blocks]
-        if not 0 < sum(sizes) <= MOST_FREE:
+        if not 0 < sum(sizes) <= limits.FREE_NUMBERS:
             raise ModelError(
-                f"a fit takes from 1 to the limit of {MOST_FREE:,} free numbers, not {sum(sizes):,}"
+                f"a fit takes from 1 to the limit of {limits.FREE_NUMBERS:,} free numbers, not {sum(sizes):,}"
             )
         self.names = [
             model.element_name(name, int(at))
