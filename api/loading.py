@@ -49,4 +49,6 @@ def parse(text: str) -> Model:
         raise ModelError(
             f"expected the text of a model, not {type(text).__name__}", hint="use epigen.load for a file"
         )
+    if text.endswith(".epi") and not text.startswith("#") and "\n" not in text:
+        raise ModelError("this is a path, not the text of a model", hint="use epigen.load")
     return _checked(text, "<model>")

@@ -1,5 +1,6 @@
 """The arguments that commands share, and how they become those of the API."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -27,7 +28,7 @@ Fitted = Annotated[
     Path | None, typer.Option("--params", metavar="FIT.json", help="Take params from a saved fit.")
 ]
 Until = Annotated[str | None, typer.Option("--until", metavar="T", help="Stop at this time or date.")]
-Keep = Annotated[str | None, typer.Option("--keep", metavar="A,B", help="Store only these series.")]
+Keep = Annotated[list[str] | None, typer.Option("--keep", metavar="A,B", help="Store only these series.")]
 Rtol = Annotated[float | None, typer.Option("--rtol", metavar="X", help="Relative tolerance.")]
 Atol = Annotated[float | None, typer.Option("--atol", metavar="X", help="Absolute tolerance.")]
 Output = Annotated[
@@ -60,12 +61,14 @@ def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
         cut = item.find("=", max(bracket, 0))
         if cut < 1 or not item[cut + 1 :].strip():
             raise typer.BadParameter(f"expected NAME=VALUE, not {item!r}", param_hint=option)
+        if option == "--set" and re.fullmatch(r'[^"]*,\s*\w+\s*=[^="]*', item[cut + 1 :]):
+            raise typer.BadParameter(f"repeat it for each value in {item!r}", param_hint=option)
         found[item[:cut].strip()] = item[cut + 1 :].strip()
     return found
 
 
-def names(listed: str | None) -> list[str] | None:
-    return None if listed is None else [name.strip() for name in listed.split(",") if name.strip()]
+def names(listed: list[str] | None) -> list[str] | None:
+    return [name.strip() for name in ",".join(listed).split(",") if name.strip()] if listed else None
 
 
 def opened(

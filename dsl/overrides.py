@@ -187,7 +187,10 @@ def selected_dims(model: Model, name: str, selection: Selection) -> list[str]:
 def parse_overrides(model: Model, params: Mapping[str, Any] | None) -> list[Override]:
     """Whole values come before parts, so that an element wins whatever the order."""
     if params is not None and not isinstance(params, Mapping):
-        raise ModelError(f"params must be a dict from names to values, not {type(params).__name__}")
+        hint = "pass its .params" if hasattr(params, "params") else ""
+        raise ModelError(
+            f"params must be a dict from names to values, not {type(params).__name__}", hint=hint
+        )
     found = []
     for key, given in (params or {}).items():
         name, selection = locate(model, key)

@@ -23,6 +23,10 @@ class Layered(dict[str, Any]):
         return Layered, (dict(self), self.beneath)
 
 
+class FittedParams(dict[str, Any]):
+    """A fit's params. Passed as they are, a scenario wins over them, as it does over `--params`."""
+
+
 @dataclass(frozen=True)
 class Setting:
     model: Model  # with the scenario applied, and not lowered
@@ -33,6 +37,7 @@ class Setting:
     @staticmethod
     def of(model: Model, scenario: str | None = None, params: Mapping[str, Any] | None = None) -> Setting:
         changed = apply_scenario(model, scenario)
+        params = Layered({}, params) if isinstance(params, FittedParams) else params
         beneath = parse_overrides(model, params.beneath) if isinstance(params, Layered) else []
         beneath = [
             low._replace(name=low.name + BASE) if low.name + BASE in changed.quantities else low

@@ -45,6 +45,26 @@ def notes(r0: Reproduction) -> list[str]:
         )
     if inference.imports:
         found.append(f"Imported cases are left out: {listing(map(flow_label, inference.imports))}.")
+    immune = [
+        name.removesuffix("#stages")
+        for name in inference.homes
+        if name not in inference.infected and np.any(threshold.values.values[name])
+    ]
+    if immune and not model.disease_free:
+        found.append(
+            f"Those who start in {listing(sorted(immune))} count as susceptible, as only infection leads "
+            "there. For the number that allows for their immunity, use 'epigen run --rt'."
+        )
+    if filling := [name.removesuffix("#stages") for name in threshold.state.filling]:
+        found.append(
+            f"Even without infection, people go on entering {listing(filling)}, which this R0 leaves out. "
+            "To count them, give the sizes with 'disease_free' lines."
+        )
+    if moves := dict.fromkeys(map(flow_label, threshold.state.left_out)):
+        found.append(
+            f"Strata keep their starting sizes, though people move between them: {listing(moves)}. "
+            "For R0 once those moves have settled, give the sizes with 'disease_free' lines."
+        )
     if model.events:
         found.append("No event has fired yet.")
     if any(flow.stay and flow.stay.stages is None for flow in model.flows):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..dsl.arrays import Floats
-from ..dsl.lowering import apply_scenario
-from ..grammar.errors import ModelError
+from ..dsl.setting import Setting
+from ..grammar.errors import ModelError, warn
 from .members import Stacked
 from .plan import Plans
 from .results import Extremes, Trajectory
@@ -36,6 +36,15 @@ class Scenarios(Stacked):
         return {name: run._extremes() for name, run in zip(self._labels, runs, strict=True)}
 
 
+def _note_overruled(setting: Setting) -> None:
+    given = {override.name for override in setting.overrides[setting.beneath :] if not override.selection}
+    scenario = setting.model.scenarios.get(setting.scenario or "")
+    for change, span in scenario.changes if scenario else ():
+        if change.target.name in given:
+            message = f"'{change.target.name}' is set for all scenarios, so this line has no effect"
+            warn(message, span, "let the scenario set a factor of its own")
+
+
 def compare(
     plans: Plans, scenarios: Sequence[str] | None, params: Mapping[str, Any] | None, **options: Any
 ) -> Scenarios:
@@ -48,8 +57,8 @@ def compare(
     names = list(
         dict.fromkeys([BASELINE, *([scenarios] if isinstance(scenarios, str) else scenarios or known)])
     )
-    for name in names:
-        apply_scenario(plans.model, name)  # a wrong name is refused before any work
+    for setting in [Setting.of(plans.model, name, params) for name in names]:  # a wrong name stops all work
+        _note_overruled(setting)
     arrays: dict[str, Floats] = {}
     for at, name in enumerate(names):
         run = Trajectory(*simulate(plans, params=params, scenario=name, **options))

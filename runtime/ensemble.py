@@ -91,7 +91,7 @@ def ensemble(
     if not varied and not method:
         raise ModelError(
             "nothing varies between the runs",
-            hint="give a param a distribution with ~, or use --vary (vary=) or --stochastic (stochastic=)",
+            hint="draw a param that is neither set nor fitted with ~, or use --vary (vary=) or --stochastic",
         )
     if setting.plus(*varied).stages() != setting.stages():
         raise ModelError("the number of stages cannot be varied", hint="set it with --set (params=)")

@@ -18,7 +18,7 @@ from ..linear import Linearisation
 from ..strata import net_flows
 from .deadline import TooLarge, in_time
 from .disease_free import undone
-from .generation import other_flows
+from .generation import other_flows, with_trace
 from .symbols import Symbolic, number
 from .threshold import Threshold
 from .tidy import Placeholders, tidy_sum
@@ -48,8 +48,7 @@ class _Derivation:
             threshold.state.y,
         )
         # With a trace of infection, so that min(I, beds) takes the side that an outbreak starts on.
-        seeded = self.y.copy()
-        seeded[threshold.generation.kept] = 1e-14 * max(self.y.sum(), 1)
+        seeded = with_trace(threshold.model, threshold.inference, self.y)
         self.deciding = Linearisation(
             threshold.model, threshold.values, self.model.clock.start, seeded
         ).evaluator

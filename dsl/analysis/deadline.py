@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+import functools
+import sys
 import threading
 from collections.abc import Callable
 from typing import TypeVar
@@ -20,6 +22,13 @@ class _Expired(BaseException):
     """Not an Exception, so that sympy's own handlers let it through."""
 
 
+@functools.cache
+def _silence_strays() -> None:
+    """One that lands in a finaliser is dropped, and sent again; Python would print it."""
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda stray: None if stray.exc_type is _Expired else usual(stray)
+
+
 def in_time(work: Callable[[], _T], seconds: float = limits.SYMBOLIC_SECONDS) -> _T:
     """The result of `work`, or TooLarge. Unlike an alarm signal, this serves any thread and platform."""
     thread, finished, deciding = ctypes.c_ulong(threading.get_ident()), threading.Event(), threading.Lock()
@@ -29,6 +38,7 @@ def in_time(work: Callable[[], _T], seconds: float = limits.SYMBOLIC_SECONDS) ->
         while not finished.wait(wait):
             with deciding:
                 if not finished.is_set():
+                    _silence_strays()
                     ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_Expired))
             wait = 1.0
 

@@ -29,6 +29,8 @@ class DiseaseFree(NamedTuple):
     # equilibrium; or the "equilibrium" that it reaches under `flows`.
     origin: Literal["given", "start", "unsettled", "equilibrium"]
     flows: Sequence[Flow] = ()
+    filling: Sequence[str] = ()  # where it is unsettled, what gains people beside the susceptible
+    left_out: Sequence[Flow] = ()  # flows between strata that would go on changing it
 
 
 def undone(model: Model, inference: Inference) -> dict[str, Expr]:
@@ -81,8 +83,8 @@ def influential(model: Model) -> list[str]:
 
 def _background(
     model: Model, inference: Inference, constants: Evaluator, y: Floats
-) -> tuple[list[str], list[Flow]]:
-    """The compartments that matter to some rate with nobody infected, and the flows that then change them."""
+) -> tuple[list[str], list[Flow], list[Flow]]:
+    """With nobody infected: the compartments that matter, the flows that count, and those left out."""
     names = [name for name in influential(model) if name not in inference.absent]
     ends = {flow: [end.name if end else "" for end in (flow.source, flow.target)] for flow in model.flows}
     flows = [
@@ -92,9 +94,10 @@ def _background(
     ]
     vital = [flow for flow in flows if not set(ends[flow]) <= set(names)]
     there = Linearisation(model, constants, model.clock.start, y, vital)
-    if not any(there.rates([flow]).any() for flow in vital):
-        flows = [flow for flow in flows if ends[flow][0] != ends[flow][1]]
-    return names, flows
+    if any(there.rates([flow]).any() for flow in vital):
+        return names, flows, []
+    within = [flow for flow in flows if ends[flow][0] == ends[flow][1]]
+    return names, [flow for flow in flows if flow not in within], within
 
 
 def _settle(
@@ -106,12 +109,15 @@ def _settle(
     def at(state: Floats) -> Linearisation:
         return Linearisation(model, constants, model.clock.start, state, flows)
 
-    if len(free) > _LARGE:
-        # A total that changes in proportion to itself grows or shrinks for ever.
-        rates, doubled = (at(factor * y).rates()[free] for factor in (1, 2))
-        changes = abs(rates.sum()) > 1e-9 * np.abs(rates).sum() + 1e-14 * size
-        if changes and np.isclose(doubled.sum(), 2 * rates.sum(), rtol=1e-6, atol=0):
-            return None
+    # Are rates in proportion to the people? An empty compartment could hide a cap, so each is filled.
+    filled = y.copy()
+    filled[free] += 1e-3 * size / len(free)
+    usual, vast = (at(factor * filled).rates()[free] / factor for factor in (1, 1e6))
+    proportional = np.allclose(usual, vast, rtol=1e-6, atol=1e-12 * np.abs(usual).max())
+    if len(free) > _LARGE and np.isclose(usual.sum(), vast.sum(), rtol=1e-6, atol=0):
+        rates = at(y).rates()[free]
+        if abs(rates.sum()) > 1e-9 * np.abs(rates).sum() + 1e-14 * size:
+            return None  # a total that changes in proportion to itself grows or shrinks for ever
     for _ in range(400 if len(free) <= _LARGE else 40):
         there = at(y)
         rates, jacobian = there.rates()[free], there.jacobians([flows], names)[0][free][:, free]
@@ -121,10 +127,8 @@ def _settle(
             return None
         if np.abs(rates).sum() <= 1e-14 * (abs(jacobian) @ np.abs(y[free])).sum():
             return y
-        proportional = (
-            not step and len(free) <= _LARGE and np.allclose(jacobian @ y[free], rates, rtol=1e-9, atol=0)
-        )
-        if proportional and np.linalg.eigvals(jacobian.toarray()).real.max() > 1e-7 * abs(jacobian).max():
+        testable = proportional and not step and len(free) <= _LARGE
+        if testable and np.linalg.eigvals(jacobian.toarray()).real.max() > 1e-7 * abs(jacobian).max():
             return None  # the same, with a mode that grows
         step = step or 0.3 / max(float(abs(jacobian).max()), 1e-9)
         for _ in range(60):
@@ -155,14 +159,22 @@ def disease_free(
     found = DiseaseFree(y, "given" if model.disease_free else "start")
     homes = sorted(set(inference.homes.values()))
     if settle and not model.disease_free:
-        names, flows = _background(model, inference, constants, y)
+        names, flows, within = _background(model, inference, constants, y)
         # Of several susceptible compartments, those that start with people must keep some.
         held = [positions(model, [name]) for name in homes if y[model.offsets[name]].any() and name in names]
         if flows:
             settled = _settle(model, constants, flows, y, names, held)
-            found = (
-                DiseaseFree(y, "unsettled") if settled is None else DiseaseFree(settled, "equilibrium", flows)
-            )
+            if settled is None:
+                rates = Linearisation(model, constants, model.clock.start, y, flows).rates()
+                others = [q.name for q in model.of_kind("compartment") if q.name not in homes]
+                found = DiseaseFree(
+                    y, "unsettled", (), [x for x in others if rates[model.offsets[x]].sum() > 0]
+                )
+            else:
+                found = DiseaseFree(settled, "equilibrium", flows)
+        there = Linearisation(model, constants, model.clock.start, found.y, within)
+        if np.abs(there.rates()).sum() > 1e-12 * found.y.sum():
+            found = found._replace(left_out=[flow for flow in within if there.rates([flow]).any()])
     if homes and not model.disease_free and not found.y.any():
         hint = f"give its size with 'init {homes[0]} = ...' or 'disease_free {homes[0]} = ...'"
         raise ModelError(

@@ -15,7 +15,7 @@ from ..lowering import tame_overflow
 from ..model import Model
 from ..overrides import Override
 from ..setting import Setting
-from .generation import Generation, other_flows
+from .generation import Generation, other_flows, switches_with_infection, with_trace
 from .infection import Inference, infer
 from .structure import WhenEmpty
 
@@ -62,12 +62,16 @@ class Effective:
         held = dict(zip(model.flows, self.model.flows, strict=True))
         self.inference = inference._replace(infections=tuple(held[flow] for flow in inference.infections))
         self._flows = [*self.inference.infections, *other_flows(self.model, self.inference)]
+        self._switches = switches_with_infection(model, inference)
         self._guess: Floats | None = None
 
     def at(self, t: float, y: Floats, params: Mapping[str, Floats]) -> tuple[float, Generation]:
         """`params` are those that events change, as they are at that time."""
         now = [Override(name, (), value[..., None]) for name, value in params.items()]
         values = self.constants.evaluate(now, base=self.values) if now else self.values
-        generation = Generation(Linearisation(self.model, values, t, y, self._flows), self.inference, y, 1e-5)
+        near = with_trace(self.model, self.inference, y) if self._switches else y
+        generation = Generation(
+            Linearisation(self.model, values, t, near, self._flows), self.inference, y, 1e-5
+        )
         radius, self._guess = generation.dominant(guess=self._guess)
         return radius, generation

@@ -13,6 +13,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from ...grammar.errors import RunError
 from ..arrays import Floats, Ints
+from ..dependencies import definitions, followers
+from ..expr import walk
+from ..functions import COMPARISONS
 from ..linear import Linearisation
 from ..model import Flow, Model, hidden
 from .disease_free import positions
@@ -48,6 +51,24 @@ def _occupied(model: Model, y: Floats, name: str) -> Any:
     return np.repeat((people > 0) | ~np.any(people), model.size(name) // strata)
 
 
+def switches_with_infection(model: Model, inference: Inference) -> bool:
+    """Whether a rate has a condition on the infected, such as the guard `if I > 0`."""
+    moving, rates = followers(model, inference.infected), [flow.rate for flow in model.flows]
+    lets = definitions(model, {name for rate in rates for name in rate.names})
+    return any(
+        getattr(node, "function", "") in COMPARISONS and not moving.isdisjoint(node.names)
+        for node in walk(*rates, *(model.quantities[name].expr for name in lets))
+    )
+
+
+def with_trace(model: Model, inference: Inference, y: Floats, share: float = 1e-30) -> Floats:
+    """A state with a trace of infection, so that conditions take the side on which an outbreak starts."""
+    seeded = y.copy()
+    for name in inference.infected:
+        seeded[model.offsets[name]] += share * max(y.sum(), 1) * _occupied(model, y, name)
+    return seeded
+
+
 class Generation:
     """F and V over `kept`: the positions in the state vector of the infected, less those of empty strata."""
 
@@ -62,6 +83,7 @@ class Generation:
             for matrix in there.jacobians([inference.infections, self.others], inference.infected)
         )
         usable = np.concatenate([_occupied(self.model, y, name) for name in inference.infected])
+        usable &= rest.diagonal() != 0  # a dead end that nobody enters, such as a share of 0, does no harm
         if not usable.all():
             usable |= _reached(rest, np.flatnonzero(abs(new).sum(axis=1)))
             kept, new, rest = kept[usable], new[usable][:, usable], rest[usable][:, usable]
@@ -95,6 +117,15 @@ class Generation:
                 "check the signs of its params",
             )
 
+    def crossed_exit(self) -> Flow | None:
+        """A flow that empties one infected state in proportion to another, which the method rules out."""
+
+        def crosses(slopes: Any) -> bool:
+            entries = slopes.tocoo()
+            return bool((entries.data[entries.row != entries.col] < -1e-9 * abs(self.V).max()).any())
+
+        return self._blame(self.others, crosses) if crosses(-self.V) else None
+
     def _factorised(self) -> Any:
         """The infected die out under V alone exactly when their time in each state is positive."""
         try:
@@ -118,7 +149,7 @@ class Generation:
         raise RunError(
             f"the infected in {name} never all leave, so R0 is not defined",
             state.span,
-            "give it a way out, at a rate above 0",
+            "give it a way out: a flow of its own, at a rate above 0",
         )
 
     def _spread(self, cases: Floats) -> Floats:

@@ -51,15 +51,19 @@ class _Graph:
         pulls = Pulls(model)
         self.pull = {flow: pulls.of(flow.rate) for flow in self.flows}
         self.moves = _edges((_source(flow), _target(flow)) for flow in self.flows if flow.source)
-        # A contact leads from its driver to its target: the susceptible do not cause infection.
         self.causes = _edges(
             (cause, _target(flow))
             for flow in self.flows
             if not self.is_birth(flow)
-            for cause in (
-                self.drivers(flow) if self.is_contact(flow) else {*self.drivers(flow), _source(flow)}
-            )
+            for cause in self._causes(flow)
         )
+
+    def _causes(self, flow: Flow) -> Iterable[str]:
+        """The susceptible do not cause infection. The latent do, even if reinfection hastens them too."""
+        drivers = self.drivers(flow)
+        if self.is_contact(flow) and WhenEmpty(self.model, drivers).value(flow.rate) is ZERO:
+            return drivers
+        return {*drivers, _source(flow)}
 
     def drivers(self, flow: Flow) -> frozenset[str]:
         return self.pull[flow].raising - {_source(flow)}

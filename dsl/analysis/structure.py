@@ -6,7 +6,7 @@ import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ..algebra import replacing
+from ..algebra import rebuild
 from ..calculus import partials
 from ..dependencies import definitions, followers
 from ..expr import ZERO, Add, Call, Expr, Mul, Num, Reduce, Ref
@@ -79,11 +79,17 @@ class WhenEmpty:
         self.model, self.moving = model, followers(model, empty)
         self._values: dict[str, Expr] = dict.fromkeys(empty, ZERO)
         self._first_order = {name: frozenset({name}) for name in empty}
-        self.value = replacing(lambda use: self._values.get(use.name, use))
+        self.value = functools.cache(self._value)
         self._lets = [name for name in definitions(model, model.quantities) if name in self.moving]
         for name in self._lets:
             if isinstance(value := self.value(model.quantities[name].expr), Num):
                 self._values[name] = value
+
+    def _value(self, node: Expr) -> Expr:
+        """Conditions stay open: `I > 0` is false when empty, but true as near to it as one likes."""
+        if isinstance(node, Ref):
+            return self._values.get(node.name, node)
+        return node if getattr(node, "function", "") in COMPARISONS else rebuild(node, self.value)
 
     def first_order(self, expr: Expr) -> frozenset[str]:
         """The empty compartments to which the expression responds in proportion."""

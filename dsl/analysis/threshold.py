@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...grammar.errors import EpigenError, ModelError, RunError
-from ..arrays import Sparse, dense, stored
+from ...grammar.errors import EpigenError, ModelError, RunError, warn
+from ..arrays import Floats, Sparse, dense, stored
 from ..constants import Constants
 from ..dependencies import reachable
 from ..evaluate import Evaluator
@@ -19,7 +19,7 @@ from ..model import hidden
 from ..overrides import Override, locate, selected_dims
 from ..setting import Setting
 from .disease_free import DiseaseFree, disease_free
-from .generation import Generation, other_flows
+from .generation import Generation, other_flows, switches_with_infection, with_trace
 from .infection import infer
 
 _NUDGE = 1e-5
@@ -36,8 +36,15 @@ class Threshold:
             model, {name: float(dense(self.values.values[name]).sum()) for name in model.offsets}
         )
         self.flows = [*self.inference.infections, *other_flows(model, self.inference)]
+        self._switches = switches_with_infection(model, self.inference)
         self.state, self.generation = self._at(self.values)
         self.value = self.generation.radius[0]
+        if flow := self.generation.crossed_exit():
+            warn(
+                "this flow removes people in proportion to another compartment, so R0 is no count of cases",
+                flow.span,
+                "to divert a share of new infections, give each share a flow from the susceptible",
+            )
 
     def _evaluate(self, more: Sequence[Override]) -> Evaluator:
         touched = {override.name for override in more}
@@ -52,8 +59,18 @@ class Threshold:
 
     def _at(self, values: Evaluator, settle: bool = True) -> tuple[DiseaseFree, Generation]:
         state = disease_free(self.model, self.inference, values, settle=settle)
-        there = Linearisation(self.model, values, self.model.clock.start, state.y, self.flows)
-        return state, Generation(there, self.inference, state.y)
+
+        def around(y: Floats) -> Generation:
+            there = Linearisation(self.model, values, self.model.clock.start, y, self.flows)
+            return Generation(there, self.inference, state.y)
+
+        if not self._switches:
+            return state, around(state.y)
+        near, nearer = (around(with_trace(self.model, self.inference, state.y, x)) for x in (1e-30, 1e-60))
+        if not math.isclose(near.radius[0], nearer.radius[0], rel_tol=1e-6, abs_tol=1e-9):
+            message = "the rates have no fixed slope near the disease-free state, so R0 is not defined"
+            raise RunError(message, self.flows[0].span, "check their powers of the infected")
+        return state, nearer
 
     def _with(self, override: Override, settle: bool = True) -> float:
         """R0 with one more value set, or NaN where it is not defined."""

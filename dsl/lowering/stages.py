@@ -110,7 +110,9 @@ def _chains(
         moves.append(replace(flow, source=last, per_person=speed, stay=None))
         first += count
     if (rest := subtract(ONE, add(*shares))) is not ZERO:
-        entries.append(where(call("==", stage, num(first := first + 1)), call("max", rest, ZERO)))
+        entries.append(
+            where(call("==", stage, num(first := first + 1)), where(call(">", rest, num(1e-9)), rest))
+        )
     return layout._replace(entry=add(*entries)), first, moves, lets
 
 

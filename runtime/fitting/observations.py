@@ -14,7 +14,7 @@ from ...dsl.arrays import Floats, Ints
 from ...dsl.model import Model
 from ...dsl.tables import ReadOptions, Table
 from ...dsl.tables.table import open_table
-from ...grammar.errors import DataError, Diagnostic, ModelError, listing
+from ...grammar.errors import DataError, Diagnostic, ModelError, listing, warn
 from .losses import Loss
 from .matching import GAP, is_cumulative, is_incidence, target
 from .results import Observed
@@ -149,6 +149,13 @@ class _Reader:
             self._refuse(begun & (np.abs(steps - steps.round()) > 1e-9), problem, "")
         if early := int((given & (times < clock.start - tiny)).sum()):
             self.notes.append(f"Left out, as before the model's start: {early:,} of the values of {column}.")
+        apart = given & ~self.follows
+        if window and (thrice := apart[2:] & apart[1:-1] & apart[:-2])[1:].any():
+            warn(
+                f"{self._place(int(thrice[1:].argmax()) + 1)}: from here the rows are further apart than the "
+                f"usual {window:g}, yet each {column!r} is taken as the count over {window:g}",
+                hint="if each counts from the row before, match their running total to a cumulative",
+            )
         if window and abs(window - clock.every) > tiny:
             self.notes.append(
                 f"The rows are {window:g} apart, so {series.label} is counted over {window:g} units of time"

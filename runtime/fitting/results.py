@@ -13,6 +13,7 @@ import numpy as np
 
 from ...dsl.arrays import Floats
 from ...dsl.model import Clock
+from ...dsl.setting import FittedParams
 from ..members import Stacked
 
 CASES = ("best", "middle", "worst")
@@ -90,6 +91,9 @@ class Fitted:
     clock: Clock
     fingerprint: str
     reach: float = 1.96  # the half-width of an interval in standard errors: a quantile of Student's t
+
+    def __post_init__(self) -> None:
+        self.params = FittedParams(self.params)
 
     @property
     def until(self) -> float:

@@ -63,6 +63,7 @@ def test_csv_on_standard_output_is_all_that_is_there(command):
     assert list(rows[0]) == ["time", "S", "I", "R"] and len(rows) == 11
     assert float(rows[10]["I"]) == approx(0.36787944)
     assert "peak" in done.stderr
+    assert command("run", "mine.epi", "--keep", "I", "--keep", "R", "-o", "-").stdout.startswith("time,I,R\n")
 
 
 def test_set_wins_over_the_scenario(command):
@@ -86,6 +87,7 @@ def test_compare_shows_each_scenario_and_its_change(command, tmp_path):
         "time 0 to 1\ncompartments A\nparam k = 0\ninit A = 100\nA -> @ k\nscenario half { k = log(2) }"
     )
     assert "-50.0%" in command("compare", "decay.epi").stdout
+    assert "this line has no effect" in command("compare", "decay.epi", "--set", "k=1").stderr
 
 
 def test_a_copied_example_runs_with_its_data_and_is_never_overwritten(command, tmp_path):

@@ -93,6 +93,35 @@ LITERATURE = {
         "sqrt(a**2*b*c*Nv / (Nh*gamma*mu))",
         ["Ih", "Iv"],
     ),
+    "tuberculosis with reinfection of the latent, Feng, Castillo-Chavez and Capurro 2000": (
+        {"beta": 2, "k": 0.01, "p": 0.15, "r": 0.2, "mu": 0.01},
+        """compartments S, L, I
+        -> S : mu * 1000
+        S, L, I -> @ mu
+        S -> L @ beta * I / 1000
+        L -> I @ k + p * I / 1000
+        I -> S @ r
+        init S = 1000
+        init I = 1""",
+        "beta*k / ((k + mu)*(r + mu))",
+        ["L", "I"],
+    ),
+    "imported cases beside transmission": (
+        {"beta": 0.3, "gamma": 0.1, "imports": 1e-5},
+        "compartments S, E, I\nS -> E @ beta * I / 1000 + imports\nE -> I @ 1\nI -> @ gamma\ninit S = 1000",
+        "beta / gamma",
+        ["E", "I"],
+    ),
+    "guards against dividing by 0": (
+        {"beta": 0.5, "gamma": 0.2, "tau": 0.3},
+        """compartments S, I, A
+        S -> I @ beta * (I + (if A > 0 then A else 0)) / 1000
+        I -> A @ gamma + tau * (if I > 0 then min(1, 50 / I) else 0)
+        A -> @ gamma
+        init S = 1000""",
+        "beta/(gamma + tau) + beta/gamma",
+        ["I", "A"],
+    ),
     "a closed population": (
         {"beta": 0.3, "gamma": 0.1},
         "compartments S, I, R\nS -> I @ beta * I / (S + I + R)\nI -> R @ gamma\ninit S = 990\ninit I = 10",
@@ -199,6 +228,53 @@ def test_solving_finds_the_value_of_a_param_or_says_that_none_will_do():
     assert r0.solve("gamma", 1) == approx(0.49)
     with pytest.raises(epigen.RunError, match="no value of mu"):
         r0.solve("mu", 3)
+
+
+def test_an_exit_in_total_takes_from_every_stage_of_an_erlang_stay():
+    staged = SEIR.replace("R @ gamma", "R after erlang(3, 1 / gamma)").replace("@ mu", ": mu * I")
+    assert epigen.parse(staged).r0().value == approx(0.5 * (1 - (0.6 / 0.61) ** 3) / 0.01)
+
+
+@pytest.mark.parametrize("power", ["I^0.97", "(if I > 0 then I^0.97 else 0)"])
+def test_transmission_with_no_slope_at_0_has_no_r0(power):
+    with pytest.raises(epigen.RunError, match="slope"):
+        epigen.parse(SEIR.replace("beta * I", f"beta * {power}")).r0()
+
+
+def test_an_exit_in_proportion_to_another_compartment_warns():
+    with pytest.warns(epigen.EpigenWarning, match=r"(?s)no count of cases.*0\.3 \* infection"):
+        epigen.parse(SEIR.replace("/ 1000", "/ 1000 as infection") + "E -> : 0.3 * infection").r0()
+
+
+def test_the_report_says_what_it_leaves_out_of_the_disease_free_state():
+    immune = epigen.parse(SEIR + "init S = 299\ninit R = 700").r0()
+    assert immune.value == approx(0.5 / 0.21) and "start in R count as susceptible" in str(immune)
+    assert "move between them" in str(epigen.parse(AGES + "S[1] -> S[2] @ 0.01").r0())
+    assert "go on entering R" in str(epigen.parse(SEIR + "S -> R @ 0.01").r0())
+
+
+def test_mosquitoes_that_start_far_below_their_capacity_are_counted_at_it():
+    r0 = epigen.parse("""
+        compartments S, I, A, M, Y
+        -> A : 5 * (M + Y) * (1 - A / 1000)
+        A -> M @ 0.1
+        A, M, Y -> @ 0.1
+        M -> Y @ 0.3 * I / 1000
+        S -> I @ 0.3 * Y / 1000
+        I -> S @ 0.2
+        init S = 1000
+        init M = 10
+    """).r0()
+    assert r0.disease_free["M"] == approx(960)
+    assert r0.value == approx(math.sqrt(0.3 * 0.96 / 0.2 * 0.3 / 0.1))
+
+
+@pytest.mark.parametrize("rho", [0.1, 0.3, 0.7])
+def test_erlang_shares_from_params_leave_nobody_behind(rho):
+    ways = "param rho = 1\nE -> I after erlang(3, 3) with rho\nE -> R after erlang(2, 3) with 1 - rho"
+    r0 = epigen.parse(SEIR.replace("E -> I @ 0.25", ways)).r0({"rho": rho})
+    assert r0.value == approx(rho * 0.5 / 0.21)
+    assert r0.expression.has(sp.Symbol("rho"))
 
 
 def test_a_declared_disease_free_state_is_used():

@@ -66,6 +66,18 @@ def test_weekly_rows_are_matched_to_weekly_incidence(sir):
     assert "counted over 7" in fit.notes[0]
 
 
+def test_a_scenario_acts_on_a_fit_s_params(sir):
+    fit = sir.fit(frame(cases=S[0] - S)[::7], {"new": "diff(cases)"}, seed=1)
+    model = epigen.parse(SIR + "scenario halved { beta = beta / 2 }")
+    assert model.r0(fit.params, "halved").value == pytest.approx(0.25 / 0.2, rel=1e-4)
+
+
+def test_daily_rows_that_turn_weekly_warn_of_how_they_are_counted(sir):
+    with pytest.warns(EpigenWarning, match="further apart than the usual 1"):
+        fit = sir.fit(frame(cases=NEW)[(DAYS < 30) | (DAYS % 7 == 0)], {"new": "cases"}, seed=1)
+    assert fit.params == pytest.approx(TRUE, rel=1e-5)
+
+
 def test_least_squares_and_its_errors_are_those_of_curve_fit(sir):
     fit = sir.fit(frame(ill=noisy()), {"I": "ill"}, seed=1)
     best, covariance = optimize.curve_fit(
