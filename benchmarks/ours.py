@@ -1,5 +1,6 @@
 """The workloads in epigen, through its public interface alone."""
 
+import warnings
 from typing import Any
 
 import epigen
@@ -54,6 +55,7 @@ def delayed() -> Solver:
 
 def fit() -> Solver:
     model = _load("fit")
+    warnings.simplefilter("ignore", epigen.EpigenWarning)  # two params end on their bounds, each time
     return Solver(
         lambda _: model.fit(str(inputs.DEATHS), match={"D": "deaths"}, until=inputs.FIT_UNTIL, seed=1).loss,
         tunable=False,

@@ -1,5 +1,6 @@
 """Start-up, compile time, scaling and memory: whole processes, at default tolerances."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -60,6 +61,8 @@ def _against_script(row: Row, caches: list[Path], most: float) -> bool:
 
 
 def _warm(row: Row, folder: Path, rounds: int) -> bool:
+    for stage in inputs.ROOT.glob("*/__init__.py"):  # as pip does on installing, and has done for scipy
+        compileall.compile_dir(stage.parent, quiet=1)
     _execute(folder, _EPIGEN, "run", _SEIRD)
     return _against_script(row, [folder] * 2 * rounds, 1)
 

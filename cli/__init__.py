@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -55,4 +56,5 @@ def main() -> None:
             status = 130
     if status == 130:
         _say("interrupted")
+    gc.freeze()  # or Python would spend a tenth of a short run collecting as it exits
     sys.exit(status)

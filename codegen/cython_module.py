@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..dsl.dependencies import linear_in_state
 from ..dsl.functions import CAP, CAPPED, NAMED
 from ..grammar import limits
 from . import kernel, tableau
@@ -58,7 +59,7 @@ def module_source(
     model, regions = program.model, program.regions
     names = ["prepare", *routines]
     names += ["triggers", *(f"jump_{number}" for number in range(len(model.jumps)))] if model.jumps else []
-    printer = RoutinePrinter(program, threaded)
+    printer = RoutinePrinter(program, threaded, lanes)
     printed = [printer.routine(name) for name in names]
     size = {name: region.stop - region.start for name, region in regions.items()}
     constants = {
@@ -99,6 +100,7 @@ def stepper_source(program: Program, lanes: int) -> Source:
     conditional = [int(jump.kind == "when") for jump in model.jumps]
     parts = ["block", "dense", "history" * bool(model.delays), "step", "record", "events" * bool(model.jumps)]
     parts += ["conditions" * any(conditional), "advance", "solve", "entry"]
+    outputs = {output.name for output in model.of_kind("output")}
     read = {name for statement in program.routines["rhs"] for name in statement.expr.names}
     context = {
         **tableau.rows(),
@@ -107,6 +109,8 @@ def stepper_source(program: Program, lanes: int) -> Source:
         "chatter_gap": kernel.CHATTER_GAP * model.clock.every if any(conditional) else None,
         "delays": bool(model.delays),
         "remembers": bool(model.memories),
+        "linear_outputs": bool(outputs) and outputs <= linear_in_state(model) and not model.memories,
+        "wide": lanes == 1 and model.state_size > 32,  # vectors then run along the state
         "conditions": any(conditional),
         "conditional": conditional,
         "trigger_edges": [0, *(span.stop for span in program.triggers())],

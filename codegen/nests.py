@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from ..dsl.algebra import parts
@@ -26,19 +26,21 @@ def sparse_factor(node: Reduce, sparse: Collection[str]) -> Ref | None:
 
 
 def sums_rows(statement: Statement) -> bool:
-    """Whether a sum is best done a whole row of results at a time, with their index innermost."""
+    """Whether a sum can be done a whole row of results at a time, with their index innermost."""
     if not (isinstance(statement.expr, Reduce) and statement.expr.op == "sum" and statement.indices):
         return False
     return not any(sub.base is statement.indices[-1] for use in reads(statement) for sub in use.subs[:-1])
 
 
-def _fuse(statements: Sequence[Statement], depth: int) -> list[Loop | Statement]:
+def _fuse(
+    statements: Sequence[Statement], depth: int, by_rows: Callable[[Statement], bool]
+) -> list[Loop | Statement]:
     """Each statement joins the first loop that it may: one that has computed all that it reads."""
     first: list[Loop | Statement] = []  # those that wait for no loop
     groups: list[tuple[Index | None, list[Statement]]] = []
     homes: dict[str, int] = {}
     for statement in statements:
-        counter = statement.indices[depth] if len(statement.indices) - sums_rows(statement) > depth else None
+        counter = statement.indices[depth] if len(statement.indices) - by_rows(statement) > depth else None
         earliest = 0
         for use in reads(statement):
             if (home := homes.get(use.name)) is not None:
@@ -55,12 +57,15 @@ def _fuse(statements: Sequence[Statement], depth: int) -> list[Loop | Statement]
         groups[home][1].append(statement)
         homes[statement.name] = home
     return first + [
-        Loop(counter, _fuse(members, depth + 1)) if counter else members[0] for counter, members in groups
+        Loop(counter, _fuse(members, depth + 1, by_rows)) if counter else members[0]
+        for counter, members in groups
     ]
 
 
-def nest(statements: Sequence[Statement]) -> list[Loop | Statement]:
-    return [item for late in (False, True) for item in _fuse([s for s in statements if s.late == late], 0)]
+def nest(statements: Sequence[Statement], by_rows: Callable[[Statement], bool]) -> list[Loop | Statement]:
+    """`by_rows` picks the sums that loop over their last index themselves."""
+    phases = [[statement for statement in statements if statement.late == late] for late in (False, True)]
+    return [item for phase in phases for item in _fuse(phase, 0, by_rows)]
 
 
 def _paths(

@@ -28,7 +28,7 @@ ERROR = (
     -1 / 66,
 )
 # Of x^4 in the interpolant. Its other powers follow from the values and slopes at the ends of the step.
-DENSE = (
+_PUBLISHED = (
     -1.0530884977290216,
     0.1017,
     2.490627285651253,
@@ -37,6 +37,8 @@ DENSE = (
     -34.87065786149661,
     2.5,
 )
+# Any multiple of ERROR may be added. This one makes a linear model's middle of the step exact to fifth order.
+DENSE = tuple(weight + 3.0474679861 * error for weight, error in zip(_PUBLISHED, ERROR, strict=True))
 
 
 class Row(NamedTuple):
@@ -56,4 +58,6 @@ def _row(weights: Sequence[float], node: float = 1.0) -> Row:
 
 
 def rows() -> dict[str, Row | list[Row]]:
-    return {"stages": list(map(_row, WEIGHTS, NODES)), "error": _row(ERROR), "dense": _row(DENSE)}
+    gap = [last - before for last, before in zip(WEIGHTS[-1], (*WEIGHTS[-2], 0), strict=True)]
+    stages = list(map(_row, WEIGHTS, NODES))
+    return {"stages": stages, "error": _row(ERROR), "dense": _row(DENSE), "gap": _row(gap)}

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 
+from .expr import ZERO, Add, Call, Expr, Mul, Reduce, Ref
 from .model import Model
 
 
@@ -67,3 +69,30 @@ def followers(model: Model, leaders: Iterable[str]) -> set[str]:
 def varying(model: Model) -> set[str]:
     """The names of a lowered model that change with time or state, between events too."""
     return followers(model, ["t", *model.inputs, *(state.name for state in model.states)])
+
+
+def linear_in_state(model: Model) -> set[str]:
+    """The states, and the lets that are sums of states with constant weights."""
+    changing, found = varying(model), set(model.offsets)
+
+    def constant(*nodes: Expr) -> bool:
+        return all(changing.isdisjoint(node.names) for node in nodes)
+
+    @functools.cache
+    def linear(node: Expr) -> bool:
+        match node:
+            case Ref():
+                return node.name in found
+            case Mul():
+                moving = [factor for factor in node.factors if not constant(factor)]
+                return len(moving) == 1 and linear(moving[0]) and constant(*node.divisors)
+            case Call("if", (test, *branches)):
+                return constant(test) and all(map(linear, branches))
+            case Add() | Call("neg") | Reduce("sum"):
+                return all(map(linear, node.children))
+        return node is ZERO
+
+    for name in definitions(model, model.quantities):
+        if linear(model.quantities[name].expr):
+            found.add(name)
+    return found
