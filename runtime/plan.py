@@ -19,7 +19,7 @@ from ..codegen.packing import Packed, pack
 from ..codegen.program import Program
 from ..codegen.statements import Statement
 from ..codegen.toolchain import BuildError, vector_lanes
-from ..dsl.arrays import Floats, Ints
+from ..dsl.arrays import Floats, Ints, dense
 from ..dsl.evaluate import Evaluator
 from ..dsl.model import Model, hidden
 from ..dsl.overrides import Override
@@ -92,6 +92,9 @@ class Plan:
     def inputs(self, overrides: Sequence[Override], end: float) -> Inputs:
         constants = self.program.constants
         evaluator = constants.evaluate(overrides, base=self.defaults)
+        names = [override.name for override in overrides]
+        if names and len(set(names)) == len(names) and self.plain_params.keys() >= set(names):
+            return self._plain_inputs(evaluator, names, end)
         stops = np.ascontiguousarray(self.program.stops.times(evaluator, end))
         return Inputs(
             evaluator,
@@ -100,6 +103,18 @@ class Plan:
             list(constants.faults(evaluator)),
             self._doubts(evaluator, end),
         )
+
+    def _plain_inputs(self, evaluator: Evaluator, names: list[str], end: float) -> Inputs:
+        """Plain params change nothing but their own places in p, so all else is as for the defaults."""
+        known, usual = self.memo.get("inputs", (None, None))
+        if known != end:
+            self.memo["inputs"] = end, (usual := self.inputs((), end))
+        slots = np.array([self.plain_params[name] for name in names], dtype=np.int64)
+        values = np.column_stack(np.broadcast_arrays(*(dense(evaluator.values[name]) for name in names)))
+        packed = usual.packed._replace(p=usual.packed.p.copy())
+        packed.p[slots] = values[0]
+        varied = packed._replace(slots=slots, values=values) if len(values) > 1 else packed
+        return Inputs(evaluator, varied, *usual[2:])
 
     def _doubts(self, evaluator: Evaluator, end: float) -> list[Diagnostic]:
         clock, found = self.model.clock, {}

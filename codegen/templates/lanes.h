@@ -34,13 +34,14 @@ INLINE Py_ssize_t within(Py_ssize_t i, Py_ssize_t size) { return i < 0 ? 0 : i <
 
 #if LANES == 8 && defined(__AVX512F__)
 #include <immintrin.h>
-INLINE int any_of(real x) { return _mm512_cmp_pd_mask(x, ZERO, _CMP_NEQ_UQ) != 0; }
+INLINE int any_set(bits tests) { return _mm512_test_epi64_mask((__m512i)tests, (__m512i)tests) != 0; }
 #elif LANES == 4 && defined(__AVX__)
-INLINE int any_of(real x) { return __builtin_ia32_movmskpd256((real)(x != 0)); }
+INLINE int any_set(bits tests) { return __builtin_ia32_movmskpd256((real)tests); }
 #else
-INLINE int any_of(real x) { int found = 0; EACH_LANE found |= lane(x, l) != 0; return found; }
+INLINE int any_set(bits tests) { int found = 0; EACH_LANE found |= ((int64_t *)&tests)[l] != 0; return found; }
 #endif
-INLINE int all_of(real x) { return !any_of(SELECT(x == 0, ONE, ZERO)); }
+INLINE int any_of(real x) { return any_set((bits)(x != 0)); }
+INLINE int all_of(real x) { return !any_set((bits)(x == 0)); }
 
 /* For the solver, whose tests are false on NaN. */
 INLINE real when_below(real a, real b, real yes, real no) { return SELECT(a < b, yes, no); }
@@ -77,7 +78,12 @@ INLINE real fn_max(real a, real b) { return SELECT(a != a, a, greater(a, b)); }
 INLINE real fn_abs(real x) { return from_bits(to_bits(x) & INT64_MAX); }
 INLINE real fn_finite(real x) { return SELECT(fn_abs(x) == INFINITY, ZERO, x); }
 INLINE real fn_cap(real x) { return greater(splat(-CAP), lesser(splat(CAP), x)); }
-INLINE real fn_uncap(real x) { return SELECT(fn_abs(x) > CAPPED, x * INFINITY, x); }
+INLINE real fn_uncap(real x) {
+#if LANES > 1
+  if (__builtin_expect(!any_set((bits)(fn_abs(x) > CAPPED)), 1)) return x; /* a branch that is never taken is cheaper */
+#endif
+  return SELECT(fn_abs(x) > CAPPED, x * INFINITY, x);
+}
 
 #define LANEWISE(name) INLINE real fn_##name(real x) { EACH_LANE AT(x, l) = name(AT(x, l)); return x; }
 LANEWISE(log)
