@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 
-from ..dsl.expr import TIME, Reduce, Ref, Sub, ref
+from ..dsl.expr import TIME, Index, Reduce, Ref, Sub, ref
 from .cython_exprs import ExprPrinter, Names, counter, subscript
 from .nests import Loop, lifetimes, nest, sparse_factor, sums_rows
 from .program import Program, Slot
@@ -16,7 +16,7 @@ _PASSED = "t, y, p, w, index, out"
 _LOCAL_CELLS = 256  # a temporary array up to this size lives on the stack
 _INLINED_STATEMENTS = 40
 _THREADED_TRIPS = 16
-_CHAINS = 4
+_TILE = 10
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -68,16 +68,10 @@ class RoutinePrinter:
             self._parallel and isinstance(item, Loop) and self._cells([item.counter.dim]) >= _THREADED_TRIPS
         )
 
-    def _by_rows(self, statement: Statement) -> bool:
-        """Rows fill the vectors, or share a sparse table's index. With runs in the lanes they only spill."""
-        node = statement.expr
-        sparse = isinstance(node, Reduce) and sparse_factor(node, self.program.sparse) is not None
-        return (sparse or self.lanes == 1) and sums_rows(statement)
-
     def routine(self, name: str) -> str:
         statements = self.program.routines[name]
         self._parallel = self.threaded and name in ("rhs", "observe")
-        items = nest(statements, self._by_rows)
+        items = nest(statements)
         declared = self._allocate(items)
         body, functions = [], []
         for at, item in enumerate(items):
@@ -106,19 +100,19 @@ class RoutinePrinter:
     def _function(self, signature: str, declared: list[str], body: Iterable[str], depth: int) -> str:
         body = list(body)
         text = " ".join(body)
-        loops = [f"i{at}" for at in range(depth, 32) if f"for i{at} " in text]
+        loops = [f"i{at}" for at in range(depth, 32) if f"for i{at} " in text or f" i{at} = " in text]
         loops += [
             name
             for name, sign in (
                 ("j", " j "),
                 ("entry", "for entry "),
                 ("low, high",) * 2,
-                ("group", "for group "),
+                ("tile, place", "for tile "),
             )
             if sign in text
         ]
         counters = [f"cdef Py_ssize_t {', '.join(loops)}"] * bool(loops)
-        counters += [f"cdef real[{_CHAINS}] chain"] * ("group" in loops)
+        counters += [f"cdef real[{_TILE}] sums"] * ("for tile " in text)
         return "\n".join(
             [f"cdef {signature} noexcept nogil:", *_indented([*counters, *declared, *body] or ["pass"]), ""]
         )
@@ -165,32 +159,36 @@ class RoutinePrinter:
             return _pick(target, body, self.exprs.real(node.key), size)
         start, operator = ("0.0", "+") if node.op == "sum" else ("1.0", "*")
         clear, update = [f"{target} = splat({start})"], [f"{target} = {target} {operator} ({body})"]
-        if self._by_rows(statement):
+        table = sparse_factor(node, self.program.sparse)
+        if sums_rows(statement) and self.lanes > 1 and not table:
+            return self._tiled_sum(statement.indices[-1], target, body, size)
+        if sums_rows(statement):
             row = f"for {counter(statement.indices[-1])} in range({self._size(statement.indices[-1].dim)}):"
             clear, update = [row, *_indented(clear)], [row, *_indented(update)]
-        if table := sparse_factor(node, self.program.sparse):
+        if table:
             header = 3 * self.program.sparse.index(table.name)
             rows = self._size(self.program.model.dims_of(table.name)[0])
             first = f"index[{header}] + {subscript(table.subs[0], rows)}"
             loop = f"for entry in range(index[{first}], index[{first} + 1]):"
             return [*clear, loop, *_indented([f"j = index[index[{header + 1}] + entry]", *update])]
-        if self.lanes > 1 and node.op == "sum" and self._cells([node.bound[0].dim]) >= 2 * _CHAINS:
-            return _chained_sum(target, body, size)
         return [*clear, f"for j in range({size}):", *_indented(update)]
 
-
-def _chained_sum(target: str, body: str, size: str) -> list[str]:
-    """Several running totals, so that each addition need not wait for the one before."""
-    chains = [f"chain[{at}]" for at in range(_CHAINS)]
-    terms = [(f"j = group * {_CHAINS} + {at}", f"{x} = {x} + ({body})") for at, x in enumerate(chains)]
-    return [
-        f"{' = '.join(chains)} = splat(-0.0)",
-        f"for group in range({size} // {_CHAINS}):",
-        *_indented(line for term in terms for line in term),
-        f"for j in range({size} - {size} % {_CHAINS}, {size}):",
-        f"    {terms[0][1]}",
-        f"{target} = {' + '.join(chains)}",
-    ]
+    def _tiled_sum(self, row: Index, target: str, body: str, size: str) -> list[str]:
+        """With runs in the lanes, a whole row of sums would not fit in registers, so a few go at a time."""
+        tiles = -(-self._cells([row.dim]) // _TILE)
+        width, at = -(-self._cells([row.dim]) // tiles), counter(row)
+        each = f"for place in range({width}):"
+        locate = f"{at} = within(tile * {width} + place, {self._size(row.dim)})"
+        return f"""for tile in range({tiles}):
+    {each}
+        sums[place] = splat(-0.0)
+    for j in range({size}):
+        {each}
+            {locate}
+            sums[place] = sums[place] + ({body})
+    {each}
+        {locate}
+        {target} = sums[place]""".splitlines()
 
 
 def _pick(target: str, body: str, key: str, size: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from ..dsl.algebra import parts
@@ -26,21 +26,23 @@ def sparse_factor(node: Reduce, sparse: Collection[str]) -> Ref | None:
 
 
 def sums_rows(statement: Statement) -> bool:
-    """Whether a sum can be done a whole row of results at a time, with their index innermost."""
+    """Whether a sum is best done a whole row of results at a time, with their index innermost."""
     if not (isinstance(statement.expr, Reduce) and statement.expr.op == "sum" and statement.indices):
         return False
     return not any(sub.base is statement.indices[-1] for use in reads(statement) for sub in use.subs[:-1])
 
 
-def _fuse(
-    statements: Sequence[Statement], depth: int, by_rows: Callable[[Statement], bool]
-) -> list[Loop | Statement]:
-    """Each statement joins the first loop that it may: one that has computed all that it reads."""
+def _fuse(statements: Sequence[Statement], depth: int) -> list[Loop | Statement]:
+    """Reductions and what they read join the first loop that they may: one that has computed all that they
+    read. The rest join the last, so that they need not be stored while the reductions run."""
+    early = {statement.name for statement in statements if isinstance(statement.expr, Reduce)}
+    for statement in reversed(statements):
+        early |= statement.expr.names if statement.name in early else set()
     first: list[Loop | Statement] = []  # those that wait for no loop
     groups: list[tuple[Index | None, list[Statement]]] = []
     homes: dict[str, int] = {}
-    for statement in statements:
-        counter = statement.indices[depth] if len(statement.indices) - by_rows(statement) > depth else None
+    for statement in sorted(statements, key=lambda statement: statement.name not in early):
+        counter = statement.indices[depth] if len(statement.indices) - sums_rows(statement) > depth else None
         earliest = 0
         for use in reads(statement):
             if (home := homes.get(use.name)) is not None:
@@ -49,23 +51,19 @@ def _fuse(
         if counter is None and earliest == 0:
             first.append(statement)
             continue
-        home = next(
-            (at for at in range(earliest, len(groups)) if counter and groups[at][0] is counter), len(groups)
-        )
+        open_loops = [at for at in range(earliest, len(groups)) if counter and groups[at][0] is counter]
+        home = open_loops[0 if statement.name in early else -1] if open_loops else len(groups)
         if home == len(groups):
             groups.append((counter, []))
         groups[home][1].append(statement)
         homes[statement.name] = home
     return first + [
-        Loop(counter, _fuse(members, depth + 1, by_rows)) if counter else members[0]
-        for counter, members in groups
+        Loop(counter, _fuse(members, depth + 1)) if counter else members[0] for counter, members in groups
     ]
 
 
-def nest(statements: Sequence[Statement], by_rows: Callable[[Statement], bool]) -> list[Loop | Statement]:
-    """`by_rows` picks the sums that loop over their last index themselves."""
-    phases = [[statement for statement in statements if statement.late == late] for late in (False, True)]
-    return [item for phase in phases for item in _fuse(phase, 0, by_rows)]
+def nest(statements: Sequence[Statement]) -> list[Loop | Statement]:
+    return [item for late in (False, True) for item in _fuse([s for s in statements if s.late == late], 0)]
 
 
 def _paths(
