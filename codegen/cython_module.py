@@ -16,6 +16,7 @@ from .program import Program
 TEMPLATES = Path(__file__).with_name("templates")
 THREADED_STATES = 8192  # below this, starting threads costs more than they save
 _PARTS = 32
+_SAFETY = 0.87  # of the step that would just meet the tolerance
 
 # The functions of lanes.h whose arguments are all reals, and how many each takes.
 _FUNCTIONS = {
@@ -104,6 +105,7 @@ def stepper_source(program: Program, lanes: int) -> Source:
     read = {name for statement in program.routines["rhs"] for name in statement.expr.names}
     context = {
         **tableau.rows(),
+        "safety": _SAFETY * model.state_size**0.1,  # the error is a sum over the states, and not their mean
         "discrete": model.clock.discrete,
         "every": model.clock.every if model.clock.discrete else None,
         "chatter_gap": kernel.CHATTER_GAP * model.clock.every if any(conditional) else None,

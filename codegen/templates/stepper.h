@@ -6,6 +6,9 @@ INLINE real inverse_tenth_root(real x) {
   return from_bits(to_bits(ONE) - (exponent >> 3) + (exponent >> 5) - (exponent >> 7));
 }
 
+/* 1 / x within 6%, in the same way: enough to weigh an error. */
+INLINE real inverse(real x) { return from_bits(0x7FDE623822FC16E6 - to_bits(x)); }
+
 #if LANES == 1 && STATES > 32
 #define SIMD(clause) _Pragma(#clause)
 #else
@@ -24,6 +27,16 @@ INLINE real least_of(const real *x, Py_ssize_t first, Py_ssize_t last) {
   SIMD(omp simd reduction(min : least))
   for (Py_ssize_t i = first; i < last; i++) least = lesser(x[i], least);
   return least;
+}
+
+#include <sys/mman.h>
+/* Zeroed memory. On large pages, sweeps over a large state are quicker. */
+static char *allocate(size_t size) {
+  char *memory = calloc(size, 1);
+#ifdef MADV_HUGEPAGE
+  if (memory && size > 1 << 22) madvise(memory + (-(uintptr_t)memory & 4095), size - 4096, MADV_HUGEPAGE);
+#endif
+  return memory;
 }
 
 /* Takes the next block of runs from a counter that all threads share. */
@@ -52,7 +65,7 @@ INLINE Py_ssize_t paint(double *row, const double *times, Py_ssize_t next, Py_ss
   const double c1 = AT(poly[0][i], l), c2 = AT(poly[1][i], l), c3 = AT(poly[2][i], l), c4 = AT(poly[3][i], l);
   for (;; next += WIDTH) {
     several now = *(const several *)(times + next), x = (now - t0) * scale;
-    several values = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)));
+    several values = (c0 + x * c1) + (x * x) * ((c2 + x * c3) + (x * x) * c4);
     int passed = COUNT_BELOW(now, end);
     if (next + WIDTH <= count) *(several *)(row + next) = values;
     else for (int k = 0; k < WIDTH; k++) if (k < passed) row[next + k] = values[k];
