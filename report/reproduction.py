@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..dsl.analysis.reproduction import Reproduction
+from ..dsl.arrays import stored
 from ..dsl.model import Flow
 from ..grammar.errors import listing
 from .formulas import assignment, assignments, matrix_text, plain
@@ -48,7 +49,7 @@ def notes(r0: Reproduction) -> list[str]:
     immune = [
         name.removesuffix("#stages")
         for name in inference.homes
-        if name not in inference.infected and np.any(threshold.values.values[name])
+        if name not in inference.infected and stored(threshold.values.values[name]).any()
     ]
     if immune and not model.disease_free:
         found.append(

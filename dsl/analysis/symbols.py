@@ -128,13 +128,13 @@ class Symbolic:
 
         `made` gives other sizes for some, in which a compartment stands for its start.
         """
-        written = {}
+        written: dict[Any, Any] = {}
         for state in self.model.states:
             numbers = map(number, dense(values.values[state.name]).ravel().tolist())
             sizes = numbers if state.name in chosen else self.each(state.expr, state.indices)
             written |= zip(self.each(state.ref, state.indices), sizes, strict=True)
-        sizes = (size for q in self.model.states for size in self.each(made.get(q.name, q.ref), q.indices))
-        return {symbol: size.xreplace(written) for symbol, size in zip(written, sizes, strict=True)}
+        changed = (size for q in self.model.states for size in self.each(made.get(q.name, q.ref), q.indices))
+        return {symbol: size.xreplace(written) for symbol, size in zip(written, changed, strict=True)}
 
     def value(self, expr: Any, values: Evaluator, states: Mapping[Any, float]) -> float:
         """The number that an unrolled expression stands for, or NaN."""

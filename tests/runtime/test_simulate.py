@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import epigen
 from epigen.runtime import lsoda
@@ -235,3 +236,30 @@ def test_models_and_results_can_be_pickled():
 def test_a_wrong_argument_says_what_is_wrong(options, message):
     with pytest.raises(epigen.EpigenError, match=message):
         epigen.parse(LOGISTIC).simulate(**options)
+
+
+WEIGHTED = """
+time 0 to 40
+dim age = 13
+compartments A, B over age
+param rate = 0.1
+param weight = 2
+param M[k in age, j in age] = 1 / (k + 2 * j)
+A -> B : rate * sum(j, M[age, j] * A[j]) as moving
+at 20.5: weight = 3
+init A = 100 + age
+output left = weight * sum(A) - B[2]
+output moved = cumulative(sum(moving))
+"""
+
+
+def test_linear_outputs_and_a_matrix_of_odd_size_match_the_matrix_exponential():
+    ages, model, rates = np.arange(1, 14), epigen.parse(WEIGHTED), [0.01, 0.02, 0.005]
+    matrix, start = 1 / (ages[:, None] + 2 * ages), 100.0 + ages
+    runs = model.ensemble({"rate": rates}, keep=["left", "moved"])
+    for at, rate in enumerate(rates):
+        a = np.array([expm(-rate * t * matrix) @ start for t in runs.time])
+        left = np.where(runs.time < 20.5, 2, 3) * a.sum(axis=1) - (start - a)[:, 1]
+        run = model.simulate(params={"rate": rate}, keep=["left"], method="native")
+        assert runs["left"][at] == approx(left, rel=1e-7) and run["left"] == approx(left, rel=1e-7)
+        assert runs["moved"][at] == approx((start - a).sum(axis=1), abs=1e-5)
