@@ -11,7 +11,7 @@ demo: .venv-report/ready
 	.venv-report/bin/epigen report seird -o demo/seird.html
 
 test: .venv-dev/ready
-	.venv-dev/bin/pytest -q -n auto $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -q -n auto $(ARGS)
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check

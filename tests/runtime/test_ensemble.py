@@ -110,7 +110,9 @@ def test_draws_cover_their_distributions_evenly(town):
 
 def test_a_seed_repeats_the_draws_and_more_runs_extend_them(town):
     first = town.ensemble(n=10, keep=["ill"])
-    np.testing.assert_array_equal(town.ensemble(n=30, seed=first.seed)["ill"][:10], first["ill"])
+    np.testing.assert_array_equal(
+        town.ensemble(n=30, seed=first.seed, keep=["ill"])["ill"][:10], first["ill"]
+    )
     assert town.ensemble(n=10, seed=first.seed + 1).params["beta"][0] != first.params["beta"][0]
 
 
