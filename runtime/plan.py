@@ -27,6 +27,7 @@ from ..dsl.setting import Setting
 from ..grammar.errors import Diagnostic, EpigenError, warn
 
 _WIDE_CELLS = 100_000  # past so many states and params, several runs side by side no longer fit in cache
+_WIDEST_CELLS = 768  # and past so many, eight runs overflow the innermost cache and are slower than four
 _noticed: set[str] = set()
 
 
@@ -83,7 +84,9 @@ class Plan:
         """How many runs of an ensemble advance in one vector. Histories and root finding work on one."""
         simple = not self.model.delays and all(jump.kind != "when" for jump in self.model.jumps)
         cells = 14 * self.model.state_size + self.program.sizes["p"]
-        return vector_lanes() if simple and cells <= _WIDE_CELLS else 1
+        if not simple or cells > _WIDE_CELLS:
+            return 1
+        return vector_lanes() if cells <= _WIDEST_CELLS else min(vector_lanes(), 4)
 
     @cached_property
     def defaults(self) -> Evaluator:

@@ -42,12 +42,8 @@ static char *allocate(size_t size) {
 /* Takes the next block of runs from a counter that all threads share. */
 INLINE Py_ssize_t claim(int64_t *next_run) { return __atomic_fetch_add(next_run, LANES, __ATOMIC_RELAXED); }
 
-/* The CPU's own vector, whatever LANES is: a wider one would be passed through memory. */
-#if defined(__AVX512F__)
-#include <immintrin.h>
-#define WIDTH 8
-#define COUNT_BELOW(x, limit) __builtin_popcount(_mm512_cmp_pd_mask(x, _mm512_set1_pd(limit), _CMP_LT_OQ))
-#elif defined(__AVX__)
+/* A vector along time, whatever LANES is. A step covers few outputs, so a wider one would be mostly waste. */
+#ifdef __AVX__
 #define WIDTH 4
 #define COUNT_BELOW(x, limit) __builtin_popcount(__builtin_ia32_movmskpd256((several)(x < limit)))
 #else
@@ -56,19 +52,29 @@ INLINE Py_ssize_t claim(int64_t *next_run) { return __atomic_fetch_add(next_run,
 #endif
 typedef double several __attribute__((vector_size(8 * WIDTH), aligned(8)));
 
-/* Writes lane l of a step's polynomial at the output times from `next` that are before `until`, and returns
-   the first that is not. It writes whole vectors: later steps overwrite the excess. `times` is padded. */
-INLINE Py_ssize_t paint(double *row, const double *times, Py_ssize_t next, Py_ssize_t count, Py_ssize_t l,
-                        const real *start, const real *per_step, const real *until, const real *y,
-                        real *const *poly, Py_ssize_t i) {
-  const double t0 = AT(*start, l), scale = AT(*per_step, l), end = AT(*until, l), c0 = AT(y[i], l);
-  const double c1 = AT(poly[0][i], l), c2 = AT(poly[1][i], l), c3 = AT(poly[2][i], l), c4 = AT(poly[3][i], l);
-  for (;; next += WIDTH) {
-    several now = *(const several *)(times + next), x = (now - t0) * scale;
-    several values = (c0 + x * c1) + (x * x) * ((c2 + x * c3) + (x * x) * c4);
-    int passed = COUNT_BELOW(now, end);
-    if (next + WIDTH <= count) *(several *)(row + next) = values;
-    else for (int k = 0; k < WIDTH; k++) if (k < passed) row[next + k] = values[k];
-    if (passed < WIDTH) return next + passed;
+/* Writes a step's polynomial for state i into a row for each run, at the output times from `from` that are before
+   `until`, and leaves in `to` the first that is not. It writes whole vectors: later steps overwrite the excess.
+   `times` is padded. Inlined for several lanes, it would crowd the step out of the registers. */
+#if LANES > 1
+__attribute__((noinline))
+#endif
+static void paint(double *row, Py_ssize_t runs, const double *times, Py_ssize_t count, const Py_ssize_t *from,
+                  Py_ssize_t *to, real start, real per_step, real until, const real *y, real *const *poly, Py_ssize_t i) {
+  const real c[] = {y[i], poly[0][i], poly[1][i], poly[2][i], poly[3][i]};
+#pragma GCC unroll 1
+  for (Py_ssize_t l = 0; l < LANES && l < runs; l++, row += count) {
+    const double c0 = AT(c[0], l), c1 = AT(c[1], l), c2 = AT(c[2], l), c3 = AT(c[3], l), c4 = AT(c[4], l);
+    const double t0 = AT(start, l), scale = AT(per_step, l), end = AT(until, l);
+    Py_ssize_t next = from[l], passed;
+    __builtin_prefetch(row + next + 32, 1); /* results are cold, and stores that wait for them stall the step */
+    for (;; next += WIDTH) {
+      several now = *(const several *)(times + next), x = (now - t0) * scale;
+      several values = (c0 + x * c1) + (x * x) * ((c2 + x * c3) + (x * x) * c4);
+      passed = COUNT_BELOW(now, end);
+      if (__builtin_expect(next + WIDTH <= count, 1)) *(several *)(row + next) = values;
+      else for (int k = 0; k < WIDTH - 1; k++) if (k < passed) row[next + k] = values[k];
+      if (passed < WIDTH) break;
+    }
+    to[l] = next + passed;
   }
 }
