@@ -104,7 +104,7 @@ def stepper_source(program: Program, lanes: int) -> Source:
     outputs = {output.name for output in model.of_kind("output")}
     read = {name for statement in program.routines["rhs"] for name in statement.expr.names}
     context = {
-        **tableau.rows(),
+        **tableau.rows(split=model.state_size > 32),
         "safety": _SAFETY * model.state_size**0.1,  # the error is a sum over the states, and not their mean
         "discrete": model.clock.discrete,
         "every": model.clock.every if model.clock.discrete else None,

@@ -7,6 +7,7 @@ assumption". On epidemics, it reaches a given accuracy in fewer steps than Dorma
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 NODES = (0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
@@ -48,16 +49,22 @@ class Row(NamedTuple):
     node: float
 
 
-def _row(weights: Sequence[float], node: float = 1.0) -> Row:
+def _row(weights: Sequence[float], node: float = 1.0, *, split: bool) -> Row:
+    terms = [f"({weight!r} * h) * k{stage}[i]" for stage, weight in enumerate(weights)]
+    if split and len(terms) > 4:
+        half = (len(terms) - 1) // 2
+        terms[half:-1] = [f"({' + '.join(terms[half:-1])})"]
     return Row(
         "".join(f", reals k{stage}" for stage in range(len(weights))),
         "".join(f", b.k[{stage}]" for stage in range(len(weights))),
-        " + ".join(f"({weight!r} * h) * k{stage}[i]" for stage, weight in enumerate(weights)),
+        " + ".join(terms),
         node,
     )
 
 
-def rows() -> dict[str, Row | list[Row]]:
+def rows(split: bool) -> dict[str, Row | list[Row]]:
+    """With `split`, a long sum is two shorter ones, which the CPU overlaps in a loop over many states."""
+    row = partial(_row, split=split)
     gap = [last - before for last, before in zip(WEIGHTS[-1], (*WEIGHTS[-2], 0), strict=True)]
-    stages = list(map(_row, WEIGHTS, NODES))
-    return {"stages": stages, "error": _row(ERROR), "dense": _row(DENSE), "gap": _row(gap)}
+    stages = list(map(row, WEIGHTS, NODES))
+    return {"stages": stages, "error": row(ERROR), "dense": row(DENSE), "gap": row(gap)}

@@ -35,23 +35,24 @@ INLINE Py_ssize_t within(Py_ssize_t i, Py_ssize_t size) { return i < 0 ? 0 : i <
 /* For the solver, whose tests are false on NaN. */
 INLINE real when_below(real a, real b, real yes, real no) { return SELECT(a < b, yes, no); }
 INLINE real blend(real test, real yes, real no) { return SELECT(test != 0, yes, no); }
+/* ANY takes a comparison both as C's operator and as x86's code for it. */
 #if LANES == 8 && defined(__AVX512F__)
 #include <immintrin.h>
-#define ANY(a, op, predicate, b) (_mm512_cmp_pd_mask(a, b, predicate) != 0)
+#define ANY(a, op, code, b) (_mm512_cmp_pd_mask(a, b, code) != 0)
 INLINE real lesser(real a, real b) { return _mm512_min_pd(a, b); }
 INLINE real greater(real a, real b) { return _mm512_max_pd(a, b); }
 #elif LANES == 4 && defined(__AVX__)
-#define ANY(a, op, predicate, b) __builtin_ia32_movmskpd256((real)(a op b))
+#define ANY(a, op, code, b) __builtin_ia32_movmskpd256(__builtin_ia32_cmppd256(a, b, code))
 INLINE real lesser(real a, real b) { return __builtin_ia32_minpd256(a, b); }
 INLINE real greater(real a, real b) { return __builtin_ia32_maxpd256(a, b); }
 #else
 INLINE int any_set(bits tests) { int found = 0; EACH_LANE found |= ((int64_t *)&tests)[l] != 0; return found; }
-#define ANY(a, op, predicate, b) any_set((bits)(a op b))
+#define ANY(a, op, code, b) any_set((bits)(a op b))
 INLINE real lesser(real a, real b) { return SELECT(a < b, a, b); }
 INLINE real greater(real a, real b) { return SELECT(a > b, a, b); }
 #endif
-INLINE int any_of(real x) { return ANY(x, !=, _CMP_NEQ_UQ, ZERO); }
-INLINE int all_of(real x) { return !ANY(x, ==, _CMP_EQ_OQ, ZERO); }
+INLINE int any_of(real x) { return ANY(x, !=, 4, ZERO); }
+INLINE int all_of(real x) { return !ANY(x, ==, 0, ZERO); }
 
 /* 0/0 is 0, and so is 0 times 1/0. */
 INLINE real over(real top, real bottom) { return SELECT(top == 0, ZERO, top / bottom); }
@@ -79,7 +80,7 @@ INLINE real fn_finite(real x) { return SELECT(fn_abs(x) == INFINITY, ZERO, x); }
 INLINE real fn_cap(real x) { return greater(splat(-CAP), lesser(splat(CAP), x)); }
 INLINE real fn_uncap(real x) {
 #if LANES > 1
-  if (__builtin_expect(!ANY(fn_abs(x), >, _CMP_GT_OQ, splat(CAPPED)), 1)) return x; /* a branch that is never taken is cheaper */
+  if (__builtin_expect(!ANY(fn_abs(x), >, 30, splat(CAPPED)), 1)) return x; /* a branch that is never taken is cheaper */
 #endif
   return SELECT(fn_abs(x) > CAPPED, x * INFINITY, x);
 }
