@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from .plan import Plan
 from .request import Request
 from .results import Firing
 from .simulate import solve
+from .threads import in_threads
 
 Progress = Callable[[int], None]  # told how many runs are done
 
@@ -86,42 +86,6 @@ def prepare_batch(
         # NaN params end those runs at once, where bad ones might never end.
         inputs.packed.values[np.array(list(refused)) - first] = np.nan
     return Batch(first, runs, overrides, inputs.packed, inputs.stops, refused), inputs.doubts
-
-
-def in_threads(
-    work: Callable[[Callable[[], None]], list[list[float]]], threads: int, tick: Callable[[], None]
-) -> list[list[float]]:
-    """Calls `work(poll)` here and in further threads, and joins their logs. An error in one stops all."""
-    errors: list[BaseException] = []
-    log: list[list[float]] = []
-
-    def poll() -> None:
-        if errors:
-            raise KeyboardInterrupt
-
-    def run(poll: Callable[[], None]) -> None:
-        try:
-            log.extend(work(poll))
-        except BaseException as error:
-            errors.append(error)
-
-    def poll_and_tick() -> None:
-        poll()
-        tick()
-
-    others = [threading.Thread(target=run, args=(poll,), daemon=True) for _ in range(threads - 1)]
-    try:
-        for thread in others:
-            thread.start()
-        run(poll_and_tick)
-        for thread in others:
-            thread.join()
-    except BaseException as error:
-        errors.append(error)
-        raise
-    if errors:
-        raise errors[0]
-    return sorted(log, key=lambda entry: entry[0])
 
 
 def solve_batch(

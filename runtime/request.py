@@ -6,6 +6,7 @@ import math
 import os
 import unicodedata
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -159,9 +160,11 @@ class Request:
 
     def keep_table(self, runs: int, first: int = 0) -> Ints:
         """For each kept series: its source, its size, and where run `first` of it starts in the results."""
-        sizes = np.array(self.sizes, dtype=np.int64)
-        starts = (runs * (np.cumsum(sizes) - sizes) + first * sizes) * len(self.times)
-        return np.column_stack([self.sources, sizes, starts]).astype(np.int64)
+        kept = zip(self.sources, self.sizes, accumulate(self.sizes, initial=0), strict=False)
+        rows = [
+            (source, size, (runs * before + first * size) * len(self.times)) for source, size, before in kept
+        ]
+        return np.array(rows, dtype=np.int64)
 
     def allocate(self, runs: int) -> Floats:
         self.check_memory(runs)

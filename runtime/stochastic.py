@@ -23,12 +23,13 @@ from ..dsl.evaluate import Evaluator
 from ..dsl.lowering.stages import STAGES, START
 from ..dsl.setting import Setting
 from ..grammar.errors import Diagnostic, ModelError, RunError, suggest
-from .batch import Batch, Progress, Report, in_threads, one_line
+from .batch import Batch, Progress, Report, one_line
 from .native import launch
 from .outcome import Outcome, Wreck, explain, read_log
 from .plan import Plan
 from .request import Request, check_tolerance
 from .stochastic_tables import Infection, Tables, ends, tables
+from .threads import in_threads
 
 RTOL = 1e-3  # a leap changes rates by about its root, and the scheme is of second order
 # Up to how many people a replicate starts with exact events, and how many of those it may take.

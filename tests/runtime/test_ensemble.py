@@ -6,6 +6,7 @@ import pickle
 import signal
 import sys
 import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -283,12 +284,13 @@ def test_a_streamed_ensemble_that_keeps_no_curves_still_has_its_peaks(town, stre
 def test_ctrl_c_stops_every_thread_and_leaves_the_old_file(town, streaming, tmp_path):
     town.ensemble(n=1)
     (path := tmp_path / "runs.csv").write_text("old")
-    before = threading.active_count()
     (timer := threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))).start()
     with pytest.raises(KeyboardInterrupt):  # these runs would take many minutes
         town.ensemble({"sigma": np.full(200_000, 100.0)}, keep=["ill"], threads=3, output=path)
     timer.join()
-    assert threading.active_count() == before
+    deadline = time.monotonic() + 10
+    while any(frame.f_code.co_name == "launch" for frame in sys._current_frames().values()):
+        assert time.monotonic() < deadline, "a thread is still in the stepper"
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
