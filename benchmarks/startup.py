@@ -98,7 +98,7 @@ def _scaling(row: Row, folder: Path, rounds: int) -> bool:
             _footprint(cache, large, "infectious", 2).seconds,
             _footprint(cache, _NATIONAL, "infectious", 5).seconds,
         )
-        for _ in range(min(rounds, 2))
+        for _ in range(rounds)
     ]
     return _compare(row, pairs, "a tenth of the regions", 12)
 
