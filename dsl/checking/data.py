@@ -135,7 +135,8 @@ def resolve_series(scope: Scope, node: s.Apply) -> tuple[Index, Expr, Expr]:
     """An index over a file's rows, and its times and values."""
     path, column, reading, _ = _file_arguments(scope, node, range(1, 2), '"file.csv", "column"')
     with _reading(node.span):
-        times, values, dated = tables.read_series(path, str(column), reading)
+        calendar = scope.clock.origin is not None
+        times, values, dated = tables.read_series(path, str(column), reading, calendar=calendar)
         if dated:
             if scope.clock.origin is None:
                 hint = "give the span in dates: time 2020-03-01 to 2020-12-31"

@@ -21,14 +21,14 @@ class Series(NamedTuple):
     dated: bool
 
 
-def read_series(path: Path, column: str, options: ReadOptions) -> Series:
+def read_series(path: Path, column: str, options: ReadOptions, *, calendar: bool = False) -> Series:
     table = open_table(path, options, column)
     values = table.numbers(column, gaps=True)
     given = ~np.isnan(values)
     if not given.any():
         raise DataError(f"{table.name} has no numbers in column {column!r}")
     body = body_of(table).part(given)
-    times, dated = replace(table, _body=body).times()
+    times, dated = replace(table, _body=body).times(calendar=calendar)
     order = np.argsort(times, kind="stable")
     repeats = np.flatnonzero(np.diff(times[order]) == 0)
     if len(repeats):

@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _DATE_NAME = re.compile(r"(?:^|[\W_])(?:dates?|data|datahora|datetime|timestamp|fecha|datum)(?:$|[\W_])")
+_DAYS = r"days?|d[ií]as?|jours?|tage?"
+_OTHER_UNITS = r"weeks?|semanas?|months?|m[eê]s|meses|years?|anos?|años?|hours?"
 # Names of a column of plain times, best first. A unit in brackets may follow.
 _TIME_NAMES = (
     r"time|t|tempo|tiempo|temps|zeit",
-    r"days?|d[ií]as?|jours?|tage?|weeks?|semanas?|months?|m[eê]s|meses|years?|anos?|años?|hours?",
+    f"{_DAYS}|{_OTHER_UNITS}",
     r"date|fecha|datum",
 )
 _DATE_PARTS = (r"year|ano|año", r"month|m[eê]s", r"day|d[ií]a")
@@ -84,8 +86,11 @@ class Table:
         codes, texts = distinct(self._body.cells[:, place_of(self, column)])
         return tuple(np.array([unguarded(text) for text in texts], dtype=object)[codes].tolist())
 
-    def times(self, column: str | None = None) -> tuple[Floats, bool]:
-        """Each row's time, and whether these are dates, which are given as ordinal days."""
+    def times(self, column: str | None = None, *, calendar: bool = False) -> tuple[Floats, bool]:
+        """Each row's time, and whether these are dates, which are given as ordinal days.
+
+        For a model with a `calendar`, plain numbers must count days.
+        """
         if column is None and not self._date_columns() and (parts := self._date_parts()):
             year, month, day = self._body.cells[:, parts].T
             joined = replace(self._body, cells=(year + "-" + month + "-" + day)[:, None], stored=None)
@@ -96,7 +101,15 @@ class Table:
             return parse_dates(cells, self._whole.cells[:, place], title_of(self, place)), True
         values = numbers_at(self, place, gaps=False)
         days = from_numbers(values) if _DATE_NAME.search(fold(self.columns[place])) else None
-        return (values, False) if days is None else (days, True)
+        if days is not None:
+            return days, True
+        if calendar and _names_another_unit(self.columns[place]):
+            raise DataError(
+                f"{self.name} has its times in column {quoted(self.columns[place])},"
+                " but a model in calendar time counts days",
+                hint="give a column of dates, or one named 'day' with the days since the model's first date",
+            )
+        return values, False
 
     def _share_times(self, some: np.ndarray, others: np.ndarray) -> bool:
         try:
@@ -146,6 +159,12 @@ class Table:
             f"{self.name} has no column of dates or times among {listing(map(quoted, self.columns))}",
             hint="name one 'date' or 'time'",
         )
+
+
+def _names_another_unit(title: str) -> bool:
+    words = re.split(r"[\W_]+", fold(title))
+    days, other = (any(re.fullmatch(unit, word) for word in words) for unit in (_DAYS, _OTHER_UNITS))
+    return other and not days
 
 
 def open_table(path: Path, options: ReadOptions, wanted: str | None = None) -> Table:

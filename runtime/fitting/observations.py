@@ -67,7 +67,7 @@ def _repeated(table: Table, model: Model, t: float, first: int, second: int) -> 
 
 def _times(table: Table, model: Model, column: str | None) -> tuple[Floats, Ints]:
     """The rows' times in rising order, and which row each is."""
-    times, dated = table.times(column)
+    times, dated = table.times(column, calendar=model.clock.origin is not None)
     if dated and model.clock.origin is None:
         raise DataError(
             f"{table.name} has dates, and the model's time is in plain numbers",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import epigen
 from epigen.dsl.tables import (
     Axis,
     ReadOptions,
@@ -336,6 +337,20 @@ def test_bad_times_are_refused(file, content, message):
 def test_a_series_finds_its_times_sorts_them_and_skips_gaps(file, content, times):
     series = read_series(file(content), "x", PLAIN)
     assert (series.times.tolist(), series.values.tolist()) == (times, [5, 7])
+
+
+@pytest.mark.parametrize("title", ["Week", "semana", "Time (years)", "t_weeks", "hours"])
+def test_only_a_model_without_a_calendar_may_count_in_another_unit(file, title):
+    path = file(f"{title},x\n0,5\n2,7")
+    text = f'compartments A\n-> A : series("{path}", "x")\n'
+    assert epigen.parse(text + "time 0 to 2").simulate()["A"][-1] == pytest.approx(12)
+    with pytest.raises(epigen.EpigenError, match="calendar time counts days"):
+        epigen.parse(text + "time 2020-03-01 to 2020-03-03")
+
+
+@pytest.mark.parametrize("title", ["day", "t", "Time (days)", "day (of year)"])
+def test_a_calendar_takes_numbered_days(file, title):
+    assert read_series(file(f"{title},x\n0,5\n2,7"), "x", PLAIN, calendar=True).times.tolist() == [0, 2]
 
 
 def test_an_unknown_column_or_place_gets_the_nearest_names(file):

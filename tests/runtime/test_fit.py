@@ -66,6 +66,11 @@ def test_weekly_rows_are_matched_to_weekly_incidence(sir):
     assert "counted over 7" in fit.notes[0]
 
 
+def test_numbered_weeks_are_not_taken_for_a_calendar_s_days(sir):
+    with pytest.raises(DataError, match="column 'epi_week', but a model in calendar time counts days"):
+        sir.fit(pd.DataFrame({"epi_week": range(9), "ill": I[::7]}), {"I": "ill"}, time="epi_week")
+
+
 def test_a_scenario_acts_on_a_fit_s_params(sir):
     fit = sir.fit(frame(cases=S[0] - S)[::7], {"new": "diff(cases)"}, seed=1)
     model = epigen.parse(SIR + "scenario halved { beta = beta / 2 }")
