@@ -6,6 +6,7 @@ import functools
 import math
 import os
 import platform
+import re
 import shlex
 import shutil
 import sys
@@ -24,6 +25,8 @@ _ALWAYS = ["-shared", "-fPIC", "-w", "-fno-math-errno", "-fno-trapping-math", "-
 _GCC_ONLY = ["-fno-loop-unroll-and-jam"]  # which turns the rows of a sparse product into gathers
 # Characters of routines, past which each level of optimisation takes longer than it saves.
 _LEVELS = {"-O3": 100_000, "-O1": 200_000, "-O0": math.inf}
+# Lines that say why a tool failed, best first: Cython's, Python's, a C compiler's, and any.
+_CAUSES = (r"\S+\.pyx:\d+:\d+: ", r"\w+Error\b", r".*rror", r".")
 
 
 class BuildError(EpigenError):
@@ -89,12 +92,11 @@ def _run(command: Sequence[str], folder: Path) -> str | None:
         )
     except OSError as error:
         return str(error)
-    lines = done.stderr.decode(errors="replace").splitlines()
-    first = next(
-        (line for line in [*(line for line in lines if "rror" in line), *lines]),
-        f"exit status {done.returncode}",
-    )
-    return first.strip()[:300] if done.returncode else None
+    if not done.returncode:
+        return None
+    lines = [line.strip() for line in done.stderr.decode(errors="replace").splitlines()]
+    causes = (line for pattern in _CAUSES for line in lines if re.match(pattern, line))
+    return next(causes, f"exit status {done.returncode}")[:300]
 
 
 def build(

@@ -14,7 +14,7 @@ from pytest import approx
 
 import epigen
 from epigen.codegen import cache, toolchain
-from epigen.codegen.cython_module import kernel_source, stepper_source
+from epigen.codegen.cython_module import Source, kernel_source, stepper_source
 
 DECAY = "time 0 to 2\ncompartments A\nparam rate = 1\ninit A = 1000\nA -> @ rate"
 FINAL = "135.3"  # 1000 exp(-2)
@@ -82,6 +82,12 @@ def test_without_a_working_compiler_numpy_runs_after_one_notice(tmp_path, body):
     assert done.returncode == 0 and FINAL in done.stdout
     assert len(done.stderr.splitlines()) == 1 and "NumPy" in done.stderr
     assert not [path for path in (tmp_path / "cache").glob("*") if path.is_dir()]
+
+
+def test_a_failure_of_cython_gives_its_cause_and_place(tmp_path, monkeypatch):
+    monkeypatch.setattr(Source, "render", lambda _: "cdef int error = 0\ncdef unheard_of x\n")
+    with pytest.raises(toolchain.BuildError, match=r"broken\.pyx:2:\d+: 'unheard_of' is not a type"):
+        toolchain.build(Source({}, {}, 0), "broken", tmp_path)
 
 
 def test_a_cache_that_cannot_be_made_costs_one_notice(tmp_path):
