@@ -7,6 +7,7 @@ import collections
 import contextlib
 import importlib.metadata
 import logging
+import os
 import pickle
 import signal
 import threading
@@ -15,6 +16,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 from ..grammar.errors import EpigenError, RunError, require
@@ -140,8 +142,26 @@ def _knock(address: str) -> None:
         pool.submit(asyncio.run, greet()).result()
 
 
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C waits until the end, and never reaches the processes that start meanwhile.
+
+    A terminal sends it to the workers too, and each would print a traceback.
+    """
+    resource_tracker.ensure_running()  # which would lift the mask on starting
+    held: list[int] = []
+    handler = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT)
+    if callable(handler):
+        signal.signal(signal.SIGINT, lambda number, _: held.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        if callable(handler):
+            signal.signal(signal.SIGINT, handler)
+        if held:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _local(workers: int) -> Any:
@@ -164,8 +184,9 @@ def connected(cluster: Any, threads: int) -> Iterator[Cluster]:
     if not (cluster.strip() if isinstance(cluster, str) else hasattr(type(cluster), "scheduler_address")):
         raise RunError(f"{cluster!r} names no cluster", hint=_ADDRESS)
     with _quiet(), contextlib.ExitStack() as stack:
-        if own := cluster == "local":
-            cluster = stack.enter_context(_local(threads))
+        if cluster == "local":
+            with _interrupts_held() if os.name == "posix" else contextlib.nullcontext():
+                cluster = stack.enter_context(_local(threads))
         try:
             if isinstance(cluster, str):
                 _knock(cluster)
@@ -175,6 +196,4 @@ def connected(cluster: Any, threads: int) -> Iterator[Cluster]:
         except Exception as error:  # Dask has no one kind for a bad address or a stranger's reply
             why = _brief(error) or f"no scheduler answered in {_CONNECT_SECONDS} s"
             raise RunError(f"cannot reach the cluster {cluster}: {why}", hint=_ADDRESS) from None
-        if own:  # Ctrl-C on a terminal reaches the workers too, and each would print a traceback
-            client.run(_ignore_interrupts)
         yield Cluster(client, _NO_WORKER_SECONDS if isinstance(cluster, str) else float("inf"))

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -135,6 +136,33 @@ def test_a_killed_worker_loses_nothing(model, cluster, monkeypatch):
 def test_a_local_cluster_is_started_and_stopped(model):
     runs = model.ensemble(n=20, seed=1, cluster="local", threads=1)
     np.testing.assert_array_equal(runs["I"], model.ensemble(n=20, seed=1)["I"])
+
+
+INTERRUPTED = """
+import multiprocessing, os, signal, sys, threading, time, epigen.cli
+
+def press_ctrl_c():
+    while not multiprocessing.active_children():
+        time.sleep(0.01)
+    time.sleep(0.1)
+    os.killpg(0, signal.SIGINT)
+
+threading.Thread(target=press_ctrl_c, daemon=True).start()
+sys.argv = "epigen ensemble seird --vary k=uniform(0.1,1) --cluster local --threads 1".split()
+epigen.cli.main()
+"""
+
+
+def test_ctrl_c_while_local_workers_start_is_one_line():
+    done = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED],
+        capture_output=True,
+        text=True,
+        timeout=120,
+        start_new_session=True,  # so that its group holds only itself and its workers
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (done.returncode, done.stderr) == (130, "interrupted\n")
 
 
 @pytest.mark.parametrize("listens", [False, True], ids=["closed", "silent"])
