@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epigen.dsl.ir.model import Clock
-from epigen.inference.observations.dataset import Wanted
+from epigen.inference.observations.dataset import SeriesRequest
 from epigen.inference.observations.options import DataOptions
 from epigen.inference.observations.reading import read_data
 
@@ -42,7 +42,9 @@ def measure(reader: str, path: Path) -> None:
         if reader == "pandas":
             pd.read_csv(path)
         else:
-            dataset = read_data(path, [Wanted("new", "count()", "count")], CLOCK, DataOptions(time="onset"))
+            dataset = read_data(
+                path, [SeriesRequest("new", "count()", "count")], CLOCK, DataOptions(time="onset")
+            )
             assert dataset.series[0].values.sum() == ROWS
         seconds.append(time.process_time() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -24,7 +24,7 @@ from ...runtime.solvers.plan import Plans
 from .binding import Binding
 from .families import MOST_TERMS
 from .likelihood import Likelihood
-from .schedule import schedule_for
+from .tables import likelihood_tables
 from .unknowns import Unknown
 
 _STIFF_STEPS = (
@@ -76,7 +76,7 @@ class CompiledLikelihood(Likelihood):
         assert self._density
         density, module = self._density
         evaluator = density.program.constants.evaluate(self.overrides(self.guess[None]))
-        return module.Likelihood(schedule_for(density, self.binding, self.unknowns, evaluator))
+        return module.Likelihood(likelihood_tables(density, self.binding, self.unknowns, evaluator))
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:

@@ -34,7 +34,7 @@ from ..density.binding import Binding
 from . import collapse
 from .layout import GROUP, Arrays, Progress
 from .plan import FilterPlan
-from .schedule import Schedule
+from .tables import FilterTables
 
 Seeds = NDArray[np.uint64]  # (run, 4)
 MOST_PARTICLES = 10**8
@@ -93,13 +93,13 @@ class ParticleFilter:
         return filter_plan(self.setting, self.keeps_paths)
 
     @cached_property
-    def schedule(self) -> Schedule:
-        return Schedule(self.plan, self.binding)
+    def tables(self) -> FilterTables:
+        return FilterTables(self.plan, self.binding)
 
     @cached_property
     def request(self) -> Request:
         """The series of a path: at the start, and at the times of the data."""
-        times = self.schedule.times[np.union1d(self.schedule.data_steps, 0)]
+        times = self.tables.times[np.union1d(self.tables.data_steps, 0)]
         return Request(self.plan, times, None, self.binding.sources)
 
     def keeping_paths(self, keeps: bool) -> ParticleFilter:
@@ -119,45 +119,45 @@ class ParticleFilter:
 
     def bytes_for(self, particles: int) -> int:
         """The memory of one filter."""
-        buffers = len(self.schedule.times) if self.keeps_paths else 2
-        return 8 * particles * (buffers * (self.schedule.width + 1) + 4)
+        buffers = len(self.tables.times) if self.keeps_paths else 2
+        return 8 * particles * (buffers * (self.tables.width + 1) + 4)
 
     def allocate(self, runs: int, particles: int) -> Arrays:
-        schedule = self.schedule
+        tables = self.tables
         needed = runs * self.bytes_for(particles)
         if needed > 1e8 and needed > 0.8 * available_memory():
             message = f"{particles:,} particles would take {needed / 1e9:,.1f} GB, which is more than is free"
             raise RunError(message, hint="use fewer particles", code="limit")
-        steps = len(schedule.times)
+        steps = len(tables.times)
         cells = self.binding.size
         groups = math.ceil(particles / GROUP)
         buffers = steps if self.keeps_paths else 2
         traced = runs if self.keeps_paths else 0
         return Arrays(
-            times=schedule.times,
-            steps=schedule.steps,
-            walks=schedule.walks,
-            notes=schedule.notes,
-            rows=schedule.rows,
-            fills=schedule.fills,
-            cells=schedule.cells,
-            columns=schedule.columns,
-            low=schedule.low,
-            high=schedule.high,
+            times=tables.times,
+            steps=tables.steps,
+            walks=tables.walks,
+            notes=tables.notes,
+            rows=tables.rows,
+            fills=tables.fills,
+            cells=tables.cells,
+            columns=tables.columns,
+            low=tables.low,
+            high=tables.high,
             progress=np.zeros((runs, len(Progress._fields)), dtype=np.int64),
-            records=np.empty((runs, buffers, particles, schedule.width)),
+            records=np.empty((runs, buffers, particles, tables.width)),
             ancestors=np.empty((runs, buffers, particles), dtype=np.int64),
             weights=np.empty((runs, 3 * particles + 5 * groups + 2)),
             results=np.zeros((runs, steps, 2)),
             best_densities=np.full((runs, cells), -np.inf),
-            paths=np.zeros((traced, steps, schedule.width)),
+            paths=np.zeros((traced, steps, tables.width)),
             arguments=np.zeros((traced, 3, cells)),
             own_slots=np.empty(0, dtype=np.int64),
             own_values=np.empty(0),
             own_count=0,
             particles=particles,
             groups=groups,
-            width=schedule.width,
+            width=tables.width,
             buffers=buffers,
             cell_count=cells,
             step_count=steps,
@@ -210,7 +210,7 @@ class ParticleFilter:
         for run in np.flatnonzero(status[:, 0]).tolist():
             failures[run] = failure_of(plan, tables, noted[run], status[run], log[log[:, 0] == run])
         failures |= {run: Diagnostic(why, code="bad-value") for run, why in refused.items()}
-        increments = arrays.results[..., 0] + self.schedule.constants
+        increments = arrays.results[..., 0] + self.tables.constants
         return Filtered(
             arrays, increments, results, failures, [*events.warnings, *warnings_of(plan, tables, noted)]
         )
@@ -222,8 +222,8 @@ class ParticleFilter:
         return plan.tables(plan.program.constants.evaluate(batch.overrides, base=plan.defaults))
 
     def near_collapse(self, filtered: Filtered, run: int) -> list[Diagnostic]:
-        best = filtered.arrays.best_densities[run] + self.schedule.cell_constants
-        ess = filtered.ess[run, self.schedule.cell_steps]
+        best = filtered.arrays.best_densities[run] + self.tables.cell_constants
+        ess = filtered.ess[run, self.tables.cell_steps]
         return collapse.nearly_collapsed(self.binding, ess, best, filtered.arrays.particles)
 
     def fault(self, filtered: Filtered, run: int) -> Diagnostic | None:
@@ -231,7 +231,7 @@ class ParticleFilter:
         if run in filtered.failures:
             return filtered.failures[run]
         for step in np.flatnonzero(filtered.increments[run] == -np.inf)[:1]:
-            cells = np.flatnonzero(self.schedule.cell_steps == step)
+            cells = np.flatnonzero(self.tables.cell_steps == step)
             return collapse.collapsed(
                 self.binding, cells, filtered.arrays.best_densities[run], filtered.arrays.particles
             )

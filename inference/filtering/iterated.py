@@ -59,7 +59,7 @@ def _pass(
     particle_filter = estimator.filter
     coordinates = estimator.coordinates
     particles = len(swarm)
-    data_steps = particle_filter.schedule.data_steps
+    data_steps = particle_filter.tables.data_steps
     step_sd = sd / np.sqrt(len(data_steps))
     seeds = draw_seeds(rng, 1)
     first = 0

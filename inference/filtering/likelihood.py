@@ -64,15 +64,15 @@ def _filter(
     filtered = particle_filter.run((), seeds, count, question.threads)
     if filtered.failures:
         raise RunError([filtered.failures[0]])
-    schedule = particle_filter.schedule
+    tables = particle_filter.tables
     collapse = particle_filter.fault(filtered, 0)
     emit(filtered.warnings)
     if collapse is None:
         emit(particle_filter.near_collapse(filtered, 0))
-    steps = schedule.data_steps[filtered.ess[0, schedule.data_steps] > 0]
+    steps = tables.data_steps[filtered.ess[0, tables.data_steps] > 0]
     model = question.setting.model
     diagnosed = Diagnosed(
-        schedule.times[steps],
+        tables.times[steps],
         {ESS: filtered.ess[0, steps], LOG_LIKELIHOOD: filtered.increments[0, steps]},
         Catalogue(model.name, model.title, question.clock, {}, _SERIES),
         particles=count,

@@ -31,15 +31,15 @@ class PathLayout:
 
     def _parts(self, filtered: Filtered) -> dict[str, Floats]:
         particle_filter = self._filter
-        schedule = particle_filter.schedule
+        tables = particle_filter.tables
         paths = filtered.arrays.paths
         levels = [np.empty((len(paths), 0))]
         for walk, places in self._walks:
-            by_step = paths[:, schedule.walk_steps[walk], particle_filter.plan.model.offsets[walk.name + NOW]]
+            by_step = paths[:, tables.walk_steps[walk], particle_filter.plan.model.offsets[walk.name + NOW]]
             levels.append(by_step.transpose(0, 2, 1).reshape(len(paths), -1)[:, places])
         return {
             **particle_filter.request.arrays(filtered.results, len(paths)),
-            STATE: paths[:, -1, : len(schedule.names)],
+            STATE: paths[:, -1, : len(tables.names)],
             ARGUMENTS: filtered.arrays.arguments,
             LEVELS: np.concatenate(levels, axis=1),
         }
@@ -66,7 +66,7 @@ class PathLayout:
     def attrs(self) -> dict[str, Any]:
         return {
             "filtered_times": json.dumps(self._filter.request.times.tolist()),
-            "filtered_state": json.dumps(self._filter.schedule.names),
+            "filtered_state": json.dumps(self._filter.tables.names),
         }
 
 

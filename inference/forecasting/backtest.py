@@ -18,7 +18,7 @@ from ...runtime.ensemble.ensemble import check_seed
 from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
 from ..density.question import Options, Question, plans_at, pose, start_date
-from ..observations.dataset import Dataset, Measurements, shown
+from ..observations.dataset import Dataset, Measurements, format_time
 from ..observations.matching import wanted_observations
 from ..observations.reading import read_data
 from ..sampling.infer import infer
@@ -69,8 +69,12 @@ def _origins(model: Model, given: Any, dataset: Dataset) -> list[float]:
         origins.update((times if len(times) == 1 else rows[(times[0] <= rows) & (rows <= times[1])]).tolist())
     outside = [origin for origin in sorted(origins) if not rows[0] <= origin < rows[-1]]
     if outside or not origins:
-        what = f"the origin {shown(model.clock, outside[0])}" if outside else "no origin was given, or each"
-        hint = f"they run from {shown(model.clock, rows[0])} to {shown(model.clock, rows[-1])}"
+        what = (
+            f"the origin {format_time(model.clock, outside[0])}"
+            if outside
+            else "no origin was given, or each"
+        )
+        hint = f"they run from {format_time(model.clock, rows[0])} to {format_time(model.clock, rows[-1])}"
         raise DataError(f"{what} lacks data before it or after it", hint=hint, code="time-span")
     return sorted(origins)
 
@@ -144,7 +148,7 @@ def _warnings(clock: Clock, tasks: Sequence[_Task], outcomes: Sequence[_Outcome]
             if outcome.problems and (outcome.prediction is None) == failed
         ]
         if troubled:
-            origins = listing(shown(clock, origin) for origin, _ in troubled)
+            origins = listing(format_time(clock, origin) for origin, _ in troubled)
             first = troubled[0][1]
             message = f"{what} at {len(troubled)} of {len(tasks)} origins ({origins}): {first.message}"
             warnings.append(replace(first, message=message))

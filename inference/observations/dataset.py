@@ -19,7 +19,7 @@ from ...grammar.errors import Diagnostic, Span, warn
 Kind = Literal["count", "window", "total", "level"]
 
 
-class Wanted(NamedTuple):
+class SeriesRequest(NamedTuple):
     """A series of the model, and the column that observes it."""
 
     name: str
@@ -128,12 +128,12 @@ class Dataset:
             warn(finding.message, hint=finding.hint, code=finding.code)
 
 
-def shown(clock: Clock, time: float) -> str:
+def format_time(clock: Clock, time: float) -> str:
     """A time as its date, under a calendar."""
     day = clock.origin.toordinal() + time + 1e-9 if clock.origin else 0
     return str(date.fromordinal(int(day))) if 1 <= day <= date.max.toordinal() else f"t = {time:.6g}"
 
 
-def typed(clock: Clock, time: float) -> str:
+def time_argument(clock: Clock, time: float) -> str:
     """A time as an option takes it."""
-    return shown(clock, time) if clock.origin and abs(time) < 700_000 else f"{time:.10g}"
+    return format_time(clock, time) if clock.origin and abs(time) < 700_000 else f"{time:.10g}"

@@ -12,7 +12,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.tables.labels import words_of
 from ...grammar.errors import Diagnostic, listing
 from . import patterns
-from .dataset import Dataset, Measurements, Premise, Remarks, shown, typed
+from .dataset import Dataset, Measurements, Premise, Remarks, format_time, time_argument
 from .measuring import Measurer
 from .options import REPEATS, flag, several
 
@@ -55,10 +55,10 @@ class _Examiner:
         return f"{self.series.column!r}{f' for {stratum}' if stratum else ''}"
 
     def when(self, at: int | np.integer) -> str:
-        return shown(self.measurer.clock, self.series.end[at])
+        return format_time(self.measurer.clock, self.series.end[at])
 
     def typed(self, at: int | np.integer) -> str:
-        return typed(self.measurer.clock, self.series.end[at])
+        return time_argument(self.measurer.clock, self.series.end[at])
 
     def running_total(self) -> None:
         series = self.series
@@ -295,7 +295,7 @@ class _Examiner:
             )
 
 
-def beside_fit(dataset: Dataset, curves: Mapping[str, Floats]) -> list[Diagnostic]:
+def findings_after_fit(dataset: Dataset, curves: Mapping[str, Floats]) -> list[Diagnostic]:
     """The findings, without those that the fitted series refute, and with those that only they show."""
     by_label = {series.label: series for series in dataset.series if series.label in curves}
 

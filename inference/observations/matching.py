@@ -16,7 +16,7 @@ from ...dsl.ir.model import Model, Observation, hidden
 from ...dsl.tables import Axis
 from ...dsl.tables.periods import enclosing
 from ...grammar.errors import ModelError, listing, suggest
-from .dataset import Kind, Wanted
+from .dataset import Kind, SeriesRequest
 from .observed import Observed
 from .spans import GAP
 
@@ -109,7 +109,9 @@ def _every_stratum(model: Model, label: str) -> str | None:
     return name if named else None
 
 
-def wanted_series(model: Model, match: Mapping[str, str] | None, nonnegative: bool = False) -> list[Wanted]:
+def wanted_series(
+    model: Model, match: Mapping[str, str] | None, nonnegative: bool = False
+) -> list[SeriesRequest]:
     """Compartments and outputs. Each is named by its label, which `target` takes."""
     if not isinstance(match, Mapping) or not match:
         hint = 'as in --match D=deaths, or {"D": "deaths"} in Python'
@@ -121,7 +123,7 @@ def wanted_series(model: Model, match: Mapping[str, str] | None, nonnegative: bo
         series = target(model, stratified or label)
         labels += model.element_names(series.name) if stratified else [series.label]
         wanted.append(
-            Wanted(
+            SeriesRequest(
                 name=series.label,
                 column=str(column).strip(),
                 kind=_series_kind(model, series.name),
@@ -136,7 +138,7 @@ def wanted_series(model: Model, match: Mapping[str, str] | None, nonnegative: bo
     return wanted
 
 
-def wanted_observations(model: Model, match: Mapping[str, str] | None = None) -> list[Wanted]:
+def wanted_observations(model: Model, match: Mapping[str, str] | None = None) -> list[SeriesRequest]:
     """Each `observe` line, with the column of its name unless `match` gives another."""
     if not isinstance(match, Mapping | None):
         raise ModelError(f"match must be a dict from observations to columns, not {match!r:.60}")
@@ -155,7 +157,7 @@ def wanted_observations(model: Model, match: Mapping[str, str] | None = None) ->
     ]
 
 
-def _wanted_observation(model: Model, observation: Observation, column: str) -> Wanted:
+def _wanted_observation(model: Model, observation: Observation, column: str) -> SeriesRequest:
     windows = [reading.window for reading in observation.readings if reading.kind == "incidence"]
     values = [reading.source for reading in observation.readings if reading.kind == "value"]
     kind: Kind = "count" if None in windows else "window"
@@ -164,7 +166,7 @@ def _wanted_observation(model: Model, observation: Observation, column: str) -> 
         states = {name for expr in exprs for name in expr.names if name in model.offsets}
         absorbing = bool(states) and all(is_cumulative(model, name) for name in states)
         kind = "total" if absorbing else kind_of(model, *exprs)
-    return Wanted(
+    return SeriesRequest(
         name=observation.name,
         column=column,
         kind=kind,

@@ -14,7 +14,7 @@ from ...dsl.ir.model import Clock
 from ...dsl.tables.periods import enclosing
 from ...grammar.errors import DataError
 from .columns import Formula
-from .dataset import Measurements, Remarks, Wanted
+from .dataset import Measurements, Remarks, SeriesRequest
 from .options import REPEATS, DataOptions, flag, several
 from .reports import Reports
 from .spans import GAP, SpanFinder, Spans, in_model_units, usual_gap
@@ -26,7 +26,7 @@ _CODE = re.compile(r"-(?:9{2,}|8{3,}|7{3,})|9{5,}")
 class Measurer:
     """How one match is read."""
 
-    wanted: Wanted
+    wanted: SeriesRequest
     formula: Formula
     clock: Clock
     options: DataOptions

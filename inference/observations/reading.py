@@ -17,7 +17,7 @@ from ...dsl.ir.model import Clock, element_names
 from ...dsl.tables.table import has_column
 from ...grammar.errors import DataError, ModelError, listing, suggest
 from .columns import Formula, parse_formula
-from .dataset import Dataset, Measurements, Remarks, Wanted, shown
+from .dataset import Dataset, Measurements, Remarks, SeriesRequest, format_time
 from .findings import examine
 from .measuring import Measurer, running_total
 from .options import DataOptions, flag
@@ -33,7 +33,7 @@ class _Split(NamedTuple):
 
 
 def read_data(
-    data: Any, wanted: Sequence[Wanted], clock: Clock, options: DataOptions, until: float = math.inf
+    data: Any, wanted: Sequence[SeriesRequest], clock: Clock, options: DataOptions, until: float = math.inf
 ) -> Dataset:
     """`data` is a path, a DataFrame or a list of them. Values that end after `until` are held out."""
     if not isinstance(options.where, Mapping | None):
@@ -47,7 +47,7 @@ def read_data(
 
 def read_sources(
     sources: Sequence[Source],
-    wanted: Sequence[Wanted],
+    wanted: Sequence[SeriesRequest],
     clock: Clock,
     options: DataOptions,
     until: float,
@@ -72,7 +72,7 @@ def read_sources(
     )
 
 
-def _titles(wanted: Sequence[Wanted], formulas: Sequence[Formula]) -> list[str]:
+def _titles(wanted: Sequence[SeriesRequest], formulas: Sequence[Formula]) -> list[str]:
     """The titles and labels by which the columns that are needed can be told."""
     titles = [formula.column for formula in formulas]
     for series, formula in zip(wanted, formulas, strict=True):
@@ -81,7 +81,7 @@ def _titles(wanted: Sequence[Wanted], formulas: Sequence[Formula]) -> list[str]:
     return titles
 
 
-def _formula(wanted: Wanted, sources: Sequence[Source]) -> Formula:
+def _formula(wanted: SeriesRequest, sources: Sequence[Source]) -> Formula:
     return parse_formula(wanted.column, lambda name: any(source.has(name) for source in sources))
 
 
@@ -143,11 +143,11 @@ def _read(sources: Sequence[Source], measurer: Measurer, until: float, remarks: 
         for _, parts in sorted(pieces.items(), key=lambda item: item[0] or 0)
     ]
     if not any(len(split.fitted) for split in splits):
-        end = f" to {shown(clock, until)}" if until < math.inf else " on"
+        end = f" to {format_time(clock, until)}" if until < math.inf else " on"
         raise DataError(
             f"{files} has no value of {wanted.column!r} in the span that is fitted,"
-            f" {shown(clock, clock.start)}{end}",
-            hint=f"its rows run from {shown(clock, min(times))} to {shown(clock, max(times))};"
+            f" {format_time(clock, clock.start)}{end}",
+            hint=f"its rows run from {format_time(clock, min(times))} to {format_time(clock, max(times))};"
             " change the model's 'time' line, or --until",
             code="outside-run",
         )
@@ -214,10 +214,11 @@ def _note_span(measured: Measurements, clock: Clock, remarks: Remarks) -> None:
     over = (
         f"{lengths[0]:g}" if np.allclose(lengths, lengths[0]) else f"{lengths.min():g} to {lengths.max():g}"
     )
-    first = shown(clock, measured.start[0] + bool(clock.origin))
+    first = format_time(clock, measured.start[0] + bool(clock.origin))
     remarks.note(
         f"{measured.name} is counted over {over} {'days' if clock.origin else clock.unit or 'units of time'}"
-        f" for each value of {measured.column}, the first from {first} to {shown(clock, measured.end[0])}."
+        f" for each value of {measured.column}, the first from {first} to"
+        f" {format_time(clock, measured.end[0])}."
     )
 
 
@@ -261,6 +262,6 @@ def _joined(parts: Sequence[Measurements], clock: Clock) -> Measurements:
     twice = (np.diff(joined.end) <= tiny) | (joined.start[1:] < joined.end[:-1] - tiny)
     if twice.any():
         at = twice.argmax()
-        problem = f"{joined.label} at {shown(clock, joined.end[at])} is already in {joined.place(at)}"
+        problem = f"{joined.label} at {format_time(clock, joined.end[at])} is already in {joined.place(at)}"
         raise DataError(f"{joined.place(at + 1)}: {problem}", code="data-time")
     return joined

@@ -22,7 +22,7 @@ from ...dsl.tables.table import body_of, has_column, place_of, title_of
 from ...dsl.tables.times import latest_rows, read_times, time_places, version_column
 from ...grammar import limits
 from ...grammar.errors import DataError, listing, suggest
-from .dataset import Remarks, Wanted, shown
+from .dataset import Remarks, SeriesRequest, format_time
 from .options import DataOptions, flag
 from .sources import Selection
 
@@ -49,7 +49,7 @@ class Reports:
 def read_reports(
     selection: Selection,
     time: str | None,
-    wanted: Wanted,
+    wanted: SeriesRequest,
     clock: Clock,
     options: DataOptions,
     remarks: Remarks,
@@ -149,7 +149,7 @@ def _axis_place(table: Table, axis: Axis, taken: list[int], name: str) -> int:
     )
 
 
-def _strata(table: Table, wanted: Wanted, summed: bool, remarks: Remarks) -> tuple[Table, Ints]:
+def _strata(table: Table, wanted: SeriesRequest, summed: bool, remarks: Remarks) -> tuple[Table, Ints]:
     """The rows that belong to a stratum, and the flat position of each."""
     strata = np.zeros(len(table.rows), dtype=np.int64)
     taken: list[int] = []
@@ -225,7 +225,7 @@ def _added(reports: Reports, column: str, remarks: Remarks) -> Reports:
 
 
 def _counted(
-    table: Table, times: Times, strata: Ints, wanted: Wanted, clock: Clock, options: DataOptions
+    table: Table, times: Times, strata: Ints, wanted: SeriesRequest, clock: Clock, options: DataOptions
 ) -> dict[int | None, Reports]:
     """A line list as a count for every day, or other period, from its first case to its last."""
     if wanted.extra:
@@ -235,7 +235,8 @@ def _counted(
     size = int(np.prod([len(axis.labels) for axis in wanted.axes]))
     if size * np.ptp(ends) / step > limits.OUTPUT_ROWS:
         problem = (
-            f"its cases run from {shown(clock, ends.min())} to {shown(clock, ends.max())}, too long to count"
+            f"its cases run from {format_time(clock, ends.min())} to {format_time(clock, ends.max())},"
+            f" too long to count"
         )
         raise DataError(f"{table.name}: {problem}", code="limit")
     last = ends.min() + step * np.arange(round(np.ptp(ends) / step) + 1)
@@ -279,5 +280,7 @@ def _repeated(table: Table, value: int, clock: Clock, time: float, first: int, s
         elif any(map(str.isalpha, cell + other)) or not cell.replace(".", "").isdigit() or cell[0] == "0":
             hint = f"to pick one place, give --where '{column}={cell}' (where= in Python); {hint}"
             break
-    problem = f"{'the date ' * bool(clock.origin)}{shown(clock, time)} is already in row {table.rows[first]}"
+    problem = (
+        f"{'the date ' * bool(clock.origin)}{format_time(clock, time)} is already in row {table.rows[first]}"
+    )
     return DataError(f"{table.name}, row {table.rows[second]}: {problem}", hint=hint, code="data-time")

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...dsl.ir.model import Clock
-from .dataset import Measurements, Remarks, shown, typed
+from .dataset import Measurements, Remarks, format_time, time_argument
 from .options import flag
 
 _LOOK_BACK = 28  # values, among which the one that was corrected is sought
@@ -21,11 +21,11 @@ def without_negatives(measured: Measurements, clock: Clock, remarks: Remarks) ->
     first = int(negative[0])
     message = (
         f"{measured.place(first)}: {measured.column} is {measured.low[first]:.10g} at"
-        f" {shown(clock, measured.end[first])}, as after a revision"
+        f" {format_time(clock, measured.end[first])}, as after a revision"
         + f" ({len(negative) - 1:,} more are negative too)"
         * (len(negative) > 1)
     )
-    hint = f"{flag('skip', typed(clock, measured.end[first]))} leaves it out without a word"
+    hint = f"{flag('skip', time_argument(clock, measured.end[first]))} leaves it out without a word"
     pooled = 0
     while len(negative := np.flatnonzero(measured.low < 0)):
         at = int(negative[0])

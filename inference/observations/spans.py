@@ -12,7 +12,7 @@ from ...dsl.ir.model import Clock
 from ...dsl.tables.labels import words_of
 from ...dsl.tables.periods import MONTHS_IN, enclosing, month_starts, months_of
 from ...grammar.errors import DataError
-from .dataset import Remarks, shown
+from .dataset import Remarks, format_time
 from .options import PREVIOUS, flag
 from .reports import Reports
 
@@ -189,7 +189,7 @@ class SpanFinder:
         odd = np.flatnonzero(np.abs(self.gaps - self.usual) > 0.25 * self.usual) + 1
         first = int(odd[0]) if len(odd) else 1
         self.remarks.find(
-            f"{self.reports.place(first)}: on {shown(self.clock, self.times[first])}, and in"
+            f"{self.reports.place(first)}: on {format_time(self.clock, self.times[first])}, and in"
             f" {len(odd) - 1:,} later rows, the row before is not the usual {self.usual:g} away, and"
             f" {self.column!r} seems to hold all that came since, as a Monday holds its weekend; it is taken"
             " so",

@@ -23,7 +23,7 @@ from ...dsl.tables.table import body_of
 from ...dsl.tables.times import read_times, time_places, version_column
 from ...grammar.errors import DataError, listing
 from .columns import parse_formula
-from .dataset import Dataset, Remarks, Wanted
+from .dataset import Dataset, Remarks, SeriesRequest
 from .findings import looks_like_total
 from .measuring import parse_time
 from .options import DataOptions
@@ -68,7 +68,7 @@ def survey(
     end = math.inf if until is None else parse_time(until, clock, "until")
 
     if match:
-        wanted = [Wanted(name, column) for name, column in match.items()]
+        wanted = [SeriesRequest(name, column) for name, column in match.items()]
     else:
         every = (_columns(*pair, line_list, remarks) for pair in zip(sources, times, strict=True))
         wanted = list({series.column: series for some in every for series in some}.values())
@@ -132,12 +132,12 @@ def _clock(times: Sequence[Times]) -> Clock:
     return Clock(start=-7 * max(gap, 100), end=last - origin, origin=datetime.date.fromordinal(origin))
 
 
-def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) -> list[Wanted]:
+def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) -> list[SeriesRequest]:
     table = source.table
     if source.is_across:
         names = list(dict.fromkeys(across.row_names(table)))
         remarks.note(f"The times of {table.name} run across its columns, so each row is a series.")
-        return [Wanted(name, name) for name in _first_few(names, remarks)]
+        return [SeriesRequest(name, name) for name in _first_few(names, remarks)]
     repeats = len(np.unique(times.last)) < len(times.last)
     axes = _keys(source, times) if repeats and not line_list else ()
     if axes is None or line_list:
@@ -146,7 +146,7 @@ def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) ->
             " is --match 'NAME=count()'. To add a column up instead, match 'sum(COLUMN)', or pick rows with"
             " --where."
         )
-        return [Wanted("cases", "count()", "count")]
+        return [SeriesRequest("cases", "count()", "count")]
     not_series = {*time_places(table, source.time), *time_places(table), *table.date_parts()}
     titles = [
         title
@@ -157,7 +157,7 @@ def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) ->
         and not _KEY.search(words_of(title))
         if title not in (axis.name for axis in axes) and _has_numbers(table, place)
     ]
-    return [Wanted(title, title, axes=axes) for title in _first_few(titles, remarks)]
+    return [SeriesRequest(title, title, axes=axes) for title in _first_few(titles, remarks)]
 
 
 def _has_numbers(table: Table, place: int) -> bool:
@@ -202,13 +202,13 @@ def _keys(source: Source, times: Times) -> tuple[Axis, ...] | None:
 
 
 def _with_kind(
-    series: Wanted,
+    series: SeriesRequest,
     sources: Sequence[Source],
     clock: Clock,
     options: DataOptions,
     remarks: Remarks,
     named: bool,
-) -> Wanted:
+) -> SeriesRequest:
     """A column is taken for counts, unless it looks like a running total or its title says otherwise."""
     formula = parse_formula(series.column, lambda name: any(source.has(name) for source in sources))
     if formula.differences or formula.counts_rows or (named and _NEW_EVENTS.search(words_of(series.name))):

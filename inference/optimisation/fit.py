@@ -20,8 +20,8 @@ from ...runtime.ensemble.ensemble import check_seed
 from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
 from ...runtime.solvers.request import output_times
-from ..observations.dataset import Dataset, Wanted
-from ..observations.findings import beside_fit
+from ..observations.dataset import Dataset, SeriesRequest
+from ..observations.findings import findings_after_fit
 from ..observations.matching import wanted_series
 from ..observations.observed import Observed
 from ..observations.options import DataOptions
@@ -119,7 +119,9 @@ def uses_observations(model: Model, match: Mapping[str, str] | None, loss: str |
     )
 
 
-def wanted_for_loss(model: Model, match: Mapping[str, str] | None, loss_name: str | None) -> list[Wanted]:
+def wanted_for_loss(
+    model: Model, match: Mapping[str, str] | None, loss_name: str | None
+) -> list[SeriesRequest]:
     """Without `match`, the mean of each observation is matched to the column of its name."""
     loss = loss_named(loss_name)
     if match is None:
@@ -167,7 +169,7 @@ def fitted(setup: Setup, dataset: Dataset, outcome: Outcome) -> Fitted:
     model = setup.plans.model
     options = setup.options
     curves = outcome.curves
-    warnings = [*beside_fit(dataset, curves.by_series), *curves.warnings, *outcome.warnings]
+    warnings = [*findings_after_fit(dataset, curves.by_series), *curves.warnings, *outcome.warnings]
     for warning in warnings:
         warn(warning.message, warning.span, warning.hint, code=warning.code)
     params = merged(model, setup.inherited, setup.given, outcome.estimated)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...dsl.ir.model import Clock
-from ...inference.observations.dataset import Dataset, Measurements, typed
+from ...inference.observations.dataset import Dataset, Measurements, time_argument
 from .layout import number, paragraph, table
 
 if TYPE_CHECKING:
@@ -48,8 +48,8 @@ def _overview(series: Measurements, clock: Clock) -> tuple[str, ...]:
         series.label,
         _KINDS[series.kind],
         f"{len(series):,}",
-        typed(clock, first_times(series, clock)[0]),
-        typed(clock, series.end[-1]),
+        time_argument(clock, first_times(series, clock)[0]),
+        time_argument(clock, series.end[-1]),
         _lengths(series.end - series.start) if series.kind == "count" else "",
         f"{len(gaps(series)):,}",
         _amount(series),
@@ -68,14 +68,28 @@ def _stretches(series: Measurements, clock: Clock) -> str:
         if run[0] in missing:
             day = bool(clock.origin)
             rows.append(
-                (typed(clock, series.end[run[0] - 1] + day), typed(clock, begins - day), "gap", "", "", "")
+                (
+                    time_argument(clock, series.end[run[0] - 1] + day),
+                    time_argument(clock, begins - day),
+                    "gap",
+                    "",
+                    "",
+                    "",
+                )
             )
         span = _lengths(lengths[run]) if series.kind == "count" else ""
         places = ""
         if part.rows is not None and "count(" not in series.column:
             places = "-".join(dict.fromkeys(map(str, part.rows[[0, -1]])))
         rows.append(
-            (typed(clock, begins), typed(clock, part.end[-1]), f"{len(run):,}", span, _amount(part), places)
+            (
+                time_argument(clock, begins),
+                time_argument(clock, part.end[-1]),
+                f"{len(run):,}",
+                span,
+                _amount(part),
+                places,
+            )
         )
     if len(rows) > 2 * _SHOWN_RUNS + 1:
         rows[_SHOWN_RUNS:-_SHOWN_RUNS] = [("...", "", "", "", "", "")]
@@ -114,8 +128,8 @@ def data_frame(dataset: Dataset, clock: Clock) -> pd.DataFrame:
     parts = [
         {
             "series": series.label,
-            "start": [typed(clock, time) for time in first_times(series, clock)],
-            "end": [typed(clock, time) for time in series.end],
+            "start": [time_argument(clock, time) for time in first_times(series, clock)],
+            "end": [time_argument(clock, time) for time in series.end],
             "value": np.where(series.censored, np.nan, series.low),
             "low": series.low,
             "high": series.high,

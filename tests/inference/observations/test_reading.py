@@ -13,7 +13,7 @@ from scipy import integrate
 from epigen import DataError, EpigenError
 from epigen.dsl.ir.model import Clock
 from epigen.dsl.tables import Axis, ReadOptions, read_series
-from epigen.inference.observations.dataset import Wanted
+from epigen.inference.observations.dataset import SeriesRequest
 from epigen.inference.observations.options import DataOptions
 from epigen.inference.observations.reading import read_data
 from epigen.inference.observations.survey import survey
@@ -44,7 +44,7 @@ def listed(dataset):
 
 
 def test_series_may_come_in_several_files_or_in_one_long_table(read):
-    wanted = Wanted("ill", "ill"), Wanted("dead", "dead", "count")
+    wanted = SeriesRequest("ill", "ill"), SeriesRequest("dead", "dead", "count")
     expected = {"ill": [(1, 1, 5), (2, 2, 6)], "dead": [(0, 7, 1), (7, 14, 2), (14, 21, 3), (21, 28, 4)]}
     files = ["t,ill\n1,5\n2,6", "t,dead\n21,3\n28,4", "time,dead\n7,1\n14,2"]
     long = "series,time,value\nill,1,5\nill,2,6\ndead,7,1\ndead,14,2\ndead,21,3\ndead,28,4"
@@ -52,19 +52,19 @@ def test_series_may_come_in_several_files_or_in_one_long_table(read):
     with pytest.raises(DataError, match=r"2.csv, row 2: dead at .* is already in .*1.csv, row 2"):
         read([files[0], files[1], files[1]], *wanted)
     with pytest.raises(DataError, match="no column 'died', and no such series; did you mean 'dead'"):
-        read(long, Wanted("died", "died"))
+        read(long, SeriesRequest("died", "died"))
 
 
 def test_strata_and_other_columns_come_from_the_same_row(read):
     text = 'day,age,n,tested\n1,"[20,Inf)",<5,40\n1,00-19,1,10\n2,00-19,2,\n1,Total,9,50'
-    young, old = read(text, Wanted("y", "n", axes=(AGE,), extra=("tested",), counts=True)).series
+    young, old = read(text, SeriesRequest("y", "n", axes=(AGE,), extra=("tested",), counts=True)).series
     assert (young.label, young.values.tolist(), young.extra["tested"].tolist()) == ("y[0-19]", [1], [10])
     assert (old.position, old.low, old.high, old.place(0)[-5:]) == (1, [0], [4], "row 2")
 
 
 def test_a_line_list_has_zeros_and_puts_each_age_in_its_group(read):
     text = "onset,age\n2021-01-03,4\n2021-01-05,19\n2021-01-05,20\n2021-01-05,7\n,30"
-    dataset = read(text, Wanted("y", "count()", "count", (AGE,)))
+    dataset = read(text, SeriesRequest("y", "count()", "count", (AGE,)))
     assert [series.values.tolist() for series in dataset.series] == [[1, 0, 2], [0, 0, 1]]
     assert "row 6: 1 of the 5 cases have no time" in dataset.findings[0].message
 
@@ -81,7 +81,7 @@ def test_a_long_line_list_is_counted_as_pandas_counts_it(tmp_path, form):
     frame.to_csv(tmp_path / "cases.csv", index=False)
     data = frame if form == "frame" else tmp_path / "cases.csv"
     dataset = read_data(
-        data, [Wanted("y", "count()", "count", (AGE,))], CLOCK, DataOptions({"town": "Ilhéus"})
+        data, [SeriesRequest("y", "count()", "count", (AGE,))], CLOCK, DataOptions({"town": "Ilhéus"})
     )
     expected = frame.query("town == 'Ilhéus' and age >= 20 and date != ''").groupby("date").size()
     assert dataset.series[1].values.tolist() == expected.tolist()
@@ -96,13 +96,13 @@ def test_a_count_that_is_merged_over_a_week_s_rows_counts_once(tmp_path):
     for row in (2, 9, 16):
         book.active.merge_cells(f"B{row}:B{row + 6}")
     book.save(tmp_path / "t.xlsx")
-    dataset = read_data(tmp_path / "t.xlsx", [Wanted("y", "n", "count")], CLOCK, DataOptions())
+    dataset = read_data(tmp_path / "t.xlsx", [SeriesRequest("y", "n", "count")], CLOCK, DataOptions())
     assert listed(dataset) == {"y": [(0, 7, 70), (7, 14, 70), (14, 21, 70)]}
 
 
 def test_nothing_after_the_end_changes_what_is_fitted(read):
     early = "day,n\n7,50\n14,400\n21,60\n"
-    wanted = Wanted("y", "n", "count", counts=True)
+    wanted = SeriesRequest("y", "n", "count", counts=True)
     revised = read(early + "28,-300\n29,1\n30,1\n31,1\n32,1", wanted, until=21)
     assert listed(revised) == listed(read(early, wanted))
     assert revised.findings == []
@@ -121,14 +121,14 @@ def test_nothing_after_the_end_changes_what_is_fitted(read):
 )
 def test_a_wrong_option_is_refused(read, options, message):
     with pytest.raises(DataError, match=message):
-        read("day,n\n1,5\n2,6", Wanted("y", "n", "count"), **options)
+        read("day,n\n1,5\n2,6", SeriesRequest("y", "n", "count"), **options)
 
 
 @pytest.mark.parametrize(("step", "column"), [(1, "n"), (1, "diff(sum)"), (30, "n")])
 def test_rows_of_another_length_than_a_stated_window_are_named(step, column):
     counts = np.random.default_rng(0).poisson(300, 60)
     frame = pd.DataFrame({"day": step * np.arange(1, 61), "n": counts, "sum": counts.cumsum()})
-    wanted = [Wanted("y", column, "window", window=7.0)]
+    wanted = [SeriesRequest("y", column, "window", window=7.0)]
     (finding,) = read_data(frame, wanted, CLOCK, DataOptions()).findings
     assert f"seem to cover {step} each" in finding.message
     assert step > 7 or read_data(frame, wanted, CLOCK, DataOptions(per=7)).findings == []
@@ -136,7 +136,7 @@ def test_rows_of_another_length_than_a_stated_window_are_named(step, column):
 
 def test_a_count_must_be_whole(read):
     with pytest.raises(DataError, match=r"row 3: n is 6.5, but a count is a whole number"):
-        read("day,n\n1,5\n2,6.5", Wanted("y", "n", counts=True))
+        read("day,n\n1,5\n2,6.5", SeriesRequest("y", "n", counts=True))
 
 
 def clean_counts(rng):
@@ -163,7 +163,7 @@ def test_clean_epidemics_seldom_raise_a_finding():
     for _ in range(ROUNDS):
         days, counts = clean_counts(rng)
         frame = pd.DataFrame({"day": days, "n": counts, "sum": np.cumsum(counts)})
-        wanted = [Wanted("new", "n", "count"), Wanted("all", "sum", "total")]
+        wanted = [SeriesRequest("new", "n", "count"), SeriesRequest("all", "sum", "total")]
         alarms += read_data(frame, wanted, CLOCK, DataOptions()).findings[:1]
     assert len(alarms) <= 0.015 * ROUNDS, [alarm.message for alarm in alarms]
 
@@ -246,7 +246,7 @@ def test_any_table_is_read_or_gets_an_epigen_error(tmp_path):
         options = DataOptions(**{name: draw.choice(OPTIONS[name]) for name in names})
         column = draw.choice(["n", "n", "diff(n)", "sum(n)", "count()", "7*n", "n[0-19]"])
         kind = draw.choice(["count", "count", "window", "total", "level"])
-        wanted = Wanted("y", column, kind, (AGE,) * (draw.random() < 0.1), counts=draw.random() < 0.3)
+        wanted = SeriesRequest("y", column, kind, (AGE,) * (draw.random() < 0.1), counts=draw.random() < 0.3)
         clock = draw.choice([CLOCK, CLOCK, Clock(0, 3000)])
         with suppress(EpigenError):
             for series in read_data(path, [wanted], clock, options, draw.choice([np.inf, 20])).series:
@@ -265,5 +265,7 @@ def test_any_table_is_read_or_gets_an_epigen_error(tmp_path):
 def test_rows_that_name_one_month_count_once(tmp_path, kind):
     path = tmp_path / "t.csv"
     path.write_text("date,n\n2021-02-07,5\n2021-02-21,9\n2021-03-07,2\n2021-03-21,7\n")
-    (series,) = read_data(path, [Wanted("y", "n", kind)], CLOCK, DataOptions(span="month"), np.inf).series
+    (series,) = read_data(
+        path, [SeriesRequest("y", "n", kind)], CLOCK, DataOptions(span="month"), np.inf
+    ).series
     assert series.values.tolist() == [9, 7]

@@ -26,7 +26,7 @@ def _table(records: Iterable[Sequence[int]]) -> Ints:
     return np.array(list(records), dtype=np.int64)
 
 
-class Schedule:
+class FilterTables:
     def __init__(self, plan: FilterPlan, binding: Binding) -> None:
         self._plan = plan
         self._binding = binding

@@ -21,7 +21,7 @@ from .binding import Binding, Group, distinct, nearest
 from .unknowns import Unknown
 
 
-class Schedule(NamedTuple):
+class LikelihoodTables(NamedTuple):
     p: Floats
     index: Ints  # type: ignore[assignment]
     times: Floats
@@ -139,9 +139,9 @@ class _Rows:
 
 
 @np.errstate(all="ignore")
-def schedule_for(
+def likelihood_tables(
     density: DensityProgram, binding: Binding, unknowns: Sequence[Unknown], evaluator: Evaluator
-) -> Schedule:
+) -> LikelihoodTables:
     """`evaluator` holds the program's constants, at any values of the unknowns."""
     program = density.program
     clock = program.model.clock
@@ -167,7 +167,7 @@ def schedule_for(
     rows = _Rows(density, binding)
     # A corner that moves with the params has no stop, so only short steps are sure to find it.
     longest_step = 4 * clock.every if program.stops.alarms else program.stops.longest_step
-    return Schedule(
+    return LikelihoodTables(
         p=packed.p,
         index=packed.index,
         times=times,
