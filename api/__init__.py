@@ -1,19 +1,22 @@
 """epigen: a compiler for epidemic models. The names in `__all__` are the whole public interface."""
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from ._pickling import serve_unversioned as _serve_unversioned
+from ._old_modules import register_old_modules as _register_old_modules
 from .grammar.errors import DataError, EpigenError, EpigenWarning, ModelError, RunError
 from .loading import load, parse
 from .model import Model
-from .results import Comparison, Ensemble, Run
+from .results.comparison import Comparison
+from .results.ensemble import Ensemble
+from .results.run import Run
 
 if TYPE_CHECKING:
-    from .filtering import FilterRun
-    from .fitting import Fit, Forecast, load_fit
-    from .forecasts import Backtest, PredictiveForecast
-    from .posterior import Posterior, load_posterior
+    from .results.backtest import Backtest
+    from .results.filter_run import FilterRun
+    from .results.fit import Fit, load_fit
+    from .results.forecast import Forecast
+    from .results.posterior import Posterior, load_posterior
+    from .results.predictive_forecast import PredictiveForecast
 
 __all__ = [
     "Backtest",
@@ -37,23 +40,11 @@ __all__ = [
     "parse",
 ]
 
-# A plain run should not pay for the import of these.
-_ON_USE = {
-    "FilterRun": "filtering",
-    "Fit": "fitting",
-    "Forecast": "fitting",
-    "load_fit": "fitting",
-    "Backtest": "forecasts",
-    "PredictiveForecast": "forecasts",
-    "Posterior": "posterior",
-    "load_posterior": "posterior",
-    "load_ipython_extension": "_notebook",  # for %load_ext epigen
-}
-
-_serve_unversioned()
+_register_old_modules()
 
 
 def __getattr__(name: str) -> object:
-    if name in _ON_USE:
-        return getattr(_import_module(f"{__name__}.{_ON_USE[name]}"), name)
-    raise AttributeError(f"module 'epigen' has no attribute {name!r}")
+    """Import a name on its first use, so that a plain run does not pay for scipy and the plots."""
+    from ._deferred import deferred_name
+
+    return deferred_name(__name__, name)

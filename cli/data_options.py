@@ -1,5 +1,6 @@
 """The flags that say how data are read, for every command that reads them."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable
@@ -8,13 +9,16 @@ from typing import Annotated, Any
 
 import typer
 
+from ..inference.observations.options import DataOptions
 from .options import pairs
 
 
-def _flag(name: str, metavar: str, text: str, repeated: bool = False) -> inspect.Parameter:
-    option = typer.Option(f"--{name}", metavar=metavar, help=text)
-    annotation = Annotated[list[str] | None, option] if repeated else Annotated[str | None, option]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+def _flag(option: dataclasses.Field[Any]) -> inspect.Parameter:
+    """Return the parameter by which typer makes a flag of one field of `DataOptions`."""
+    about = option.metadata
+    flag = typer.Option(f"--{option.name.replace('_', '-')}", metavar=about["metavar"], help=about["help"])
+    annotation = Annotated[list[str] | None, flag] if about["repeated"] else Annotated[str | None, flag]
+    return inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 DataFiles = Annotated[
@@ -28,24 +32,7 @@ Matches = Annotated[
         help="The column of a series: COLUMN, diff(COLUMN), sum(COLUMN), or count() for a line list.",
     ),
 ]
-_FLAGS = (
-    _flag("where", "COLUMN=VALUE", "Use only these rows.", repeated=True),
-    _flag("time", "COLUMN", "The column of dates or times, or two as in YEAR,WEEK."),
-    _flag("span", "[COLUMN=]LENGTH", "What a count covers: a number, week, month, year or previous.", True),
-    _flag("dated", "start|end", "Which day of its span a row's date is."),
-    _flag("per", "PERIOD", "Add counts up by week, month or year."),
-    _flag("weeks", "iso|mmwr", "Whether weeks run from Monday or from Sunday."),
-    _flag("skip", "T|T..T|repeats", "Leave out these rows, or those that repeat a total.", repeated=True),
-    _flag("baseline", "[COLUMN=]N", "Take this off a running total.", repeated=True),
-    _flag("latest", "COLUMN", "Of several versions, take the last by this column."),
-    _flag("missing", "CODE", "A cell that stands for no value.", repeated=True),
-    _flag("zero", "CODE", "A cell that stands for 0.", repeated=True),
-    _flag("thousands", ",", "Commas group digits, even outside quotation marks."),
-    _flag("decimal", "MARK", "The data's decimal mark: . or ,"),
-    _flag("dates", "ORDER", "The order in its dates: dmy or mdy."),
-    _flag("encoding", "NAME", "Its encoding, such as cp1250."),
-    _flag("sheet", "NAME", "Its sheet, in a workbook."),
-)
+_FLAGS = [_flag(option) for option in dataclasses.fields(DataOptions)]
 
 
 def _once_each(given: Iterable[str], kept: dict[str, str], option: str) -> dict[str, str]:

@@ -96,7 +96,8 @@ def forecast(
       epigen forecast flu.epi posterior.nc --days 28 --hub forecast.csv
       epigen forecast seird fit.json --days 30 --plot forecast.png
     """
-    from ..fitting import Fit, as_estimates
+    from .._estimates import as_estimates
+    from ..results.fit import Fit
 
     outputs.check(output, long, plot, log)
     for_hub = _hub_options(

@@ -115,9 +115,9 @@ def opened(
     model = load(name)
     if fitted is None:
         return model, given
-    from ..fitting import as_estimates, over_fit, plans_for
+    from .._estimates import as_estimates, over_fit, plans_for
 
     estimates = as_estimates(fitted)
-    params = over_fit(model, estimates, given, scenario)
+    params = over_fit(model._plans, estimates, given, scenario)
     plans = plans_for(model._plans, estimates)
     return model if plans is model._plans else Model(plans.model), params

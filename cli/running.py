@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ..grammar.errors import warn
-from ..results import Comparison, Ensemble, Run
+from ..results.time_series import TimeSeries
 from . import options as o
 from . import outputs
 
@@ -15,7 +15,7 @@ Method = Annotated[
 ]
 
 
-def _plot(results: Run | Comparison | Ensemble, plot: str | None, log: bool) -> None:
+def _plot(results: TimeSeries, plot: str | None, log: bool) -> None:
     if plot is not None:
         from ..report.plots.sheets import draw, save_plot
 

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -11,11 +10,6 @@ from ..dsl.param_values import as_floats
 from ..model import Model
 from . import options as o
 from . import outputs
-
-
-def _deferred(module: str) -> Any:
-    """Other commands should not pay for importing these."""
-    return import_module(f"..{module}", __package__)
 
 
 def _json(report: Any) -> str:
@@ -35,7 +29,8 @@ def equilibria(
     Example:
       epigen equilibria seir_vital
     """
-    report = _deferred("report.text.equilibria")
+    from ..report.text import equilibria as report
+
     loaded, params = o.opened(model, sets, fitted, scenario)
     states = loaded.equilibria(params, scenario)
     print(_json(report.equilibria_json(states)) if as_json else report.equilibria_text(states, scenario))
@@ -86,15 +81,22 @@ def bifurcation(
     outputs.guard(loaded, params, [output, plot], fitted)
     ends = _one_number(loaded, low, "--from"), _one_number(loaded, high, "--to")
     diagram = loaded.bifurcation(param, *ends, params, scenario)
-    report = _deferred("report.text.bifurcation")
+    from ..report.text import bifurcation as report
+
     if latex:
-        outputs.show(_deferred("report.latex.documents").bifurcation_latex(loaded._model, diagram), output)
+        from ..report.latex.documents import bifurcation_latex
+
+        outputs.show(bifurcation_latex(loaded._model, diagram), output)
     else:
         outputs.show(_json(report.bifurcation_json(diagram)) if as_json else diagram, output)
     if output is not None:
-        _deferred("runtime.results.writing").write_rows(output, *report.diagram_rows(diagram))
+        from ..runtime.results.writing import write_rows
+
+        write_rows(output, *report.diagram_rows(diagram))
     if plot is not None:
-        _deferred("report.plots").save_plot(diagram.plot(compartment=shown), plot)
+        from ..report.plots import save_plot
+
+        save_plot(diagram.plot(compartment=shown), plot)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"equilibria": equilibria, "bifurcation": bifurcation}

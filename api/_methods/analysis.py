@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from importlib import import_module
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..dsl.setting import Setting
+import numpy as np
+
+from ..dsl.evaluation.overrides import Override
+from ..dsl.param_values import locate, walk_named
+from ..dsl.setting import Layered, Setting, Source
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ..analysis.symbolic.equilibria import Equilibrium
-    from ..bifurcation import Bifurcation
-    from ..reproduction import R0
+    from ..results.bifurcation import Bifurcation
+    from ..results.r0 import R0
 
 
-def _deferred(module: str) -> Any:
-    """A plain run should not pay for importing sympy and scipy."""
-    return import_module(f"..{module}", __package__)
+def _without_walks(setting: Setting) -> Setting:
+    walks = {walk.name for walk in setting.model.walks}
+    if not walks:
+        return setting
+    beneath = sum(override.name not in walks for override in setting.overrides[: setting.beneath])
+    overrides = tuple(override for override in setting.overrides if override.name not in walks)
+    return replace(setting, overrides=overrides, beneath=beneath)
 
 
 class AnalysisMethods(ModelBase):
@@ -28,7 +36,9 @@ class AnalysisMethods(ModelBase):
         >>> epigen.load("sirs").equations()["I"]
         I*S*beta - I*nu
         """
-        return dict(_deferred("analysis.symbolic.equations").equations(Setting.of(self._model), unrolled))
+        from ..analysis.symbolic.equations import equations
+
+        return dict(equations(Setting.of(self._model), unrolled))
 
     def jacobian(self) -> Any:
         """A sympy matrix, with a row and a column for each state in the order of declaration.
@@ -36,9 +46,11 @@ class AnalysisMethods(ModelBase):
         >>> epigen.load("sirs").jacobian().shape
         (3, 3)
         """
-        return _deferred("analysis.symbolic.equations").jacobian(Setting.of(self._model))[1]
+        from ..analysis.symbolic.equations import jacobian
 
-    def r0(self, params: Params | Any = None, scenario: str | None = None) -> R0:
+        return jacobian(Setting.of(self._model))[1]
+
+    def r0(self, params: Params = None, scenario: str | None = None) -> R0:
         """The basic reproduction number: above 1 exactly where a trace of infection grows.
 
         `params` may also be a fit or a posterior, and the second gives a credible `interval`.
@@ -46,20 +58,23 @@ class AnalysisMethods(ModelBase):
         >>> r0 = epigen.load("seair").r0(params={"beta": 0.5})
         >>> r0.value, r0.expression, r0.doubling_time
         """
-        result: R0 = _deferred("reproduction").R0(*_deferred("_analysis").with_draws(self, params, scenario))
-        return result
+        from ..results.r0 import R0
 
-    def equilibria(self, params: Params | Any = None, scenario: str | None = None) -> list[Equilibrium]:
+        return R0(*self._steady_settings(params, scenario))
+
+    def equilibria(self, params: Params = None, scenario: str | None = None) -> list[Equilibrium]:
         """The disease-free state, then any endemic ones, each with `state`, `stable` and `eigenvalues`.
 
         >>> clear, endemic = epigen.load("sirs").equilibria()
         >>> endemic.state["I"], endemic.stable
         """
-        setting = _deferred("_analysis").setting_of(self, params, scenario)
-        return list(_deferred("analysis.symbolic.equilibria").equilibria(setting))
+        from ..analysis.symbolic.equilibria import equilibria
+
+        setting, _ = self._steady_settings(params, scenario)
+        return list(equilibria(setting))
 
     def bifurcation(
-        self, param: str, low: float, high: float, params: Params | Any = None, scenario: str | None = None
+        self, param: str, low: float, high: float, params: Params = None, scenario: str | None = None
     ) -> Bifurcation:
         """The equilibria and their stability as a param, or an element of one, goes from `low` to `high`.
 
@@ -67,11 +82,12 @@ class AnalysisMethods(ModelBase):
         >>> diagram.direction, [point.kind for point in diagram.points]
         ('forward', ['transcritical'])
         """
-        setting = _deferred("_analysis").setting_of(self, params, scenario)
-        solver = _deferred("runtime.analyses.uncompiled").solve_uncompiled
-        diagram = _deferred("analysis.numeric.bifurcation").bifurcation(setting, param, low, high, solver)
-        result: Bifurcation = _deferred("bifurcation").Bifurcation(**vars(diagram))
-        return result
+        from ..analysis.numeric.bifurcation import bifurcation
+        from ..results.bifurcation import Bifurcation
+        from ..runtime.analyses.uncompiled import solve_uncompiled
+
+        setting, _ = self._steady_settings(params, scenario)
+        return Bifurcation(**vars(bifurcation(setting, param, low, high, solve_uncompiled)))
 
     def sensitivity(
         self,
@@ -80,7 +96,7 @@ class AnalysisMethods(ModelBase):
         n: int = 1024,
         seed: int | None = None,
         *,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
         until: Any = None,
         threads: int | None = None,
@@ -93,14 +109,32 @@ class AnalysisMethods(ModelBase):
 
         >>> epigen.load("seir").sensitivity("R0", n=4096, seed=1).sort_values("total")
         """
+        import pandas as pd
+
+        from ..report.text.sensitivity import columns_of
+
         study = self._sensitivity(params, scenario, outcome, of, n, seed, until, threads)
-        columns = _deferred("report.text.sensitivity").columns_of(study)
-        pandas = import_module("pandas")
-        frame: pd.DataFrame = pandas.DataFrame(columns, index=pandas.Index(study.params, name="param"))
+        frame = pd.DataFrame(columns_of(study), index=pd.Index(study.params, name="param"))
         frame.attrs = {"outcome": study.outcome, "n": study.n, "seed": study.seed}
         return frame
 
-    def _sensitivity(self, params: Params | None, scenario: str | None, *question: Any) -> Any:
-        stage = _deferred("runtime.analyses.sensitivity")
-        with _deferred("report.text.progress").progress_bar("draws") as progress:
-            return stage.sensitivity(self._plans, scenario, params, stage.Question(*question), progress)
+    def _sensitivity(self, params: Params, scenario: str | None, *question: Any) -> Any:
+        from ..report.text.progress import progress_bar
+        from ..runtime.analyses.sensitivity import Question, sensitivity
+
+        plans, values = self._resolve(params, scenario)
+        with progress_bar("draws") as progress:
+            return sensitivity(plans, scenario, values, Question(*question), progress)
+
+    def _steady_settings(self, params: Params, scenario: str | None) -> tuple[Setting, Setting | None]:
+        """Return the setting with every random walk at 0, and the same with a posterior's draws, if any."""
+        plans, values = self._resolve(params, scenario)
+        setting = _without_walks(Setting.of(plans.model, scenario, values))
+        if not isinstance(values, Layered) or not values.draws:
+            return setting, None
+        overrides = [
+            Override(*locate(setting.model, key), np.moveaxis(np.asarray(array, dtype=float), 0, -1))
+            for key, array in values.draws.items()
+            if not walk_named(setting.model, key)
+        ]
+        return setting, setting.adding(Source.FIT, overrides)

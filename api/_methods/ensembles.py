@@ -4,20 +4,37 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..results import Comparison, Ensemble
+from ..dsl.setting import FittedParams, Layered
+from ..grammar.errors import ModelError
+from ..results.comparison import Comparison
+from ..results.ensemble import Ensemble
+from ..runtime.solvers.plan import Plans
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from ..fitting import Estimates
+    from ..runtime.ensemble.ensemble import Options
+
+DEFAULT_RUNS = 200
+
+
+def with_uncertainty(plans: Plans, params: Any, options: Options) -> Any:
+    """The params, with draws in place of a fit's estimates."""
+    layered = Layered.of(params)
+    if not isinstance(layered.beneath, FittedParams) or layered.beneath.fit is None:
+        return params
+    from .._estimates import uncertainty
+
+    return Layered(layered, layered.beneath, uncertainty(plans, layered.beneath.fit, options))
 
 
 class EnsembleMethods(ModelBase):
     def compare(
         self,
         scenarios: Sequence[str] | None = None,
-        params: Params | Estimates | None = None,
+        params: Params = None,
         *,
         times: Any = None,
         until: Any = None,
@@ -40,9 +57,12 @@ class EnsembleMethods(ModelBase):
         >>> both = model.compare(["schools", "vaccinate"], n=1000, seed=1, keep=["deaths"])
         >>> both.averted("deaths", "vaccinate")
         """
-        from .. import _ensembles
+        from ..report.text.progress import progress_bar
+        from ..runtime.ensemble import compare as comparing
+        from ..runtime.ensemble.ensemble import Options, check_seed
+        from ..runtime.ensemble.variation import check_count
 
-        options = _ensembles.Options(
+        options = Options(
             n=n,
             seed=seed,
             vary=vary,
@@ -55,13 +75,39 @@ class EnsembleMethods(ModelBase):
             threads=threads,
             cluster=cluster,
         )
-        return _ensembles.compare(self, scenarios, params, method, options)
+        plans, params = self._resolve(params, None)
+        from_posterior = isinstance(params, Layered) and bool(params.draws)
+        if options.n is None and not (from_posterior or options.vary or options.stochastic):
+            single = comparing.compare(
+                plans,
+                scenarios,
+                params,
+                times=options.times,
+                until=options.until,
+                method=method,
+                rtol=options.rtol,
+                atol=options.atol,
+                keep=options.keep,
+                threads=options.threads,
+            )
+            return Comparison(**vars(single))
+        if method not in (None, "native"):
+            raise ModelError(
+                f"a comparison with draws is run by the native method, not by '{method}'",
+                hint="leave the method out",
+            )
+        check_count(options.n)
+        count = options.n or (None if from_posterior else DEFAULT_RUNS)
+        options = replace(options, n=count, seed=check_seed(options.seed))
+        params = with_uncertainty(plans, params, options)
+        with progress_bar("runs") as progress:
+            return Comparison(**vars(comparing.compare_draws(plans, scenarios, params, options, progress)))
 
     def ensemble(
         self,
-        values: Params | None = None,
+        values: Mapping[str, Any] | None = None,
         times: Any = None,
-        params: Params | Estimates | None = None,
+        params: Params = None,
         scenario: str | None = None,
         keep: Sequence[str] | None = None,
         rtol: float | None = None,
@@ -85,9 +131,10 @@ class EnsembleMethods(ModelBase):
         >>> runs = model.ensemble(n=200, seed=1, vary={"gamma": "uniform(0.08, 0.12)"}, keep=["I"])
         >>> low, high = runs.band("I", 0.9)
         """
-        from .. import _ensembles
+        from ..report.text.progress import progress_bar
+        from ..runtime.ensemble.ensemble import Options, ensemble
 
-        options = _ensembles.Options(
+        options = Options(
             values=values,
             n=n,
             seed=seed,
@@ -103,4 +150,6 @@ class EnsembleMethods(ModelBase):
             output=output,
             long=long,
         )
-        return _ensembles.ensemble(self, scenario, params, options)
+        plans, params = self._resolve(params, scenario)
+        with progress_bar("runs") as progress:
+            return Ensemble(**vars(ensemble(plans, scenario, params, options, progress)))

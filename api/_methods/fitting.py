@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from ..grammar.errors import ModelError
+from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from ..fitting import Fit, FitSource
-    from ..inference.observations.options import ByColumn, Several
+    from .._estimates import FitSource
+    from ..results.fit import Fit
 
 
 class FitMethods(ModelBase):
@@ -23,7 +24,7 @@ class FitMethods(ModelBase):
         *,
         loss: str | None = None,
         until: Any = None,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
         earlier: FitSource | None = None,
         starts: int | None = None,
@@ -32,22 +33,7 @@ class FitMethods(ModelBase):
         particles: int | None = None,
         threads: int | None = None,
         cluster: Any = None,
-        where: Mapping[str, Any] | None = None,
-        time: str | None = None,
-        span: ByColumn | None = None,
-        dated: str | None = None,
-        per: str | float | None = None,
-        weeks: str | None = None,
-        skip: Several = None,
-        baseline: ByColumn | None = None,
-        latest: str | None = None,
-        missing: Several = None,
-        zero: Several = None,
-        thousands: str | None = None,
-        decimal: str | None = None,
-        dates: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
+        **reading: Unpack[DataKeywords],
     ) -> Fit:
         """Estimates params from a file, a DataFrame or a list of them.
 
@@ -61,57 +47,40 @@ class FitMethods(ModelBase):
         supplies the others. `profile` asks for confidence intervals by profile likelihood. `stochastic`
         (True, "exact" or "leap") fits the stochastic model by iterated filtering, with so many `particles`.
 
-        The options from `where` on say how the data are read, and a warning names the one that it needs.
-        docs/observations.md explains them.
+        The other keywords, such as `where`, say how the data are read, and a warning names the one that
+        it needs. docs/observations.md explains them.
         """
         # These bring in scipy, which a plain run does without.
-        from ..fitting import Fit, as_fit
+        from .._estimates import as_fit
         from ..inference.filtering.fitting import fit_stochastic
-        from ..inference.observations.options import DataOptions
         from ..inference.optimisation.fit import FitOptions, fit_model, uses_observations
         from ..inference.optimisation.likelihood_fit import fit_likelihood
         from ..report.text.progress import progress_bar
+        from ..results.fit import Fit
 
-        reading = DataOptions(
-            where=where,
-            time=time,
-            span=span,
-            dated=dated,
-            per=per,
-            weeks=weeks,
-            skip=skip,
-            baseline=baseline,
-            latest=latest,
-            missing=missing,
-            zero=zero,
-            thousands=thousands,
-            decimal=decimal,
-            dates=dates,
-            encoding=encoding,
-            sheet=sheet,
-        )
+        plans, values = self._resolve(params, scenario)
         options = FitOptions(
             match=match,
             free=free,
             seed=seed,
             loss=loss,
             until=until,
-            params=params,
+            params=values,
             scenario=scenario,
             earlier=None if earlier is None else as_fit(earlier),
             starts=starts,
             profile=profile,
             threads=threads,
             cluster=cluster,
-            reading=reading,
+            reading=data_options(reading),
         )
         if particles is not None and not stochastic:
             raise ModelError("particles goes with stochastic=True", code="usage")
         with progress_bar("starts") as progress:
             if stochastic:
-                fitted = fit_stochastic(self._plans, data, options, progress, stochastic, particles)
+                fitted = fit_stochastic(plans, data, options, progress, stochastic, particles)
             elif uses_observations(self._model, match, loss):
-                fitted = fit_likelihood(self._plans, data, options, progress)
+                fitted = fit_likelihood(plans, data, options, progress)
             else:
-                fitted = fit_model(self._plans, data, options, progress)
+                fitted = fit_model(plans, data, options, progress)
         return Fit(**vars(fitted))

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack
 
+from ..grammar.errors import DataError, ModelError
+from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from ..fitting import Estimates, FitSource
-    from ..forecasts import Backtest
+    from .._estimates import Estimates, FitSource
+    from ..results.backtest import Backtest
 
 
 class ForecastMethods(ModelBase):
@@ -20,7 +24,7 @@ class ForecastMethods(ModelBase):
         days: float,
         periods: int | None = None,
         *,
-        params: Params | None = None,
+        params: Mapping[str, Any] | None = None,
         scenario: str | None = None,
         earlier: FitSource | None = None,
         keep: Sequence[str] | None = None,
@@ -37,20 +41,34 @@ class ForecastMethods(ModelBase):
         >>> forecast = model.forecast(model.infer("deaths.csv", seed=1), days=28)
         >>> forecast.band("deaths", 0.9), forecast.to_hub()
         """
-        from ..fitting import forecast
+        from .._estimates import as_estimates, as_fit, plans_for
+        from ..inference.forecasting import forecast as cases
+        from ..inference.forecasting import horizon
+        from ..inference.forecasting.posteriors import warn_of_caveats
+        from ..inference.forecasting.predictive import predict
+        from ..inference.optimisation.inheritance import merged, usable_params
+        from ..inference.optimisation.results import Fitted
+        from ..results.forecast import Forecast
+        from ..results.posterior import Posterior
+        from ..results.predictive_forecast import PredictiveForecast
 
-        return forecast(
-            self,
-            fit,
-            days,
-            periods,
-            params=params,
-            scenario=scenario,
-            earlier=earlier,
-            keep=keep,
-            seed=seed,
-            threads=threads,
-        )
+        options = horizon.Options(params=params, scenario=scenario, keep=keep, seed=seed, threads=threads)
+        if not isinstance(fit, Fitted | Posterior | str | os.PathLike):
+            raise DataError(
+                f"expected a fit, a posterior or the path of a saved one, not {type(fit).__name__}"
+            )
+        estimates = as_estimates(fit)
+        if isinstance(estimates, Posterior):
+            if periods is not None or earlier is not None:
+                hint = "leave out --periods and --params (periods=, earlier=)"
+                raise ModelError("a forecast from a posterior takes no periods and no earlier fit", hint=hint)
+            prediction = predict(self._plans, estimates._sampled, days, options)
+            warn_of_caveats(plans_for(self._plans, estimates).model, estimates._sampled)
+            return PredictiveForecast(**vars(prediction))
+        if earlier is not None:
+            layers = [usable_params(self._model, source) for source in (as_fit(earlier), estimates)]
+            estimates = replace(estimates, params=merged(self._model, *layers))
+        return Forecast(**vars(cases.forecast(self._plans, estimates, days, periods, options)))
 
     def backtest(
         self,
@@ -61,27 +79,12 @@ class ForecastMethods(ModelBase):
         days: float,
         draws: int = 4000,
         seed: int | None = None,
-        where: Mapping[str, Any] | None = None,
         start: str | datetime.date | None = None,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
         threads: int | None = None,
         cluster: Any = None,
-        time: str | None = None,
-        span: Any = None,
-        dated: str | None = None,
-        per: str | float | None = None,
-        weeks: str | None = None,
-        skip: Any = None,
-        baseline: Any = None,
-        latest: str | None = None,
-        missing: Any = None,
-        zero: Any = None,
-        thousands: str | None = None,
-        decimal: str | None = None,
-        dates: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
+        **reading: Unpack[DataKeywords],
     ) -> Backtest:
         """Infers and forecasts `days` from each origin, with only the data up to it, and scores that.
 
@@ -91,7 +94,22 @@ class ForecastMethods(ModelBase):
         >>> tested = model.backtest("deaths.csv", origins="2021-05-01..2021-07-10", days=21, seed=1)
         >>> tested.scores["log_wis"].mean()
         """
-        arguments = dict(locals())
-        from .. import _backtesting
+        from ..inference.density.question import Options
+        from ..inference.forecasting.backtest import backtest
+        from ..report.text.progress import progress_bar
+        from ..results.backtest import Backtest
 
-        return _backtesting.backtest(self._plans, data, arguments)
+        plans, values = self._resolve(params, scenario)
+        options = Options(
+            match=match,
+            reading=data_options(reading),
+            start=start,
+            params=values,
+            scenario=scenario,
+            draws=draws,
+            seed=seed,
+            threads=threads,
+            cluster=cluster,
+        )
+        with progress_bar("origins") as progress:
+            return Backtest(**vars(backtest(plans, data, origins, days, options, progress)))

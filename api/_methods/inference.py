@@ -1,15 +1,33 @@
-"""Bayesian inference, and the likelihood of data."""
+"""Bayesian inference, the likelihood of data, and the particle filter."""
 
 from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
+from ..grammar.errors import ModelError
+from ..inference.observations.options import DataKeywords, data_options
+from ..runtime.solvers.plan import Plans
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from ..posterior import Posterior
+    from ..inference.density.question import Options, Question
+    from ..results.filter_run import FilterRun
+    from ..results.posterior import Posterior
+
+
+def _problem(
+    plans: Plans, data: Any, options: Options, stochastic: bool | str, particles: int | None
+) -> Question:
+    """Read the data and bind them to the model, with a warning for whatever looks wrong in them."""
+    from ..inference.density.question import pose
+
+    if particles is not None and not stochastic:
+        raise ModelError("particles go with a stochastic model", hint="add --stochastic, or stochastic=True")
+    problem = pose(plans, data, options)
+    problem.dataset.warn()
+    return problem
 
 
 class InferenceMethods(ModelBase):
@@ -20,31 +38,16 @@ class InferenceMethods(ModelBase):
         *,
         draws: int = 4000,
         seed: int | None = None,
-        where: Mapping[str, Any] | None = None,
         until: Any = None,
         start: str | datetime.date | None = None,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
         prior: bool = False,
         stochastic: bool | str = False,
         particles: int | None = None,
         threads: int | None = None,
         cluster: Any = None,
-        time: str | None = None,
-        span: Any = None,
-        dated: str | None = None,
-        per: str | float | None = None,
-        weeks: str | None = None,
-        skip: Any = None,
-        baseline: Any = None,
-        latest: str | None = None,
-        missing: Any = None,
-        zero: Any = None,
-        thousands: str | None = None,
-        decimal: str | None = None,
-        dates: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
+        **reading: Unpack[DataKeywords],
     ) -> Posterior:
         """Draws each param with a `~`, and each walk, from its posterior given the `observe` lines' data.
 
@@ -52,46 +55,58 @@ class InferenceMethods(ModelBase):
         differs. `draws` counts all chains together, and sampling goes on past it until they have converged.
         `params` are held at the values given. Values after `until`, by default the model's end, are held out.
         `start` begins the model's time on a date, and then its end follows the data. `prior` draws from the
-        priors alone. `stochastic` asks for particle MCMC. `where` and the options from `time` on say how the
+        priors alone. `stochastic` asks for particle MCMC. The other keywords, such as `where`, say how the
         data are read, as in `fit`.
 
         >>> posterior = model.infer("ill.csv", seed=1)
         >>> posterior.summary()
         """
-        arguments = dict(locals())
-        from .. import _inference
+        from ..inference.density.question import Options
+        from ..inference.filtering import pmcmc
+        from ..inference.sampling.infer import from_priors, infer
+        from ..report.text.progress import progress_bar
+        from ..results.posterior import Posterior, announced
 
-        return _inference.infer(self._plans, data, arguments)
+        plans, values = self._resolve(params, scenario)
+        options = Options(
+            match=match,
+            reading=data_options(reading),
+            until=until,
+            start=start,
+            params=values,
+            scenario=scenario,
+            seed=seed,
+            threads=threads,
+            draws=draws,
+            cluster=cluster,
+        )
+        problem = _problem(plans, data, options, stochastic, particles)
+        if prior and stochastic:
+            hint = "leave out one of them, or draw stochastic runs with 'epigen ensemble --stochastic'"
+            raise ModelError("draws from the priors alone are not stochastic", hint=hint, code="unsupported")
+        if prior:
+            return Posterior(from_priors(problem))
+        with progress_bar("draws") as progress:
+            if stochastic:
+                sampled = pmcmc.sample(problem, particles, stochastic, progress)
+            else:
+                sampled = infer(problem, progress)
+        return announced(sampled)
 
     def log_likelihood(
         self,
         data: Any,
         match: Mapping[str, str] | None = None,
         *,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
-        where: Mapping[str, Any] | None = None,
         until: Any = None,
         start: str | datetime.date | None = None,
         stochastic: bool | str = False,
         particles: int | None = None,
         seed: int | None = None,
         threads: int | None = None,
-        time: str | None = None,
-        span: Any = None,
-        dated: str | None = None,
-        per: str | float | None = None,
-        weeks: str | None = None,
-        skip: Any = None,
-        baseline: Any = None,
-        latest: str | None = None,
-        missing: Any = None,
-        zero: Any = None,
-        thousands: str | None = None,
-        decimal: str | None = None,
-        dates: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
+        **reading: Unpack[DataKeywords],
     ) -> float:
         """The log of the density of the data under the `observe` lines, at the params' values.
 
@@ -100,7 +115,61 @@ class InferenceMethods(ModelBase):
 
         >>> model.log_likelihood("ill.csv", params={"beta": 1.8})
         """
-        arguments = dict(locals())
-        from .. import _inference
+        from ..inference.density.question import Options, log_likelihood
+        from ..inference.filtering import likelihood as filtering
 
-        return _inference.log_likelihood(self._plans, data, arguments)
+        plans, values = self._resolve(params, scenario)
+        options = Options(
+            match=match,
+            reading=data_options(reading),
+            until=until,
+            start=start,
+            params=values,
+            scenario=scenario,
+            seed=seed,
+            threads=threads,
+        )
+        problem = _problem(plans, data, options, stochastic, particles)
+        if stochastic:
+            return filtering.log_likelihood(problem, particles, stochastic)
+        return log_likelihood(problem)
+
+    def filter(
+        self,
+        data: Any,
+        match: Mapping[str, str] | None = None,
+        *,
+        particles: int = 10_000,
+        stochastic: bool | str = True,
+        params: Params = None,
+        scenario: str | None = None,
+        until: Any = None,
+        start: Any = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        **reading: Unpack[DataKeywords],
+    ) -> FilterRun:
+        """Runs one particle filter, and gives its effective number of particles and log likelihood over time.
+
+        `stochastic` may name the method, "exact" or "leap". The other arguments are those of `infer`. If the
+        filter collapses after the first time, it warns, and the result ends before that observation.
+
+        Example: `model.filter("ill.csv", particles=2000, seed=1).to_pandas()`
+        """
+        from ..inference.density.question import Options
+        from ..inference.filtering.likelihood import diagnose
+        from ..results.filter_run import FilterRun
+
+        plans, values = self._resolve(params, scenario)
+        options = Options(
+            match=match,
+            reading=data_options(reading),
+            until=until,
+            start=start,
+            params=values,
+            scenario=scenario,
+            seed=seed,
+            threads=threads,
+        )
+        problem = _problem(plans, data, options, stochastic, particles)
+        return FilterRun(**vars(diagnose(problem, particles, stochastic)))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..dsl.setting import Setting
-from ..results import Run
+from ..results.run import Run
 from ..runtime.solvers.request import output_times
 from ..runtime.solvers.simulate import run_once
 from .base import ModelBase, Params
@@ -20,7 +20,7 @@ class RunMethods(ModelBase):
         folder: str | os.PathLike[str] | None = None,
         *,
         portable: bool = False,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
     ) -> Path:
         """Builds into the cache, or into `folder` a module that needs only NumPy. Gives the module's path.
@@ -31,13 +31,14 @@ class RunMethods(ModelBase):
         """
         from ..runtime.solvers.compiling import into_cache, into_folder
 
-        plan, setting = self._plans.choose(scenario, params)
+        plans, values = self._resolve(params, scenario)
+        plan, setting = plans.choose(scenario, values)
         return into_cache(plan) if folder is None else into_folder(setting, Path(folder), portable)
 
     def simulate(
         self,
         times: Any = None,
-        params: Params | None = None,
+        params: Params = None,
         scenario: str | None = None,
         method: str | None = None,
         rtol: float | None = None,
@@ -58,6 +59,7 @@ class RunMethods(ModelBase):
         >>> run = epigen.load("sir").simulate(params={"beta": 0.4}, until=100)
         >>> run["I"].max()
         """
+        plans, values = self._resolve(params, scenario)
         if rt:
             from ..report.text.progress import progress_bar
             from ..runtime.solvers.rt import run_with_rt
@@ -65,8 +67,8 @@ class RunMethods(ModelBase):
             with progress_bar("Rt") as progress:
                 return run_with_rt(
                     Run,
-                    Setting.of(self._model, scenario, params),
-                    times=output_times(self._model, times, until),
+                    Setting.of(plans.model, scenario, values),
+                    times=output_times(plans.model, times, until),
                     keep=keep,
                     method=method,
                     rtol=rtol,
@@ -76,9 +78,9 @@ class RunMethods(ModelBase):
                 )
         return run_once(
             Run,
-            self._plans,
+            plans,
             times=times,
-            params=params,
+            params=values,
             scenario=scenario,
             method=method,
             rtol=rtol,

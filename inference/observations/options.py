@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias, TypedDict
 
 from ...dsl.tables import ReadOptions
-from ...grammar.errors import DataError
+from ...grammar.errors import DataError, suggest
 
 UNITS = ("day", "week", "month", "quarter", "year")
 PREVIOUS = "previous"  # a span that reaches back to the value before
@@ -19,6 +19,8 @@ ByColumn: TypeAlias = str | float | Mapping[str, str | float]  # one value for a
 
 
 class DataKeywords(TypedDict, total=False):
+    """The fields of `DataOptions`, for an editor to offer as keywords. A test keeps the two alike."""
+
     where: Mapping[str, Any] | None
     time: str | None
     span: ByColumn | None
@@ -37,26 +39,59 @@ class DataKeywords(TypedDict, total=False):
     sheet: str | None
 
 
+def _flag(metavar: str, text: str, repeated: bool = False) -> dict[str, object]:
+    """Return the metadata of a field, from which the command line makes the option's flag."""
+    return {"metavar": metavar, "help": text, "repeated": repeated}
+
+
 @dataclass(frozen=True)
 class DataOptions:
     """docs/observations.md explains each. Its name is also its keyword in Python, and its flag."""
 
-    where: Mapping[str, Any] | None = None
-    time: str | None = None
-    span: ByColumn | None = None
-    dated: str | None = None
-    per: str | float | None = None
-    weeks: str | None = None
-    skip: Several = None
-    baseline: ByColumn | None = None
-    latest: str | None = None
-    missing: Several = None
-    zero: Several = None
-    thousands: str | None = None
-    decimal: str | None = None
-    dates: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+    where: Mapping[str, Any] | None = field(
+        default=None, metadata=_flag("COLUMN=VALUE", "Use only these rows.", repeated=True)
+    )
+    time: str | None = field(
+        default=None, metadata=_flag("COLUMN", "The column of dates or times, or two as in YEAR,WEEK.")
+    )
+    span: ByColumn | None = field(
+        default=None,
+        metadata=_flag(
+            "[COLUMN=]LENGTH", "What a count covers: a number, week, month, year or previous.", repeated=True
+        ),
+    )
+    dated: str | None = field(
+        default=None, metadata=_flag("start|end", "Which day of its span a row's date is.")
+    )
+    per: str | float | None = field(
+        default=None, metadata=_flag("PERIOD", "Add counts up by week, month or year.")
+    )
+    weeks: str | None = field(
+        default=None, metadata=_flag("iso|mmwr", "Whether weeks run from Monday or from Sunday.")
+    )
+    skip: Several = field(
+        default=None,
+        metadata=_flag(
+            "T|T..T|repeats", "Leave out these rows, or those that repeat a total.", repeated=True
+        ),
+    )
+    baseline: ByColumn | None = field(
+        default=None, metadata=_flag("[COLUMN=]N", "Take this off a running total.", repeated=True)
+    )
+    latest: str | None = field(
+        default=None, metadata=_flag("COLUMN", "Of several versions, take the last by this column.")
+    )
+    missing: Several = field(
+        default=None, metadata=_flag("CODE", "A cell that stands for no value.", repeated=True)
+    )
+    zero: Several = field(default=None, metadata=_flag("CODE", "A cell that stands for 0.", repeated=True))
+    thousands: str | None = field(
+        default=None, metadata=_flag(",", "Commas group digits, even outside quotation marks.")
+    )
+    decimal: str | None = field(default=None, metadata=_flag("MARK", "The data's decimal mark: . or ,"))
+    dates: str | None = field(default=None, metadata=_flag("ORDER", "The order in its dates: dmy or mdy."))
+    encoding: str | None = field(default=None, metadata=_flag("NAME", "Its encoding, such as cp1250."))
+    sheet: str | None = field(default=None, metadata=_flag("NAME", "Its sheet, in a workbook."))
 
     def __post_init__(self) -> None:
         if self.dated not in (None, "start", "end"):
@@ -103,6 +138,15 @@ class DataOptions:
     def baseline_of(self, *names: str) -> float | None:
         baseline = _for_column(self.baseline, names)
         return None if baseline is None else _number("baseline", baseline, "a number")
+
+
+def data_options(keywords: DataKeywords) -> DataOptions:
+    """Return the options that a method's keywords give. An unknown keyword is a TypeError, as usual."""
+    known = [option.name for option in fields(DataOptions)]
+    for name in keywords:
+        if name not in known:
+            raise TypeError(f"unexpected keyword argument {name!r}; {suggest(name, known, 'see help()')}")
+    return DataOptions(**keywords)
 
 
 def several(value: Several) -> list[Any]:

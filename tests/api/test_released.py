@@ -3,6 +3,7 @@
 import copy
 import pickle
 import pickletools
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -129,9 +130,11 @@ def test_a_new_pickle_names_no_private_module():
     assert set(modules_named(pickle.dumps(objects))) <= public
 
 
-def test_every_stored_class_is_where_the_table_says():
-    for name, module in _pickling.CLASSES.items():
-        assert _pickling._class_named(name).__module__ == module
+def test_old_module_names_need_no_import_hook():
+    from epigen.fitting import Fit, load_fit
+
+    assert (Fit, load_fit) == (epigen.Fit, epigen.load_fit)
+    assert not [finder for finder in sys.meta_path if type(finder).__module__.startswith("epigen.")]
 
 
 def test_a_pickle_of_a_later_version_is_refused_and_copies_are_whole(monkeypatch):

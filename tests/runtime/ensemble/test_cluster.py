@@ -137,7 +137,7 @@ def test_what_tasks_share_is_sent_once_and_then_dropped(cluster, monkeypatch):
 def during(monkeypatch, action):
     """Calls `action(done)` in place of the progress bar."""
     bar = contextlib.nullcontext(lambda done, total: action(done))
-    monkeypatch.setattr("epigen._ensembles.progress_bar", lambda what: bar)
+    monkeypatch.setattr("epigen.report.text.progress.progress_bar", lambda what: bar)
 
 
 def test_a_cluster_can_be_used_again_after_ctrl_c(model, cluster, monkeypatch):

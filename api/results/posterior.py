@@ -1,4 +1,4 @@
-"""A posterior as users get it."""
+"""The result of `Model.infer`."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ._pickling import Stored
-from .dsl.ir.arrays import Floats
-from .grammar.errors import DataError, listing, require, suggest, warn
-from .inference.filtering.paths import visible_paths
-from .inference.sampling.groups import layout_of
-from .inference.sampling.record import COLUMNS, Sampled
-from .inference.sampling.saved import read_posterior, write_posterior
-from .report.page.posteriors import posterior_html
-from .report.plots.posteriors import plot_posterior, posterior_sheet
-from .report.plots.sheets import Sheet
-from .report.text.posteriors import posterior_summary
-from .runtime.results.named_arrays import UnknownSeries
+from .._pickling import Stored
+from ..dsl.ir.arrays import Floats
+from ..grammar.errors import DataError, listing, require, suggest, warn
+from ..inference.filtering.paths import visible_paths
+from ..inference.sampling.groups import layout_of
+from ..inference.sampling.record import COLUMNS, Sampled
+from ..inference.sampling.saved import read_posterior, write_posterior
+from ..report.page.posteriors import posterior_html
+from ..report.plots.posteriors import plot_posterior, posterior_sheet
+from ..report.plots.sheets import Sheet
+from ..report.text.posteriors import posterior_summary
+from ..runtime.results.named_arrays import UnknownSeries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,12 +90,12 @@ class Posterior(Stored):
 
         >>> posterior.summary().loc["beta", "q50"]
         """
-        pandas = require("pandas", "all", "a summary")
+        import pandas as pd
+
         sampled = self._sampled
         labels = [label for name in sampled.draws for label in sampled.labels(name)]
         rows = np.concatenate(list(sampled.statistics.values()))
-        table: pd.DataFrame = pandas.DataFrame(rows, pandas.Index(labels, name="param"), list(COLUMNS))
-        return table
+        return pd.DataFrame(rows, pd.Index(labels, name="param"), list(COLUMNS))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes NetCDF, which `load_posterior`, `--params` and ArviZ read.

@@ -1,13 +1,12 @@
-"""A bifurcation diagram as users get it."""
+"""The result of `Model.bifurcation`."""
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._pickling import Stored
-from .analysis.numeric.bifurcation import Diagram
-from .report.text.bifurcation import bifurcation_text, diagram_rows
+from .._pickling import Stored
+from ..analysis.numeric.bifurcation import Diagram
+from ..report.text.bifurcation import bifurcation_text, diagram_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,16 +24,16 @@ class Bifurcation(Diagram, Stored):
 
         >>> model.bifurcation("beta", 1, 12).to_pandas().query("stable")
         """
+        import pandas as pd
+
         header, rows = diagram_rows(self)
-        frame: pd.DataFrame = import_module("pandas").DataFrame(rows, columns=header)
-        return frame
+        return pd.DataFrame(rows, columns=header)
 
     def plot(self, ax: Axes | None = None, compartment: str | None = None) -> Axes:
         """The infected, or one compartment, against the param: solid where stable, and dashed where not.
 
         >>> model.bifurcation("beta", 1, 12).plot().figure.savefig("diagram.png")
         """
-        axes: Axes = import_module(".report.plots.bifurcations", __package__).plot_diagram(
-            self, ax, compartment
-        )
-        return axes
+        from ..report.plots.bifurcations import plot_diagram
+
+        return plot_diagram(self, ax, compartment)

@@ -1,13 +1,11 @@
-"""R0 as users get it. Apart from results.py, as it needs scipy.sparse, which a plain run does without."""
+"""The result of `Model.r0`."""
 
 from __future__ import annotations
 
-from importlib import import_module
-
-from ._pickling import Stored
-from .analysis.symbolic.reproduction import Reproduction
-from .dsl.setting import Setting
-from .runtime.analyses.uncompiled import solve_uncompiled
+from .._pickling import Stored
+from ..analysis.symbolic.reproduction import Reproduction
+from ..dsl.setting import Setting
+from ..runtime.analyses.uncompiled import solve_uncompiled
 
 
 class R0(Stored, Reproduction):
@@ -24,7 +22,11 @@ class R0(Stored, Reproduction):
         R0.__init__(self, *(state if isinstance(state, tuple) else (state,)))
 
     def __repr__(self) -> str:
-        return str(import_module(".report.text.reproduction", __package__).r0_text(self))
+        from ..report.text.reproduction import r0_text
+
+        return r0_text(self)
 
     def _repr_html_(self) -> str:
-        return str(import_module(".report.page.notebook", __package__).html_of(self))
+        from ..report.page.notebook import html_of
+
+        return html_of(self)

@@ -1,0 +1,140 @@
+"""A model as an HTML report, and in a notebook."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..dsl.setting import Layered, Setting
+from ..results.comparison import Comparison
+from ..results.ensemble import Ensemble
+from ..runtime.solvers.request import Request, output_times
+from .analysis import AnalysisMethods
+from .base import Params
+from .ensembles import EnsembleMethods, with_uncertainty
+from .forecasting import ForecastMethods
+
+if TYPE_CHECKING:
+    from .._estimates import Estimates
+
+_RUNS = ((100, 1000), (3000, 200))  # up to so many states, so many runs unless more are asked for
+_FORECAST_DAYS = 28
+
+
+def _runs(setting: Setting, estimates: Any, n: int | None) -> tuple[int, str]:
+    """How many draws give the intervals, and in words where they come from or why there are none."""
+    from ..runtime.ensemble.variation import has_draws
+
+    if estimates is None and not has_draws(setting):
+        return 0, "There are no intervals, as no param has a distribution (~)."
+    if n == 0:
+        return 0, "There are no intervals, as no draws were asked for."
+    runs = n or next((runs for states, runs in _RUNS if setting.model.state_size <= states), 0)
+    if not runs:
+        return 0, "There are no intervals, as the model is large: ask for draws with -n."
+    if estimates is None:
+        return runs, "The intervals hold only the uncertainty of the params that have a distribution (~)."
+    return runs, "The intervals hold the uncertainty of the estimates, and of any other param with a ~."
+
+
+class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        params: Params = None,
+        scenario: str | None = None,
+        fit: Estimates | None = None,
+        *,
+        keep: Sequence[str] | None = None,
+        n: int | None = None,
+        seed: int | None = 1,
+        days: float | None = None,
+        threads: int | None = None,
+    ) -> str:
+        """One self-contained HTML page, which is also written to `path` if that is given.
+
+        It leads with the outcomes of the series in `keep`, by default the outputs, with intervals from `n`
+        draws. `fit` is a fit or a posterior, which is shown with a forecast for `days`, by default 28.
+
+        >>> model.report("flu.html", keep=["deaths"], n=1000)
+        """
+        from .._estimates import as_estimates, over_fit, plans_for
+        from ..report.page.frame import require_libraries
+        from ..report.page.report import Subject, report_page
+        from ..report.text.progress import progress_bar
+        from ..runtime.ensemble.ensemble import check_seed
+        from ..runtime.ensemble.variation import check_count
+        from ..runtime.results.writing import protect_inputs, text_file
+
+        require_libraries()
+        check_count(n or None)
+        seed = check_seed(seed)
+        if fit is None and params is not None and not isinstance(params, Mapping):
+            fit, params = params, None
+        given: Any = params or {}
+        values = given
+        model = self
+        estimates = None if fit is None else as_estimates(fit)
+        forecast = None
+        if estimates is not None:
+            values = over_fit(self._plans, estimates, given, scenario)
+            if days != 0:
+                forecast = partial(
+                    self.forecast,
+                    estimates,
+                    days or _FORECAST_DAYS,
+                    params=given,
+                    scenario=scenario,
+                    seed=seed,
+                    threads=threads,
+                )
+            model = type(self)(plans_for(self._plans, estimates).model)
+
+        setting = Setting.of(model._model, scenario, values)
+        if keep:
+            keep = Request(model._plans.plan(setting), output_times(model._model, None, None), keep).names
+        if path is not None:
+            saved = [Path(fit)] if isinstance(fit, str | os.PathLike) else []
+            protect_inputs(path, setting, *saved)
+
+        runs, uncertainty = _runs(setting, estimates, n)
+        subject = Subject(
+            plans=model._plans,
+            scenario=scenario,
+            params=values,
+            keep=keep or None,
+            outcomes=partial(model._outcomes, values, runs, seed, threads),
+            uncertainty=uncertainty,
+            estimates=estimates,
+            forecast=forecast,
+            drawn=model._steady_settings(values, scenario)[1],
+        )
+        with progress_bar("report") as progress:
+            page = report_page(subject, progress)
+        if path is not None:
+            with text_file(path) as file:
+                file.write(page)
+        return page
+
+    def _outcomes(
+        self, values: Any, runs: int, seed: int, threads: int | None, names: Sequence[str]
+    ) -> Comparison | Ensemble | None:
+        """Return the runs from which a report takes its outcomes. With no `runs`, nothing is drawn."""
+        from ..runtime.ensemble.ensemble import Options
+
+        if self._model.scenarios:
+            if not runs and isinstance(values, Layered):
+                values = Layered(values, values.beneath)
+            return self.compare(None, values, keep=names, n=runs or None, seed=seed, threads=threads)
+        if not runs:
+            return None
+        values = with_uncertainty(self._plans, values, Options(n=runs, seed=seed, threads=threads))
+        return self.ensemble(params=values, keep=names, n=runs, seed=seed, threads=threads)
+
+    def _repr_html_(self) -> str:
+        from ..report.page.notebook import model_html
+
+        return model_html(self._model, self)

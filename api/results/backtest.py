@@ -1,0 +1,87 @@
+"""The result of `Model.backtest`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._pickling import Stored
+from ..inference.forecasting.backtest import Backtested
+from ..inference.forecasting.hubverse import HubOptions, Table, hub_table
+from ..report.plots.fans import backtest_sheet
+from ..report.plots.sheets import Sheet, draw
+from ..report.text.predictions import backtest_summary
+from ..runtime.results.writing import write_rows
+from .predictive_forecast import PredictiveForecast, hub_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class Backtest(Backtested, Stored):
+    """Forecasts from several origins, scored against what followed.
+
+    >>> tested = model.backtest("deaths.csv", origins=["2021-05-01", "2021-05-08"], days=21, seed=1)
+    >>> tested.scores.groupby("horizon")["log_wis"].mean()
+    """
+
+    def __repr__(self) -> str:
+        return backtest_summary(self)
+
+    @property
+    def forecasts(self) -> list[PredictiveForecast]:
+        """That of each origin, with its observations alone."""
+        return [PredictiveForecast(**fields) for fields in self._forecasts]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for each origin, series and time: the value, the median, and the scores."""
+        import pandas as pd
+
+        columns = dict(self._columns)
+        if self.clock.origin:
+            zero = np.datetime64(self.clock.origin)
+            for name in ("origin", "time"):
+                columns[name] = zero + np.floor(columns[name] + 1e-9).astype("timedelta64[D]")
+        frame = pd.DataFrame(columns)
+        return frame.rename(columns={"time": "date"}) if self.clock.origin else frame
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes `scores` as .csv, .parquet or .nc.
+
+        >>> tested.save("scores.csv")
+        """
+        scores = self.scores
+        if self.clock.origin:
+            scores = scores.astype({"origin": str, "date": str})
+        write_rows(path, list(scores.columns), scores.itertuples(index=False))
+
+    def to_hub(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        weekly: bool = False,
+        location: str | None = None,
+        target: str | Mapping[str, str] | None = None,
+    ) -> pd.DataFrame:
+        """Every forecast's quantiles in one hubverse table, with its origin as the reference date.
+
+        >>> tested.to_hub("forecasts.csv", location="DE")
+        """
+        options = HubOptions(weekly=weekly, location=location, target=target)
+        tables = [hub_table(prediction, options) for prediction in self._predictions()]
+        return hub_frame(Table(tables[0].header, [row for table in tables for row in table.rows]), path)
+
+    def _sheet(self, log: bool = False) -> Sheet:
+        return backtest_sheet(self, log)
+
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
+        """Forecasts over the data, and the score at each origin. Gives the axes of the first panel.
+
+        >>> tested.plot(log=True).figure.savefig("scores.png")
+        """
+        return draw(self._sheet(log), ax)

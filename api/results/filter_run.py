@@ -1,0 +1,31 @@
+"""The result of `Model.filter`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .._pickling import Stored
+from ..inference.filtering.likelihood import Diagnosed
+from ..report.plots.filtering import filter_sheet
+from ..report.plots.sheets import draw
+from ..report.text.filtering import filter_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FilterRun(Diagnosed, Stored):
+    """One particle filter. `run["ess"]` and `run["log_likelihood"]` have a value for each of `run.time`.
+
+    `run.log_likelihood` is the total. `run.collapse` is empty unless the filter collapsed.
+    """
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plots both series. Gives the axes of the first panel; `.figure.axes` has the other.
+
+        Example: `model.filter("ill.csv").plot()`
+        """
+        return draw(filter_sheet(self), ax)
+
+    def __repr__(self) -> str:
+        return filter_summary(self)

@@ -1,0 +1,55 @@
+"""The result of `Model.fit`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._pickling import Stored
+from ..dsl.setting import FittedParams
+from ..grammar.errors import DataError
+from ..inference.optimisation.results import Fitted
+from ..inference.optimisation.saved import read_fit, write_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Fit(Fitted, Stored):
+    """`params` reproduce the fit and `loss` is its misfit. `estimates` has each error and 95% interval."""
+
+    def __post_init__(self) -> None:
+        self.params = params = FittedParams(self.params, self.settings.scenario, self.settings.given)
+        params.fit = self
+
+    def _restore(self, state: Any) -> None:
+        super()._restore(state)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        from ..report.text.fitting import fit_summary
+
+        return fit_summary(self)
+
+    def _repr_html_(self) -> str:
+        from ..report.page.notebook import html_of
+
+        return html_of(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes JSON, which `load_fit`, `--params` and `epigen forecast` read."""
+        write_fit(self, path)
+
+    def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
+        """The data and the fitted curves. Gives the axes of the first panel."""
+        from ..report.plots import plot_fit
+
+        return plot_fit(self, ax, log)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` or `epigen fit -o` wrote."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"expected a fit or the path of a saved one, not {type(path).__name__}")
+    return Fit(**vars(read_fit(Path(path))))
