@@ -11,10 +11,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .ir.algebra import add, mul, replacing
-from .ir.calculus import partials
-from .ir.dependencies import definitions, followers, varying
-from .ir.expr import ZERO, Call, Expr, Index, Reduce, Ref, walk
-from .ir.functions import COMPARISONS
+from .ir.calculus import has_moving_discontinuity, partials
+from .ir.dependencies import definitions, followers, set_by_events
+from .ir.expr import ZERO, Expr, Index, Reduce, Ref, walk
 from .ir.model import Model, Quantity
 from .ir.strata import gather
 from .ir.walks import NOW
@@ -23,8 +22,6 @@ from .lowering.events import split_followers
 from .lowering.observations import only_readings
 from .lowering.stages import START
 from .setting import Setting
-
-_JUMPY = {"floor", "ceil", "mod", *COMPARISONS}
 
 
 class Weighted(NamedTuple):
@@ -94,19 +91,13 @@ def with_inputs(setting: Setting, params: Collection[str]) -> tuple[Model, list[
     return tame_overflow(split_followers(_starts_as_params(lowered), inputs)), inputs
 
 
-def changed_by_events(model: Model) -> list[str]:
-    """The params that a lowered model's jumps set."""
-    names = dict.fromkeys(name for jump in model.jumps for name in jump.updates)
-    return [name for name in names if name not in model.offsets]
-
-
 def has_adjoint(model: Model, inputs: Collection[str]) -> bool:
     """Not if a run needs its own past, nor if an input can move a time at which a rate or a state jumps."""
     if model.delays or model.memories or model.settled:
         return False
     if set(model.inputs) != {jump.fires for jump in model.jumps}:
         return False
-    moving = followers(model, [*inputs, *changed_by_events(model), *model.offsets])
+    moving = followers(model, [*inputs, *set_by_events(model), *model.offsets])
     if any(jump.kind not in ("at", "every") or jump.trigger.names & moving for jump in model.jumps):
         return False
     exprs = [quantity.expr for quantity in model.quantities.values()]
@@ -114,9 +105,4 @@ def has_adjoint(model: Model, inputs: Collection[str]) -> bool:
     for node in walk(*exprs, *rates):
         if isinstance(node, Reduce) and node.op == "radius" and node.names & moving:
             return False
-    changing = varying(model)
-    lets = definitions(model, {name for rate in rates for name in rate.names})
-    return not any(
-        isinstance(node, Call) and node.function in _JUMPY and node.names & moving and node.names & changing
-        for node in walk(*rates, *(model.quantities[name].expr for name in lets))
-    )
+    return not has_moving_discontinuity(model, moving)

@@ -10,16 +10,13 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from .evaluation.overrides import GIVEN
-from .ir.algebra import bottom_up, call, ratio
-from .ir.calculus import tangent
-from .ir.dependencies import definitions, followers, varying
-from .ir.expr import ZERO, Add, Call, Expr, Mul, Ref, walk
-from .ir.functions import COMPARISONS
+from .ir.calculus import has_moving_discontinuity, tangent
+from .ir.dependencies import definitions, followers
+from .ir.expr import ZERO, Ref
 from .ir.model import Flow, Jump, Model
 from .lowering import tame_overflow
+from .lowering.overflow import mark_safe_denominators
 from .lowering.stages import START
-
-_DISCONTINUOUS = {"floor", "ceil", "mod", *COMPARISONS}
 
 
 def companion(name: str) -> str:
@@ -51,21 +48,7 @@ def has_twin(model: Model, free: Collection[str]) -> bool:
     times = [*(jump.trigger for jump in model.jumps), *(delay.lag for delay in model.delays)]
     if any(time.names & moving for time in times):
         return False
-    changing = varying(model)
-    rates = [flow.rate for flow in model.flows]
-    lets = definitions(model, {name for rate in rates for name in rate.names})
-    return not any(
-        node.names & moving and node.names & changing
-        for node in walk(*rates, *(model.quantities[name].expr for name in lets))
-        if isinstance(node, Call) and node.function in _DISCONTINUOUS
-    )
-
-
-def sealed(node: Expr) -> Expr:
-    """Hides sums below the line, which are tame already, from the taming that code generation does."""
-    if not isinstance(node, Mul) or not any(getattr(x, "function", "") == "peak" for x in walk(node)):
-        return node
-    return ratio(node.factors, [call("cap", x) if isinstance(x, Add) else x for x in node.divisors])
+    return not has_moving_discontinuity(model, moving)
 
 
 def twin(lowered: Model, free: Collection[str]) -> Model:
@@ -76,13 +59,12 @@ def twin(lowered: Model, free: Collection[str]) -> Model:
         return Ref(companion(place.name), place.subs)
 
     change = tangent(lambda place: moved(place) if place.name in moving else ZERO)
-    seal = bottom_up(sealed)
 
     def with_companions(jump: Jump) -> Jump:
         changes = {companion(name): change(value) for name, value in jump.updates.items()}
         return replace(jump, updates={**jump.updates, **changes})
 
-    quantities = {name: replace(q, expr=seal(q.expr)) for name, q in model.quantities.items()}
+    quantities = dict(model.quantities)
     for name in [*definitions(model, model.quantities), *model.offsets]:
         quantity = model.quantities[name]
         expr = change(quantity.expr)
@@ -90,19 +72,19 @@ def twin(lowered: Model, free: Collection[str]) -> Model:
             moving.add(name)
             kind = "tally" if quantity.is_state else "let" if quantity.kind == "flow" else quantity.kind
             quantities[companion(name)] = replace(
-                quantity, kind=kind, name=companion(name), expr=seal(expr), prior=None
+                quantity, kind=kind, name=companion(name), expr=expr, prior=None
             )
-    flows = [replace(flow, rate=seal(flow.rate)) for flow in model.flows]
+    flows = list(model.flows)
     for flow in model.flows:
         rate = change(flow.rate)
         if rate is not ZERO:
             source, target = (end and moved(end) for end in (flow.source, flow.target))
-            flows.append(Flow(source, target, flow.indices, seal(rate), flow.span))
+            flows.append(Flow(source, target, flow.indices, rate, flow.span))
     delays = list(model.delays)
     delays += [delay._replace(name=companion(delay.name), tally=companion(delay.tally)) for delay in delays]
     for delay in delays:  # solvers find these tallies at the end of the state, in this order
         quantities[delay.tally] = quantities.pop(delay.tally)
-    return replace(
+    extended = replace(
         model,
         quantities=quantities,
         flows=tuple(flows),
@@ -111,3 +93,4 @@ def twin(lowered: Model, free: Collection[str]) -> Model:
         inputs={**model.inputs, **{companion(name): model.inputs[name] for name in _supplied(model)}},
         memories={**model.memories, **{companion(n): change(x) for n, x in model.memories.items()}},
     )
+    return mark_safe_denominators(extended)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 import sympy as sp
 
 from ...dsl.ir.algebra import mul, replacing
-from ...dsl.ir.dependencies import reachable
+from ...dsl.ir.dependencies import names_in, sources
 from ...dsl.ir.expr import ZERO, Call, Expr, Ref
 from ...dsl.ir.model import Flow, Model, Quantity, hidden
 from ...dsl.ir.pairing import pair_flows
+from ...dsl.ir.rewriting import map_expressions
 from ...dsl.ir.strata import net_flows
 from ...dsl.lowering.stages import lower_stages
 from ...dsl.lowering.stays import lower_stays
@@ -68,9 +69,8 @@ def _as_written(checked: Model) -> Model:
                 )
                 names[stay.outflow] = unclashed(stem, {*model.quantities, *names.values()})
     renamed = replacing(lambda use: Ref(names.get(use.name, use.name), use.subs))
-    each = [replace(q, name=names.get(q.name, q.name), expr=renamed(q.expr)) for q in quantities.values()]
-    flows = tuple(replace(flow, rate=renamed(flow.rate)) for flow in model.flows)
-    return replace(model, quantities={quantity.name: quantity for quantity in each}, flows=flows)
+    each = [replace(q, name=names.get(q.name, q.name)) for q in quantities.values()]
+    return map_expressions(replace(model, quantities={quantity.name: quantity for quantity in each}), renamed)
 
 
 def _or_refuse(work: Callable[[], _T], what: str) -> _T:
@@ -83,10 +83,7 @@ def _or_refuse(work: Callable[[], _T], what: str) -> _T:
 
 def _lets(model: Model, convert: Symbolic, roots: list[Expr]) -> list[tuple[Any, Any]]:
     lets = {q.name: q for q in model.of_kind("let", "flow", "output")}
-    used = reachable(
-        {name for root in roots for name in root.names},
-        lambda name: lets[name].expr.names if name in lets else (),
-    )
+    used = sources(model, names_in(roots))
     shown = [let for let in lets.values() if let.name in used and not hidden(let.name)]
     return [(convert(let.ref), convert.briefly(let.expr)) for let in shown]
 

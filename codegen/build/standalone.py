@@ -12,8 +12,9 @@ from pathlib import Path
 
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.overrides import GIVEN, PINNED
-from ...dsl.ir.dependencies import with_dependencies
+from ...dsl.ir.dependencies import names_in, with_dependencies
 from ...dsl.ir.model import Model, hidden
+from ...dsl.ir.rewriting import expressions
 from ...dsl.lowering.events import split_followers
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError, warn
@@ -68,15 +69,10 @@ def _data(program: Program, setting: Setting, settable: list[str]) -> bytes:
 
 def _flows_alone(model: Model) -> Model:
     """Events and outputs have no place in rhs, and neither have the tallies that only they need."""
-    needed = [flow.rate for flow in model.flows]
-    for stay in filter(None, (flow.stay for flow in model.flows)):
-        needed += filter(None, (stay.duration, stay.share, stay.stages))
+    needed = expressions(replace(model, events=()), definitions=False)
     needed += [param.expr for param in model.of_kind("param")]
     needed += [requirement.condition for requirement in model.requirements]
-    used = with_dependencies(
-        model,
-        [*model.offsets, *(name for expr in needed for name in expr.names)],
-    )
+    used = with_dependencies(model, [*model.offsets, *names_in(needed)])
     quantities = {name: q for name, q in model.quantities.items() if name in used or q.kind == "param"}
     return replace(model, quantities=quantities, events=(), observations=())
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from ...dsl.adjoints import Weighted, adjoint, changed_by_events
-from ...dsl.ir.algebra import add, bottom_up, call, every, neg, ordered, subtract, total
-from ...dsl.ir.dependencies import followers
+from ...dsl.adjoints import Weighted, adjoint
+from ...dsl.ir.algebra import add, call, every, neg, ordered, subtract, total
+from ...dsl.ir.dependencies import followers, set_by_events
 from ...dsl.ir.expr import ZERO, Expr, Index, Ref, ref
 from ...dsl.ir.model import Flow, Jump, Model, Observation, Quantity
-from ...dsl.sensitivities import sealed
+from ...dsl.lowering.overflow import mark_safe_denominators
 from .program import Program
 from .statements import Statement
 
@@ -37,7 +37,7 @@ def _argument(observation: Observation, position: int) -> str:
 class DensityProgram:
     def __init__(self, model: Model, inputs: Sequence[str]) -> None:
         """`model` and `inputs` are from `dsl.adjoints.with_inputs`."""
-        self.leaves = list(dict.fromkeys([*inputs, *changed_by_events(model)]))
+        self.leaves = list(dict.fromkeys([*inputs, *set_by_events(model)]))
         self._weighted = [*model.offsets, *self.leaves]
         self._model = model = replace(model, inputs={**model.inputs, **self._handed_over(model)})
         self._lets: dict[str, Quantity] = {}
@@ -55,13 +55,10 @@ class DensityProgram:
         for number, observation in enumerate(model.observations):
             self._add_observation(number, observation)
 
-        seal = bottom_up(sealed)
-        quantities = {
-            name: replace(q, expr=seal(q.expr)) for name, q in {**model.quantities, **self._lets}.items()
-        }
         handed = {name: ref(name, model.indices_of(name)) for name in self._handed_over(model)}
-        flows = tuple(replace(flow, rate=seal(flow.rate)) for flow in model.flows)
-        whole = replace(model, quantities=quantities, flows=flows, memories=handed)
+        whole = mark_safe_denominators(
+            replace(model, quantities={**model.quantities, **self._lets}, memories=handed)
+        )
         self.program = Program(whole, inputs, self._routines)
         self.routines = ["rhs", "observe", *self._routines]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...grammar import syntax as s
 from ..ir.algebra import element, parts, unsigned
-from ..ir.dependencies import reachable
+from ..ir.dependencies import names_in, with_dependencies
 from ..ir.expr import Call, Expr, Ref
 from ..ir.model import Model
 from .names import mentions
@@ -65,11 +65,8 @@ def _note_idle(scope: Scope, statements: list[s.Statement]) -> None:
 
 
 def _note_instants(scope: Scope, model: Model) -> None:
-    def uses(name: str) -> frozenset[str]:
-        return model.quantities[name].expr.names if name in model.quantities else frozenset()
-
     watched = [*(flow.rate for flow in model.flows), *(event.trigger for event in model.events)]
-    for name in [RATES, *reachable((name for expr in watched for name in expr.names), uses)]:
+    for name in [RATES, *with_dependencies(model, names_in(watched))]:
         for span in scope.instants.get(name, ()):
             hint = "write a range, as in 5 <= t < 6, or an event: at 5: ..."
             scope.warning("this holds only for an instant, so it has no effect", span, hint, code="instant")

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping, Set
 from dataclasses import replace
 from typing import NamedTuple
 
 from .algebra import add, call, div, mul, neg, num, ratio, reduce, rename, subtract, where
-from .dependencies import definitions
-from .expr import ONE, ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, Rewrite, Sub, fresh
+from .dependencies import definitions, names_in, varying
+from .expr import ONE, ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, Rewrite, Sub, fresh, walk
 from .functions import COMPARISONS, LOGIC
 from .model import Model, Quantity
 
@@ -174,3 +174,15 @@ def partials(node: Expr, moving: Container[str], taken: frozenset[Index]) -> lis
     return [
         Partial(partial.place, (index, *partial.bound), mul(weight, partial.derivative)) for partial in inner
     ]
+
+
+def has_moving_discontinuity(model: Model, moving: Set[str]) -> bool:
+    """Return whether a rate of a lowered model jumps at a time that depends on one of these names."""
+    changing = varying(model)
+    rates = [flow.rate for flow in model.flows]
+    lets = [model.quantities[name].expr for name in definitions(model, names_in(rates))]
+    return any(
+        node.names & moving and node.names & changing
+        for node in walk(*rates, *lets)
+        if isinstance(node, Call) and node.function in ("floor", "ceil", "mod", *COMPARISONS)
+    )

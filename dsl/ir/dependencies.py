@@ -1,4 +1,8 @@
-"""What depends on what."""
+"""The dependency graph of a model: which names each name reads, and all that follows from that.
+
+A param, a let or an output reads the names in its definition. What a state reads depends on the question:
+nothing (`sources`), its initial condition (`with_dependencies`), or its rates (`influences`).
+"""
 
 from __future__ import annotations
 
@@ -6,16 +10,21 @@ import functools
 from collections.abc import Callable, Iterable
 
 from .expr import ZERO, Add, Call, Expr, Mul, Reduce, Ref
-from .model import Model
+from .model import Change, Model
 
 
 class CircleError(Exception):
+    """Some names are defined in terms of one another. `names` lists them in order."""
+
     def __init__(self, names: list[str]) -> None:
         self.names = names
 
 
 def needed(roots: Iterable[str], uses: Callable[[str], Iterable[str]]) -> list[str]:
-    """The roots and all that they use, each after what it uses. It loops, as chains can be long."""
+    """Return the roots and all that they use, each after what it uses, or raise `CircleError`.
+
+    It does not recurse, because a chain of definitions can be very long.
+    """
     done: dict[str, None] = {}
     path: dict[str, None] = {}
     pending = [iter(roots)]
@@ -34,7 +43,7 @@ def needed(roots: Iterable[str], uses: Callable[[str], Iterable[str]]) -> list[s
 
 
 def reachable(roots: Iterable[str], following: Callable[[str], Iterable[str]]) -> set[str]:
-    """The roots and all that follows from them, in a graph that may have circles."""
+    """Return the roots and all that can be reached from them, in a graph that may have circles."""
     reached = set(roots)
     pending = list(reached)
     while pending:
@@ -44,16 +53,64 @@ def reachable(roots: Iterable[str], following: Callable[[str], Iterable[str]]) -
     return reached
 
 
+def names_in(exprs: Iterable[Expr | None]) -> set[str]:
+    """Return the names that these expressions read directly."""
+    return {name for expr in exprs if expr is not None for name in expr.names}
+
+
+def _reads(model: Model, name: str, *, starts: bool = False) -> frozenset[str]:
+    """Return the graph's edges from a name. A state has those of its initial condition if `starts` is set."""
+    quantity = model.quantities.get(name)
+    return quantity.expr.names if quantity and (starts or not quantity.is_state) else frozenset()
+
+
+def sources(model: Model, names: Iterable[str]) -> set[str]:
+    """Return the names and all that their definitions read, as far as the states."""
+    return reachable(names, lambda name: _reads(model, name))
+
+
+def read_by_rates(model: Model) -> set[str]:
+    """Return the names that the rates of the flows read, directly or through definitions."""
+    return sources(model, names_in(flow.rate for flow in model.flows))
+
+
 def with_dependencies(model: Model, names: Iterable[str]) -> set[str]:
-    """These names, and all that define them. A state is defined by its initial condition."""
-    quantities = model.quantities
-    return reachable(names, lambda name: quantities[name].expr.names if name in quantities else ())
+    """Return the names and all that define them, where a state is defined by its initial condition."""
+    return reachable(names, lambda name: _reads(model, name, starts=True))
+
+
+def influences(model: Model, names: Iterable[str]) -> set[str]:
+    """Return the names and all that affects them in a run: through definitions, rates and delays."""
+    in_a_run = {delay.name: {delay.tally} for delay in model.delays}
+    for flow in model.flows:
+        for end in filter(None, (flow.source, flow.target)):
+            in_a_run.setdefault(end.name, set()).update(flow.rate.names)
+    return reachable(names, lambda name: _reads(model, name).union(in_a_run.get(name, ())))
+
+
+def followers(model: Model, leaders: Iterable[str]) -> set[str]:
+    """Return the leaders, and the params, lets and outputs whose definitions depend on one."""
+    readers: dict[str, list[str]] = {}
+    for reader in model.quantities:
+        for name in _reads(model, reader):
+            readers.setdefault(name, []).append(reader)
+    return reachable(leaders, lambda name: readers.get(name, ()))
+
+
+def set_by_events(model: Model) -> list[str]:
+    """Return the params that the model's events set, or its jumps once it is lowered."""
+    names = [event.action.target.name for event in model.events if isinstance(event.action, Change)]
+    names += [name for jump in model.jumps for name in jump.updates]
+    return [name for name in dict.fromkeys(names) if name not in model.offsets]
 
 
 def definitions(
     model: Model, roots: Iterable[str], known: Callable[[str], bool] = lambda _: False
 ) -> list[str]:
-    """The params and lets that give the roots their values, in an order of evaluation."""
+    """Return the params and lets that give the roots their values, in an order of evaluation.
+
+    The search stops at states, and at the names that are `known`.
+    """
 
     def defined(name: str) -> bool:
         return name in model.quantities and not model.quantities[name].is_state and not known(name)
@@ -63,22 +120,13 @@ def definitions(
     )
 
 
-def followers(model: Model, leaders: Iterable[str]) -> set[str]:
-    """The leaders, and the params and lets that depend on one."""
-    following = set(leaders)
-    for name in definitions(model, model.quantities):
-        if not following.isdisjoint(model.quantities[name].expr.names):
-            following.add(name)
-    return following
-
-
 def varying(model: Model) -> set[str]:
-    """The names of a lowered model that change with time or state, between events too."""
+    """Return the names of a lowered model that can change between events, with time or the state."""
     return followers(model, ["t", *model.inputs, *(state.name for state in model.states)])
 
 
 def linear_in_state(model: Model) -> set[str]:
-    """The states, and the lets that are sums of states with constant weights."""
+    """Return the states, and the lets that are sums of states with constant weights."""
     changing = varying(model)
     linear_names = set(model.offsets)
 

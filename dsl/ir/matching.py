@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 
 from .algebra import element, mul, num, parts, replacing
 from .arrays import stored
-from .dependencies import reachable
+from .dependencies import read_by_rates
 from .expr import TIME, Expr, Num, Ref
 from .inlining import inliner
-from .model import Model
 from .polynomials import Expander, Polynomial, divides, plus
 from .terms import Splitter, Term
 
@@ -26,14 +25,6 @@ class Loss:
     gains: list[Term] = field(default_factory=list)
 
 
-def _read_by_rates(model: Model) -> set[str]:
-    def uses(name: str) -> frozenset[str]:
-        quantity = model.quantities.get(name)
-        return quantity.expr.names if quantity and not quantity.is_state else frozenset()
-
-    return reachable((name for flow in model.flows for name in flow.rate.names), uses)
-
-
 class Matcher:
     def __init__(self, splitter: Splitter) -> None:
         self.model = model = splitter.model
@@ -41,7 +32,7 @@ class Matcher:
         self._in_full = Expander(lambda use: splitter.definition(use) or self._derived(use))
         self._inline = inliner(model.quantities, lambda quantity: quantity.name not in splitter.on_state)
         self._at_most = replacing(self._largest)
-        self.read = _read_by_rates(model)
+        self.read = read_by_rates(model)
 
     def _derived(self, use: Ref) -> Expr | None:
         """The definition of a param such as `k = sigma + mu`."""

@@ -17,8 +17,9 @@ from ..ir.arrays import Floats
 from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Ref, Sub, ref
 from ..ir.functions import DISTRIBUTED_DELAYS
 from ..ir.model import Model, Table
+from ..ir.rewriting import calls
 from . import lognormal
-from .extension import Extension, calls, refuse_changes, values_of
+from .extension import Extension, refuse_changes, values_of
 
 _FEWEST_STAGES = 40  # of a gamma delay whose shape is a param, and so may grow
 # The means, as shares of the scale, of the exponential delays that are mixed for the fraction of a shape.

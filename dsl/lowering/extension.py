@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -13,62 +13,14 @@ from ..evaluation.constants import Constants
 from ..evaluation.overrides import Override
 from ..ir.algebra import bottom_up, ordered
 from ..ir.arrays import Floats
-from ..ir.dependencies import reachable
-from ..ir.expr import Call, Expr, Index, Num, Ref, walk
-from ..ir.model import Change, Flow, Jump, Model, Quantity, Requirement
-
-
-def expressions(model: Model) -> Iterator[Expr]:
-    """Every definition, rate, trigger and value of an event."""
-    yield from (quantity.expr for quantity in model.quantities.values())
-    yield from (flow.rate for flow in model.flows)
-    for event in model.events:
-        yield event.trigger
-        yield event.action.value if isinstance(event.action, Change) else event.action.rate
-
-
-def calls(model: Model, functions: Collection[str]) -> list[Call]:
-    nodes = walk(*expressions(model))
-    return [node for node in nodes if isinstance(node, Call) and node.function in functions]
-
-
-def dependents(model: Model, leaders: Iterable[str]) -> set[str]:
-    """As `followers`, but a flow may read its own past, as it does until the integrals are lowered."""
-    readers: dict[str, list[str]] = {}
-    for quantity in model.quantities.values():
-        for name in () if quantity.is_state else quantity.expr.names:
-            readers.setdefault(name, []).append(quantity.name)
-    return reachable(leaders, lambda name: readers.get(name, ()))
-
-
-def sources(model: Model, names: Iterable[str]) -> set[str]:
-    """The names, and all that their definitions read."""
-
-    def reads(name: str) -> Iterable[str]:
-        quantity = model.quantities.get(name)
-        return quantity.expr.names if quantity and not quantity.is_state else ()
-
-    return reachable(names, reads)
-
-
-def influences(model: Model, names: Iterable[str]) -> set[str]:
-    """The names, and all that bears on them: through definitions, the rates of states, and delays."""
-    reads = {name: set() if q.is_state else set(q.expr.names) for name, q in model.quantities.items()}
-    reads |= {delay.name: {delay.tally} for delay in model.delays}
-    for flow in model.flows:
-        for end in filter(None, (flow.source, flow.target)):
-            reads[end.name] |= flow.rate.names
-    return reachable(names, lambda name: reads.get(name, ()))
-
-
-def changed_by_events(model: Model) -> set[str]:
-    """The params that events set, and all that follow them."""
-    targets = {event.action.target.name for event in model.events if isinstance(event.action, Change)}
-    return dependents(model, [name for name in targets if not model.quantities[name].is_state])
+from ..ir.dependencies import followers, set_by_events, sources
+from ..ir.expr import Expr, Index, Num, Ref
+from ..ir.model import Flow, Jump, Model, Quantity, Requirement
+from ..ir.rewriting import map_expressions
 
 
 def refuse_changes(model: Model, exprs: Iterable[Expr], span: Span) -> None:
-    changing = changed_by_events(model) if model.events else set()
+    changing = followers(model, set_by_events(replace(model, jumps=()))) if model.events else set()
     if any(expr.names & changing for expr in exprs):
         hint = "use two delays and an 'if'"
         raise ModelError("an event cannot change the length of a delay", span, hint, code="event")
@@ -137,30 +89,11 @@ class Extension:
 
     def rewrite(self, change: Callable[[Expr], Expr]) -> None:
         """Applies `change` to every node of the model's own expressions, children first."""
-        visit = bottom_up(change)
+        self.model = map_expressions(self.model, bottom_up(change), self.enter)
 
-        def rewritten(expr: Expr, span: Span) -> Expr:
-            self.span = span
-            return visit(expr)
-
-        def rewritten_flow(flow: Flow) -> Flow:
-            per_person = flow.per_person and rewritten(flow.per_person, flow.span)
-            return replace(flow, rate=rewritten(flow.rate, flow.span), per_person=per_person)
-
-        model = self.model
-        quantities = {
-            name: replace(q, expr=rewritten(q.expr, q.span)) for name, q in model.quantities.items()
-        }
-        flows = tuple(map(rewritten_flow, model.flows))
-        events = []
-        for event in model.events:
-            action = event.action
-            if isinstance(action, Change):
-                action = action._replace(value=rewritten(action.value, event.span))
-            else:
-                action = rewritten_flow(action)
-            events.append(replace(event, trigger=rewritten(event.trigger, event.span), action=action))
-        self.model = replace(model, quantities=quantities, flows=flows, events=tuple(events))
+    def enter(self, span: Span) -> None:
+        """Note which statement is being lowered."""
+        self.span = span
 
     def finish(self) -> Model:
         model = self.model

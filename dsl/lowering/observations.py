@@ -9,9 +9,10 @@ import numpy as np
 
 from ..evaluation.evaluate import Evaluator
 from ..ir.arrays import Floats
-from ..ir.dependencies import with_dependencies
-from ..ir.model import Change, Model, Observation
+from ..ir.dependencies import names_in, with_dependencies
+from ..ir.model import Model, Observation
 from ..ir.observations import mean
+from ..ir.rewriting import expressions
 from ..ir.strata import Dims
 
 __all__ = ["arguments", "mean", "only_readings"]
@@ -33,22 +34,15 @@ def only_readings(model: Model) -> Model:
 
     Their integrals would be states of the lowered model, and slow every run of a likelihood.
     """
-    exprs = [flow.rate for flow in model.flows]
-    exprs += [part for flow in model.flows if flow.stay for part in flow.stay[:3] if part]
+    exprs = expressions(model, definitions=False)
     exprs += [requirement.condition for requirement in model.requirements]
     exprs += [part for walk in model.walks for part in (walk.sd, walk.momentum)]
     exprs += [arg for param in model.of_kind("param") if param.prior for arg in param.prior.args]
     changes = [change for scenario in model.scenarios.values() for change, _ in scenario.changes]
     changes += [change for change, _ in model.disease_free]
-    for event in model.events:
-        exprs += [part for part in (event.trigger, event.every, event.until, event.lag) if part]
-        if isinstance(event.action, Change):
-            changes.append(event.action)
-        else:
-            exprs.append(event.action.rate)
     exprs += [part for change in changes for part in (change.value, change.guard)]
 
-    roots = {name for expr in exprs for name in expr.names}
+    roots = names_in(exprs)
     roots |= {quantity.name for quantity in model.of_kind("param", "compartment", "tally", "flow")}
     roots |= {reading.source for observation in model.observations for reading in observation.readings}
     quantities = model.quantities

@@ -10,13 +10,14 @@ from dataclasses import replace
 
 from ..ir.algebra import add, balanced, bottom_up, call, element, mul, neg, ratio, subtract, unsigned
 from ..ir.dependencies import definitions
-from ..ir.expr import ONE, ZERO, Add, Call, Expr, Mul, Ref
+from ..ir.expr import ONE, ZERO, Add, Call, Expr, Mul, Ref, walk
 from ..ir.model import Model, Quantity
+from ..ir.rewriting import map_expressions
 
 _MOST_TERMS = 8
 
 
-class _Taming:
+class _Rescaling:
     def __init__(self) -> None:
         self.growing: dict[str, Quantity] = {}  # the lets that an exponential can make overflow
         self.rewrite = bottom_up(lambda node: self._ratio(node) if isinstance(node, Mul) else node)
@@ -72,15 +73,25 @@ class _Taming:
 
 
 def tame_overflow(model: Model) -> Model:
-    taming = _Taming()
-    quantities = dict(model.quantities)
+    """Return the model with each ratio of exponentials rewritten so that it cannot overflow."""
+    rescaling = _Rescaling()
     depths: dict[str, int] = {}
     for name in definitions(model, model.quantities):
-        let = quantities[name] = replace(quantities[name], expr=taming.rewrite(quantities[name].expr))
+        let = replace(model.quantities[name], expr=rescaling.rewrite(model.quantities[name].expr))
         depth = 1 + max((depths.get(used, 0) for used in let.expr.names), default=0)
         # Only the first few links of a chain are opened: each could double the size.
-        if let.kind != "param" and depth < 4 and taming.exponents(let.expr) != [ZERO]:
-            taming.growing[name] = let
+        if let.kind != "param" and depth < 4 and rescaling.exponents(let.expr) != [ZERO]:
+            rescaling.growing[name] = let
             depths[name] = depth
-    flows = tuple(replace(flow, rate=taming.rewrite(flow.rate)) for flow in model.flows)
-    return replace(model, quantities=quantities, flows=flows)
+    return map_expressions(model, rescaling.rewrite)
+
+
+def _mark_safe(node: Expr) -> Expr:
+    if not isinstance(node, Mul) or not any(isinstance(x, Call) and x.function == "peak" for x in walk(node)):
+        return node
+    return ratio(node.factors, [call("cap", x) if isinstance(x, Add) else x for x in node.divisors])
+
+
+def mark_safe_denominators(model: Model) -> Model:
+    """Wrap the denominators that are rewritten already, so that a later pass does not rewrite them again."""
+    return map_expressions(model, bottom_up(_mark_safe))

@@ -14,10 +14,11 @@ import numpy as np
 from ...grammar import limits
 from ...grammar.errors import ModelError
 from ..ir.algebra import add, call, div, every, mul, num, reduce, replacing, subtract, where
-from ..ir.dependencies import followers
+from ..ir.dependencies import followers, influences
 from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Ref, ref
 from ..ir.model import Change, Clock, Delay, Jump, Model, Quantity, Repeat
-from .extension import Extension, calls, influences, values_of
+from ..ir.rewriting import calls
+from .extension import Extension, values_of
 from .integrals import INTEGRAL
 from .schedules import NEVER, latest_time, occurrence
 

@@ -6,8 +6,8 @@ import math
 from dataclasses import replace
 
 from ...grammar.errors import ModelError
+from ..ir.dependencies import followers, influences
 from ..ir.model import Flow, Model
-from .extension import dependents, influences
 
 
 def lower_warmup(model: Model) -> Model:
@@ -35,7 +35,7 @@ def settling_part(model: Model) -> Model:
             message = "an equilibrium start cannot give a fixed stay or delay the past that it needs"
             hint = "use 'after erlang(k, mean)' or a gamma delay, or 'warmup' in place of 'init equilibrium'"
             raise ModelError(message, delay.span, hint, code="unsupported")
-    dropped = dependents(model, [*model.inputs, *(model.offsets.keys() - needed)])
+    dropped = followers(model, [*model.inputs, *(model.offsets.keys() - needed)])
 
     def trimmed(flow: Flow) -> Flow:
         source, target = (end if end and end.name in needed else None for end in (flow.source, flow.target))

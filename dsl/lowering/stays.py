@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from ...grammar.errors import ModelError
 from ..ir.algebra import add, call, div, element, every, mul, neg, num, ratio, subtract, where
+from ..ir.dependencies import followers
 from ..ir.expr import ONE, ZERO, Call, Expr, Index, Ref, walk
 from ..ir.functions import OF_THE_PAST
 from ..ir.model import Change, Flow, Model, Quantity, Requirement, Stay
 from ..ir.strata import gather
-from .extension import dependents
 
 _USE_ERLANG = "use 'after erlang(k, mean)'"
 
@@ -72,7 +72,7 @@ class Changing:
             if quantity.kind in ("compartment", "flow") or _reads_the_past(quantity.expr)
         ]
         outflows = [flow.stay.outflow for flow in model.flows if flow.stay]
-        self.names = dependents(model, ["t", *by_events, *by_nature, *outflows])
+        self.names = followers(model, ["t", *by_events, *by_nature, *outflows])
 
     def __call__(self, expr: Expr) -> bool:
         return not self.names.isdisjoint(expr.names) or _reads_the_past(expr)

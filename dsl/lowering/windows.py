@@ -10,10 +10,11 @@ from __future__ import annotations
 import functools
 
 from ..ir.algebra import add, call, element, every, mul, neg, num, ratio, subtract, total, where
-from ..ir.dependencies import reachable
+from ..ir.dependencies import followers, reachable, read_by_rates
 from ..ir.expr import ONE, TIME, ZERO, Add, Call, Expr, Mul, Reduce, Ref, Sub, fresh, ref
 from ..ir.model import Jump, Model, Repeat
-from .extension import Extension, calls, dependents, sources
+from ..ir.rewriting import calls
+from .extension import Extension
 from .schedules import NEVER, latest_time
 from .stays import FixedStay, beyond_rounding, fixed_stays, untimed_share
 
@@ -59,7 +60,7 @@ class _Windows(Extension):
 
 def _can_recur(model: Model) -> bool:
     """Whether anything could start a second wave: time, an event, arrivals, or a way back."""
-    on_time = dependents(model, ["t"])
+    on_time = followers(model, ["t"])
     if model.events or any(flow.source is None or flow.rate.names & on_time for flow in model.flows):
         return True
     onward: dict[str, set[str]] = {}
@@ -113,7 +114,7 @@ def track_fixed_stays(model: Model, with_stays: Model) -> tuple[Model, dict[str,
     """
     stays = fixed_stays(with_stays)
     if stays and not _can_recur(model):  # renewals cost a stop each, and an error that nothing reads is small
-        read = sources(with_stays, {name for flow in with_stays.flows for name in flow.rate.names})
+        read = read_by_rates(with_stays)
         stays = [fixed for fixed in stays if fixed.compartment.name in read]
     if not stays:
         return model, {}
@@ -133,7 +134,7 @@ def lower_windows(model: Model) -> Model:
     windows = _Windows(model)
     # Pulses that strata emit at different times can be followed only while the strata are kept apart.
     staggered = [q.name for q in model.of_kind("let") if _has_staggered_pulses(q.expr)]
-    pulsed = dependents(model, staggered)
+    pulsed = followers(model, staggered)
 
     @functools.cache
     def window(rate: Expr, length: Expr) -> Expr:

@@ -15,6 +15,7 @@ from ...codegen.program.stochastic_scheme import Scheme
 from ...dsl.ir.algebra import bottom_up, element, replacing, subtract
 from ...dsl.ir.expr import ZERO, Expr, Reduce, Ref, ref
 from ...dsl.ir.model import Flow, Model, Observation, Quantity
+from ...dsl.ir.rewriting import map_expressions
 from ...dsl.ir.walks import NOW
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError
@@ -36,8 +37,8 @@ def _walks_as_states(model: Model) -> Model:
             return Ref(node.body.name + NOW, node.body.subs[:-1])
         return node
 
-    rewrite = bottom_up(present_level)
-    quantities = {name: replace(q, expr=rewrite(q.expr)) for name, q in model.quantities.items()}
+    model = map_expressions(model, bottom_up(present_level))
+    quantities = dict(model.quantities)
     flows = list(model.flows)
     for walk in model.walks:
         for name in (walk.name + NOW, walk.name + LAST_STEP):

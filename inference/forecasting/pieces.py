@@ -21,6 +21,7 @@ from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.dependencies import followers, varying
 from ...dsl.ir.expr import TIME, ZERO, Call, Expr, Index, Reduce, Sub, ref, walk
 from ...dsl.ir.model import Change, Model, Quantity, element_names, hidden
+from ...dsl.ir.rewriting import map_expressions
 from ...dsl.param_values import locate, parse_overrides
 from ...dsl.setting import Setting, Source
 from ..optimisation.inheritance import params_taken
@@ -232,11 +233,6 @@ def with_futures(model: Model, pieces: Sequence[Piece]) -> Model:
         piece.schedule.node: where(before, piece.schedule.node, piece.schedule.with_values(future.ref))
         for piece, future in zip(pieces, futures, strict=True)
     }
-    rewrite = bottom_up(lambda node: switched.get(node, node))
-    quantities = {name: replace(q, expr=rewrite(q.expr)) for name, q in model.quantities.items()}
-    quantities |= {param.name: param for param in [*futures, Quantity("param", SWITCH, (), ZERO, span)]}
-    flows = [
-        replace(flow, rate=rewrite(flow.rate), per_person=flow.per_person and rewrite(flow.per_person))
-        for flow in model.flows
-    ]
-    return replace(model, quantities=quantities, flows=tuple(flows))
+    model = map_expressions(model, bottom_up(lambda node: switched.get(node, node)))
+    added = {param.name: param for param in [*futures, Quantity("param", SWITCH, (), ZERO, span)]}
+    return replace(model, quantities={**model.quantities, **added})
