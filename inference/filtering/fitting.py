@@ -17,7 +17,7 @@ from ...grammar.errors import Diagnostic, ModelError, listing
 from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.solvers.plan import Plans
 from ..density.binding import own_arguments
-from ..density.question import Options, Question, pose
+from ..density.problem import InferenceOptions, InferenceProblem, build_problem
 from ..observations.observed import Observed
 from ..optimisation.fit import FitOptions, Outcome, fitted, require_enough, set_up
 from ..optimisation.free import Free
@@ -164,12 +164,12 @@ def _mean(density: str, args: list[Floats]) -> Floats:
     return np.exp(args[0]) if density == "lognormal" else args[0]
 
 
-def _question(plans: Plans, data: Any, options: FitOptions, params: Layered, seed: int) -> Question:
+def _question(plans: Plans, data: Any, options: FitOptions, params: Layered, seed: int) -> InferenceProblem:
     if options.loss is not None or options.profile:
         message = f"a stochastic fit takes no {'profile' if options.profile else 'loss'}"
         hint = "it maximises the likelihood of the 'observe' lines; for exact intervals, use infer"
         raise ModelError(message, hint=hint, code="unsupported")
-    asked = Options(
+    asked = InferenceOptions(
         match=options.match,
         reading=options.reading,
         until=options.until,
@@ -178,7 +178,7 @@ def _question(plans: Plans, data: Any, options: FitOptions, params: Layered, see
         seed=seed,
         threads=options.threads,
     )
-    return pose(plans, data, asked)
+    return build_problem(plans, data, asked)
 
 
 def fit_stochastic(
@@ -191,20 +191,20 @@ def fit_stochastic(
 ) -> Fitted:
     given = None if particles is None else check_particles(particles)
     setup = set_up(plans, options)
-    question = _question(plans, data, options, Layered(options.params or {}, setup.inherited), setup.seed)
-    free = Free(question.setting, setup.items(), setup.given)
-    require_enough(question.dataset, question.binding.size, len(free))
+    problem = _question(plans, data, options, Layered(options.params or {}, setup.inherited), setup.seed)
+    free = Free(problem.setting, setup.items(), setup.given)
+    require_enough(problem.dataset, problem.binding.size, len(free))
     if len(free) > _MOST_FREE:
         message = f"a stochastic fit takes at most {_MOST_FREE} free numbers, not {len(free):,}"
         raise ModelError(message, hint="free fewer, or let a walk take their place", code="limit")
     ranges = Ranges(free)
-    estimator = Estimator(filter_for(question, stochastic), ranges, question.threads)
+    estimator = Estimator(filter_for(problem, stochastic), ranges, problem.threads)
     search = _Search(estimator, ranges, setup.seed, progress)
 
     with contextlib.ExitStack() as stack:
         cluster = None
         if options.cluster is not None:
-            cluster = stack.enter_context(connected(options.cluster, question.threads))
+            cluster = stack.enter_context(connected(options.cluster, problem.threads))
         points, count = search.starts(options.starts or STARTS, given or PARTICLES, given is None)
         ends = search.climbs(points, count, cluster)
     swarm = ends[0].swarm
@@ -232,7 +232,7 @@ def fit_stochastic(
     ]
     if len(ends) > 1 and ends[1].log_likelihood < ends[0].log_likelihood - 3:
         notes.append("Only one start reached this fit, so more starts may find a better one.")
-    dataset = question.dataset
+    dataset = problem.dataset
     outcome = Outcome(
         items=setup.items(),
         estimated=free.params(ranges.of_free(top.point)),

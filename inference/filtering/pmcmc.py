@@ -15,7 +15,7 @@ from ...grammar.errors import Diagnostic, ModelError
 from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.results.memory import available_memory
 from ..density.priors import Priors
-from ..density.question import Question
+from ..density.problem import InferenceProblem
 from ..sampling import convergence
 from ..sampling.assembling import assemble
 from ..sampling.record import Sampled
@@ -44,7 +44,7 @@ class _Sampler:
         self,
         target: Target,
         priors: Priors,
-        question: Question,
+        problem: InferenceProblem,
         cluster: Cluster | None,
         progress: Progress | None,
     ) -> None:
@@ -53,8 +53,8 @@ class _Sampler:
         self.estimator = target.estimator
         self.cluster = cluster
         self.progress = progress
-        self.draws = question.options.draws
-        self.seed = np.random.SeedSequence(question.seed)
+        self.draws = problem.options.draws
+        self.seed = np.random.SeedSequence(problem.seed)
         self.rng = np.random.default_rng(self.seed.spawn(1)[0])
         self.iterations = 0
         self.variance = math.nan
@@ -203,33 +203,36 @@ def _problems(sampler: _Sampler, shortfalls: list[Diagnostic], particles: int) -
         if note.severity != "warning":
             message = f"params at which the model fails were left out of the posterior: {note.message}"
             note = Diagnostic(message, note.span, "give priors that exclude them", "warning", note.code)
-        if not any(note.span == problem.span and note.code == problem.code for problem in problems):
+        if not any(note.span == known.span and note.code == known.code for known in problems):
             problems.append(note)
     return problems
 
 
 def sample(
-    question: Question, particles: int | None = None, stochastic: Any = True, progress: Progress | None = None
+    problem: InferenceProblem,
+    particles: int | None = None,
+    stochastic: Any = True,
+    progress: Progress | None = None,
 ) -> Sampled:
     """The result's `problems` say what is wrong with it."""
     given = None if particles is None else check_particles(particles)
-    binding = question.binding
-    priors = Priors(question.setting, binding.end, walks=False)
+    binding = problem.binding
+    priors = Priors(problem.setting, binding.end, walks=False)
     if not priors.size:
         hint = "give it a prior, as in: param beta = 0.3 ~ lognormal(log(0.3), 0.5)"
         raise ModelError("no param is left to estimate", hint=hint, code="distribution")
-    with_walks = Priors(question.setting, binding.end)
-    keeping = filter_for(question, stochastic, keeps_paths=True)
-    _check_draws(question.options.draws, keeping.request.cells + 6 * binding.size)
+    with_walks = Priors(problem.setting, binding.end)
+    keeping = filter_for(problem, stochastic, keeps_paths=True)
+    _check_draws(problem.options.draws, keeping.request.cells + 6 * binding.size)
     layout = PathLayout(keeping, with_walks)
-    target = Target(Estimator(keeping, priors, question.threads), layout)
+    target = Target(Estimator(keeping, priors, problem.threads), layout)
 
     with contextlib.ExitStack() as stack:
         cluster = None
-        if question.options.cluster is not None:
-            cluster = stack.enter_context(connected(question.options.cluster, question.threads))
-        sampler = _Sampler(target, priors, question, cluster, progress)
-        searching = Estimator(keeping.keeping_paths(False), priors, question.threads)
+        if problem.options.cluster is not None:
+            cluster = stack.enter_context(connected(problem.options.cluster, problem.threads))
+        sampler = _Sampler(target, priors, problem, cluster, progress)
+        searching = Estimator(keeping.keeping_paths(False), priors, problem.threads)
         population, shape = temper(searching, priors, sampler.rng, given, lambda: sampler.tick(100))
         first_kernel = Kernel(shape, 2 / math.sqrt(priors.size), 0.5, population.particles)
         state, kernel = sampler.warm_up(population, first_kernel, given)
@@ -242,7 +245,7 @@ def sample(
     params = priors.values(trace.point.reshape(-1, priors.size)).reshape(trace.point.shape)
     arguments = np.moveaxis(paths.pop(ARGUMENTS).reshape(-1, 3, binding.size), 1, 0)
     return assemble(
-        question,
+        problem,
         with_walks,
         np.concatenate([params, paths.pop(LEVELS)], axis=2),
         pointwise=binding.log_density(arguments).reshape(*shape_of_draws, -1),

@@ -16,7 +16,7 @@ from ...grammar.errors import ModelError, listing, warn
 from ...runtime.ensemble.filtered import FilteredStart
 from ...runtime.ensemble.walks import variant
 from ...runtime.solvers.plan import Plans
-from ..density.question import plans_at
+from ..density.problem import plans_at
 from ..filtering.paths import checkpoint, filtered_paths
 from ..sampling.record import PRIOR, Sampled
 

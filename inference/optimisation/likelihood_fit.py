@@ -19,7 +19,7 @@ from ...runtime.ensemble.draws import unit_sample
 from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
 from ..density.binding import Binding, bind, own_arguments
-from ..density.question import plans_at, refuse_impossible
+from ..density.problem import plans_at, refuse_impossible
 from ..density.unknowns import free_walks
 from ..observations.dataset import Measurements
 from ..observations.matching import wanted_observations

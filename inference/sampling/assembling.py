@@ -11,7 +11,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.fingerprint import fingerprint
 from ...grammar.errors import Diagnostic
 from ..density.priors import Priors
-from ..density.question import Question
+from ..density.problem import InferenceProblem
 from ..density.unknowns import Unknown
 from ..optimisation.inheritance import numbers
 from .record import Sampled, Variable
@@ -28,7 +28,7 @@ def _variable(unknown: Unknown) -> Variable:
 
 
 def assemble(
-    question: Question,
+    problem: InferenceProblem,
     priors: Priors,
     values: Floats,
     *,
@@ -41,9 +41,9 @@ def assemble(
     attrs: Mapping[str, Any] | None = None,
 ) -> Sampled:
     """`values` are (chain, draw, column), and `pointwise` and `predictive` (chain, draw, cell)."""
-    model = question.plans.model
-    dataset = question.dataset
-    options = question.options
+    model = problem.plans.model
+    dataset = problem.dataset
+    options = problem.options
     order = list(model.quantities)
     unknowns = sorted(priors.params, key=lambda param: order.index(param.name)) + priors.walks
     variables = {unknown.name: _variable(unknown) for unknown in unknowns}
@@ -54,16 +54,16 @@ def assemble(
     for walk in priors.walks:
         coords[variables[walk.name].dims[-1]] = tuple(map(str, range(1, walk.steps + 1)))
     draws = priors.arrays(values.reshape(-1, priors.size))
-    prior = priors.arrays(priors.values(priors.draw(np.random.default_rng(question.seed), _PRIOR_DRAWS)))
+    prior = priors.arrays(priors.values(priors.draw(np.random.default_rng(problem.seed), _PRIOR_DRAWS)))
     return Sampled(
         name=model.name,
         fingerprint=fingerprint(model),
-        clock=question.clock,
+        clock=problem.clock,
         scenario=options.scenario,
         fixed=numbers(model, options.params),
         data=dataset.name,
         where=options.reading.conditions,
-        series=question.binding.series,
+        series=problem.binding.series,
         held=list(dataset.held),
         variables=variables,
         coords=coords,
@@ -76,7 +76,7 @@ def assemble(
         predictive=predictive,
         stats=dict(stats or {}),
         method=method,
-        seed=question.seed,
+        seed=problem.seed,
         problems=list(problems),
         notes=list(dataset.notes),
         filtered=dict(filtered or {}),

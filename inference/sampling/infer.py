@@ -13,27 +13,27 @@ from ...runtime.ensemble.cluster import connected
 from ...runtime.results.memory import available_memory
 from ..density.density import LogDensity
 from ..density.modes import candidates, find_modes
-from ..density.question import Options, Question, pose, refuse_impossible
+from ..density.problem import InferenceOptions, InferenceProblem, build_problem, refuse_impossible
 from .assembling import assemble
 from .blas import one_blas_thread
 from .multimodality import second_mode
 from .record import PRIOR, Sampled
 from .sampler import Progress, Sampler
 
-__all__ = ["Options", "Question", "from_priors", "infer", "pose"]
+__all__ = ["InferenceOptions", "InferenceProblem", "build_problem", "from_priors", "infer"]
 
 MOST_UNKNOWNS = 3000
 _CELLS = 200_000  # of draws and data at a time
 
 
-def _check_size(question: Question, density: LogDensity) -> int:
-    draws = question.options.draws
+def _check_size(problem: InferenceProblem, density: LogDensity) -> int:
+    draws = problem.options.draws
     if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
         raise ModelError(f"draws must be a whole number above 0, not {draws!r:.60}", code="bad-value")
     if density.size > MOST_UNKNOWNS:
         message = f"there are {density.size:,} numbers to estimate, and the limit is {MOST_UNKNOWNS:,}"
         raise ModelError(message, hint="give the walks longer steps, or use fewer strata", code="limit")
-    size = 8 * int(draws) * (12 * density.size + 3 * question.binding.size + 30)
+    size = 8 * int(draws) * (12 * density.size + 3 * problem.binding.size + 30)
     if size > 1e8 and size > available_memory():
         message = f"{draws:,} draws would take about {size / 1e9:,.0f} GB, which is more memory than is free"
         raise ModelError(message, hint="ask for fewer", code="limit")
@@ -55,21 +55,21 @@ def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator)
 
 
 @one_blas_thread()
-def infer(question: Question, progress: Progress | None = None) -> Sampled:
+def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sampled:
     """It warns of nothing: the result's `problems` say what is wrong."""
-    density = question.log_density()
+    density = problem.log_density()
     priors = density.priors
-    draws = _check_size(question, density)
-    searching, sampling, predicting = np.random.SeedSequence(question.seed).spawn(3)
+    draws = _check_size(problem, density)
+    searching, sampling, predicting = np.random.SeedSequence(problem.seed).spawn(3)
     rng = np.random.default_rng(searching)
     with contextlib.ExitStack() as stack:
         cluster = None
-        if question.options.cluster is not None:
-            cluster = stack.enter_context(connected(question.options.cluster, question.threads))
+        if problem.options.cluster is not None:
+            cluster = stack.enter_context(connected(problem.options.cluster, problem.threads))
         modes = find_modes(density, rng)
         if not modes:
             refuse_impossible(
-                question.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16))
+                problem.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16))
             )
         chains = Sampler(density, draws, sampling, cluster, progress).run(modes)
 
@@ -80,7 +80,7 @@ def infer(question: Question, progress: Progress | None = None) -> Sampled:
     values = values.reshape(chains.points.shape)
     pointwise, predictive = _against_data(density, values, np.random.default_rng(predicting))
     return assemble(
-        question,
+        problem,
         priors,
         values,
         pointwise=pointwise,
@@ -92,15 +92,15 @@ def infer(question: Question, progress: Progress | None = None) -> Sampled:
     )
 
 
-def from_priors(question: Question) -> Sampled:
+def from_priors(problem: InferenceProblem) -> Sampled:
     """Draws that have not seen the data, and what they predict for its rows."""
-    density = question.log_density()
-    each = math.ceil(max(_check_size(question, density), 16) / 4)
-    rng = np.random.default_rng(question.seed)
+    density = problem.log_density()
+    each = math.ceil(max(_check_size(problem, density), 16) / 4)
+    rng = np.random.default_rng(problem.seed)
     values = density.priors.values(density.priors.draw(rng, 4 * each)).reshape(4, each, -1)
     pointwise, predictive = _against_data(density, values, rng)
     sampled = assemble(
-        question, density.priors, values, pointwise=pointwise, predictive=predictive, method=PRIOR
+        problem, density.priors, values, pointwise=pointwise, predictive=predictive, method=PRIOR
     )
     sampled.prior = sampled.draws
     failed = np.isnan(predictive).any(axis=2).mean()

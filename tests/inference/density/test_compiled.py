@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import epigen
-from epigen.inference.density.question import Options, pose
+from epigen.inference.density.problem import InferenceOptions, build_problem
 
 FLOWS = """
 time 0 to 24 every 1
@@ -76,8 +76,8 @@ OVERALL = pd.DataFrame(
 )
 @pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
 def test_it_agrees_with_the_plain_likelihood_and_its_own_differences(text, data, params, monkeypatch):
-    question = pose(epigen.parse(text)._plans, data, Options(params=params))
-    density = question.log_density()
+    problem = build_problem(epigen.parse(text)._plans, data, InferenceOptions(params=params))
+    density = problem.log_density()
     assert density.has_gradient
     density.likelihood.rtol = 1e-10
     points = density.priors.draw(np.random.default_rng(1), 5)
@@ -85,11 +85,11 @@ def test_it_agrees_with_the_plain_likelihood_and_its_own_differences(text, data,
 
     if "discrete" in text:
         monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
-    plain = question.likelihood(density.priors.unknowns)
+    plain = problem.likelihood(density.priors.unknowns)
     args = plain.arguments(values)
     assert density.likelihood.arguments(values) == pytest.approx(args, rel=1e-5, abs=1e-6)
     assert density.likelihood(values) == pytest.approx(
-        question.binding.log_density(args).sum(axis=1), rel=1e-5
+        problem.binding.log_density(args).sum(axis=1), rel=1e-5
     )
 
     heights, gradient = density.with_gradient(points)
