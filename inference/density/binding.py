@@ -15,6 +15,7 @@ from ...dsl.lowering.observations import arguments
 from ...grammar.errors import DataError
 from ..observations.dataset import Dataset, Measurements
 from ..observations.matching import nearest
+from ..observations.rows import Rows
 from .families import FAMILIES, Family
 
 __all__ = ["Binding", "Group", "bind", "distinct", "nearest", "own_arguments"]
@@ -27,7 +28,7 @@ class Group:
     observation: Observation
     cells: slice
     stratum: Ints
-    start: Floats
+    rows: Rows
     end: Floats
     low: Floats
     high: Floats
@@ -38,29 +39,14 @@ class Group:
         return FAMILIES[self.observation.density]
 
     @cached_property
-    def _rows(self) -> tuple[Floats, Ints]:
-        spans, row = np.unique(self.end + 1j * self.start, return_inverse=True)
-        return np.array([spans.imag, spans.real]), row
-
-    @property
-    def spans(self) -> Floats:
-        """The start and the end of each row."""
-        return self._rows[0]
-
-    @property
-    def row(self) -> Ints:
-        """Of each cell."""
-        return self._rows[1]
-
-    @cached_property
     def ranges(self) -> list[int]:
         """The cells that hold a range, such as `<5`."""
         return list(np.flatnonzero(self.low != self.high).tolist())
 
     def column(self, reading: Reading, strata: int) -> Floats:
         """As (stratum, row). Where there is no cell, any value that does no harm."""
-        column = np.ones((strata, self.spans.shape[1]))
-        column[self.stratum, self.row] = self.columns[reading.source]
+        column = np.ones((len(self.rows.end), strata))
+        column[self.rows.of_cell, self.stratum] = self.columns[reading.source]
         return column
 
     def log_density(self, args: Sequence[Floats]) -> Floats:
@@ -83,7 +69,9 @@ def _group(observation: Observation, series: Sequence[Measurements], first: int)
         observation=observation,
         cells=slice(first, first + sum(lengths)),
         stratum=np.repeat([measurements.position or 0 for measurements in series], lengths),
-        start=joined("start"),
+        rows=Rows.of(
+            joined("start"), joined("end"), np.concatenate([column.replicates for column in series])
+        ),
         end=joined("end"),
         low=low,
         high=np.where(np.isnan(low), low, joined("high")),
@@ -118,8 +106,7 @@ class Binding:
 
     def counted_from(self, group: Group, reading: Reading) -> Floats:
         """For an incidence, when each row's count begins."""
-        start, end = group.spans
-        begin: Floats = start if reading.window is None else end - reading.window
+        begin: Floats = group.rows.start if reading.window is None else group.rows.end - reading.window
         return begin.clip(self.model.clock.start)
 
     @cached_property
@@ -139,23 +126,23 @@ class Binding:
         args = np.zeros((3, runs, self.size))
         for group in self.groups:
             observation = group.observation
-            rows = group.spans.shape[1]
+            rows = len(group.rows.end)
             readings = {
                 reading.name: self._read(group, reading, outputs, runs) for reading in observation.readings
             }
             for position, arg in enumerate(arguments(observation, self.model.dims, readings)):
                 flat = arg.reshape(-1, arg.shape[-1])
                 by_run = np.broadcast_to(flat, (len(flat), runs * rows)).reshape(-1, runs, rows)
-                args[position, :, group.cells] = by_run[group.stratum, :, group.row].T
+                args[position, :, group.cells] = by_run[group.stratum, :, group.rows.of_cell].T
         return args
 
     def _read(self, group: Group, reading: Reading, outputs: Mapping[str, Floats], runs: int) -> Floats:
         """As (*dimensions, run and row)."""
         shape = self.model.extent(reading.indices)
         if reading.kind == "column":
-            return np.tile(group.column(reading, int(np.prod(shape))), runs).reshape(*shape, -1)
+            return np.tile(group.column(reading, int(np.prod(shape))).T, runs).reshape(*shape, -1)
         source = outputs[reading.source]
-        value = source[:, nearest(self.times, group.spans[1])]
+        value = source[:, nearest(self.times, group.rows.end)]
         if reading.kind == "incidence":
             value = value - source[:, nearest(self.times, self.counted_from(group, reading))]
         return np.moveaxis(value.reshape(-1, *shape), 0, -1)

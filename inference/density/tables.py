@@ -88,7 +88,7 @@ def _firings(
     return stops, jumps, np.array([firing[2] for firing in firings])
 
 
-class _Rows:
+class _RowTables:
     """Gathers the tables of rows, readings and cells."""
 
     def __init__(self, density: DensityProgram, binding: Binding) -> None:
@@ -110,32 +110,32 @@ class _Rows:
 
     def _add(self, group: Group) -> None:
         program = self.program
-        count = group.spans.shape[1]
+        rows = group.rows
+        count = len(rows.end)
         parts = [np.empty((count, 0, 3), dtype=np.int64)]
         for reading in group.observation.readings:
             size = program.model.size(reading.name)
             minus: Ints | int = self.recorded
             if reading.kind == "column":
                 plus = self.recorded + sum(map(len, self.data)) + np.arange(count * size).reshape(count, size)
-                self.data.append(group.column(reading, size).T.ravel())
+                self.data.append(group.column(reading, size).ravel())
             else:
-                plus = self._in_record(reading.source, group.spans[1], size)
+                plus = self._in_record(reading.source, rows.end, size)
             if reading.kind == "incidence":
                 minus = self._in_record(reading.source, self.binding.counted_from(group, reading), size)
             slots = program.slots[reading.name].offset + np.arange(size)
             parts.append(np.stack(np.broadcast_arrays(slots, plus, minus), axis=-1))
         readings = np.concatenate(parts, axis=1)
 
-        order = np.argsort(group.row, kind="stable")
         number = [observation.name for observation in program.model.observations].index(
             group.observation.name
         )
         first_reading = sum(map(len, self.readings)) + readings.shape[1] * np.arange(count)
-        first_cell = group.cells.start + np.searchsorted(group.row[order], np.arange(count))
+        first_cell = group.cells.start + rows.first_cell[:-1]
         self.rows.append(np.column_stack([np.full(count, number), first_reading, first_cell]))
         self.readings.append(readings.reshape(-1, 3))
-        self.cells.append(np.column_stack([group.stratum[order], group.cells.start + order]))
-        self.bounds.append(np.column_stack([group.low[order], group.high[order]]))
+        self.cells.append(np.column_stack([group.stratum[rows.cells], group.cells.start + rows.cells]))
+        self.bounds.append(np.column_stack([group.low, group.high])[rows.cells])
 
 
 @np.errstate(all="ignore")
@@ -164,7 +164,7 @@ def likelihood_tables(
     )
 
     packed = pack(program, evaluator)
-    rows = _Rows(density, binding)
+    rows = _RowTables(density, binding)
     # A corner that moves with the params has no stop, so only short steps are sure to find it.
     longest_step = 4 * clock.every if program.stops.alarms else program.stops.longest_step
     return LikelihoodTables(

@@ -56,7 +56,7 @@ class FilterTables:
         return clock.start + elapsed
 
     def _row_steps(self, group: Group) -> Ints:
-        return nearest(self.times, group.spans[1])
+        return nearest(self.times, group.rows.end)
 
     def _note_steps(self, group: Group) -> dict[str, Ints]:
         """For each incidence that the group reads, the step from which each row counts."""
@@ -102,11 +102,10 @@ class FilterTables:
             strata = math.prod(plan.model.extent(observation.indices))
             number = plan.checked.observations.index(observation)
             row = Row(number, list(DENSITIES).index(observation.density), len(observation.args), strata, 0, 0)
-            cells: list[list[Cell]] = [[] for _ in group.spans[0]]
-            for cell, (at, stratum) in enumerate(
-                zip(group.row, group.stratum, strict=True), group.cells.start
-            ):
-                cells[at].append(Cell(cell, stratum))
+            cells = [
+                [Cell(group.cells.start + cell, group.stratum[cell]) for cell in own]
+                for own in np.split(group.rows.cells, group.rows.first_cell[1:-1])
+            ]
             fills = self._fills(group, places, columns)
             for step, own_fills, own_cells in zip(self._row_steps(group), fills, cells, strict=True):
                 weighed[step].append((row, own_fills, own_cells))
@@ -129,7 +128,7 @@ class FilterTables:
 
     def _fills(self, group: Group, places: dict[_Note, int], columns: list[Floats]) -> list[list[Copy]]:
         """For each row of the group. `columns` gains the values of its columns."""
-        fills: list[list[Copy]] = [[] for _ in group.spans[0]]
+        fills: list[list[Copy]] = [[] for _ in group.rows.end]
         note_steps = self._note_steps(group)
         for reading in group.observation.readings:
             if reading.kind == "value":
@@ -140,7 +139,7 @@ class FilterTables:
                 sources = [places[step, reading.source] for step in note_steps[reading.name].tolist()]
             else:
                 first = sum(map(len, columns))
-                columns.append(group.column(reading, size).T.ravel())
+                columns.append(group.column(reading, size).ravel())
                 sources = [first + size * at for at in range(len(fills))]
             for own, source in zip(fills, sources, strict=True):
                 own.append(Copy(span.start, source, size, reading.kind == "incidence"))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
 from ...grammar.errors import EpigenError
 from ...runtime.results.members import quantiles
 from ...runtime.results.series import Results
 from ..observations.dataset import Measurements
+from ..observations.matching import nearest
+from ..observations.rows import SAME_SPAN
 
 # The levels that forecast hubs ask for: the median, and 11 central intervals.
 HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
@@ -70,15 +71,10 @@ class Prediction(Results):
 
     def _draws_of(self, rows: Measurements) -> Floats:
         """As (draw, row)."""
-        return self._flat(rows.name)[:, positions(self.time, rows.end), rows.position or 0]
+        return self._flat(rows.name)[:, nearest(self.time, rows.end), rows.position or 0]
 
-    def _lead(self) -> tuple[str, Any]:
+    def _lead(self) -> tuple[str, Ints]:
         return "draw", np.arange(self.draws)
-
-
-def positions(times: Floats, wanted: Floats) -> Any:
-    """Where each wanted time is among some rising times that hold it, but for rounding."""
-    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
 
 
 def same_series(rows: Measurements, among: Sequence[Measurements]) -> Measurements | None:
@@ -86,11 +82,11 @@ def same_series(rows: Measurements, among: Sequence[Measurements]) -> Measuremen
     return next((other for other in among if (other.name, other.position or 0) == key), None)
 
 
-def matching_rows(rows: Measurements, data: Measurements | None) -> tuple[Any, Any]:
+def matching_rows(rows: Measurements, data: Measurements | None) -> tuple[Ints, Ints]:
     """The places in each of the values that cover the same span."""
     if data is None:
         return np.empty(0, dtype=int), np.empty(0, dtype=int)
-    tiny = 1e-6 * rows.spacing
+    tiny = SAME_SPAN * rows.spacing
     same = (abs(rows.end[:, None] - data.end) < tiny) & (abs(rows.start[:, None] - data.start) < tiny)
     own, other = np.nonzero(same)
     return own, other

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.model import Clock, Model, Observation, element_names, hidden
+from ...dsl.ir.model import Model, Observation, element_names, hidden
 from ...dsl.setting import Layered
-from ...dsl.tables.periods import enclosing
-from ...grammar import limits
 from ...grammar.errors import ModelError, RunError, warn
 from ...runtime.ensemble import ensemble as ensembles
 from ...runtime.ensemble.filtered import continued, filtered_start, with_past
@@ -23,68 +21,50 @@ from ...runtime.solvers.plan import Plans
 from ...runtime.solvers.simulate import run_once
 from ..density.binding import Binding, distinct
 from ..observations.dataset import Measurements
+from ..observations.matching import nearest
+from ..observations.rows import SAME_SPAN
 from ..sampling.record import Sampled
 from .horizon import Options, horizon
 from .posteriors import caveats, data_end, plans_of, posterior_params
-from .prediction import Prediction, matching_rows, positions, same_series
+from .prediction import Prediction, matching_rows, same_series
 
 _NOISE_STREAM = 2  # tells the noise of observation from other random numbers of the same seed
-_MONTH = (28, 31)
-
-
-def _later_ends(clock: Clock, past: Measurements, origin: float, end: float) -> tuple[Floats, Floats]:
-    """The start and end of the rows that would follow, at the series' own spacing or by calendar month."""
-    if (end - past.end[-1]) / past.spacing > limits.OUTPUT_ROWS:
-        raise ModelError(f"that is more than the limit of {limits.OUTPUT_ROWS:,} output times", code="limit")
-    tiny = 1e-9 * past.spacing
-    ends = past.end[-1] + past.spacing * np.arange(1, (end + tiny - past.end[-1]) // past.spacing + 1)
-    lengths, counts = np.unique((past.end - past.start).round(9), return_counts=True)
-    starts = ends - lengths[counts.argmax()]
-    if clock.origin and _MONTH[0] <= past.spacing <= _MONTH[1]:
-        day = clock.origin.toordinal()
-        if (enclosing(past.end + day, "month")[1] == past.end + day).all():
-            months = np.unique(enclosing(np.arange(past.end[-1], end + 1) + day, "month")[1]) - day
-            ends = months[1:].astype(float)
-            starts = months[:-1].astype(float) if past.kind == "count" else ends
-    within = (ends > origin + tiny) & (ends <= end + tiny)
-    return starts[within], ends[within]
 
 
 def _future_rows(
     model: Model, observation: Observation, sampled: Sampled, origin: float, end: float
 ) -> list[Measurements]:
-    """For each stratum, rows without values. A `column()` is known only where a row was held out."""
-    own = [series for series in sampled.series if series.name == observation.name and len(series)]
+    """Return each stratum's rows to forecast, at its own spans. One without data follows the latest.
+
+    A `column()` is known only where a row that was held out gives it.
+    """
+    own = {series.position or 0: series for series in sampled.series if series.name == observation.name}
     if not own:
         return []
-    latest = max(own, key=lambda series: series.end[-1])
-    starts, ends = _later_ends(model.clock, latest, origin, end)
+    latest = max(own.values(), key=lambda series: series.end[-1])
     labels = element_names(observation.name, [model.dims[index.dim] for index in observation.indices])
-    unknown = np.full(len(ends), np.nan)
     future = []
     for position, label in enumerate(labels):
-        rows = replace(
-            latest, position=position, label=label, start=starts, end=ends, low=unknown, high=unknown
-        )
-        held = same_series(rows, sampled.held)
-        here, there = matching_rows(rows, held)
-        columns = {name: unknown.copy() for name in latest.extra}
-        for name, column in columns.items():
-            column[here] = held.extra[name][there] if held else np.nan
-        future.append(replace(rows, extra=columns, rows=None, files=None))
+        rows = replace(own.get(position, latest).future(model.clock, end), position=position, label=label)
+        rows = rows.take(rows.end > origin + SAME_SPAN * rows.spacing)
+        if held := same_series(rows, sampled.held):
+            here, there = matching_rows(rows, held)
+            for name, column in rows.extra.items():
+                column[here] = held.extra[name][there]
+        future.append(rows)
     return future
 
 
 def _observed(binding: Binding, runs: Members, times: Floats, seed: int) -> dict[str, Floats]:
     """A draw of each observation for each run, as (draw, time, *dimensions)."""
-    at = positions(runs.time, binding.times)
+    at = nearest(runs.time, binding.times)
     arguments = binding.arguments({name: runs[name][:, at] for name in binding.sources}, len(runs))
     values = binding.draw(np.random.default_rng([seed, _NOISE_STREAM]), arguments)
     arrays = {}
     for group in binding.groups:
         shape = binding.model.extent(group.observation.indices)
         array = np.full((len(runs), len(times), int(np.prod(shape))), np.nan)
-        array[:, positions(times, group.end), group.stratum] = values[:, group.cells]
+        array[:, nearest(times, group.end), group.stratum] = values[:, group.cells]
         arrays[group.observation.name] = array.reshape(len(runs), len(times), *shape)
     return arrays
 
@@ -170,7 +150,7 @@ def predict(
         earlier = at < start.checkpoint.time - tiny
         runs, over = continued(plans, scenario, params, replace(asked, times=at[~earlier]), start)
         if over is not None:
-            over = over[positions(runs.time, times)]
+            over = over[nearest(runs.time, times)]
         return with_past(runs, at[earlier], start), over
 
     runs, over = run(needed, binding.sources)
@@ -180,7 +160,7 @@ def predict(
     if (needed > shown[0] + tiny).sum() > len(times):
         runs, over = run(shown, ())
     catalogue = _catalogue(model, runs, observations)
-    at = positions(runs.time, times)
+    at = nearest(runs.time, times)
     arrays |= {name: runs[name][:, at] for name in catalogue.series if name not in arrays}
 
     if start:

@@ -14,6 +14,7 @@ from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock
 from ...dsl.tables import Axis
 from ...grammar.errors import Diagnostic, Span, warn
+from .rows import Spans, future_spans, usual_gap
 
 # A count is a plain `incidence`, over the span of each value. A window is one that states its own length.
 Kind = Literal["count", "window", "total", "level"]
@@ -58,6 +59,16 @@ class Measurements:
         return len(self.end)
 
     @property
+    def lengths(self) -> Floats:
+        """The length of each value's span."""
+        return self.end - self.start
+
+    @property
+    def replicates(self) -> Ints:
+        """For each value, how many earlier ones have the same time."""
+        return np.arange(len(self)) - np.searchsorted(self.end, self.end)
+
+    @property
     def censored(self) -> NDArray[np.bool_]:
         return self.low < self.high
 
@@ -84,12 +95,31 @@ class Measurements:
             files=None if self.files is None else self.files[which],
         )
 
+    def future(self, clock: Clock, until: float) -> Measurements:
+        """Return the rows that would follow these up to `until`, with NaN for each value and column."""
+        return self.blank_at(future_spans(Spans(self.start, self.end), self.spacing, clock, until))
+
+    def blank_at(self, spans: Spans) -> Measurements:
+        """Return rows of this series at other spans, with NaN for each value and column."""
+        unknown = np.full(len(spans.end), np.nan)
+        return replace(
+            self,
+            start=spans.start,
+            end=spans.end,
+            low=unknown,
+            high=unknown,
+            spacing=usual_gap(np.append(self.end[-1:], spans.end), self.spacing),
+            extra={name: unknown.copy() for name in self.extra},
+            rows=None,
+            files=None,
+        )
+
 
 class Premise(NamedTuple):
-    """What a finding takes for granted about the model's series, which a fit can refute."""
+    """What a finding assumes about a series, so that a fitted curve can refute it or need not repeat it."""
 
     label: str
-    claim: Literal["never falls", "starts low"]
+    claim: Literal["never falls", "starts low", "column is a running total"]
 
 
 @dataclass

@@ -102,6 +102,7 @@ class _Examiner:
                 f"{series.place(0)} on: {self.name} looks like a running total, but {series.name} counts new"
                 " events",
                 _RUNNING_HINT.format(series.column),
+                premise=Premise(series.label, "column is a running total"),
             )
             return
         if self._unreported() or (is_plain and self._rolling()):
@@ -114,7 +115,7 @@ class _Examiner:
             replace(self, series=series.take(kept))._incomplete_end(1.0 if factors is None else factors[kept])
 
     def _is_daily(self) -> bool:
-        lengths = self.series.end - self.series.start
+        lengths = self.series.lengths
         return self.measurer.clock.unit_in_days in (None, 1) and bool(np.mean(lengths == 1) > 0.9)
 
     def _other_window(self) -> None:
@@ -122,7 +123,7 @@ class _Examiner:
         series = self.series
         measurer = self.measurer
         window = measurer.wanted.window or 0.0
-        span = float(np.median(series.end - series.start))
+        span = float(np.median(series.lengths))
         if np.isclose(span, window):
             if measurer.options.span_of(*measurer.names) or abs(series.spacing - window) < 0.1 * window:
                 return
@@ -258,7 +259,7 @@ class _Examiner:
 
     def _backlogs(self) -> np.ndarray:
         series = self.series
-        lengths = series.end - series.start
+        lengths = series.lengths
         spikes = patterns.backlogs(series.low / lengths, series.low, reach=7 if self._is_daily() else 2)
         if len(spikes):
             at = spikes[series.low[spikes].argmax()]
@@ -281,7 +282,7 @@ class _Examiner:
         series = self.series
         if len(series) < 6:
             return
-        lengths = series.end - series.start
+        lengths = series.lengths
         counts = series.low * np.median(lengths) / lengths / factors
         longest, history = (7, 14) if self._is_daily() else (3, 6)
         shortfall = patterns.incomplete_end(series.end, counts, longest, history)
@@ -305,16 +306,18 @@ def findings_after_fit(dataset: Dataset, curves: Mapping[str, Floats]) -> list[D
         curve = curves[premise.label]
         if premise.claim == "never falls":
             return bool(np.diff(curve).min(initial=0) >= -1e-6 * np.abs(curve).max())
-        return bool(curve[0] < by_label[premise.label].values[0] / 2)
+        if premise.claim == "starts low":
+            return bool(curve[0] < by_label[premise.label].values[0] / 2)
+        return True
 
     remarks = Remarks(findings=[item for item in dataset.findings if holds(dataset.premises.get(item))])
-    told = " ".join(finding.message for finding in remarks.findings if "running total" in finding.message)
+    told = {
+        premise.label for premise in dataset.premises.values() if premise.claim == "column is a running total"
+    }
     for label, series in by_label.items():
         curve = curves[label]
         turned = curve[-1] < 0.9 * curve[:-1].max(initial=0) and curve.argmax() > 0
-        suspect = (
-            series.kind != "total" and repr(series.column) not in told and patterns.never_falls(series.values)
-        )
+        suspect = series.kind != "total" and label not in told and patterns.never_falls(series.values)
         if suspect and turned:
             remarks.find(
                 f"{series.place(0)} on: {series.column!r} never falls, like a running total, but {label}"

@@ -18,6 +18,7 @@ from ...dsl.tables.periods import enclosing
 from ...grammar.errors import ModelError, listing, suggest
 from .dataset import Kind, SeriesRequest
 from .observed import Observed
+from .rows import Spans, future_spans
 from .spans import GAP
 
 
@@ -242,21 +243,23 @@ def report_times(model: Model, observed: Sequence[Observed], end: float, dense: 
 
 
 def _windows_between(model: Model, counted: Observed, rows: Floats, end: float) -> Floats:
-    """Times that carry the series' usual span on: before its rows, between them and after them."""
+    """Return the times that carry a count's spans on: before its rows, in their gaps and after them."""
     clock = model.clock
     window = counted.window or 0.0
     tiny = 1e-9 * clock.every
+    opening = starts(counted)
+    ends = np.append(counted.time, counted.held_time)
+    fill = [future_spans(Spans(opening, ends), window, clock, end).end]
     if clock.origin and 28 <= window <= 31:
         origin = clock.origin.toordinal()
-        if (enclosing(counted.time + origin, "month")[1] == counted.time + origin).all():
-            month_ends = np.unique(enclosing(np.arange(clock.start, end + 1) + origin, "month")[1])
-            return month_ends - origin
-    fill = [np.arange(rows[0] - window, clock.start - tiny, -window).clip(clock.start)]
+        if (enclosing(ends + origin, "month")[1] == ends + origin).all():
+            return np.unique(enclosing(np.arange(clock.start, end + 1) + origin, "month")[1]) - origin
+    fill += [np.arange(rows[0] - window, clock.start - tiny, -window).clip(clock.start)]
     fill += [
         np.arange(rows[at + 1] - window, rows[at] + tiny, -window)
         for at in np.flatnonzero(np.diff(rows) > GAP * window)
     ]
-    return np.concatenate([*fill, np.arange(rows[-1] + window, end + tiny, window)])
+    return np.concatenate(fill)
 
 
 def nearest(times: Floats, wanted: Floats) -> np.ndarray:

@@ -17,7 +17,8 @@ from .columns import Formula
 from .dataset import Measurements, Remarks, SeriesRequest
 from .options import REPEATS, DataOptions, flag, several
 from .reports import Reports
-from .spans import GAP, SpanFinder, Spans, in_model_units, usual_gap
+from .rows import Spans, usual_gap
+from .spans import GAP, SpanFinder, in_model_units
 
 _CODE = re.compile(r"-(?:9{2,}|8{3,}|7{3,})|9{5,}")
 

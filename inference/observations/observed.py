@@ -8,6 +8,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from .dataset import Measurements
+from .rows import most_common
 
 
 class Observed(NamedTuple):
@@ -30,8 +31,7 @@ class Observed(NamedTuple):
         held = held.take(~held.censored)
         observed = Observed(fitted.label, fitted.column, fitted.end, fitted.values, held.end, held.values)
         if fitted.kind == "count":
-            lengths, counts = np.unique((fitted.end - fitted.start).round(9), return_counts=True)
-            window = float(lengths[counts.argmax()])
+            window = most_common(fitted.lengths)
             observed = observed._replace(window=window, start=fitted.start, held_start=held.start)
         if fitted.censored.any():
             observed = observed._replace(low=fitted.low, high=fitted.high)

@@ -23,8 +23,8 @@ from .measuring import Measurer, running_total
 from .options import DataOptions, flag
 from .reports import Reports, read_reports
 from .revisions import without_negatives
+from .rows import usual_gap
 from .sources import Source, open_sources
-from .spans import usual_gap
 
 
 class _Split(NamedTuple):
@@ -42,7 +42,11 @@ def read_data(
     formulas = [parse_formula(series.column, lambda _: False) for series in wanted]
     line_list = all(formula.counts_rows for formula in formulas)
     sources = open_sources(data, _titles(wanted, formulas), options, remarks, line_list)
-    return read_sources(sources, wanted, clock, options, until, remarks)
+    dataset = read_sources(sources, wanted, clock, options, until, remarks)
+    for series in dataset.series:
+        if series.kind == "count":
+            remarks.note(_span_note(series, clock))
+    return dataset
 
 
 def read_sources(
@@ -200,25 +204,22 @@ def _finished(measured: Measurements, measurer: Measurer, is_end: bool, remarks:
         measured = replace(
             measured, low=np.where(measured.censored & (measured.low == 0), -np.inf, measured.low)
         )
-    if wanted.kind != "count":
-        return replace(measured, start=measured.end)
-    if len(measured):
-        _note_span(measured, clock, remarks)
-    return measured
+    return measured if wanted.kind == "count" else replace(measured, start=measured.end)
 
 
-def _note_span(measured: Measurements, clock: Clock, remarks: Remarks) -> None:
-    lengths = measured.end - measured.start
+def _span_note(measured: Measurements, clock: Clock) -> str:
+    """Say what time each count covers, unless that is the model's own spacing of outputs."""
+    lengths = measured.lengths
     if np.allclose(lengths, clock.every):
-        return
-    over = (
+        return ""
+    length = (
         f"{lengths[0]:g}" if np.allclose(lengths, lengths[0]) else f"{lengths.min():g} to {lengths.max():g}"
     )
+    unit = "days" if clock.origin else clock.unit or "units of time"
     first = format_time(clock, measured.start[0] + bool(clock.origin))
-    remarks.note(
-        f"{measured.name} is counted over {over} {'days' if clock.origin else clock.unit or 'units of time'}"
-        f" for each value of {measured.column}, the first from {first} to"
-        f" {format_time(clock, measured.end[0])}."
+    return (
+        f"Each row of `{measured.column}` is a total of `{measured.name}` over {length} {unit}. The first"
+        f" runs from {first} to {format_time(clock, measured.end[0])}."
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +14,11 @@ from ...grammar.errors import DataError
 from .dataset import Remarks, format_time
 from .options import PREVIOUS, flag
 from .reports import Reports
+from .rows import Spans, usual_gap
 
 GAP = 1.5  # rows that are further apart than so many usual spacings have others missing between them
 _DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
 _REGULAR = 0.6  # the share of gaps that are the usual one, in regular reports
-
-
-class Spans(NamedTuple):
-    start: Floats  # NaN where it cannot be told
-    end: Floats
-
-
-def usual_gap(times: Floats, otherwise: float) -> float:
-    gaps, counts = np.unique(np.diff(times).round(9), return_counts=True)
-    return float(gaps[counts.argmax()]) if len(counts) and gaps[counts.argmax()] > 0 else otherwise
 
 
 def in_model_units(length: str | float, clock: Clock) -> float:

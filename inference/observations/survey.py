@@ -30,8 +30,8 @@ from .options import DataOptions
 from .patterns import never_falls
 from .reading import read_sources
 from .reports import with_times
+from .rows import usual_gap
 from .sources import Source, open_sources
-from .spans import usual_gap
 
 _MOST_COLUMNS = 12
 _MOST_STRATA = 12
@@ -94,8 +94,7 @@ def survey(
         series=[series for part in parts for series in part.series],
         held=[series for part in parts for series in part.held],
     )
-    notes = [note for note in dataset.notes if " is counted over " not in note]  # the table shows the spans
-    return Survey(replace(dataset, notes=notes), clock)
+    return Survey(dataset, clock)
 
 
 def _is_line_list(head: Table, time: str | None) -> bool:
