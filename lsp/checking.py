@@ -1,4 +1,4 @@
-"""A model as an editor holds it, checked: with unsaved texts, and from the file that includes it."""
+"""Checks a model as an editor holds it: with unsaved texts, and as a part of any file that includes it."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ _MOST_NEIGHBOURS = 200  # in one folder
 
 @dataclass
 class Checked:
+    """The result of checking one file. `model` is None if it has errors."""
+
     file: str
     source: Source
     scope: Scope
@@ -39,13 +41,15 @@ class Checked:
         return occurrences(self.source.statements, self.scope)
 
     def name_of(self, path: Path) -> str | None:
-        """What spans call a file of this model."""
+        """Return the name by which spans refer to a file of this model, or None if it is not one."""
         return next((file for file in self.source.texts if real(file) == path), None)
 
     def at(self, cursor: Span) -> Occurrence | None:
+        """Return the name under the cursor, if there is one."""
         return next((use for use in self.occurrences if holds(use.span, cursor)), None)
 
     def declaration(self, name: str, role: str) -> Span | None:
+        """Return where a name is declared, or None if it is not."""
         if role == "scenario":
             scenarios = [line.name for line in self.source.statements if isinstance(line, s.Scenario)]
             return next((scenario.span for scenario in scenarios if scenario.name == name), None)
@@ -53,6 +57,7 @@ class Checked:
 
 
 def check(path: Path, text: str, unsaved: Mapping[Path, str]) -> Checked:
+    """Check a file's text. Included files are read from `unsaved` if they are there."""
     file = str(path)
     with warnings.catch_warnings(record=True) as caught:  # the readers of tables warn in this way
         warnings.simplefilter("always")
@@ -67,7 +72,7 @@ def check(path: Path, text: str, unsaved: Mapping[Path, str]) -> Checked:
 
 
 def _models_near(path: Path, unsaved: Mapping[Path, str]) -> Iterator[tuple[Path, str]]:
-    """The open files, and then those in the file's folder and the one above."""
+    """Yield the path and text of each open file, then of the models in this folder and the one above."""
     yield from unsaved.items()
     for folder in (path.parent, path.parent.parent):
         with suppress(OSError):
@@ -78,6 +83,7 @@ def _models_near(path: Path, unsaved: Mapping[Path, str]) -> Iterator[tuple[Path
 
 
 def _includers(path: Path, unsaved: Mapping[Path, str]) -> Iterator[tuple[Path, str]]:
+    """Yield the path and text of each nearby model that includes this file."""
     for other, text in _models_near(path, unsaved):
         with suppress(ValueError):  # a name that no file can have
             if other != path and any(real(other.parent / name) == path for name in _INCLUDE.findall(text)):
@@ -85,7 +91,7 @@ def _includers(path: Path, unsaved: Mapping[Path, str]) -> Iterator[tuple[Path, 
 
 
 def check_in_context(path: Path, unsaved: Mapping[Path, str]) -> Checked:
-    """A file that lacks names by itself is checked as a part of a model that includes it."""
+    """Check a file. If it lacks names by itself, check it as a part of a model that includes it."""
     checked = check(path, unsaved[path], unsaved)
     tried = {path}
     while any(diagnostic.code in ("unknown-name", "model") for diagnostic in checked.diagnostics):

@@ -1,4 +1,4 @@
-"""What may be typed at the cursor, judged from the line so far, which seldom parses."""
+"""Offers completions. They are chosen from the tokens of the line so far, because that seldom parses."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ class _Bracket(NamedTuple):
 
 
 def _innermost(tokens: list[Token]) -> _Bracket | None:
+    """Return the innermost bracket that is still open at the end of the tokens."""
     depth = commas = 0
     for at in reversed(range(len(tokens))):
         depth -= DEPTH.get(tokens[at].type, 0)
@@ -44,7 +45,7 @@ def _innermost(tokens: list[Token]) -> _Bracket | None:
 
 
 def _texts(scope: Scope, tokens: list[Token]) -> list[Choice]:
-    """What may stand between double quotes."""
+    """Return the labels, countries or settings that may stand between double quotes after these tokens."""
     bracket = _innermost(tokens)
     if bracket and bracket.is_call and bracket.owner in ("population", "contacts"):
         if bracket.commas:
@@ -68,6 +69,7 @@ def _keywords(words: Iterable[str]) -> list[Choice]:
 
 
 def _names(scope: Scope, *kinds: str) -> list[Choice]:
+    """Return the declared names of these kinds, or of all kinds if none is given."""
     return [
         Choice(name, _KINDS.get(symbol.kind, Kind.Variable), signature(scope, name))
         for name, symbol in scope.symbols.items()
@@ -76,6 +78,7 @@ def _names(scope: Scope, *kinds: str) -> list[Choice]:
 
 
 def _words(scope: Scope, tokens: list[Token]) -> list[Choice]:
+    """Return the names and keywords that may follow these tokens."""
     if not tokens:
         return _keywords(OPENERS) + _names(scope, "compartment", "param")
     last = tokens[-1]
@@ -92,7 +95,7 @@ def _words(scope: Scope, tokens: list[Token]) -> list[Choice]:
 
 
 def complete(scope: Scope, cursor: Span) -> tuple[list[Choice], Span]:
-    """The choices, and the text already typed that a choice replaces."""
+    """Return the choices at the cursor, and the text already typed that a choice replaces."""
     before = cursor.text[: cursor.column - 1]
     tokens = list(line_tokens(before, cursor.line, cursor.file))
     last = tokens[-1].span if tokens else replace(cursor, column=1)

@@ -1,4 +1,4 @@
-"""The open documents: each is checked again as it changes, and its diagnostics are published."""
+"""Keeps track of the open documents, checks each again when it changes, and publishes its diagnostics."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _SEVERITIES = {"error": types.DiagnosticSeverity.Error, "warning": types.Diagnos
 
 
 def path_of(uri: str) -> Path:
-    """A document that is not saved yet is taken to be in the working folder."""
+    """Return a document's path. One that is not saved yet is taken to be in the working folder."""
     path = to_fs_path(uri) if uri.startswith("file:") else None
     return real(path or f"<{re.sub(r'[^A-Za-z0-9-]', '_', uri)}>")
 
@@ -43,7 +43,7 @@ class View(NamedTuple):
         return self.texts[file].cursor(position, file) if file else None
 
     def diagnostic(self, diagnostic: Diagnostic) -> tuple[str, types.Diagnostic]:
-        """With the URI of its file. One that has no place in the model's text stands at the top."""
+        """Return a diagnostic's URI and its form in the protocol. One with no place goes at the top."""
         span = diagnostic.span
         message = f"{diagnostic.message}; {diagnostic.hint}" if diagnostic.hint else diagnostic.message
         if span is None or span.file not in self.texts:
@@ -66,7 +66,7 @@ class Documents:
         self._thread = ThreadPoolExecutor(1)
 
     def changed(self, uri: str) -> None:
-        """The document, or a file on disk, is new: so is every open model that reads it."""
+        """Check a changed document again, and every open model that reads that file."""
         path = path_of(uri)
         readers = [other for other, view in self._views.items() if path in view.checked.scope.files]
         self._stale = dict.fromkeys([uri, *readers, *self._stale])
@@ -74,19 +74,21 @@ class Documents:
             self._working = asyncio.ensure_future(self._check_stale())
 
     def is_current(self, uri: str, view: View) -> bool:
+        """Return whether the document is still as it was when this view was made."""
         return uri not in self._stale and self._views.get(uri) is view
 
     async def view(self, uri: str) -> View | None:
-        """That of the document as it is now."""
+        """Wait until all checks are done, and return the view of the document."""
         while self._working and not self._working.done():
             await asyncio.wait([self._working])
         return self._views.get(uri)
 
     def _opened(self) -> dict[str, TextDocument]:
-        """By each URI as the client spelled it, which the workspace's own keys are not."""
+        """Return the open documents by their URIs as the client spelled them, not as pygls does."""
         return {document.uri: document for document in self._server.workspace.text_documents.values()}
 
     async def _check_stale(self) -> None:
+        """Check and publish the changed documents one at a time, until none is left."""
         while self._stale:
             uri = next(iter(self._stale))
             del self._stale[uri]
@@ -102,6 +104,7 @@ class Documents:
                 self._publish(uri)
 
     def _view(self, uri: str, unsaved: dict[Path, str], uris: dict[Path, str]) -> View:
+        """Check one document. This runs in the checking thread."""
         path = path_of(uri)
         try:
             checked = check_in_context(path, unsaved)
@@ -117,7 +120,7 @@ class Documents:
         return View(checked, texts, {file: uris.get(real(file)) or real(file).as_uri() for file in files})
 
     def _publish(self, changed: str) -> None:
-        """The changed document always gets its list, and any other file gets one if that differs."""
+        """Send the diagnostics of the changed document, and of any other file whose list has changed."""
         lists: dict[str, list[types.Diagnostic]] = {uri: [] for uri in (changed, *self._published)}
         seen = set()
         for owner, view in self._views.items():
@@ -137,7 +140,7 @@ class Documents:
 
 
 def _on_includes(view: View) -> list[tuple[str, types.Diagnostic]]:
-    """An error in an included file shows on the `include` line too, as that file may not be open."""
+    """Return a diagnostic on each `include` line whose file has an error, as that file may not be open."""
     errors = [error for error in view.checked.diagnostics if error.severity == "error" and error.span]
     notes = []
     for file, span in view.checked.source.includes.items():

@@ -18,12 +18,12 @@ _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 
 
 def as_text(value: str) -> str:
-    """As the language writes it between double quotes."""
+    """Return a value escaped for use between double quotes."""
     return value.replace("\\", "\\\\").replace('"', '\\"')
 
 
 def fixes(diagnostic: Diagnostic) -> list[str]:
-    """What the diagnostic's span might be replaced by."""
+    """Return the texts that could replace the span of a diagnostic."""
     span = diagnostic.span
     if span is None or diagnostic.code not in (*_MISSPELLED, "stray-index"):
         return []
@@ -39,16 +39,18 @@ def fixes(diagnostic: Diagnostic) -> list[str]:
 
 
 def same_name(checked: Checked, use: Occurrence) -> list[Span]:
+    """Return every place where this name occurs."""
     return [other.span for other in checked.occurrences if (other.name, other.role) == (use.name, use.role)]
 
 
 def check_renamable(checked: Checked) -> None:
+    """Raise ModelError if a syntax error could hide a use of a name."""
     if any(isinstance(statement, s.Unreadable) for statement in checked.source.statements):
         raise ModelError("mend the syntax errors first, or a use of the name could be missed")
 
 
 def renamed(checked: Checked, use: Occurrence, name: str) -> list[Span]:
-    """The places at which to write the new name, which must not change what the model means."""
+    """Return the places at which to write a new name, or raise ModelError if it would change the model."""
     check_renamable(checked)
     tokens = list(line_tokens(name, 1, ""))
     if len(tokens) != 1 or tokens[0].type != "NAME" or tokens[0].span.length != len(name):

@@ -1,4 +1,4 @@
-"""What a name means: its description, dimensions, value and prior. It is plain text, as the modeler's is."""
+"""Describes the name under the cursor. The answer is plain text, so a description is never read as markup."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ _MOST_CELLS = 1_000_000  # the value of a larger array is not worked out for a g
 
 
 def signature(scope: Scope, name: str) -> str:
-    """As in `param beta[age]`."""
+    """Return a name with its kind and dimensions, such as `param beta[age]`."""
     symbol = scope.symbols[name]
     return f"{symbol.kind} {name}" + (f"[{', '.join(symbol.dims)}]" if symbol.dims else "")
 
 
 def _as_written(span: Span) -> str:
-    """The call that begins at the span, as far as its line goes."""
+    """Return the text of the call that begins at the span, as far as its line goes."""
     depth = 0
     rest = span.text[span.column - 1 :]
     for token in line_tokens(rest, span.line, span.file):
@@ -39,7 +39,10 @@ def _as_written(span: Span) -> str:
 
 
 def _value(scope: Scope, name: str) -> str | None:
-    """That of a param, of a let of params, or of a compartment at the start. The model may have errors."""
+    """Return the value of a param, a let of params or a compartment at the start, or None if it has none.
+
+    The model may have errors elsewhere.
+    """
     partial = Model("", "", scope.clock, scope.dims, scope.quantities, scope.tables, ())
     with suppress(EpigenError, CircleError, KeyError):
         constants = Constants(partial)
@@ -65,6 +68,7 @@ def _prior(prior: Prior | None) -> list[str]:
 
 
 def describe(checked: Checked, name: str) -> str:
+    """Return a name's signature, description, labels, value and prior, a line each."""
     scope = checked.scope
     symbol = scope.symbols[name]
     lines = [signature(scope, name)]
@@ -84,7 +88,7 @@ def describe(checked: Checked, name: str) -> str:
 
 
 def word_at(cursor: Span) -> tuple[Token, bool] | None:
-    """The name under the cursor, and whether it is called. The line need not parse."""
+    """Return the name under the cursor, and whether it is called. The line need not parse."""
     tokens = list(line_tokens(cursor.text, cursor.line, cursor.file))
     for token, following in zip(tokens, [*tokens[1:], None], strict=False):
         if token.type == "NAME" and holds(token.span, cursor):
@@ -93,6 +97,7 @@ def word_at(cursor: Span) -> tuple[Token, bool] | None:
 
 
 def hover(checked: Checked, cursor: Span) -> tuple[str, Span] | None:
+    """Return the text to show at the cursor and the span that it is about, or None."""
     use = checked.at(cursor)
     if use and use.role == "symbol":
         return describe(checked, use.name), use.span

@@ -1,4 +1,4 @@
-"""Where each declared name stands in a model's text."""
+"""Finds where each declared name occurs in a model's text."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _BINDERS = ("sum", "prod", "radius")
 
 
 class Occurrence(NamedTuple):
-    """Scenarios and indices have names of their own, which may be spelled like a quantity's."""
+    """One use of a name. A scenario or an index may be spelled like a quantity, so each has its `role`."""
 
     name: str
     role: str  # "symbol", "scenario" or "index"
@@ -21,6 +21,7 @@ class Occurrence(NamedTuple):
 
 
 def _within(node: object, scope: Scope, as_index: bool) -> Iterator[Occurrence]:
+    """Yield the names in a node of the syntax tree. `as_index` is true inside a subscript."""
     match node:
         case s.Name(name, span, subscripts):
             symbol = scope.symbols.get(name)
@@ -42,5 +43,5 @@ def _within(node: object, scope: Scope, as_index: bool) -> Iterator[Occurrence]:
 
 
 def occurrences(statements: Sequence[s.Statement], scope: Scope) -> list[Occurrence]:
-    """Each place once, though a `for` repeats it."""
+    """Return every use of a name, once for each place even if a `for` repeats it."""
     return list(dict.fromkeys(_within(tuple(statements), scope, False)))

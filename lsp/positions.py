@@ -1,4 +1,4 @@
-"""Between the compiler's spans and the protocol's positions, which count lines and characters differently."""
+"""Converts between the compiler's spans and the protocol's positions, which count differently."""
 
 from __future__ import annotations
 
@@ -27,19 +27,19 @@ class Text:
         return len(text.encode(self._codec, "surrogatepass")) // self._unit
 
     def position(self, line: int, column: int) -> types.Position:
-        """Of a line and a column that count from 1, as a span's do."""
+        """Return the protocol's position for a line and a column that count from 1."""
         start = self._starts[min(line, len(self._starts)) - 1]
         offset = min(start + column - 1, len(self.text))
         row = bisect.bisect_right(self._protocol_starts, offset) - 1
         return types.Position(row, self._units(self.text[self._protocol_starts[row] : offset]))
 
     def range(self, span: Span) -> types.Range:
-        """A span that points past its line's end, at what is missing, ends with the line."""
+        """Return the protocol's range for a span. One that points past its line's end is cut there."""
         end = min(span.column + span.length, len(span.text) + 1)
         return types.Range(self.position(span.line, min(span.column, end)), self.position(span.line, end))
 
     def cursor(self, position: types.Position, file: str) -> Span:
-        """The place of the cursor, as a span of no length."""
+        """Return the place of the cursor, as a span of no length."""
         offset = self._protocol_starts[min(position.line, len(self._protocol_starts) - 1)]
         counted = 0
         while counted < position.character and offset < len(self.text) and self.text[offset] not in "\r\n":
@@ -52,6 +52,6 @@ class Text:
 
 
 def holds(span: Span, cursor: Span) -> bool:
-    """A cursor just after a word is still on it."""
+    """Return whether the cursor is on a span. A cursor just after a word is still on it."""
     on_the_line = (span.file, span.line) == (cursor.file, cursor.line)
     return on_the_line and span.column <= cursor.column <= span.column + span.length

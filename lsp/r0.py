@@ -1,4 +1,4 @@
-"""R0 for the line above a model. It is worked out in another process, which typing never waits for."""
+"""Gets R0 for the line above a model from another process, so that typing never waits for it."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from contextlib import suppress
 
 from ..dsl.ir.model import Model
 
-_PATIENCE = 60.0  # seconds for a model that is still as it was
-_GRACE = 5.0  # and for one that has been edited since, as starting afresh costs about that at worst
+_TIMEOUT = 60.0  # seconds for a model that is still as it was
+_TIMEOUT_AFTER_EDIT = (
+    5.0  # and for one that has been edited since, as starting afresh costs about that at worst
+)
 _POLL = 0.1
 
 
@@ -23,7 +25,7 @@ class R0Worker:
         self._turn = asyncio.Lock()
 
     async def headline(self, model: Model, is_current: Callable[[], bool]) -> str | None:
-        """None if the model was edited before its turn, or before a slow answer came."""
+        """Return the line that gives R0, or None if the model was edited before the answer came."""
         async with self._turn:
             if not is_current():
                 return None
@@ -32,7 +34,7 @@ class R0Worker:
             while not answer.done():
                 await asyncio.wait([answer], timeout=_POLL)
                 waited = asyncio.get_running_loop().time() - began
-                if not answer.done() and waited > (_PATIENCE if is_current() else _GRACE):
+                if not answer.done() and waited > (_TIMEOUT if is_current() else _TIMEOUT_AFTER_EDIT):
                     answer.cancel()
                     self.stop()
                     return "R0 takes long here: run 'epigen r0'" if is_current() else None

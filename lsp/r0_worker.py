@@ -17,6 +17,7 @@ _LONGEST_FORMULA = 160
 
 
 def headline(checked: CheckedModel) -> str:
+    """Return one line with a model's R0, and its formula if that is short."""
     try:
         r0 = Model(checked).r0()
         value = f"{r0.value:.4g}"
@@ -29,6 +30,7 @@ def headline(checked: CheckedModel) -> str:
 
 
 def main() -> None:
+    """Answer each pickled model on standard input with a line of JSON, until the input ends."""
     warnings.simplefilter("ignore")
     sys.setrecursionlimit(10_000)
     answers = sys.stdout

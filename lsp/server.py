@@ -39,12 +39,13 @@ class Server(LanguageServer):
         self.headlines: dict[str, str] = {}  # the last R0 of each document
 
     async def at(self, uri: str, position: types.Position) -> tuple[View, Span] | None:
+        """Return the document's view and the cursor's place in it."""
         view = await self.documents.view(uri)
         cursor = view.cursor(uri, position) if view else None
         return (view, cursor) if view and cursor else None
 
     async def name_at(self, uri: str, position: types.Position) -> tuple[View, Occurrence] | None:
-        """The declared name under the cursor."""
+        """Return the document's view and the declared name under the cursor."""
         place = await self.at(uri, position)
         use = place[0].checked.at(place[1]) if place else None
         return (place[0], use) if place and use and place[0].checked.declaration(use.name, use.role) else None
@@ -206,7 +207,7 @@ async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
 
 
 def serve() -> None:
-    """Over standard input and output, until the client says exit or goes away."""
+    """Serve over standard input and output, until the client says exit or goes away."""
     threading.stack_size(_STACK_BYTES)
     check(Path("<model>"), "compartments I\nI -> @ 1", {})  # builds the parser, so that no edit waits for it
     try:

@@ -1,4 +1,4 @@
-"""SBML in both directions. libsbml is an extra, so the modules that need it are imported on use."""
+"""Import and export of SBML. libsbml is optional, so the modules that need it are imported on use."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ..grammar.errors import require
 
 
 def to_sbml(setting: Setting) -> str:
-    """The text of an SBML Level 3 file."""
+    """Return the model as the text of an SBML Level 3 file."""
     require("libsbml", "sbml", "writing SBML")
     from .writing.exporting import export
 
@@ -17,7 +17,7 @@ def to_sbml(setting: Setting) -> str:
 
 
 def from_sbml(path: Path) -> str:
-    """The text of a .epi file, which has passed the checks."""
+    """Return an SBML file as the text of a .epi model, which has passed the checks."""
     require("libsbml", "sbml", "reading SBML")
     from .reading.importing import translate
 

@@ -1,4 +1,4 @@
-"""Where the two languages order simultaneous events differently.
+"""Finds simultaneous events that SBML and a .epi model would apply in different orders.
 
 A .epi model applies all events that are due, and then looks at the triggers again. SBML looks after each.
 """
@@ -14,7 +14,9 @@ from ...dsl.ir.expr import TIME, Call, Expr, Num, walk
 from ...grammar.errors import ModelError, Span, warn
 
 
-class Footprint(NamedTuple):
+class EventAccess(NamedTuple):
+    """When an event fires, and which variables it reads and writes."""
+
     span: Span
     trigger: Expr
     time: Expr | None  # if the trigger is a moment
@@ -23,24 +25,38 @@ class Footprint(NamedTuple):
     writes: set[str]
     priority: float | None
 
-    def apart_from(self, other: Footprint) -> bool:
+    def at_another_time_than(self, other: EventAccess) -> bool:
+        """Return whether both events are at set times, and those times differ."""
         return isinstance(self.time, Num) and isinstance(other.time, Num) and self.time is not other.time
 
-    def fires_with(self, other: Footprint) -> bool:
-        """By design, as two conditions on the state do not cross at one instant by chance."""
-        if any(_moments(self.trigger, strict) & _moments(other.trigger, strict) for strict in (True, False)):
-            return True
-        return self.trigger is other.trigger or bool(self.time and other.time and not self.apart_from(other))
+    def fires_with(self, other: EventAccess) -> bool:
+        """Return whether the two events are certain to fire at one instant.
 
-    def outranks(self, other: Footprint) -> bool:
+        Two different conditions on the state are taken never to become true together by chance.
+        """
+        if any(
+            _compared_times(self.trigger, strict) & _compared_times(other.trigger, strict)
+            for strict in (True, False)
+        ):
+            return True
+        return self.trigger is other.trigger or bool(
+            self.time and other.time and not self.at_another_time_than(other)
+        )
+
+    def outranks(self, other: EventAccess) -> bool:
+        """Return whether this event has the higher priority."""
         return self.priority is not None and other.priority is not None and self.priority > other.priority
 
-    def conflicts(self, other: Footprint) -> bool:
+    def conflicts(self, other: EventAccess) -> bool:
+        """Return whether either event writes a variable that the other reads or writes."""
         return bool(self.writes & (other.writes | other.reads) or other.writes & self.reads)
 
 
-def check_cascades(events: Sequence[Footprint]) -> None:
-    """`events` are in the order in which they apply."""
+def check_simultaneous_events(events: Sequence[EventAccess]) -> None:
+    """Refuse, or warn of, an event that is set off between two simultaneous ones.
+
+    `events` are in the order in which they apply.
+    """
     warned = set()
     for position, first in enumerate(events):
         set_off = [x for x in events if first.writes & x.watches and x.trigger is not first.trigger]
@@ -61,16 +77,19 @@ def check_cascades(events: Sequence[Footprint]) -> None:
 
 
 @functools.lru_cache(maxsize=10_000)
-def _moments(trigger: Expr, strict: bool) -> set[Expr]:
-    """The times that a trigger compares the clock with, by `>` or else by `>=` and `==`."""
+def _compared_times(trigger: Expr, strict: bool) -> set[Expr]:
+    """Return the times that a trigger compares the clock with: by `>` if `strict`, else `>=` or `==`."""
     tests = (">", "<") if strict else (">=", "<=", "==")
     comparisons = (node.args for node in walk(trigger) if isinstance(node, Call) and node.function in tests)
     return {side for sides in comparisons if TIME in sides for side in sides} - {TIME}
 
 
-def warn_of_ties(events: Sequence[Footprint]) -> None:
-    """Of SBML events whose order matters, and on which simulators differ."""
-    timed = [(event, _moments(event.trigger, True), _moments(event.trigger, False)) for event in events]
+def warn_of_ties(events: Sequence[EventAccess]) -> None:
+    """Warn of simultaneous SBML events whose order matters, and on which simulators differ."""
+    timed = [
+        (event, _compared_times(event.trigger, True), _compared_times(event.trigger, False))
+        for event in events
+    ]
     for (first, past, reached), (second, also_past, also_reached) in combinations(timed, 2):
         together = (first.time or first.trigger) is (second.time or second.trigger)
         if past & also_reached or reached & also_past:

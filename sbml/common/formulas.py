@@ -1,4 +1,4 @@
-"""MathML to expressions, with function definitions written out."""
+"""Reads MathML as expressions, with calls of function definitions written out."""
 
 from __future__ import annotations
 
@@ -20,7 +20,9 @@ INFINITY = ref("infinity#")
 # RoadRunner takes minutes to load a model that has thousands.
 TINY = num(1e-300)
 COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
-SAME = {"ln": "log", "ceiling": "ceil"} | {f: f for f in ("exp", "abs", "floor", "sin", "cos", "tan", "tanh")}
+PLAIN_FUNCTIONS = {"ln": "log", "ceiling": "ceil"} | {
+    f: f for f in ("exp", "abs", "floor", "sin", "cos", "tan", "tanh")
+}
 _MOST_OPERANDS = 5_000_000  # functions that call each other twice double in size with each link
 _TWO = num(2)
 _TEN = num(10)
@@ -38,13 +40,14 @@ _KINDS = {
 
 
 def number(value: float) -> Expr:
+    """Return a number as an expression. NaN and infinity are names, so that they are never folded."""
     if math.isnan(value):
         return NAN
     return num(value) if math.isfinite(value) else INFINITY if value > 0 else neg(INFINITY)
 
 
 def _plus(*operands: Expr) -> Expr:
-    """Numbers beside time are merged, which undoes the shift to a start at 0."""
+    """Return a sum. Numbers that are added to time are merged, which undoes the export's shift of time."""
     whole = add(*operands)
     summands = terms(whole)
     if TIME not in summands:
@@ -54,6 +57,7 @@ def _plus(*operands: Expr) -> Expr:
 
 
 def _quotient(top: Expr, bottom: Expr) -> Expr:
+    """Return MathML's `quotient`, which rounds towards 0."""
     exact = div(top, bottom)
     return where(call("<", exact, ZERO), call("ceil", exact), call("floor", exact))
 
@@ -62,11 +66,13 @@ def _hyperbolic(sign: Callable[[Expr, Expr], Expr], x: Expr) -> Expr:
     return div(sign(call("exp", x), call("exp", neg(x))), _TWO)
 
 
-def _area(x: Expr, offset: Expr) -> Expr:
+def _inverse_hyperbolic(x: Expr, offset: Expr) -> Expr:
+    """Return log(x + sqrt(x^2 + offset)), which is arcsinh for an offset of 1 and arccosh for -1."""
     return call("log", add(x, call("sqrt", add(call("pow", x, _TWO), offset))))
 
 
 def _piecewise(*pieces: Expr) -> Expr:
+    """Return nested conditions for values and tests that alternate. With no default, it ends in NaN."""
     result = pieces[-1] if len(pieces) % 2 else NAN
     for value, test in reversed(list(zip(pieces[::2], pieces[1::2], strict=False))):
         result = where(test, value, result)
@@ -74,6 +80,7 @@ def _piecewise(*pieces: Expr) -> Expr:
 
 
 def _divide(top: Expr, bottom: Expr) -> Expr:
+    """Return a quotient, without the `TINY` that an export adds to a divisor."""
     if top is bottom is ZERO:
         return NAN
     return div(top, add(*(term for term in terms(bottom) if term is not TINY)) if bottom.names else bottom)
@@ -103,10 +110,12 @@ _ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "sech": lambda x: div(ONE, _hyperbolic(add, x)),
     "csch": lambda x: div(ONE, _hyperbolic(subtract, x)),
     "coth": lambda x: div(ONE, call("tanh", x)),
-    "arccosh": lambda x: _area(x, neg(ONE)),
-    "arcsinh": lambda x: where(call("<", x, ZERO), neg(_area(neg(x), ONE)), _area(x, ONE)),
+    "arccosh": lambda x: _inverse_hyperbolic(x, neg(ONE)),
+    "arcsinh": lambda x: where(
+        call("<", x, ZERO), neg(_inverse_hyperbolic(neg(x), ONE)), _inverse_hyperbolic(x, ONE)
+    ),
     "arctanh": lambda x: div(call("log", div(add(ONE, x), subtract(ONE, x))), _TWO),
-    **{theirs: functools.partial(call, ours) for theirs, ours in SAME.items()},
+    **{theirs: functools.partial(call, ours) for theirs, ours in PLAIN_FUNCTIONS.items()},
 }
 _OTHERS: dict[str, Callable[..., Expr]] = {
     "piecewise": _piecewise,
@@ -120,7 +129,7 @@ _CONSTANTS = {"true": ONE, "false": ZERO, "pi": ref("pi"), "e": num(math.e), "av
 
 
 def _operands(node: Any) -> list[Any]:
-    """libsbml reads a long sum as a deep chain of pairs."""
+    """Return a node's operands. libsbml reads a long sum as a deep chain of pairs, which this flattens."""
     later = []
     while node.getType() in (libsbml.AST_PLUS, libsbml.AST_TIMES) and node.getNumChildren() == 2:
         if node.getChild(0).getType() != node.getType():
@@ -130,8 +139,12 @@ def _operands(node: Any) -> list[Any]:
     return [*map(node.getChild, range(node.getNumChildren())), *reversed(later)]
 
 
-class Formulas:
-    """Raises ModelError with the end of a sentence, whose start names the element."""
+class MathMLReader:
+    """Converts libsbml's formulas to expressions.
+
+    Its errors hold only the end of a sentence, such as "uses 'x', which is not declared". The caller puts the
+    element's name in front.
+    """
 
     def __init__(
         self, model: Any, symbols: Mapping[str, Expr], start: float, rate_of: Callable[[Expr], Expr]
@@ -145,6 +158,7 @@ class Formulas:
         self._operands = 0
 
     def read(self, node: Any, local: Mapping[str, Expr]) -> Expr:
+        """Return a node's expression. `local` holds a reaction's parameters or a function's arguments."""
         if node.isNumber():
             return number(node.getValue())
         name = node.getName()
@@ -185,6 +199,7 @@ class Formulas:
         return call(test, left, right)
 
     def _call(self, name: str, args: list[Expr]) -> Expr:
+        """Return the body of a function definition, with these arguments put in."""
         function = self.functions.get(name)
         if function is None or function.getBody() is None:
             raise ModelError(f"calls '{name}', which is not defined")

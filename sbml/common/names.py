@@ -1,4 +1,4 @@
-"""Names and text that are safe in the other format."""
+"""Makes names and text safe for the other format."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ class Names:
         self._last: dict[str, int] = {}
 
     def new(self, wish: str) -> str:
+        """Return `wish`, with a number added if it is taken, and mark the result as taken."""
         name = wish
         while name in self.taken:
             self._last[wish] = self._last.get(wish, 1) + 1
@@ -27,7 +28,8 @@ class Names:
         return name
 
 
-def _spelled(letter: str) -> str:
+def _in_ascii(letter: str) -> str:
+    """Return a letter in ASCII: a Greek one by its name, and any other by its code point."""
     if letter.isascii() or not letter.isalnum():
         return "" if unicodedata.combining(letter) else letter
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, "")):
@@ -37,14 +39,14 @@ def _spelled(letter: str) -> str:
 
 
 def identifier(text: str) -> str:
-    """The nearest SBML id, which is ASCII: `β[0-19]` gives `beta_0_19`."""
-    spelled = "".join(map(_spelled, unicodedata.normalize("NFKD", text)))
+    """Return the nearest valid SBML id, which is ASCII: `β[0-19]` gives `beta_0_19`."""
+    spelled = "".join(map(_in_ascii, unicodedata.normalize("NFKD", text)))
     joined = "_".join(re.findall(r"[A-Za-z0-9_]+", spelled))
     return joined if re.match(r"[A-Za-z_]", joined) else "_" + joined
 
 
 def one_line(text: str) -> str:
-    """Without line ends or control codes, which could end a comment or are not allowed in XML."""
+    """Return the text without line ends or control codes, which would end a comment or break the XML."""
     if not text.isprintable():
         text = "".join(letter if letter.isprintable() or letter in _JOINERS else " " for letter in text)
     return " ".join(text.split())

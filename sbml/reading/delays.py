@@ -1,4 +1,4 @@
-"""SBML's `delay(x, lag)`, which before time 0 reads the starting values, and rules at that earlier time."""
+"""Translates SBML's `delay(x, lag)`, giving it the history that SBML defines for times before 0."""
 
 from __future__ import annotations
 
@@ -19,9 +19,12 @@ class Delays:
         self._before: dict[str, Ref] = {}
 
     def during_run(self, expr: Expr, element: Any) -> Expr:
+        """Return a formula of the run with each delay translated. An error points at `element`."""
         return bottom_up(lambda node: self._delay(node, element))(expr)
 
     def at_start(self, expr: Expr) -> Expr:
+        """Return the formula of a starting value with each delay replaced by its history."""
+
         def earlier(node: Expr) -> Expr:
             if isinstance(node, Call) and node.function == "delay":
                 return self._history(*node.args[:2])
@@ -49,7 +52,7 @@ class Delays:
         return where(early, history, Call("delay", (value, lag, ZERO)))
 
     def _history(self, value: Expr, lag: Expr) -> Expr:
-        """The value `lag` ago, while that is before the start."""
+        """Return what `value` was `lag` ago, for as long as that is before the start."""
         network = self._network
 
         @functools.cache
@@ -66,6 +69,7 @@ class Delays:
         return earlier(value)
 
     def _start_of(self, use: Ref) -> Ref:
+        """Return a parameter that holds a variable's starting value."""
         if use.name not in self._before:
             variable = Variable("parameter", f"{use.name} before the start", use)
             self._before[use.name] = self._network.new(f"{use.name}_before", variable)

@@ -28,10 +28,12 @@ _EMPTY_LISTS = (libsbml.EmptyListElement, libsbml.EmptyListInReaction, libsbml.E
 
 
 class Document:
+    """An SBML file that libsbml has read, and the errors found in it so far."""
+
     def __init__(self, path: Path) -> None:
         self.file = str(path)
         self.refusals: list[Diagnostic] = []
-        self.ours: dict[str, str] = {}  # the annotation that `export` leaves
+        self.annotation: dict[str, str] = {}  # the annotation that `export` leaves
         content = read_bytes(path, limits.SBML_BYTES)
         if content.startswith((b"PK", b"\x1f\x8b")):
             raise ModelError(f"{path} is an archive", hint="unpack it, and import the SBML file inside")
@@ -40,7 +42,7 @@ class Document:
         self.lines = text.split("\n")
         text = re.sub(r"\A\s*<\?xml\s[^>]*>", lambda head: "\n" * head[0].count("\n"), text)
         text = '<?xml version="1.0" encoding="UTF-8"?>' + text
-        self._screen(text)
+        self._check_xml(text)
         self._sbml = libsbml.readSBMLFromString(text)  # owns every element
         for error in map(self._sbml.getError, range(self._sbml.getNumErrors())):
             if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not _harmless(error):
@@ -64,14 +66,15 @@ class Document:
         return self._span(element.getLine())
 
     def refuse(self, element: Any, message: str, hint: str = "") -> None:
-        """Notes an error and goes on, so that all are listed at once."""
+        """Note an error at an element and go on, so that all errors are listed at once."""
         self.refusals.append(Diagnostic(message, self.span(element), hint, code="sbml"))
 
     def stop_if_refused(self) -> None:
         if self.refusals:
             raise ModelError(list(dict.fromkeys(self.refusals))[:50])
 
-    def _screen(self, text: str) -> None:
+    def _check_xml(self, text: str) -> None:
+        """Refuse XML that is unsafe for libsbml or uses an unsupported package, and read our annotation."""
         parser = expat.ParserCreate(namespace_separator=" ")
         inside: list[str] = []
 
@@ -87,7 +90,7 @@ class Document:
             if len(inside) > limits.SBML_DEPTH:
                 fail(f"this is nested more than {limits.SBML_DEPTH:,} deep")
             if name == f"{NAMESPACE} model":
-                self.ours = attributes
+                self.annotation = attributes
             for package in filter(None, map(_PACKAGE.match, [name, *attributes])):
                 if package[1] not in _DECORATIVE and "annotation" not in inside:
                     fail(f"the SBML package '{package[1]}' is not supported", "save the model as core SBML")
@@ -106,6 +109,7 @@ class Document:
 
 
 def _harmless(error: Any) -> bool:
+    """Return whether one of libsbml's errors cannot change any number."""
     return (
         error.getPackage() in _DECORATIVE
         or any(error.getErrorId() in codes for codes in _COSMETIC)
@@ -115,7 +119,7 @@ def _harmless(error: Any) -> bool:
 
 
 def notes(element: Any) -> list[str]:
-    """The paragraphs of an element's notes, as plain text."""
+    """Return the paragraphs of an element's notes, as plain text."""
 
     def text(node: Any) -> str:
         if node.isText():

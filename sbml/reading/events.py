@@ -1,4 +1,4 @@
-"""SBML events as `at` and `when` lines.
+"""Translates SBML events to `at` and `when` lines.
 
 Those lines apply one after another and fire at the start if they can. An SBML event assigns all at once, may
 wait for its trigger to be false first, and may be cancelled. A delayed one may use the values from the
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ...dsl.ir.algebra import add, call, div, every, is_condition, mul, num, replacing, subtract, where
 from ...dsl.ir.expr import ONE, TIME, ZERO, Call, Expr, Num, Ref, Rewrite, ref
 from ...grammar.errors import ModelError, warn
-from ..common.cascades import Footprint, check_cascades, warn_of_ties
+from ..common.cascades import EventAccess, check_simultaneous_events, warn_of_ties
 from ..common.formulas import INFINITY, NAN
 from .network import Network, Variable
 from .source import Row, text
@@ -23,6 +23,8 @@ QUEUE = 32  # how many firings of a delayed event may wait with their values
 
 
 class Line(NamedTuple):
+    """One `at` or `when` line, which assigns `value` to `target`."""
+
     keyword: str
     trigger: Expr
     target: str
@@ -56,6 +58,7 @@ class _Event:
 
 
 def _conjuncts(test: Expr) -> list[Expr]:
+    """Return the conditions that `and` joins in a test, with time on the left of each comparison."""
     if isinstance(test, Call) and test.function == "and":
         return [part for arg in test.args for part in _conjuncts(arg)]
     if isinstance(test, Call) and test.function in _MIRRORED and test.args[1] is TIME:
@@ -64,6 +67,8 @@ def _conjuncts(test: Expr) -> list[Expr]:
 
 
 class Events:
+    """The events of an SBML model, in order of priority."""
+
     def __init__(self, network: Network, elements: list[Any]) -> None:
         self.network = network
         self.document = network.document
@@ -74,10 +79,11 @@ class Events:
         self.events = [self._read(element, at, len(elements) > 1) for at, element in enumerate(elements, 1)]
         self.events.sort(key=lambda event: (event.priority is None, -(event.priority or 0)))
 
-    def _fixed(self, expr: Expr) -> bool:
+    def _is_constant(self, expr: Expr) -> bool:
         return self.moving.isdisjoint(self.network.reads(expr))
 
     def _read(self, element: Any, position: int, ranked: bool) -> _Event:
+        """Read one event. Its priority matters only if `ranked`, when there are several events."""
         network = self.network
         refuse = self.document.refuse
         name = element.getId() or f"event_{position}"
@@ -119,32 +125,37 @@ class Events:
         return _Event(element, name, test, values, rank, self._delay(element.getDelay(), name))
 
     def _delay(self, element: Any, event: str) -> Expr | None:
+        """Return an event's delay, or None if it has none or the delay is 0."""
         if not (element and element.isSetMath()):
             return None
         delay = self.network.formula(element, f"the delay of '{event}'")
         return None if self.network.constant(delay, self.moving) == 0 else delay
 
-    def _threshold(self, event: _Event) -> tuple[str, Expr, list[Expr]] | None:
-        """For a trigger that turns true at a set time: its test, that time, and its other conditions."""
+    def _timed_trigger(self, event: _Event) -> tuple[str, Expr, list[Expr]] | None:
+        """If a trigger turns true at a set time, return its test, that time and its other conditions."""
         parts = _conjuncts(event.trigger)
-        match [part for part in parts if not self._fixed(part)]:
-            case [Call(">" | ">=" | "==" as test, (left, time))] if left is TIME and self._fixed(time):
-                return test, time, list(filter(self._fixed, parts))
+        match [part for part in parts if not self._is_constant(part)]:
+            case [Call(">" | ">=" | "==" as test, (left, time))] if left is TIME and self._is_constant(time):
+                return test, time, list(filter(self._is_constant, parts))
         return None
 
-    def _at(self, event: _Event) -> Expr | None:
-        match None if event.delay else self._threshold(event):
+    def _time_for_at_line(self, event: _Event) -> Expr | None:
+        """Return the event's time if a plain `at` line can express it, and otherwise None."""
+        match None if event.delay else self._timed_trigger(event):
             case (">=" | "==", Num(value) as time, []) if value > self.start.value:
                 return time
         return None
 
-    def _when(self, event: _Event, early_writes: set[str], lines: list[Line]) -> tuple[Expr, Expr]:
-        """The trigger, and what must hold for a firing to count. `lines` may gain one that arms it.
+    def _trigger_for_when_line(
+        self, event: _Event, early_writes: set[str], lines: list[Line]
+    ) -> tuple[Expr, Expr]:
+        """Return the trigger of a `when` line, and the condition under which a firing counts.
 
-        `early_writes` is what other events could assign to at the very start.
+        `lines` may gain a line that notes when the trigger has first been false. `early_writes` are the
+        variables that other events could assign to at the very start.
         """
         waits = event.element.getTrigger().getInitialValue()
-        threshold = self._threshold(event)
+        threshold = self._timed_trigger(event)
         if threshold:
             test, time, conditions = threshold
             if time.children:
@@ -162,12 +173,13 @@ class Events:
         return event.trigger, call("or", armed, call(">", TIME, self.start))
 
     def _helper(self, wish: str, description: str, start: Expr = ZERO, dimension: str = "") -> Ref:
+        """Add a helper param to the model, and return it."""
         return self.network.new(wish, Variable("parameter", description, start, dimension=dimension))
 
-    def _footprint(self, event: _Event) -> Footprint:
-        threshold = self._threshold(event)
+    def _access(self, event: _Event) -> EventAccess:
+        threshold = self._timed_trigger(event)
         reads = self.network.reads
-        return Footprint(
+        return EventAccess(
             span=self.document.span(event.element),
             trigger=Call("delay", (event.trigger, event.delay)) if event.delay else event.trigger,
             time=add(threshold[1], event.delay or ZERO) if threshold else None,
@@ -178,33 +190,40 @@ class Events:
         )
 
     def blocks(self) -> list[Block]:
+        """Return the lines for each event under its title, in the order in which they must apply."""
         live = [event for event in self.events if event.trigger is not ZERO and event.values]
-        footprints = [self._footprint(event) for event in live]
-        check_cascades(footprints)
-        warn_of_ties(footprints)
-        timed = all(map(self._at, live))  # `at` lines go before `when` lines, which would upset the order
+        accesses = [self._access(event) for event in live]
+        check_simultaneous_events(accesses)
+        warn_of_ties(accesses)
+        timed = all(
+            map(self._time_for_at_line, live)
+        )  # `at` lines go before `when` lines, which would upset the order
         eager = any(not event.element.getTrigger().getInitialValue() for event in live)
         written = {name for event in live for name in event.values if eager}
         early: list[Line] = []
         blocks = []
-        for position, (event, own) in enumerate(zip(live, footprints, strict=True)):
-            before = [other for other in footprints[:position] if not own.apart_from(other)]
+        for position, (event, own) in enumerate(zip(live, accesses, strict=True)):
+            before = [other for other in accesses[:position] if not own.apart_from(other)]
             stale = {name for other in before for name in other.writes}
             lines: list[Line] = []
-            trigger, counts = (self._at(event) or ZERO, ONE) if timed else self._when(event, written, lines)
+            trigger, counts = (
+                (self._time_for_at_line(event) or ZERO, ONE)
+                if timed
+                else self._trigger_for_when_line(event, written, lines)
+            )
             if trigger is ZERO:
                 blocks.append((f"{event.title} (never fires)", lines))
                 continue
             if event.delay:
                 blocks.append(
-                    (event.title, lines + self._delayed(event, event.delay, trigger, counts, early))
+                    (event.title, lines + self._delayed_lines(event, event.delay, trigger, counts, early))
                 )
                 continue
             head = "at" if timed else "when", trigger
             values = dict(event.values)
             for target, value in values.items():
                 if event.element.getUseValuesFromTriggerTime() and stale & self.network.reads(value):
-                    values[target] = kept = self._kept(event, target)
+                    values[target] = kept = self._held_value(event, target)
                     early.append(Line(*head, kept.name, value))
             if not event.element.getTrigger().getPersistent() and stale & own.watches:
                 stands = self._helper(f"{event.name}_stands", "0 if an earlier event has cancelled it")
@@ -212,7 +231,10 @@ class Events:
                 counts = every(counts, stands)
             values = {target: where(counts, value, ref(target)) for target, value in values.items()}
             blocks.append(
-                (event.title, lines + [Line(*head, *pair) for pair in self._in_turn(event, values)])
+                (
+                    event.title,
+                    lines + [Line(*head, *pair) for pair in self._sequential_assignments(event, values)],
+                )
             )
         idle = [
             (f"{event.title} ({'never fires' if event.values else 'assigns nothing'})", list[Line]())
@@ -221,22 +243,22 @@ class Events:
         ]
         return [("Values that are taken before any event applies", early)] * bool(early) + blocks + idle
 
-    def _delayed(
+    def _delayed_lines(
         self, event: _Event, delay: Expr, trigger: Expr, counts: Expr, early: list[Line]
     ) -> list[Line]:
-        """The lines that apply a delayed event. `early` gains those that note what its trigger finds."""
+        """Return the lines that apply a delayed event. `early` gains those that run at its trigger."""
         persistent = event.element.getTrigger().getPersistent()
-        threshold = self._threshold(event)
+        threshold = self._timed_trigger(event)
         fires_once = threshold is not None
         noted = {}
         if event.element.getUseValuesFromTriggerTime():
-            noted = {target: value for target, value in event.values.items() if not self._fixed(value)}
+            noted = {target: value for target, value in event.values.items() if not self._is_constant(value)}
             # A concentration is kept as such, in case its compartment changes size meanwhile.
             sizes = {target: self.network.variables[target].size for target in noted}
             noted = {target: div(value, sizes[target]) for target, value in noted.items()}
         values = dict(event.values)
         last: list[tuple[str, Expr]] = []
-        if persistent and self._fixed(delay):
+        if persistent and self._is_constant(delay):
             head = Line("when", trigger, "", ZERO, delay)
             if counts is call(">", TIME, self.start):
                 counts = call(">", subtract(TIME, self.start), mul(delay, num(1 + 1e-9)))
@@ -259,19 +281,24 @@ class Events:
         if noted and head.lag and not fires_once:
             kept, last = self._queued(event, trigger, noted, early)
         else:
-            kept = {target: self._kept(event, target) for target in noted}
+            kept = {target: self._held_value(event, target) for target in noted}
             early += [Line("when", trigger, next(iter(kept[name].names)), noted[name]) for name in noted]
         counts = kept.pop("counts#", counts)
         values |= {target: mul(value, sizes[target]) for target, value in kept.items()}
         values = {target: where(counts, value, ref(target)) for target, value in values.items()}
         return [
-            head._replace(target=target, value=value) for target, value in self._in_turn(event, values) + last
+            head._replace(target=target, value=value)
+            for target, value in self._sequential_assignments(event, values) + last
         ]
 
     def _queued(
         self, event: _Event, trigger: Expr, noted: dict[str, Expr], early: list[Line]
     ) -> tuple[dict[str, Expr], list[tuple[str, Expr]]]:
-        """Keeps values in a ring. Gives the oldest of each, which is NaN once the ring has overflowed."""
+        """Queue the values taken at each trigger in a ring buffer, for an event whose firings may overlap.
+
+        Return the oldest value for each target, which is NaN once the ring has overflowed, and the assignment
+        that removes it from the queue.
+        """
         self.queue = self.queue or self.network.names.new("waiting")
         triggered = self._helper(f"{event.name}_triggered", "how often the trigger has turned true")
         applied = self._helper(f"{event.name}_applied", "how often the event has applied")
@@ -289,11 +316,12 @@ class Events:
         early.append(Line("when", trigger, triggered.name, add(triggered, ONE)))
         return oldest, [(applied.name, add(applied, ONE))]
 
-    def _kept(self, event: _Event, target: str) -> Ref:
+    def _held_value(self, event: _Event, target: str) -> Ref:
+        """Return a new param that holds a value until it is assigned to `target`."""
         return self._helper(f"{event.name}_{target.rstrip('#')}", f"the value that {target} is about to take")
 
-    def _in_turn(self, event: _Event, values: dict[str, Expr]) -> list[tuple[str, Expr]]:
-        """Assignments that have, one after another, the effect of all at once."""
+    def _sequential_assignments(self, event: _Event, values: dict[str, Expr]) -> list[tuple[str, Expr]]:
+        """Return assignments that, made one after another, have the effect of making all at once."""
         steps = []
         reads = {target: self.network.reads(value) - {target} for target, value in values.items()}
         while values:
@@ -304,7 +332,7 @@ class Events:
                 reads = {target: reads[target] for target in values}
             else:
                 target = max(values, key=lambda target: len(reads[target] & values.keys()))
-                kept = self._kept(event, target)
+                kept = self._held_value(event, target)
                 steps.append((kept.name, values[target]))
                 values[target] = kept
                 reads[target] = set()

@@ -1,4 +1,4 @@
-"""Reactions as flows."""
+"""Translates SBML reactions to flows."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _Side = dict[str, Expr]  # how many of each species
 
 
 def _row(used: _Side, made: _Side, rate: Expr, description: str = "", name: str = "") -> Row:
-    """A rate that is proportional to a single source is given per person."""
+    """Return the line for one flow. A rate that is proportional to a single source is given per person."""
     left, right = (
         " + ".join(species if count is ONE else f"{text(count)} {species}" for species, count in side.items())
         for side in (used, made)
@@ -25,7 +25,7 @@ def _row(used: _Side, made: _Side, rate: Expr, description: str = "", name: str 
 
 
 def reaction(name: str, rate: Expr, changes: dict[str, Expr], description: str) -> list[Row]:
-    """The reaction's id names its flow, or else a let of its rate."""
+    """Return the lines for a reaction. Its id names the flow, or a let if it needs several flows."""
     used: _Side = {}
     made: _Side = {}
     for species, change in changes.items():

@@ -17,7 +17,7 @@ from . import flows, restoring
 from .delays import Delays
 from .document import Document, notes
 from .events import QUEUE, Events, Line
-from .initial_conditions import settle_starts
+from .initial_conditions import make_starts_constant
 from .network import Network, Variable
 from .source import Row, Splitter, aligned, comment, quoted, text
 from .warnings import warn_of_undefined_conditions
@@ -26,6 +26,8 @@ _RECURSION = 10_000  # a piecewise is a chain as deep as it has pieces
 
 
 class _Import:
+    """Translates one SBML document. `sections` then gives the lines of the .epi file."""
+
     def __init__(self, document: Document) -> None:
         self.document = document
         self.clock = restoring.clock(document)
@@ -35,19 +37,19 @@ class _Import:
         document.stop_if_refused()
         self.blocks = events.blocks()
         self.queue = events.queue
-        self._add_histories()
+        self._translate_delays()
         self._require_values()
-        copies = settle_starts(network, {line.target for line in self._lines()})
+        copies = make_starts_constant(network, {line.target for line in self._lines()})
         self._rewrite(copies)
         self.changed = {line.target for line in self._lines()}
         self.moving = network.moving(self.changed)
         self.used = self._used()
-        self._lets = set(document.ours.get("lets", "").split())
+        self._lets = set(document.annotation.get("lets", "").split())
 
     def _lines(self) -> Iterator[Line]:
         return (line for _, lines in self.blocks for line in lines)
 
-    def _add_histories(self) -> None:
+    def _translate_delays(self) -> None:
         delays = Delays(self.network, {line.target for line in self._lines()})
         for v in list(self.variables.values()):
             element = v.element or self.document.model
@@ -61,12 +63,14 @@ class _Import:
         self.document.stop_if_refused()
 
     def _used(self) -> set[str]:
+        """Return every name that a formula or an event reads."""
         exprs = [x for v in self.variables.values() for x in (v.start, v.rule, v.rate, *v.changes.values())]
         exprs += [x for line in self._lines() for x in (line.trigger, line.value, line.lag)]
         exprs += [variable.size for variable in self.variables.values()]
         return {name for expr in exprs if expr for name in expr.names}
 
     def _require_values(self) -> None:
+        """Refuse each variable that is needed but has no value."""
         needed = self._used() | {line.target for line in self._lines()}
         for name, variable in self.variables.items():
             if not (variable.start or variable.rule) and (name in needed or variable.is_state):
@@ -76,7 +80,7 @@ class _Import:
         self.document.stop_if_refused()
 
     def _rewrite(self, copies: dict[str, str]) -> None:
-        """Formulas read the copies that events change, and are split where they are too large."""
+        """Make formulas read the `copies` that events change, and split those that are too large to parse."""
         split = Splitter(lambda part: self.network.new("part", Variable("part", rule=part)))
         copied = replacing(lambda use: ref(copies.get(use.name, use.name)))
 
@@ -95,6 +99,7 @@ class _Import:
             ]
 
     def _header(self) -> list[str]:
+        """Return the opening comments, and the `model` and `time` lines."""
         model = self.document.model
         network = self.network
         remarks = [f"Imported from {Path(self.document.file).name}.", *notes(model)]
@@ -122,9 +127,10 @@ class _Import:
         if self.clock.unit and not origin:
             end += f" {self.clock.unit}"
         spacing = f" every {every}" * (every != "1")
-        return f"time {start} to {end}{spacing}" + "  # SBML gives no span" * (not self.document.ours)
+        return f"time {start} to {end}{spacing}" + "  # SBML gives no span" * (not self.document.annotation)
 
     def _keyword(self, name: str, variable: Variable) -> str:
+        """Return the kind of statement that declares a variable, or "" if it is left out."""
         if variable.is_state:
             return "compartments"
         if variable.kind == "reaction":
@@ -135,13 +141,14 @@ class _Import:
             )
         if variable.kind == "part":
             return "let" if name in self.used else ""
-        if self.document.ours:
+        if self.document.annotation:
             return "let" if name in self._lets else "output"
         return (
             "output" if variable.kind == "species" or self.moving & self.network.reads(ref(name)) else "let"
         )
 
     def _flows(self, states: dict[str, Variable]) -> list[Row]:
+        """Return a line for each reaction, each rate rule and each species that never changes."""
         rows = []
         touched = set(self.changed)
         for name, variable in self.variables.items():
@@ -155,8 +162,8 @@ class _Import:
                 rows.append(Row(f"-> {name}", ": 0", "stays constant"))
         return rows
 
-    def _reported(self) -> Iterator[Row]:
-        """Outputs for what the results would not show otherwise."""
+    def _extra_outputs(self) -> Iterator[Row]:
+        """Yield outputs for concentrations, and for params that only events touch."""
         new = self.network.names.new
         for name, v in self.variables.items():
             if v.size is not ONE:
@@ -165,6 +172,7 @@ class _Import:
                 yield Row(f"output {new(name + '_value')}", f"= {name}", v.description)
 
     def sections(self) -> Iterator[list[str]]:
+        """Yield the lines of each part of the .epi file, in order."""
         groups: dict[str, dict[str, Variable]] = {}
         for name, variable in self.variables.items():
             groups.setdefault(self._keyword(name, variable), {})[name] = variable
@@ -192,12 +200,13 @@ class _Import:
             yield comment(title) + aligned(line.row() for line in lines)
         starts = {name: state.start for name, state in states.items() if state.start is not ZERO}
         yield aligned(Row(f"init {name}", f"= {text(start or ZERO)}") for name, start in starts.items())
-        yield defined("output") + aligned(self._reported())
+        yield defined("output") + aligned(self._extra_outputs())
         if "unused" in groups:
             yield comment("Parameters that nothing uses") + defined("unused", "let")
 
 
 def translate(path: Path) -> str:
+    """Return an SBML file as the text of a .epi model, or raise ModelError with every obstacle."""
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
     try:
         source = "\n\n".join("\n".join(lines) for lines in _Import(Document(path)).sections() if lines) + "\n"

@@ -1,4 +1,4 @@
-"""Starting values. SBML takes them from anything at time 0; a .epi model takes them from params alone."""
+"""Translates starting values. SBML takes them from anything at time 0, and a .epi model only from params."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ from .network import Network, Variable
 
 
 def _undelayed(expr: Expr) -> Expr:
-    """At the start, a delay gives its history."""
+    """Return the expression with each delay replaced by its history, which is its value at the start."""
     return bottom_up(
         lambda node: node.args[2] if isinstance(node, Call) and node.function == "delay" else node
     )(expr)
 
 
-def settle_starts(network: Network, changed: Collection[str]) -> dict[str, str]:
-    """Makes every start a formula of params. `changed` are the variables that events assign to.
+def make_starts_constant(network: Network, changed: Collection[str]) -> dict[str, str]:
+    """Rewrite every starting value as a formula of params. `changed` are what events assign to.
 
     A param is recomputed when one that it follows changes, and an initial assignment is not. So events must
-    change a copy of a param that others start from; this gives the name of each copy.
+    change a copy of any param that others start from. Return the name of each such copy.
     """
     variables = network.variables
     moving = network.moving(changed)

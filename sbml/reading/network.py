@@ -1,4 +1,4 @@
-"""An SBML model's variables, rules and reactions, as expressions. Every species is held as an amount."""
+"""Reads an SBML model's variables, rules and reactions as expressions. Species are held as amounts."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ...dsl.ir.dependencies import reachable
 from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Num, Ref, ref
 from ...grammar.errors import ModelError, warn
 from ...grammar.tokens import RESERVED
-from ..common.formulas import NAN, Formulas, number
+from ..common.formulas import NAN, MathMLReader, number
 from ..common.names import Names
 from .document import Document, notes
 
@@ -22,6 +22,8 @@ _RATE = "#rate"  # marks rateOf(x) until every reaction is known
 
 @dataclass
 class Variable:
+    """Anything in an SBML model that has a value."""
+
     kind: str  # "species", "parameter", "compartment", "stoichiometry" or "reaction"
     description: str = ""
     start: Expr | None = None
@@ -47,6 +49,8 @@ def _references(reaction: Any) -> list[Any]:
 
 
 class Network:
+    """The variables of an SBML model, by the names that they have in the .epi file."""
+
     def __init__(self, document: Document, start: float) -> None:
         self.document = document
         self.start = start
@@ -55,7 +59,7 @@ class Network:
         self.name: dict[str, str] = {}  # for each id
         self.symbols: dict[str, Expr] = {}  # what each id means in a formula
         self.unit_sized: list[str] = []
-        self.formulas = Formulas(model, self.symbols, start, self._rate_of)
+        self.formulas = MathMLReader(model, self.symbols, start, self._rate_of)
         assignments = [a for event in model.getListOfEvents() for a in event.getListOfEventAssignments()]
         self._assigned = {a.getVariable() for a in [*assignments, *model.getListOfRules()]}
         self._assigned |= {a.getSymbol() for a in model.getListOfInitialAssignments()}
@@ -79,12 +83,13 @@ class Network:
             )
 
     def new(self, wish: str, variable: Variable) -> Ref:
+        """Add a variable under a free name close to `wish`, and return a reference to it."""
         name = self.names.new(wish)
         self.variables[name] = variable
         return ref(name)
 
     def read(self, element: Any, what: str, local: Mapping[str, Expr] | None = None) -> Expr:
-        """The element's math."""
+        """Return an element's formula. If it cannot be read, note an error that begins with `what`."""
         try:
             return self.formulas.read(element.getMath(), local or {})
         except ModelError as error:
@@ -92,10 +97,11 @@ class Network:
             return ONE
 
     def formula(self, element: Any, what: str) -> Expr:
-        """As `read`, once the network is whole."""
+        """Return an element's formula with `rateOf` written out, once every reaction has been read."""
         return self._resolve(self.read(element, what))
 
     def target(self, element: Any, sid: str) -> Variable | None:
+        """Return the variable that an element assigns to, or note an error and return None."""
         variable = self.variables.get(self.name.get(sid, ""))
         if variable is None or variable.kind == "reaction":
             self.document.refuse(element, f"'{sid}' is assigned to, but is not a variable of the model")
@@ -103,11 +109,11 @@ class Network:
         return variable
 
     def moving(self, changed: Iterable[str]) -> set[str]:
-        """What changes during a run of its own accord, given the names that events assign to."""
+        """Return the names that change by themselves in a run: time, the states, and the `changed`."""
         return {"t", *changed, *(name for name, variable in self.variables.items() if variable.is_state)}
 
     def constant(self, expr: Expr, moving: set[str]) -> float | None:
-        """The expression's value, if it is one number throughout."""
+        """Return the expression's value if it is one number throughout a run, and otherwise None."""
 
         def value(use: Ref) -> Expr:
             variable = None if use.name in moving else self.variables.get(use.name)
@@ -119,7 +125,7 @@ class Network:
         return result.value if isinstance(result, Num) else None
 
     def reads(self, *exprs: Expr) -> set[str]:
-        """The names that these depend on, through rules too."""
+        """Return the names that these expressions depend on, directly or through assignment rules."""
 
         def uses(name: str) -> frozenset[str]:
             return ((name in self.variables and self.variables[name].rule) or ZERO).names
@@ -127,6 +133,7 @@ class Network:
         return reachable({name for expr in exprs for name in expr.names}, uses)
 
     def _declare(self, model: Any) -> None:
+        """Give every element a name and a variable. Sizes and stoichiometries of 1 are left out."""
         reactions = list(model.getListOfReactions())
         references = [r for reaction in reactions for r in _references(reaction)]
         elements = [
@@ -150,9 +157,11 @@ class Network:
             elif kind == "parameter":
                 variable.start = number(element.getValue()) if element.isSetValue() else None
             elif kind == "stoichiometry":
-                variable.start = self._given(element, element.getStoichiometry(), "stoichiometry")
+                variable.start = self._value_or_one(element, element.getStoichiometry(), "stoichiometry")
             elif kind == "compartment":
-                variable.start = self._given(element, element.getSize() if element.isSetSize() else math.nan)
+                variable.start = self._value_or_one(
+                    element, element.getSize() if element.isSetSize() else math.nan
+                )
             if sid not in self._assigned:
                 if variable.start is NAN and kind == "parameter":
                     self.symbols[sid] = NAN
@@ -162,11 +171,12 @@ class Network:
                     del self.variables[name]
                 elif isinstance(variable.start, Num) and (kind == "stoichiometry" or sid in factors):
                     self.symbols[sid] = variable.start  # a reaction's counts are plain numbers
-                elif sid == self.document.ours.get("slack"):
+                elif sid == self.document.annotation.get("slack"):
                     self.symbols[sid] = ZERO
                     del self.variables[name]
 
-    def _given(self, element: Any, value: float, what: str = "size") -> Expr:
+    def _value_or_one(self, element: Any, value: float, what: str = "size") -> Expr:
+        """Return a size or a stoichiometry, or with a warning 1 if the file gives none."""
         if not math.isnan(value):
             return number(value)
         sizeless = what == "size" and element.getSpatialDimensionsAsDouble() == 0
@@ -175,6 +185,7 @@ class Network:
         return ONE
 
     def _species(self, variable: Variable, species: Any) -> None:
+        """Set a species' starting amount, and what its id means in a formula."""
         compartment = self.document.model.getCompartment(species.getCompartment())
         if compartment is None:
             self.document.refuse(species, f"species '{species.getId()}' is in no declared compartment")
@@ -190,6 +201,7 @@ class Network:
             variable.start = mul(number(species.getInitialConcentration()), size)
 
     def _rules(self, model: Any) -> None:
+        """Read the initial assignments, the assignment rules and the rate rules."""
         for assignment in model.getListOfInitialAssignments():
             sid = assignment.getSymbol()
             variable = self.target(assignment, sid)
@@ -212,6 +224,7 @@ class Network:
                     variable.rate = add(value, mul(self.symbols[sid], self._rate_of(variable.size)))
 
     def _reaction(self, reaction: Any) -> None:
+        """Read a reaction's rate, and the net change that it makes to each species."""
         model = self.document.model
         sid = reaction.getId()
         law = reaction.getKineticLaw()
@@ -246,6 +259,7 @@ class Network:
                 self.document.refuse(species, f"the conversion factor '{factor}' is not declared")
 
     def _local(self, reaction: str, parameter: Any) -> Expr:
+        """Make a reaction's local parameter a variable of the model, and return it."""
         sid = parameter.getId()
         wish = sid if self._locals[sid] == 1 and sid not in self.names.taken else f"{reaction}_{sid}"
         value = number(parameter.getValue()) if parameter.isSetValue() else None
@@ -257,9 +271,10 @@ class Network:
         if reference.isSetId() and reference.getLevel() > 2:
             return self.symbols[reference.getId()]
         count = reference.getStoichiometry() / reference.getDenominator()
-        return self._given(reference, count, "stoichiometry")
+        return self._value_or_one(reference, count, "stoichiometry")
 
     def _rate_of(self, symbol: Expr) -> Expr:
+        """Return `rateOf(symbol)`, in terms of placeholders that `_derivative` writes out later."""
         if isinstance(symbol, Ref) and symbol.name in self.variables:
             return ref(symbol.name + _RATE)
         for name in symbol.names & self.variables.keys():
@@ -271,6 +286,7 @@ class Network:
         return ZERO
 
     def _derivative(self, use: Ref) -> Expr:
+        """Return the rate of change that a placeholder stands for. Any other name stays as it is."""
         if not use.name.endswith(_RATE):
             return use
         name = use.name.removesuffix(_RATE)

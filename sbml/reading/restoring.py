@@ -1,4 +1,4 @@
-"""Reads the annotation that `export` leaves, for what SBML itself has no word for."""
+"""Reads the annotation that an export leaves, which holds what SBML cannot say, such as the time span."""
 
 from __future__ import annotations
 
@@ -15,31 +15,36 @@ from .network import Network, Variable
 
 
 def clock(document: Document) -> Clock:
-    ours = document.ours
+    """Return the time span in the annotation, or the default one."""
+    annotation = document.annotation
     try:
         start, end, every = (
-            float(ours[key] if key in ours else getattr(Clock(), key)) for key in Clock._fields[:3]
+            float(annotation[key] if key in annotation else getattr(Clock(), key))
+            for key in Clock._fields[:3]
         )
-        origin = datetime.date.fromisoformat(ours["origin"]) if "origin" in ours else None
+        origin = datetime.date.fromisoformat(annotation["origin"]) if "origin" in annotation else None
     except ValueError:
         start = end = every = math.nan
     if not math.isfinite(start + end + every):
         raise ModelError(
             f"the time span in the annotation of {document.file} cannot be read", hint="remove it"
         )
-    unit = ours["unit"] if ours.get("unit") in DAYS_IN else ""
+    unit = annotation["unit"] if annotation.get("unit") in DAYS_IN else ""
     return Clock(start, end, every, origin=origin, unit=unit)
 
 
 def restore_integrals(network: Network) -> list[Any]:
-    """Brings back `cumulative` and `incidence` where they are still as exported. Gives the other events."""
+    """Turn exported tallies back into `cumulative` and `incidence`, unless they have been edited.
+
+    Return the model's events, without the one that the export added for `incidence`.
+    """
     variables = network.variables
-    ours = network.document.ours
+    annotation = network.document.annotation
     events = list(network.document.model.getListOfEvents())
     assigned = [a.getVariable() for event in events for a in event.getListOfEventAssignments()]
     rates = {
         name: variable.rate
-        for name in ours.get("tallies", "").split()
+        for name in annotation.get("tallies", "").split()
         if (variable := variables.get(name)) and variable.rate and variable.start is ZERO
         if name not in assigned
     }
@@ -53,7 +58,7 @@ def restore_integrals(network: Network) -> list[Any]:
             summands[summands.index(last)] = Call("incidence", (rates[tally.name],))
         return add(*summands)
 
-    for event in [event for event in events if event.getId() == ours.get("sampling")]:
+    for event in [event for event in events if event.getId() == annotation.get("sampling")]:
         copies = {a.getVariable(): network.formula(a, "sampling") for a in event.getListOfEventAssignments()}
         for name, tally in copies.items():
             if isinstance(tally, Ref) and tally.name in rates:

@@ -1,4 +1,4 @@
-"""Expressions and statements as .epi text."""
+"""Writes expressions and statements as .epi text."""
 
 from __future__ import annotations
 
@@ -21,12 +21,13 @@ _BREAK = re.compile(r"(?<=[-+*/,]) |(?<= and) |(?<= or) |(?<= else) |(?<= then) 
 
 
 def text(expr: Expr, least: int = _IF) -> str:
-    """In brackets if it binds less tightly than `least`."""
+    """Return an expression as text, in brackets if its operator binds less tightly than `least`."""
     written, binding = _written(expr)
     return written if binding >= least else f"({written})"
 
 
 def _written(expr: Expr) -> tuple[str, int]:
+    """Return an expression's text, and how tightly its outermost operator binds."""
     negative, size = unsigned(expr)
     if negative:
         return f"-{text(size, _PRODUCT)}", _SUM
@@ -65,7 +66,7 @@ class _Part(NamedTuple):
 
 
 class Splitter:
-    """Names the parts of an expression that would be too deep to parse, or repeat a large part."""
+    """Gives a name to each part of an expression that is too deep or too large to parse."""
 
     def __init__(self, name: Callable[[Expr], Ref]) -> None:
         self._name = name
@@ -87,16 +88,18 @@ class Splitter:
 
 
 def quoted(description: str) -> str:
+    """Return a description in double quotes, or "" if it is empty."""
     escaped = re.sub(r'(["\\])', r"\\\1", one_line(description))
     return f'"{escaped}"' if escaped else ""
 
 
 def comment(paragraph: str) -> list[str]:
+    """Return a paragraph as lines of comment."""
     return ["# " + line for line in textwrap.wrap(one_line(paragraph), WIDTH - 2, break_long_words=False)]
 
 
 def _wrapped(code: str) -> list[str]:
-    """A statement goes on after a trailing operator."""
+    """Break a long statement into lines, each ending in an operator so that the statement goes on."""
     first, *rest = _BREAK.split(code)
     lines = [first]
     for piece in rest:
@@ -117,6 +120,7 @@ class Row(NamedTuple):
 
 
 def aligned(rows: Iterable[Row]) -> list[str]:
+    """Return the lines of several statements, with their parts lined up in columns."""
     rows = list(rows)
     heads = max((len(row.head) for row in rows if len(row.head) <= 44), default=0)
     codes = [_wrapped(f"{row.head.ljust(heads)} {row.rest}".rstrip()) for row in rows]

@@ -1,4 +1,4 @@
-"""Conditions of an imported model that are undefined at the start, where the two languages part ways."""
+"""Warns of conditions that are undefined at the start, which SBML and a .epi model treat differently."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ...grammar.errors import warn
 
 @np.errstate(all="ignore")
 def warn_of_undefined_conditions(checked: Model) -> None:
+    """Warn of each trigger that is NaN at the start, and each condition that reads 0/0 there."""
     model = Setting.of(checked).lowered()
     starts = {"t": np.array([model.clock.start])}
     starts |= {name: np.zeros((*model.shape(name), 1)) for name in model.inputs}

@@ -15,8 +15,8 @@ from ...dsl.setting import Setting
 from ...grammar.errors import listing, warn
 from ..common.names import NAMESPACE, identifier, one_line
 from .exact_numbers import ExactNumbers, is_subnormal
-from .expressible import expressible
-from .jumps import Firing, Schedule
+from .expressible import exportable_model
+from .jumps import EventSchedule, Firing
 from .mathml import MathML
 from .signs import Signs
 from .unrolling import Stratum, Unroller
@@ -25,6 +25,7 @@ _MOMENT = 1e-10  # of the span: so long after each output, `incidence` starts to
 
 
 def _describe(element: Any, name: str, *paragraphs: str) -> None:
+    """Set an element's name and notes."""
     element.setName(one_line(name).replace("&", "&amp;"))  # libsbml leaves alone what looks like an entity
     body = "".join(f"<p>{escape(escape(line))}</p>" for line in map(one_line, paragraphs) if line)
     if body:
@@ -32,7 +33,7 @@ def _describe(element: Any, name: str, *paragraphs: str) -> None:
 
 
 def _reactions(flows: Sequence[Flow]) -> Iterator[list[Flow]]:
-    """The flows that are one event. Where an Erlang stay gives a part more indices, each goes alone."""
+    """Yield the flows of each reaction together. Those whose indices differ, by an Erlang stay, go alone."""
     groups: dict[object, list[Flow]] = {}
     for number, flow in enumerate(flows):
         groups.setdefault(flow.reaction or number, []).append(flow)
@@ -46,8 +47,10 @@ def _reactions(flows: Sequence[Flow]) -> Iterator[list[Flow]]:
 
 
 class _Export:
+    """Builds the SBML document for one model."""
+
     def __init__(self, setting: Setting) -> None:
-        self.model = model = expressible(setting)
+        self.model = model = exportable_model(setting)
         self.unroller = unroller = Unroller(model, setting.overrides)
         self.document = libsbml.SBMLDocument(3, 2)
         self.sbml = self.document.createModel()
@@ -66,14 +69,14 @@ class _Export:
             for stratum in unroller.strata(flows[0].indices)
             if (written := self._reaction(flows, stratum))
         ]
-        self.schedule = Schedule(unroller, setting.model.events)
+        self.schedule = EventSchedule(unroller, setting.model.events)
         assigned: dict[str, list[Expr]] = {}
         for firing in self.schedule.firings:
             self._event(firing)
             for sid, value in firing.values.items():
                 assigned.setdefault(sid, []).append(value)
         self._parameters()
-        self._sample()
+        self._sampling_event()
         signs = Signs(unroller, assigned)
         for reaction, rate in reactions:
             reaction.setReversible(signs.can_be_negative(rate))
@@ -81,13 +84,15 @@ class _Export:
         self._header(setting)
 
     def _never_zero(self, expr: Expr) -> bool:
+        """Return whether an expression is a constant other than 0, so that dividing by it needs no guard."""
         unroller = self.unroller
         if isinstance(expr, Ref) and expr.name in unroller.elements:
             name, stratum = unroller.elements[expr.name]
             return name not in unroller.changing and unroller.value(name, stratum) != 0
         return isinstance(expr, Num) and expr is not ZERO
 
-    def _named(self, element: Any, sid: str) -> None:
+    def _set_identity(self, element: Any, sid: str) -> None:
+        """Give an element its id, its name and its description, and note that it is written."""
         name, stratum = self.unroller.elements[sid]
         quantity = self.model.quantities.get(name)
         element.setId(sid)
@@ -95,7 +100,7 @@ class _Export:
         self.written.add(sid)
 
     def _start(self, element: Any, name: str, stratum: Stratum) -> float:
-        """The value to give the element. It also gets an initial assignment if it has a formula."""
+        """Return an element's starting value, and add an initial assignment if that value has a formula."""
         formula = self.unroller.definition(name, stratum)
         if not isinstance(formula, Num) or is_subnormal(formula.value):
             assignment = self.sbml.createInitialAssignment()
@@ -104,6 +109,7 @@ class _Export:
         return self.numbers.attribute(element, self.unroller.value(name, stratum))
 
     def _species(self) -> None:
+        """Write a species for each stratum of each compartment."""
         unroller = self.unroller
         place = self.sbml.createCompartment()
         place.setId(unroller.names.new("population"))
@@ -116,7 +122,7 @@ class _Export:
                     self.tallies[sid] = ZERO
                     continue
                 species = self.sbml.createSpecies()
-                self._named(species, sid)
+                self._set_identity(species, sid)
                 species.setCompartment(place.getId())
                 species.setInitialAmount(self._start(species, state.name, stratum))
                 species.setHasOnlySubstanceUnits(True)
@@ -125,7 +131,7 @@ class _Export:
         self.species = set(self.written)
 
     def _reaction(self, flows: list[Flow], stratum: Stratum) -> tuple[Any, Expr] | None:
-        """The element and its rate, unless nobody moves."""
+        """Write one stratum of a reaction, and return its element and rate, or None if nobody moves."""
         unroller = self.unroller
         first = flows[0]
         at = dict(zip(first.indices, stratum, strict=True))
@@ -150,7 +156,7 @@ class _Export:
 
         reaction = self.sbml.createReaction()
         if named:
-            self._named(reaction, unroller.id(first.name, stratum))
+            self._set_identity(reaction, unroller.id(first.name, stratum))
         else:
             origin = "_".join(reactants)
             goal = "_".join(products)
@@ -169,7 +175,7 @@ class _Export:
         return reaction, rate
 
     def _parameters(self) -> None:
-        """Writes the outputs, the single values, and all that any formula has asked for."""
+        """Write the outputs, the values without strata, and every other value that a formula uses."""
         unroller = self.unroller
         for quantity in self.model.of_kind("param", "let", "flow", "output"):
             if not hidden(quantity.name) and (quantity.kind == "output" or not quantity.indices):
@@ -188,9 +194,10 @@ class _Export:
             self._helper(helper.id, helper.value, helper.constant, helper.description)
 
     def _parameter(self, sid: str, name: str, stratum: Stratum) -> None:
+        """Write one parameter, with its rule if it has one."""
         quantity = self.model.quantities.get(name)
         parameter = self.sbml.createParameter()
-        self._named(parameter, sid)
+        self._set_identity(parameter, sid)
         parameter.setConstant(False)
         if quantity is None:
             parameter.setValue(0)
@@ -206,6 +213,7 @@ class _Export:
                 self.lets.append(sid)
 
     def _helper(self, sid: str, value: float, constant: bool, description: str) -> None:
+        """Write a parameter that the model itself does not have."""
         parameter = self.sbml.createParameter()
         parameter.setId(sid)
         parameter.setValue(value)
@@ -231,8 +239,8 @@ class _Export:
         for sid, value in firing.values.items():
             self._rule(event.createEventAssignment(), sid, value)
 
-    def _sample(self) -> None:
-        """`incidence` is a tally less its value at the last output, which an event notes."""
+    def _sampling_event(self) -> None:
+        """Write the event that notes each tally after each output, from which `incidence` counts."""
         unroller = self.unroller
         clock = self.model.clock
         values: dict[str, Expr] = {
@@ -251,6 +259,7 @@ class _Export:
         self._event(Firing(self.sampling, "just after each output time", call(">", TIME, due), values, 0))
 
     def _ratio_function(self) -> None:
+        """Write the function that makes 0/0 be 0, if any formula calls it."""
         if self.math.divides:
             function = self.sbml.createFunctionDefinition()
             function.setId(self.math.ratio)
@@ -258,6 +267,7 @@ class _Export:
             _describe(function, "top / bottom, where 0 / 0 is 0")
 
     def _header(self, setting: Setting) -> None:
+        """Write the model's id, its notes, and the annotation that lets it be imported again."""
         model = self.model
         clock = model.clock
         unroller = self.unroller
@@ -276,18 +286,19 @@ class _Export:
         sid = identifier(model.name)
         self.sbml.setId(unroller.names.new(sid + "_model" if sid in unroller.names.taken else sid))
         _describe(self.sbml, model.title, *remarks)
-        ours = {key: repr(getattr(clock, key)) for key in ("start", "end", "every")}
-        ours |= {
+        annotation = {key: repr(getattr(clock, key)) for key in ("start", "end", "every")}
+        annotation |= {
             "origin": str(clock.origin or ""),
             "unit": clock.unit,
             "tallies": " ".join(self.tallies),
             "sampling": self.sampling,
             "slack": self.schedule.slack,
         }
-        listed = " ".join(f"{key}={quoteattr(value)}" for key, value in ours.items() if value)
+        listed = " ".join(f"{key}={quoteattr(value)}" for key, value in annotation.items() if value)
         self.sbml.setAnnotation(f'<model xmlns="{NAMESPACE}" {listed} lets="{" ".join(self.lets)}"/>')
 
 
 def export(setting: Setting) -> str:
+    """Return the model as the text of an SBML Level 3 file."""
     written = _Export(setting)
     return written.numbers.restore(libsbml.writeSBMLToString(written.document))

@@ -1,4 +1,4 @@
-"""The lowered model that an export starts from, or an error that says what SBML cannot express."""
+"""Lowers a model for export, or refuses it and says what SBML cannot express."""
 
 from __future__ import annotations
 
@@ -17,8 +17,11 @@ def _refuse(message: str, span: Span | None, hint: str) -> None:
     raise ModelError(message, span, hint, code="sbml")
 
 
-def expressible(setting: Setting) -> Model:
-    """Its jumps are those of the model's events, as if none repeated or came late: SBML has its own ways."""
+def exportable_model(setting: Setting) -> Model:
+    """Return the lowered model to export, or raise ModelError for a construct that SBML lacks.
+
+    Events are lowered as if none repeated or came late, because SBML has its own means for both.
+    """
     checked = setting.model
     if checked.clock.discrete:
         _refuse("SBML has no discrete time", None, "remove 'discrete' to export differential equations")
@@ -48,7 +51,7 @@ def _has_exp(*exprs: Expr) -> bool:
 
 
 def _overflows(model: Model) -> bool:
-    """Whether exponentials stand on both sides of a fraction, which could make it infinity over infinity."""
+    """Return whether a fraction has exponentials above and below, which could give infinity over infinity."""
     growing = followers(model, [name for name, q in model.quantities.items() if _has_exp(q.expr)])
     growing &= followers(model, ["t", *model.offsets])
     return any(

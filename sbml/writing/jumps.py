@@ -1,4 +1,4 @@
-"""A model's events as SBML has them: one for each stratum of a trigger, ordered by priority."""
+"""Translates a model's events to SBML's: one for each stratum of a trigger, ordered by priority."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ...dsl.ir.dependencies import reachable
 from ...dsl.ir.expr import ONE, TIME, ZERO, Expr, ref
 from ...dsl.ir.model import Event, Jump
 from ...grammar.errors import ModelError, warn
-from ..common.cascades import Footprint, check_cascades
+from ..common.cascades import EventAccess, check_simultaneous_events
 from .unrolling import At, Stratum, Unroller
 
 _LATE = 1e-7  # of an output step: a solver finds a set time at least this closely
@@ -19,6 +19,8 @@ _SLACK = 1e-12  # of the span: more than the rounding of another tool's output t
 
 
 class Firing(NamedTuple):
+    """One SBML event."""
+
     id: str
     title: str
     trigger: Expr
@@ -37,7 +39,9 @@ class Helper(NamedTuple):
     description: str
 
 
-class Schedule:
+class EventSchedule:
+    """The SBML events of a model, in `firings`, and the parameters that they need, in `helpers`."""
+
     def __init__(self, unroller: Unroller, events: Sequence[Event]) -> None:
         """`events` are as the modeler wrote them, one for each jump of the unroller's model."""
         self._unroller = unroller
@@ -48,7 +52,7 @@ class Schedule:
         fired = [(item[1], self._firing(*item, priority=len(each) - rank)) for rank, item in enumerate(each)]
         fired = [(jump, firing) for jump, firing in fired if firing.values]
         self.firings = [firing for _, firing in fired]
-        self._check_order([(jump, self._footprint(jump, firing)) for jump, firing in fired])
+        self._check_order([(jump, self._access(jump, firing)) for jump, firing in fired])
 
     def _helper(self, wish: str, value: float, constant: bool, description: str) -> str:
         sid = self._unroller.names.new(wish)
@@ -56,7 +60,7 @@ class Schedule:
         return sid
 
     def _early(self, time: Expr) -> Expr:
-        """An event must come before an output at its own time, however that time has been rounded."""
+        """Return a slightly earlier time, so that rounding cannot put an event after its output."""
         if not self.slack:
             clock = self._unroller.model.clock
             slack = float(f"{_SLACK * max(abs(clock.start), abs(clock.end)):.0e}")
@@ -66,6 +70,7 @@ class Schedule:
         return subtract(time, ref(self.slack))
 
     def _values(self, jump: Jump) -> Iterator[tuple[str, Expr]]:
+        """Yield the id and the new value of each element that a jump changes."""
         unroller = self._unroller
         for name, update in jump.updates.items():
             indices = unroller.model.indices_of(name)
@@ -76,6 +81,7 @@ class Schedule:
                     yield sid, value
 
     def _firing(self, event: Event, jump: Jump, stratum: Stratum, priority: int) -> Firing:
+        """Return the SBML event for one stratum of an event."""
         unroller = self._unroller
         at = dict(zip(jump.indices, stratum, strict=True))
         unroller.fire((jump.fires, stratum))
@@ -101,7 +107,7 @@ class Schedule:
         return firing._replace(trigger=call(">=", TIME, self._early(time)), values=values, time=time)
 
     def _repeating(self, firing: Firing, event: Event, interval: Expr, at: At) -> Firing:
-        """The event counts its own firings, which moves its time on."""
+        """Return the event made to repeat. It counts its own firings, and the count moves its time on."""
         unroller = self._unroller
         timing = [event.trigger, interval, event.until or ZERO]
         if any(unroller.changing & expr.names for expr in timing):
@@ -118,7 +124,7 @@ class Schedule:
         values = {**firing.values, done: add(ref(done), ONE)}
         return firing._replace(trigger=every(call(">=", TIME, due), in_time), values=values)
 
-    def _footprint(self, jump: Jump, firing: Firing) -> Footprint:
+    def _access(self, jump: Jump, firing: Firing) -> EventAccess:
         unroller = self._unroller
 
         def uses(sid: str) -> frozenset[str]:
@@ -127,7 +133,7 @@ class Schedule:
                 return unroller.definition(*element).names
             return frozenset()
 
-        return Footprint(
+        return EventAccess(
             span=jump.span,
             trigger=firing.trigger,
             time=firing.time,
@@ -137,9 +143,10 @@ class Schedule:
             priority=firing.priority,
         )
 
-    def _check_order(self, footprints: list[tuple[Jump, Footprint]]) -> None:
-        check_cascades([footprint for _, footprint in footprints])
-        tangled = (a.span for (a, x), (b, y) in combinations(footprints, 2) if a is b and x.conflicts(y))
+    def _check_order(self, accesses: list[tuple[Jump, EventAccess]]) -> None:
+        """Refuse, or warn of, simultaneous events that SBML would apply differently."""
+        check_simultaneous_events([access for _, access in accesses])
+        tangled = (a.span for (a, x), (b, y) in combinations(accesses, 2) if a is b and x.conflicts(y))
         for span in dict.fromkeys(tangled):
             hint = "if several fire at one instant, SBML applies them in turn and not at once"
             warn("the strata of this event depend on each other", span, hint, code="sbml")

@@ -1,4 +1,4 @@
-"""Expressions over plain ids as MathML."""
+"""Writes unrolled expressions as MathML."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ import libsbml
 
 from ...dsl.ir.algebra import div, is_condition, mul, subtract, unsigned
 from ...dsl.ir.expr import TIME, Add, Call, Expr, Mul, Num, Ref
-from ..common.formulas import COMPARISONS, INFINITY, NAN, SAME, TINY, number
+from ..common.formulas import COMPARISONS, INFINITY, NAN, PLAIN_FUNCTIONS, TINY, number
 from .exact_numbers import ExactNumbers
 
 _CLOCK = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
-_OPERATORS = {ours: theirs for theirs, ours in (COMPARISONS | SAME).items()}
+_OPERATORS = {ours: theirs for theirs, ours in (COMPARISONS | PLAIN_FUNCTIONS).items()}
 _OPERATORS |= {"neg": "minus", "pow": "power", "sqrt": "root", "log10": "log", "peak": "max"}
 
 
@@ -30,6 +30,8 @@ def _piecewise(test: str, yes: str, no: str) -> str:
 
 
 class MathML:
+    """Converts expressions to libsbml's formulas, as numbers or as conditions."""
+
     def __init__(
         self,
         document: Any,
@@ -58,11 +60,13 @@ class MathML:
         return self._node(self._truth(expr))
 
     def ratio_function(self) -> Any:
+        """Return the definition of the function that divides with 0/0 being 0."""
         top, bottom = "<ci>top</ci>", "<ci>bottom</ci>"
         body = _apply("divide", top, _apply("plus", bottom, self._cn(TINY.value)))
         return self._node(f"<lambda><bvar>{top}</bvar><bvar>{bottom}</bvar>{body}</lambda>")
 
     def _truth(self, expr: Expr) -> str:
+        """Return the MathML of an expression that is used as a condition."""
         if not (isinstance(expr, Call) and is_condition(expr)):
             return _apply("neq", self._number(expr), self._cn(0))
         if expr.function in _OPERATORS:
@@ -70,6 +74,7 @@ class MathML:
         return _apply(expr.function, *map(self._truth, expr.args))
 
     def _as_number(self, expr: Expr) -> str:
+        """Return the MathML of an expression that is used as a number."""
         if is_condition(expr):
             return _piecewise(self._truth(expr), self._cn(1), self._cn(0))
         match expr:

@@ -1,4 +1,4 @@
-"""Whether a rate can be negative, by interval arithmetic. SBML calls such a reaction reversible."""
+"""Finds by interval arithmetic whether a rate can be negative. SBML calls such a reaction reversible."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ _BOUNDED |= dict.fromkeys(("abs", "sqrt"), _NONNEGATIVE)
 
 
 def _hull(values: Iterable[float]) -> Interval:
+    """Return the smallest interval that holds the values."""
     values = list(values)
     return _ANY if any(map(math.isnan, values)) else Interval(min(values), max(values))
 
@@ -39,58 +40,59 @@ def _reciprocal(interval: Interval) -> Interval:
 
 
 class Signs:
-    """Compartments that start at 0 or more are taken to stay so."""
+    """Bounds the values of expressions. Compartments that start at 0 or more are taken to stay so."""
 
     def __init__(self, unroller: Unroller, assigned: dict[str, list[Expr]]) -> None:
         """`assigned` has the values that events give to each id."""
         self._unroller = unroller
         self._assigned = assigned
         self._visiting: set[str] = set()
-        self._interval = functools.cache(self._of)
+        self._interval = functools.cache(self._bounds)
 
     def can_be_negative(self, rate: Expr) -> bool:
         return not self._interval(rate).low >= 0
 
-    def _of(self, expr: Expr) -> Interval:
-        of = self._interval
+    def _bounds(self, expr: Expr) -> Interval:
+        """Return an interval that holds the expression throughout a run."""
+        bounds = self._interval
         match expr:
             case _ if is_condition(expr):
                 return Interval(0.0, 1.0)
             case Num(value):
                 return Interval(value, value)
             case Ref():
-                return self._of_name(expr)
+                return self._bounds_of_name(expr)
             case Add(terms):
-                lows, highs = zip(*map(of, terms), strict=True)
+                lows, highs = zip(*map(bounds, terms), strict=True)
                 return _hull([sum(lows), sum(highs)])
             case Mul(factors, divisors):
-                parts = [*map(of, factors), *(_reciprocal(of(divisor)) for divisor in divisors)]
+                parts = [*map(bounds, factors), *(_reciprocal(bounds(divisor)) for divisor in divisors)]
                 return functools.reduce(_times, parts)
             case Call("neg", (inner,)):
-                return _hull(-end for end in of(inner))
+                return _hull(-end for end in bounds(inner))
             case Call("if", (Call(">" | ">=", (a, b)) | Call("<" | "<=", (b, a)), yes, no)) if (
                 yes is subtract(a, b)
             ):
-                return _hull([*_NONNEGATIVE, *of(no)])
+                return _hull([*_NONNEGATIVE, *bounds(no)])
             case Call("if", (_, yes, no)):
-                return _hull([*of(yes), *of(no)])
+                return _hull([*bounds(yes), *bounds(no)])
             case Call("min" | "max" | "peak" as function, args):
                 choose = min if function == "min" else max
-                return Interval(*map(choose, zip(*map(of, args), strict=True)))
+                return Interval(*map(choose, zip(*map(bounds, args), strict=True)))
             case Call("exp", (inner,)):
-                return _hull(math.exp(end) if end < 700 else math.inf for end in of(inner))
+                return _hull(math.exp(end) if end < 700 else math.inf for end in bounds(inner))
             case Call("pow", (base, power)):
                 even = isinstance(power, Num) and power.value % 2 == 0
-                return _NONNEGATIVE if even or of(base).low >= 0 else _ANY
+                return _NONNEGATIVE if even or bounds(base).low >= 0 else _ANY
             case Call("floor" | "ceil", (inner,)) | Call("mod", (_, inner)):
-                return _NONNEGATIVE if of(inner).low >= 0 else _ANY
+                return _NONNEGATIVE if bounds(inner).low >= 0 else _ANY
             case Call("log" | "log10", (inner,)):
-                return _NONNEGATIVE if of(inner).low >= 1 else _ANY
+                return _NONNEGATIVE if bounds(inner).low >= 1 else _ANY
             case Call(function):
                 return _BOUNDED.get(function, _ANY)
         return _ANY
 
-    def _of_name(self, use: Ref) -> Interval:
+    def _bounds_of_name(self, use: Ref) -> Interval:
         unroller = self._unroller
         if use is TIME:
             return Interval(unroller.model.clock.start, math.inf)
@@ -108,7 +110,7 @@ class Signs:
         if use.name in self._visiting:  # by induction: it is not negative if no event makes it so
             return _NONNEGATIVE if start >= 0 else _ANY
         self._visiting.add(use.name)
-        later = [end for value in self._assigned.get(use.name, ()) for end in self._of(value)]
+        later = [end for value in self._assigned.get(use.name, ()) for end in self._bounds(value)]
         self._visiting.remove(use.name)
         if min([start, *later]) < 0:
             self._interval.cache_clear()  # which may rest on the failed induction

@@ -1,4 +1,4 @@
-"""A lowered model's expressions for one stratum at a time, over plain ids."""
+"""Unrolls a lowered model's expressions: each stratum of each quantity gets an SBML id of its own."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ _MOST_STEPS = 20_000_000
 
 
 class Unroller:
+    """Hands out the ids, and rewrites indexed expressions in terms of them."""
+
     def __init__(self, model: Model, overrides: Sequence[Override]) -> None:
         self.model = model
         self.constants = Constants(model)
@@ -58,11 +60,12 @@ class Unroller:
         return [self.model.dims[index.dim][at] for index, at in zip(indices, stratum, strict=True)]
 
     def title(self, name: str, stratum: Stratum) -> str:
-        """As results name it: `I[0-19]`."""
+        """Return an element's name as results give it, such as `I[0-19]`."""
         labels = self.labels(self.model.indices_of(name), stratum)
         return name.replace("#stages", "").replace("#", "_") + f"[{','.join(labels)}]" * bool(labels)
 
     def id(self, name: str, stratum: Stratum) -> str:
+        """Return the SBML id of an element, and note that the element must be written."""
         if (name, stratum) not in self.ids:
             sid = name if name in self._kept else self.names.new(identifier(self.title(name, stratum)))
             self.ids[name, stratum] = sid
@@ -70,7 +73,7 @@ class Unroller:
         return self.ids[name, stratum]
 
     def value(self, name: str, stratum: Stratum) -> float:
-        """At the start."""
+        """Return an element's value at the start."""
         held = self.evaluator.values[name]
         by_run = held.at(*map(np.asarray, stratum)) if isinstance(held, Sparse) else held[stratum]
         return float(by_run[0])
@@ -80,7 +83,7 @@ class Unroller:
         return self.evaluator.over(expr)
 
     def constant(self, expr: Expr, at: At) -> float:
-        """At the start, for an expression of params."""
+        """Return the value at the start of an expression of params."""
         return float(self._over(expr)[tuple(at[index] for index in self._free(expr))][0])
 
     def _has_many_terms(self, name: str) -> bool:
@@ -88,7 +91,7 @@ class Unroller:
         return sum(math.prod(self.model.extent({*node.free, *node.bound})) for node in sums) > _MOST_TERMS
 
     def definition(self, name: str, stratum: Stratum) -> Expr:
-        """The formula of an element, or of a state's start. It is a number if one was set for it."""
+        """Return the formula of an element, or of a state's start. It is a number if one was set for it."""
         quantity = self.model.quantities[name]
         at = dict(zip(quantity.indices, stratum, strict=True))
         if quantity.is_state or name not in self.constants.varying:
@@ -101,7 +104,7 @@ class Unroller:
         return self.scalar(quantity.expr, at)
 
     def place(self, use: Ref, at: At) -> Element:
-        """A subscript off the end is clipped: such elements are always behind a condition."""
+        """Return the element that a use refers to. A subscript off the end is guarded, so it is clipped."""
         positions = (sub.offset + (at[sub.base] if sub.base else 0) for sub in use.subs)
         return use.name, tuple(
             min(max(position, 0), size - 1)
@@ -109,11 +112,12 @@ class Unroller:
         )
 
     def fire(self, element: Element) -> None:
-        """From now on, only this stratum of this event fires."""
+        """Make later expressions read as they do when only this stratum of this event fires."""
         self.firing = {element: num(1)}
         self._seen = {}
 
     def scalar(self, expr: Expr, at: At) -> Expr:
+        """Return an expression at one position of each index, in terms of ids."""
         key = expr, tuple(at[index] for index in self._free(expr))
         if key not in self._seen:
             self._steps += 1
@@ -141,6 +145,7 @@ class Unroller:
         return rebuild(expr, lambda child: self.scalar(child, at))
 
     def _use(self, name: str, stratum: Stratum) -> Expr:
+        """Return what stands for an element in a formula: its id, its number or its definition."""
         model = self.model
         if name in model.tables:
             return number(self.value(name, stratum))
@@ -156,7 +161,7 @@ class Unroller:
         return ref(self.id(name, stratum))
 
     def _may_be_infinite(self, name: str, stratum: Stratum) -> bool:
-        """Such as `1 / N`, which must join the product that uses it for 0/0 to be seen there."""
+        """Return whether a let is like `1 / N`, which is written out so that 0/0 shows in its uses."""
         if name not in self.changing:
             return math.isinf(self.value(name, stratum))
         factors, divisors = parts(self.model.quantities[name].expr)
@@ -164,6 +169,7 @@ class Unroller:
         return bool(plain) and all(self.changing.isdisjoint(factor.names) for factor in factors)
 
     def _reduce(self, expr: Reduce, at: At) -> Expr:
+        """Return a sum, a product or a pick with all its terms written out."""
         if expr.op == "radius":
             if not self.changing.isdisjoint(expr.names):
                 raise ModelError("SBML has no 'radius', and an event changes the matrix of one")
@@ -177,7 +183,7 @@ class Unroller:
 
 
 def _pick(keys: list[Expr], values: list[Expr]) -> Expr:
-    """By halves, which keeps a long series shallow."""
+    """Return the last value whose key holds, as a binary search, which keeps a long series shallow."""
     if all(value is values[0] for value in values):
         return values[0]
     half = len(values) // 2
