@@ -18,7 +18,7 @@ def lsp(_: Annotated[bool, typer.Option("--stdio", hidden=True)] = False) -> Non
     require("pygls", "lsp", "the language server")
     from ..lsp.server import serve
 
-    serve()
+    raise typer.Exit(serve())
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"lsp": lsp}

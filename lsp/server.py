@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import os
+import sys
 import threading
 from collections.abc import Iterable
 from pathlib import Path
@@ -28,6 +30,7 @@ _SYMBOL_KINDS = {
     "flow": types.SymbolKind.Event,
     "scenario": types.SymbolKind.Namespace,
 }
+_WATCHED = "**/*.{epi,csv,tsv,txt,dat,gz,zip,xlsx,xls,ods,parquet}"  # models, and the tables that they read
 _STACK_BYTES = 64 << 20  # the checker recurses, and a thread's usual stack is small on some systems
 
 
@@ -37,6 +40,7 @@ class Server(LanguageServer):
         self.documents = Documents(self)
         self.r0 = R0Worker()
         self.headlines: dict[str, str] = {}  # the last R0 of each document
+        self.was_shut_down = False
 
     async def at(self, uri: str, position: types.Position) -> tuple[View, Span] | None:
         """Return the document's view and the cursor's place in it."""
@@ -61,6 +65,17 @@ def _changed(params: types.DidOpenTextDocumentParams | types.DidChangeTextDocume
     server.documents.changed(params.text_document.uri)
 
 
+@server.feature(types.INITIALIZED)
+def _watch_files(_: types.InitializedParams) -> None:
+    """Ask to be told when a model or a table changes on disk. A client reports nothing unless asked."""
+    workspace = server.client_capabilities.workspace
+    watching = workspace.did_change_watched_files if workspace else None
+    if watching and watching.dynamic_registration:
+        options = types.DidChangeWatchedFilesRegistrationOptions([types.FileSystemWatcher(_WATCHED)])
+        registration = types.Registration("files", types.WORKSPACE_DID_CHANGE_WATCHED_FILES, options)
+        server.client_register_capability(types.RegistrationParams([registration]))
+
+
 @server.feature(types.WORKSPACE_DID_CHANGE_WATCHED_FILES)
 def _changed_on_disk(params: types.DidChangeWatchedFilesParams) -> None:
     for change in params.changes:
@@ -69,6 +84,7 @@ def _changed_on_disk(params: types.DidChangeWatchedFilesParams) -> None:
 
 @server.feature(types.SHUTDOWN)
 def _shutdown(_: None) -> None:
+    server.was_shut_down = True
     server.r0.stop()
 
 
@@ -206,11 +222,17 @@ async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
     return [types.CodeLens(types.Range(top, top), types.Command(headline, ""))]
 
 
-def serve() -> None:
-    """Serve over standard input and output, until the client says exit or goes away."""
+def serve() -> int:
+    """Serve over standard input and output until the client says exit or goes away.
+
+    Return the exit code that the protocol asks for: 0 if the client asked for a shutdown first, else 1.
+    """
     threading.stack_size(_STACK_BYTES)
     check(Path("<model>"), "compartments I\nI -> @ 1", {})  # builds the parser, so that no edit waits for it
-    try:
-        server.start_io()
-    finally:
-        server.r0.stop()
+    # pygls closes the stream that it writes to, and Python must still be able to flush its own.
+    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answers:
+        try:
+            server.start_io(stdout=answers)
+        finally:
+            server.r0.stop()
+    return 0 if server.was_shut_down else 1

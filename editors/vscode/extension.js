@@ -9,10 +9,7 @@ async function start() {
   client = new LanguageClient(
     "epigen",
     { command, args: ["lsp"] },
-    {
-      documentSelector: [{ language: "epi" }],
-      synchronize: { fileEvents: workspace.createFileSystemWatcher("**/*.{epi,csv,tsv,xlsx,parquet}") },
-    },
+    { documentSelector: [{ language: "epi" }] },
   );
   try {
     await client.start();

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ...dsl.ir.algebra import add, bottom_up, call, num, rebuild, subtract, where
+from ...dsl.ir.dependencies import reachable
 from ...dsl.ir.expr import TIME, ZERO, Call, Expr, Ref
 from .network import Network, Variable
 
@@ -17,6 +18,13 @@ class Delays:
         self._network = network
         self._moving = network.moving(changed)
         self._before: dict[str, Ref] = {}
+        self._starts = {name: v.start for name, v in network.variables.items() if v.start}
+        readers: dict[str, list[str]] = {}
+        for name, variable in network.variables.items():
+            for used in (variable.rule or variable.start or ZERO).names:
+                readers.setdefault(used, []).append(name)
+        # The variables whose rule or initial assignment depends on time.
+        self._past_varies = reachable(["t"], lambda name: readers.get(name, ()))
 
     def during_run(self, expr: Expr, element: Any) -> Expr:
         """Return a formula of the run with each delay translated. An error points at `element`."""
@@ -40,19 +48,23 @@ class Delays:
         if network.constant(lag, self._moving) == 0:
             return value
         history = self._history(value, lag)
-        if self._moving & network.reads(value) <= {"t"}:
-            return history
+        early = call("<", TIME, add(num(network.start), lag))
+        if self._moving & network.reads(value) <= {"t"}:  # the value is a known function of time
+            return where(early, history, self._history(value, lag, before_start=False))
         if self._moving & network.reads(lag):
             network.document.refuse(
                 element, "this uses 'delay' with a lag that changes, which is not supported"
             )
         if "t" not in history.names:
             return Call("delay", (value, lag, history))
-        early = call("<", TIME, add(num(network.start), lag))
         return where(early, history, Call("delay", (value, lag, ZERO)))
 
-    def _history(self, value: Expr, lag: Expr) -> Expr:
-        """Return what `value` was `lag` ago, for as long as that is before the start."""
+    def _history(self, value: Expr, lag: Expr, before_start: bool = True) -> Expr:
+        """Return what `value` was `lag` ago, for as long as that is before the start.
+
+        Assignment rules hold at all times, and initial assignments at all times up to the start, so both are
+        read at the earlier time. Without `before_start`, only the rules are.
+        """
         network = self._network
 
         @functools.cache
@@ -61,10 +73,14 @@ class Delays:
                 return subtract(TIME, lag)
             if isinstance(node, Call) and node.function == "delay":
                 return earlier(self._history(*node.args[:2]))
-            if not isinstance(node, Ref) or self._moving.isdisjoint(network.reads(node)):
+            if not isinstance(node, Ref) or node.name not in network.variables:
                 return rebuild(node, earlier)
-            rule = network.variables[node.name].rule
-            return earlier(rule) if rule else self._start_of(node)
+            variable = network.variables[node.name]
+            if before_start and node.name in self._past_varies:
+                return earlier(variable.rule or self._starts[node.name])
+            if self._moving.isdisjoint(network.reads(node)):
+                return node
+            return earlier(variable.rule) if variable.rule else self._start_of(node)
 
         return earlier(value)
 

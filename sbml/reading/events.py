@@ -203,7 +203,7 @@ class Events:
         early: list[Line] = []
         blocks = []
         for position, (event, own) in enumerate(zip(live, accesses, strict=True)):
-            before = [other for other in accesses[:position] if not own.apart_from(other)]
+            before = [other for other in accesses[:position] if not own.at_another_time_than(other)]
             stale = {name for other in before for name in other.writes}
             lines: list[Line] = []
             trigger, counts = (

@@ -1,9 +1,11 @@
 """`epigen lsp`, through a real client. EPIGEN_FUZZ=100 makes the random edits go on for longer."""
 
 import asyncio
+import json
 import os
 import random
 import re
+import subprocess
 import sys
 
 import pytest
@@ -270,3 +272,23 @@ def test_random_edits_never_crash_or_hang_the_server(editor, seed):
             assert "usage" not in [shown.code for shown in editor.diagnostics(path)], text
             assert editor.published[editor.uri(path)].version in (None, editor.versions[editor.uri(path)])
         editor.close(path)
+
+
+@pytest.mark.parametrize("shuts_down", [True, False])
+def test_a_session_registers_for_changes_on_disk_and_ends_with_the_protocols_code(shuts_down):
+    watching = {"workspace": {"didChangeWatchedFiles": {"dynamicRegistration": True}}}
+    messages = [
+        {"id": 1, "method": "initialize", "params": {"processId": None, "capabilities": watching}},
+        {"method": "initialized", "params": {}},
+        *([{"id": 2, "method": "shutdown"}] if shuts_down else []),
+        {"method": "exit"},
+    ]
+    bodies = [json.dumps({"jsonrpc": "2.0", **message}) for message in messages]
+    sent = "".join(f"Content-Length: {len(body)}\r\n\r\n{body}" for body in bodies).encode()
+    ended = subprocess.run(
+        [sys.executable, "-m", "epigen", "lsp"], input=sent, capture_output=True, timeout=120
+    )
+    assert ended.returncode == (0 if shuts_down else 1)
+    assert b"Traceback" not in ended.stderr
+    assert b"client/registerCapability" in ended.stdout
+    assert b"workspace/didChangeWatchedFiles" in ended.stdout

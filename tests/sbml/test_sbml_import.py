@@ -539,3 +539,20 @@ def test_names_and_notes_stay_text(encoding, imported):
         model = epigen.parse(imported(xml.encode(encoding)))
     assert model._model.title == 'São \\" init A = 99 include "x \\'
     assert model.simulate([0, 6])["A"][0] == 10
+
+
+@pytest.mark.filterwarnings("ignore:.*(negative|below zero)")
+def test_an_initial_assignment_that_reads_time_is_the_history_of_a_delay(imported):
+    """The SBML Test Suite's 00938, 00940 and 00942, and the same through a parameter."""
+    parts = species("grows", 0), species("stays", 0, boundary=True), param("p"), param("q")
+    starts = [initial(sid, "sin(10 * time)") for sid in ("grows", "stays", "p")]
+    echoes = [param(f"y_{sid}") for sid in ("grows", "stays", "q")]
+    rules = [rule(f"y_{sid}", f"2 + delay({sid}, 0.5)") for sid in ("grows", "stays", "q")]
+    xml = document(*parts, *echoes, *starts, initial("q", "p"), *rules, reaction("r", "", "grows", "1"))
+    times = np.array([0, 0.2, 0.45, 0.75, 1])
+    run = epigen.parse(imported(xml)).simulate(times)
+    history = np.where(times < 0.5, np.sin(10 * (times - 0.5)), 0)
+    assert run["y_stays"][0] == pytest.approx(2.958924275)
+    assert run["y_stays"] == pytest.approx(2 + history, abs=1e-6)
+    assert run["y_q"] == pytest.approx(2 + history, abs=1e-6)
+    assert run["y_grows"] == pytest.approx(2 + history + np.maximum(times - 0.5, 0), abs=1e-6)
