@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from lark import Transformer, v_args
 
 from . import syntax as s
-from .errors import ModelError
+from .errors import ModelError, suggest
 from .tokens import UNITS, Token
 
 
@@ -20,6 +20,11 @@ def _name(token: Token) -> s.Name:
 
 def _text(token: Token | None) -> str:
     return token.value if token else ""
+
+
+def _merged(own: s.Notes, shared: s.Notes) -> s.Notes:
+    """Return a compartment's own notes, with those of its line where it has none."""
+    return s.Notes(*(first or second for first, second in zip(own, shared, strict=True)))
 
 
 class _Side(NamedTuple):
@@ -86,20 +91,72 @@ class Builder(Transformer[Token, Any]):
 
     def compartments(
         self,
-        members: tuple[tuple[Token, Token | None], ...],
+        members: tuple[tuple[Token, Token | None, s.Notes | None], ...],
         over: tuple[Token, ...] | None,
         text: Token | None,
+        notes: s.Notes | None,
     ) -> s.Compartments:
-        described = tuple((_name(name), _text(own or text)) for name, own in members)
-        return s.Compartments(described, tuple(map(_name, over or ())))
+        if notes and notes.symbol and len(members) > 1:
+            hint = 'put it after the compartment\'s name: compartments S {symbol = "S_h"}, I over age'
+            raise ModelError(
+                "one symbol cannot stand for several compartments", members[0][0].span, hint, code="duplicate"
+            )
+        described = tuple((_name(name), _text(own or text)) for name, own, _ in members)
+        each = tuple(_merged(own or s.Notes(), notes or s.Notes()) for *_, own in members)
+        return s.Compartments(described, tuple(map(_name, over or ())), each)
+
+    def note(self, key: Token, text: Token) -> tuple[Token, Token]:
+        return key, text
+
+    def notes(self, *pairs: tuple[Token, Token]) -> s.Notes:
+        given: dict[str, str] = {}
+        for key, text in pairs:
+            if key.value not in s.Notes._fields:
+                hint = suggest(key.value, s.Notes._fields, "write symbol, unit or source")
+                raise ModelError(f"a name cannot have a '{key.value}'", key.span, hint, code="syntax")
+            if key.value in given:
+                raise ModelError(f"'{key.value}' is given twice", key.span, "remove one", code="duplicate")
+            given[key.value] = text.value
+        return s.Notes(**given)
 
     def param(
-        self, keyword: Token, target: s.Name, value: s.Node, prior: s.Apply | None, text: Token | None
+        self,
+        keyword: Token,
+        target: s.Name,
+        value: s.Node,
+        prior: s.Apply | None,
+        text: Token | None,
+        notes: s.Notes | None,
     ) -> s.Definition:
-        return s.Definition(keyword.value, target, value, prior, _text(text))
+        return s.Definition(keyword.value, target, value, prior, _text(text), notes or s.Notes())
 
-    def let(self, keyword: Token, target: s.Name, value: s.Node, text: Token | None) -> s.Definition:
-        return s.Definition(keyword.value, target, value, None, _text(text))
+    def control(
+        self,
+        target: s.Name,
+        value: s.Node,
+        bounds: s.Node,
+        every: s.Node | None,
+        text: Token | None,
+        notes: s.Notes | None,
+    ) -> s.Definition:
+        if not (isinstance(bounds, s.Items) and len(bounds.items) == 2):
+            hint = "write the least and the greatest value: in [0, 1]"
+            raise ModelError("a control needs two bounds", bounds.span, hint, code="control")
+        allowed = s.ControlRange(bounds.items[0], bounds.items[1], every)
+        return s.Definition("param", target, value, None, _text(text), notes or s.Notes(), allowed)
+
+    def let(
+        self, keyword: Token, target: s.Name, value: s.Node, text: Token | None, notes: s.Notes | None
+    ) -> s.Definition:
+        return s.Definition(keyword.value, target, value, None, _text(text), notes or s.Notes())
+
+    def objective(self, keyword: Token, value: s.Node, text: Token | None) -> s.Objective:
+        return s.Objective(keyword.value.startswith("max"), value, _text(text), keyword.span)
+
+    def constraint(
+        self, keyword: Token, condition: s.Node, share: s.Node | None, text: Token | None
+    ) -> s.Constraint:
+        return s.Constraint(condition, share, _text(text), keyword.span)
 
     def start_value(self, keyword: Token, assignment: s.Assignment) -> s.StartValue:
         return s.StartValue(keyword.value, assignment)

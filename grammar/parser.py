@@ -17,7 +17,7 @@ from . import syntax as s
 from .builder import Builder
 from .errors import Diagnostic, ModelError, Span
 from .hints import syntax_error
-from .tokens import DEPTH, KEYWORDS, RESERVED, UNITS, Token, opens_statement, statements
+from .tokens import DEPTH, KEYWORDS, OBJECTIVES, RESERVED, UNITS, Token, opens_statement, statements
 
 
 class _FedByHand(Lexer):
@@ -101,7 +101,7 @@ def _terminal(tokens: list[Token], at: int, accepted: _Accepted) -> str:
         return token.type
     if "ARROW" in accepted and "NAME" in accepted and not opens_statement(tokens, at):
         return "RESERVED" if token.value in RESERVED else "NAME"
-    keyword = token.value.upper()
+    keyword = "OBJECTIVE" if token.value in OBJECTIVES else token.value.upper()
     otherwise = "RESERVED" if token.value in RESERVED else "NAME"
     return next((word for word in (keyword, f"_{keyword}") if word in accepted), otherwise)
 

@@ -96,6 +96,49 @@ def walk(*nodes: Node | None) -> Iterator[Node]:
         pending.extend(reversed(children(node)))
 
 
+_BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+
+
+def _tightness(node: Node) -> int:
+    """Return how tightly a node's operator binds. Comparisons have 4, a sign 7, and an atom 9."""
+    if not isinstance(node, Operation):
+        return 9
+    is_sign = len(node.operands) == 1 and node.operators[0] != "not"
+    return 7 if is_sign else _BINDING.get(node.operators[0], 4)
+
+
+def text_of(node: Node) -> str:
+    """Return an expression as text on one line, for messages and results."""
+    inner = ", ".join(map(text_of, children(node))) if not isinstance(node, Operation) else ""
+    match node:
+        case Number():
+            return f"{node.value:.15g}"
+        case Duration():
+            return f"{node.value:.15g} {node.unit}"
+        case Date():
+            return node.value.isoformat()
+        case Text():
+            return f'"{node.value}"'
+        case Name():
+            return f"{node.name}[{inner}]" if inner else node.name
+        case Apply():
+            return f"{node.name}({inner})"
+        case Items():
+            return f"[{inner}]"
+        case Binding():
+            return f"{node.name} in {node.dimension.name}"
+        case Option():
+            return f"{node.name}={inner}"
+    first, *rest = (
+        f"({text_of(x)})" if _tightness(x) <= _tightness(node) else text_of(x) for x in node.operands
+    )
+    if node.operators[0] == "if":
+        return f"if {first} then {rest[0]} else {rest[1]}"
+    if not rest:
+        return f"not {first}" if node.operators[0] == "not" else node.operators[0] + first
+    return first + "".join(f" {sign} {text}" for sign, text in zip(node.operators, rest, strict=True))
+
+
 class Header(NamedTuple):
     name: str
     title: str
@@ -121,19 +164,56 @@ class Dimension(NamedTuple):
     labels: Node
 
 
+class Notes(NamedTuple):
+    """What a paper says of a name: `{symbol = "...", unit = "...", source = "..."}`."""
+
+    symbol: str = ""
+    unit: str = ""
+    source: str = ""
+
+
 class Compartments(NamedTuple):
     members: tuple[tuple[Name, str], ...]
     over: tuple[Name, ...]
+    notes: tuple[Notes, ...] = ()  # for each member, or empty
+
+
+class ControlRange(NamedTuple):
+    """The `in [low, high] every period` that makes a param a control."""
+
+    low: Node
+    high: Node
+    every: Node | None
 
 
 class Definition(NamedTuple):
-    """A `param`, a `let` or an `output`."""
+    """A `param`, a `let` or an `output`. A `control` is a param that has a range."""
 
     kind: str
     target: Name
     value: Node
     prior: Apply | None
     description: str
+    notes: Notes = Notes()
+    control: ControlRange | None = None
+
+
+class Objective(NamedTuple):
+    """A `minimize` or a `maximize`."""
+
+    maximize: bool
+    value: Node
+    description: str
+    span: Span
+
+
+class Constraint(NamedTuple):
+    """A `require`. `share` is the value after `with`."""
+
+    condition: Node
+    share: Node | None
+    description: str
+    span: Span
 
 
 class Assignment(NamedTuple):
@@ -247,6 +327,8 @@ Statement: TypeAlias = (
     | Dimension
     | Compartments
     | Definition
+    | Objective
+    | Constraint
     | Assignment
     | StartValue
     | EquilibriumStart

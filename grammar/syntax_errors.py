@@ -13,17 +13,21 @@ _USAGE = {
     "observe": "observe NAME ~ DENSITY(...), as in: observe cases ~ poisson(incidence(infection))",
     "dim": 'dim age = ["young", "old"], or dim patch = 5',
     "compartments": "compartments S, I, R, and for strata add: over age",
+    "control": "control NAME = VALUE in [LOW, HIGH], and optionally 'every PERIOD'",
     "for": "for X in S, I, R: X -> @ mu",
     "scenario": 'scenario NAME "Title" { ... }, with one setting a line',
 }
 _ORDER = 'the order is: A -> B @ rate where ... as NAME "description"'
 _COUNT = "a plain number stands before the compartment, as in: -> 5 X : rate"
+_NOTES = 'notes are texts, as in: {symbol = "β", unit = "per day", source = "..."}'
 _POINT = "numbers take a decimal point and no thousands separator: 1234.5"
 
 # In a shape, x is any name, 0 any number or date, " any text, and ‸ stands before the token that fails.
 _MISTAKES = {
     r"^x ‸ (' ?|\( [x0] \)( / x)?|x / x) =": "equations are written dS/dt = ..., and a start is: init S = 1",
     r"^x ‸ ~": "for data, write: observe NAME ~ ...; for a prior: param NAME = VALUE ~ ...",
+    r"\} ‸ \"": "the description comes before the notes in braces",
+    r"^(param|let|output|control|compartments) .*\{ .*‸": _NOTES,
     r"^every ‸": "an event that repeats has a first time: at 7 every 7: ...",
     r"^warmup ‸": "it goes on the time line: time 0 to 365 warmup 1000",
     r"^observe .*‸ where": 'for one stratum, write its label: observe old ~ poisson(I["old"])',

@@ -10,9 +10,11 @@ from typing import NamedTuple
 from . import limits
 from .errors import Span
 
+OBJECTIVES = frozenset({"minimize", "minimise", "maximize", "maximise"})
 OPENERS = frozenset(
     {"model", "include", "time", "dim", "compartments", "param", "let", "output", "init"}
     | {"disease_free", "infected", "infections", "at", "when", "for", "scenario", "observe"}
+    | {"control", "require", *OBJECTIVES}
 )
 RESERVED = frozenset(
     {"if", "then", "else", "and", "or", "not", "in", "where", "as", "after", "with", "over", "for"}
@@ -105,14 +107,15 @@ def opens_statement(tokens: list[Token], at: int = 0) -> bool:
     if tokens[at].type != "NAME" or tokens[at].value not in OPENERS:
         return False
     if following == "SIGN":
-        return tokens[at].value in ("time", "at", "when")
+        is_negated = tokens[at + 1].value == "-" and tokens[at].value in ("require", *OBJECTIVES)
+        return is_negated or tokens[at].value in ("time", "at", "when")
     return following not in ("ARROW", "_COMMA", "_LSQB", "_EQUALS", "TIMES")
 
 
 def _cannot_continue(line: list[Token]) -> bool:
     """Whether a line is plainly a new statement, so that an unclosed bracket above does not swallow it."""
     declares = opens_statement(line) and len(line) > 1 and line[1].type == "NAME"
-    if declares and line[1].value not in RESERVED:
+    if declares and line[1].value not in (*RESERVED, "every", "until"):
         return True
     is_equation = [token.value for token in line[1:4]] == ["/", "dt", "="]
     return is_equation or any(token.type == "ARROW" for token in line)

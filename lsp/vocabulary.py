@@ -24,7 +24,7 @@ FUNCTIONS = {
     "radius": "radius(K): the spectral radius of a square matrix of params",
     "steps": "steps(times, values, period=): the value of the last time reached",
     "linear": "linear(times, values, period=): straight lines between the times",
-    "walk": "walk(step, sd, momentum): a random walk from 0, whose steps are estimated or drawn",
+    "walk": "walk(step, sd, momentum, decay=): a random walk from 0, whose steps are estimated or drawn",
     "weekday": "weekday(t): 1 for Monday to 7 for Sunday",
     "cumulative": "cumulative(e): the integral of e since the start",
     "incidence": "incidence(e, window): the integral of e over the window, or since the last output or row",

@@ -246,7 +246,9 @@ class Symbolic:
         if self.deciding is not None:
             return number(self._decided(use) or 0.0)
         walk = self._walks[use.name]
-        given = [Num(walk.step), walk.sd, *([] if walk.momentum is ZERO else [walk.momentum])]
+        given = [Num(walk.step), walk.sd, walk.momentum, walk.decay]
+        while len(given) > 2 and given[-1] is ZERO:
+            given.pop()
         return sp.Function("walk")(*(self._convert(element(walk.indices, arg, use.subs)) for arg in given))
 
     def _decided(self, node: Expr) -> float | None:

@@ -15,6 +15,7 @@ from ..ir.dependencies import CircleError, needed
 from ..ir.expr import ZERO
 from ..ir.model import Change, Event, Flow, Model
 from ..ir.strata import overlay
+from .controls import check_optimisation
 from .declarations import check_compartments, check_dimension, check_time, move_start
 from .definitions import check_change, check_definition
 from .equations import as_flows, check_equation, implied_compartments, note_conflicts
@@ -42,7 +43,7 @@ def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
     once: dict[type, Span] = {}
     for statement in statements:
         match statement:
-            case s.Header() | s.Time() | s.EquilibriumStart() if type(statement) in once:
+            case s.Header() | s.Time() | s.EquilibriumStart() | s.Objective() if type(statement) in once:
                 scope.error(
                     "this is given twice",
                     statement.span,
@@ -50,7 +51,7 @@ def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
                     code="duplicate",
                 )
                 continue
-            case s.Header() | s.Time() | s.EquilibriumStart():
+            case s.Header() | s.Time() | s.EquilibriumStart() | s.Objective():
                 once[type(statement)] = statement.span
             case s.Dimension(name) if not scope.declare(name, "dimension"):
                 continue
@@ -230,6 +231,7 @@ def check(source: Source, file: str, start: datetime.date | None = None) -> tupl
         walks=tuple(scope.walks),
         equilibrium_start=next((line.span for line in _only(s.EquilibriumStart, statements)), None),
     )
+    model = check_optimisation(scope, statements, model)
     failed = scope.has_errors()
     if failed:
         note_unknown_names(scope, statements)

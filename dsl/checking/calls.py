@@ -9,8 +9,8 @@ from ...grammar import syntax as s
 from ...grammar.errors import ModelError, suggest
 from ..ir.algebra import balanced, call, reduce
 from ..ir.distributions import DENSITIES, DISTRIBUTIONS
-from ..ir.expr import Expr, Num, own_indices, ref
-from ..ir.functions import NAMED
+from ..ir.expr import Call, Expr, Num, own_indices, ref
+from ..ir.functions import FINAL, HIGHEST, NAMED
 from . import data
 from .arguments import positional
 from .calendar import resolve_weekday
@@ -27,9 +27,11 @@ def _elementwise(resolver: BaseResolver, node: s.Apply) -> Expr:
     if arity is not None:
         return call(node.name, *map(resolver.part, positional(node, arity, ", ".join("ab"[:arity]))))
     if len(node.arguments) < 2:
-        raise ModelError(
-            f"{node.name} takes 2 or more arguments", node.span, f"write {node.name}(a, b)", code="arguments"
-        )
+        hint = f"write {node.name}(a, b)"
+        if node.name == "max":
+            hint += "; for the largest value over time, write peak(x) in 'minimize' or 'require'"
+            hint += ", or make x an output, whose peak every run reports"
+        raise ModelError(f"{node.name} takes 2 or more arguments", node.span, hint, code="arguments")
     return balanced(node.name, [resolver.part(argument) for argument in node.arguments])
 
 
@@ -90,11 +92,24 @@ def _column(resolver: BaseResolver, node: s.Apply) -> Expr:
     return ref(name)
 
 
+def _over_the_run(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `final(e)` or `peak(e)`."""
+    (argument,) = positional(node, 1, "x")
+    if not resolver.sums_up_runs or resolver.limit < Stage.OUTPUT:
+        hint = "it goes in 'minimize', 'maximize' or 'require', outside any other function of time"
+        raise ModelError(f"{node.name}(...) cannot stand here", node.span, hint, code="control")
+    resolver.sums_up_runs = False
+    value = resolver.part(argument)
+    resolver.sums_up_runs = True
+    return Call(FINAL if node.name == "final" else HIGHEST, (value,))
+
+
 FUNCTIONS: dict[str, Callable[[BaseResolver, s.Apply], Expr]] = {
     **dict.fromkeys(NAMED, _elementwise),
     **dict.fromkeys(("sum", "prod"), _series_of_terms),
     **dict.fromkeys(("steps", "linear"), resolve_curve),
     **dict.fromkeys(("table", "matrix"), data.resolve_file),
+    **dict.fromkeys(("final", "peak"), _over_the_run),
     "radius": _radius,
     "series": resolve_series,
     "population": resolve_population,

@@ -114,30 +114,34 @@ def resolve_series(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 def resolve_walk(resolver: BaseResolver, node: s.Apply) -> Expr:
     scope = resolver.scope
-    given = by_name(node, ("step", "sd"), ("momentum",))
+    given = by_name(node, ("step", "sd"), ("momentum",), ("decay",))
     resolver.depends(Stage.TIME, node.span, "walk(...)")
     step = resolver.constant(given["step"], "the step of a walk")
     if step <= 0:
         raise ModelError(
             "the step of a walk must be above 0", given["step"].span, "as in: walk(7, sd)", code="bad-value"
         )
-    with resolver.within(Stage.PARAM, "a walk's sd or momentum"):
+    with resolver.within(Stage.PARAM, "a walk's sd, momentum or decay"):
         sd = resolver.sound_part(given["sd"])
         momentum = resolver.sound_part(given["momentum"]) if "momentum" in given else ZERO
-    for value in (sd, momentum):
+        decay = resolver.sound_part(given["decay"]) if "decay" in given else ZERO
+    for value in (sd, momentum, decay):
         check_shifts(scope, value, ONE, node.span)
     damped = call("<=", call("abs", momentum), ONE)
     scope.requirements.append(Requirement(call(">=", sd, ZERO), "a walk's sd cannot be negative", node.span))
     scope.requirements.append(Requirement(damped, "a walk's momentum must be from -1 to 1", node.span))
+    if decay is not ZERO:
+        is_share = every(call(">=", decay, ZERO), call("<=", decay, ONE))
+        scope.requirements.append(Requirement(is_share, "a walk's decay must be from 0 to 1", node.span))
 
     name = scope.new_name("walk")
     knot = Index("n", f"{name}#steps")
     scope.dims[knot.dim] = step_labels(scope.clock.end - scope.clock.start, step, node.span)
-    strata = scope.in_order(sd.free | momentum.free)
+    strata = scope.in_order(sd.free | momentum.free | decay.free)
     knot = fresh(knot, set(strata))
     levels = Quantity("param", name, (*strata, knot), ZERO, node.span)
     scope.quantities[name] = levels
-    scope.walks.append(Walk(name, _walk_label(resolver), strata, step, sd, momentum, node.span))
+    scope.walks.append(Walk(name, _walk_label(resolver), strata, step, sd, momentum, node.span, decay))
 
     def reached(count: Expr) -> Expr:
         # Three steps of 0.1 are a little more than the output time 0.3, at which the third must hold.

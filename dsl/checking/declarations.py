@@ -127,10 +127,13 @@ def check_compartments(scope: Scope, statement: s.Compartments) -> None:
             "a compartment cannot repeat a dimension", statement.over[-1].span, hint, code="duplicate"
         )
     check_rank(dims, statement.members[0][0].span)
-    for name, description in statement.members:
+    all_notes = statement.notes or [s.Notes()] * len(statement.members)
+    for (name, description), notes in zip(statement.members, all_notes, strict=True):
         symbol = scope.symbols.get(name.name)
         if symbol and symbol.span == name.span:
             symbol.dims = dims
             symbol.stage = Stage.STATE
-            quantity = Quantity("compartment", name.name, own_indices(dims), ZERO, name.span, description)
+            quantity = Quantity(
+                "compartment", name.name, own_indices(dims), ZERO, name.span, description, None, *notes
+            )
             scope.quantities[name.name] = quantity

@@ -76,7 +76,14 @@ def check_definition(scope: Scope, statement: s.Definition) -> None:
     symbol.stage = resolver.stage
     prior = check_prior(resolver, statement.prior, indices) if statement.prior else None
     scope.quantities[target.name] = Quantity(
-        _KINDS[statement.kind], target.name, indices, expr, target.span, statement.description, prior
+        _KINDS[statement.kind],
+        target.name,
+        indices,
+        expr,
+        target.span,
+        statement.description,
+        prior,
+        *statement.notes,
     )
 
 

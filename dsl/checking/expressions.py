@@ -66,7 +66,7 @@ class Resolver(BaseResolver):
                     f"the function is {node.name}(...)",
                     code="unknown-name",
                 )
-        if symbol and self._limit == Stage.CONSTANT:  # time and dimensions come before any definition
+        if symbol and self.limit == Stage.CONSTANT:  # time and dimensions come before any definition
             raise self.too_variable(f"'{node.name}'", node.span)
         if symbol and symbol.kind == "observation":
             hint = f"give its mean a name too: output {node.name} = ..."

@@ -33,30 +33,31 @@ class BaseResolver(ABC):
         self.instants: list[Span] = []  # tests such as t == 5
         self.owner = ""  # the name that the statement defines
         self.columns: dict[str, str] | None = None  # in an observation: the column behind each hidden name
-        self._limit = Stage.OUTPUT
+        self.sums_up_runs = False  # whether `final` and `peak` may stand here
+        self.limit = Stage.OUTPUT
         self._what = ""
         self._failed = False
 
     @contextmanager
     def within(self, limit: Stage, what: str) -> Iterator[None]:
-        outer = self._limit, self._what
-        if limit <= self._limit:
-            self._limit = limit
+        outer = self.limit, self._what
+        if limit <= self.limit:
+            self.limit = limit
             self._what = what
         try:
             yield
         finally:
-            self._limit, self._what = outer
+            self.limit, self._what = outer
 
     def depends(self, stage: Stage, span: Span, culprit: str = "") -> None:
         self.stage = max(self.stage, stage)
-        if stage > self._limit:
+        if stage > self.limit:
             cause = f", as {culprit} does" if culprit else ""
             raise self.too_variable(_DEPENDS[stage] + cause, span)
 
     def too_variable(self, culprit: str, span: Span) -> ModelError:
         message = f"{self._what} cannot depend on {culprit}"
-        return ModelError(message, span, _ALLOWED[self._limit], code="dependence")
+        return ModelError(message, span, _ALLOWED[self.limit], code="dependence")
 
     def value(self, node: s.Node, limit: Stage, what: str, over: Iterable[Index] | None = None) -> Expr:
         """A whole expression, in which only the indices `over` may be free."""

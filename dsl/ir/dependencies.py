@@ -101,7 +101,11 @@ def set_by_events(model: Model) -> list[str]:
     """Return the params that the model's events set, or its jumps once it is lowered."""
     names = [event.action.target.name for event in model.events if isinstance(event.action, Change)]
     names += [name for jump in model.jumps for name in jump.updates]
-    return [name for name in dict.fromkeys(names) if name not in model.offsets]
+    return [
+        name
+        for name in dict.fromkeys(names)
+        if name in model.quantities and not model.quantities[name].is_state
+    ]
 
 
 def definitions(

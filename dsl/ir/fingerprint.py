@@ -1,4 +1,7 @@
-"""A digest of what a model computes. Layout, comments, descriptions, scenarios and its end do not count."""
+"""A digest of what a model computes.
+
+Layout, comments, descriptions and notes do not count. Nor do the scenarios, the end, or what is optimised.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,9 @@ import numpy as np
 
 from ...grammar.errors import Span
 from .expr import Expr
-from .model import Model
+from .model import Model, Quantity
+
+_NOTES = ("description", "symbol", "unit", "source")
 
 
 def _digest(text: str | bytes) -> str:
@@ -25,7 +30,8 @@ def fingerprint(model: Model) -> str:
 
     def of_fields(item: Any) -> str:
         """A field at its default is left out, so that a release can add one without changing any digest."""
-        fields = [(f, getattr(item, f.name)) for f in dataclasses.fields(item) if f.name != "description"]
+        texts = _NOTES if isinstance(item, Quantity) else ("description",)
+        fields = [(f, getattr(item, f.name)) for f in dataclasses.fields(item) if f.name not in texts]
         return of([(f.name, value) for f, value in fields if value != f.default])
 
     def of(item: Any) -> str:

@@ -79,3 +79,6 @@ FUNCTIONS = {
 DISTRIBUTED_DELAYS = {f"delay_{name}": name for name in ("gamma", "lognormal", "uniform", "exponential")}
 # Lowering writes these out. `incidence` has its window, a number, as a second argument if one is given.
 OF_THE_PAST = frozenset({"cumulative", "incidence", "delay", *DISTRIBUTED_DELAYS})
+# `final(e)` and `peak(e)`, which stand only in an objective or a constraint.
+FINAL = "final"
+HIGHEST = "highest"

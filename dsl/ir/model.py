@@ -15,7 +15,7 @@ from ...grammar.errors import Span
 from ..tables import ReadOptions
 from .arrays import Value
 from .distributions import DISTRIBUTIONS
-from .expr import ONE, Expr, Index, Num, Ref, own_indices, ref
+from .expr import ONE, ZERO, Expr, Index, Num, Ref, own_indices, ref
 
 
 def hidden(name: str) -> bool:
@@ -82,6 +82,10 @@ class Quantity:
     span: Span
     description: str = ""
     prior: Prior | None = None
+    # What a paper says of it. These are a user's text, and no part of the fingerprint.
+    symbol: str = ""
+    unit: str = ""
+    source: str = ""
 
     @property
     def is_state(self) -> bool:
@@ -245,10 +249,11 @@ class Observation:
 
 @dataclass(frozen=True)
 class Walk:
-    """A `walk(step, sd, momentum)`. The hidden param `name` holds its level after each step.
+    """A `walk(step, sd, momentum, decay)`. The hidden param `name` holds its level after each step.
 
     That param is over `indices` and then a dimension of steps, and is 0 unless it is set. The k-th level,
-    from 1, holds from `clock.start + k * step`. `sd` and `momentum` are params over `indices`.
+    from 1, holds from `clock.start + k * step`. It is `1 - decay` times the level before, plus a step, and
+    a step is `momentum` times the step before, plus a normal number with mean 0 and that `sd`.
     """
 
     name: str
@@ -258,6 +263,48 @@ class Walk:
     sd: Expr
     momentum: Expr
     span: Span
+    decay: Expr = ZERO
+
+    @property
+    def arguments(self) -> tuple[Expr, Expr, Expr]:
+        """The sd, the momentum and the decay, which are expressions of params over `indices`."""
+        return self.sd, self.momentum, self.decay
+
+
+class Control(NamedTuple):
+    """A param that `optimize` chooses, between bounds that are expressions of params over its indices.
+
+    With `every`, it has a value for each period of that length, counted from the start of the span.
+    """
+
+    name: str
+    low: Expr
+    high: Expr
+    every: float | None
+    span: Span
+
+
+class Objective(NamedTuple):
+    """What `optimize` makes least, or greatest. `expr` reads params and calls of `FINAL` and `HIGHEST`."""
+
+    maximize: bool
+    expr: Expr
+    span: Span
+    description: str = ""
+
+
+class Constraint(NamedTuple):
+    """One comparison of a `require`: `left <= right` in every stratum, or `==` if `is_equality`."""
+
+    left: Expr
+    right: Expr
+    indices: tuple[Index, ...]
+    is_equality: bool
+    at_all_times: bool  # otherwise its sides are single numbers for a run, as an objective is
+    share: float | None  # the least share of the draws in which it must hold, if it has `with`
+    text: str  # as the modeler wrote it
+    span: Span
+    description: str = ""
 
 
 @dataclass(frozen=True)
@@ -286,6 +333,9 @@ class Model:
     equilibrium_start: Span | None = None  # the `init equilibrium` line; other `init` lines seed the search
     source: tuple[str, str] | None = None  # the text and its file's name, to check it again at another start
     settled: tuple[str, ...] = ()  # once lowered: the params that are given the equilibrium before a run
+    controls: tuple[Control, ...] = ()
+    objective: Objective | None = None
+    constraints: tuple[Constraint, ...] = ()
 
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.kind in kinds]

@@ -1,6 +1,6 @@
 """The levels of a random walk, and the normal steps behind them.
 
-Arrays are (*strata, step, run). `sd` and `momentum` are numbers or (*strata, run), as `spread` gives them.
+Arrays are (*strata, step, run). `sd`, `momentum` and `decay` are numbers or arrays (*strata, run).
 """
 
 from __future__ import annotations
@@ -31,41 +31,60 @@ def covering(model: Model, end: float) -> Model:
     return replace(model, dims={**model.dims, **wider}) if wider else model
 
 
-def spread(walk: Walk, evaluator: Evaluator) -> tuple[Floats, Floats]:
-    """The walk's sd and momentum, from an evaluator that holds the params in them."""
-    return evaluator.over(walk.sd, walk.indices), evaluator.over(walk.momentum, walk.indices)
+def spread(walk: Walk, evaluator: Evaluator) -> tuple[Floats, Floats, Floats]:
+    """Return the walk's sd, momentum and decay, from an evaluator that holds the params in them."""
+    sd, momentum, decay = (evaluator.over(argument, walk.indices) for argument in walk.arguments)
+    return sd, momentum, decay
 
 
 def _for_each_step(value: Floats | float) -> Floats:
     return np.atleast_1d(value)[..., None, :]
 
 
+def _accumulated(terms: Floats, carried: Floats | float) -> Floats:
+    """Return the sequence in which each item is its term plus `carried` times the item before."""
+    sequence = terms + np.zeros_like(_for_each_step(carried))
+    if np.all(carried == 1):
+        return np.cumsum(sequence, axis=-2)
+    if np.any(carried):
+        for at in range(1, sequence.shape[-2]):
+            sequence[..., at, :] += carried * sequence[..., at - 1, :]
+    return sequence
+
+
+def _differenced(sequence: Floats, carried: Floats | float) -> Floats:
+    """Return the terms from which `_accumulated` makes this sequence."""
+    before = np.zeros_like(sequence)
+    before[..., 1:, :] = sequence[..., :-1, :]
+    return sequence - _for_each_step(carried) * before
+
+
 def levels(
-    normals: Floats, sd: Floats | float, momentum: Floats | float, known: Floats | None = None
+    normals: Floats,
+    sd: Floats | float,
+    momentum: Floats | float,
+    decay: Floats | float = 0.0,
+    known: Floats | None = None,
 ) -> Floats:
-    """The levels that standard normal numbers lead to. Given `known` levels, those and then the new ones."""
+    """Return the levels that standard normal numbers lead to, after any levels that are `known`."""
     shocks = normals * _for_each_step(sd)
     if known is not None:
-        earlier = innovations(known, momentum)
+        earlier = innovations(known, momentum, decay)
         runs = max(earlier.shape[-1], shocks.shape[-1])
         both = [np.broadcast_to(part, (*part.shape[:-1], runs)) for part in (earlier, shocks)]
         shocks = np.concatenate(both, axis=-2)
-    steps = shocks + np.zeros_like(_for_each_step(momentum))
-    if np.any(momentum):
-        for at in range(1, steps.shape[-2]):
-            steps[..., at, :] += momentum * steps[..., at - 1, :]
-    path: Floats = np.cumsum(steps, axis=-2)
+    path = _accumulated(_accumulated(shocks, momentum), 1 - decay)
     if known is not None:
         path[..., : known.shape[-2], :] = known  # exactly, not as rounded on the way
     return path
 
 
-def innovations(levels: Floats, momentum: Floats | float) -> Floats:
-    """What each step adds to the momentum of the last. These are independent, and normal(0, sd)."""
-    steps = np.diff(levels, axis=-2, prepend=0.0)
-    previous = np.zeros_like(steps)
-    previous[..., 1:, :] = steps[..., :-1, :]
-    return steps - _for_each_step(momentum) * previous
+def innovations(levels: Floats, momentum: Floats | float, decay: Floats | float = 0.0) -> Floats:
+    """Return the random part of each step. These are independent, and normal with mean 0 and the walk's sd.
+
+    The map is linear, and its transpose is the same map with the steps in reverse order.
+    """
+    return _differenced(_differenced(levels, 1 - decay), momentum)
 
 
 def padded(model: Model, walk: Walk, levels: Floats) -> Override:

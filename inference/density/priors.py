@@ -20,6 +20,8 @@ from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.dependencies import definitions, followers
 from ...dsl.ir.distributions import DISTRIBUTIONS, is_valid
 from ...dsl.ir.expr import Expr, Ref
+from ...dsl.lowering.walks import innovations
+from ...dsl.lowering.walks import levels as walk_levels
 from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError
 from .distributions import Frozen
@@ -38,14 +40,6 @@ class Linearised(NamedTuple):
     gradient: Floats
     derivative: Floats  # of each value in its own coordinate
     hyper_derivative: Floats | None  # (column, hyperparameter, run), where bounds depend on other params
-
-
-def innovations(levels: Floats, momentum: Any) -> Floats:
-    """For levels as (stratum, step, run): each step, less its share of the one before."""
-    steps = levels.copy()
-    steps[:, 1:] -= levels[:, :-1]
-    steps[:, 1:] -= momentum * steps[:, :-1]
-    return steps
 
 
 class _Scope:
@@ -193,10 +187,11 @@ class Priors:
     @staticmethod
     def _walk(walk: Unknown, levels: Floats, scope: _Scope) -> tuple[Floats, Floats]:
         """For levels as (column, run): their log density, and its gradient."""
-        sd, momentum = (arg[:, None] for arg in scope.args(walk))
-        standard = innovations(levels.reshape(-1, walk.steps, levels.shape[1]), momentum) / sd
+        scale, momentum, decay = scope.args(walk)
+        sd = scale[:, None]
+        standard = innovations(levels.reshape(-1, walk.steps, levels.shape[1]), momentum, decay) / sd
         terms = -0.5 * standard**2 - (np.log(sd) + _LOG_ROOT_TWO_PI)
-        gradient = innovations((-standard / sd)[:, ::-1], momentum)[:, ::-1]
+        gradient = innovations((-standard / sd)[:, ::-1], momentum, decay)[:, ::-1]
         return terms.sum(axis=(0, 1)), gradient.reshape(levels.shape)
 
     @np.errstate(all="ignore")
@@ -324,11 +319,9 @@ class Priors:
             points, lambda param, prior: prior.quantile(rng.random((len(param.places), count)))
         )
         for walk in self.walks:
-            sd, momentum = scope.args(walk)
-            steps = sd[:, None] * rng.standard_normal((len(walk.places) // walk.steps, walk.steps, count))
-            for step in range(1, walk.steps):
-                steps[:, step] += momentum * steps[:, step - 1]
-            points[walk.columns] = steps.cumsum(axis=1).reshape(-1, count)
+            normals = rng.standard_normal((len(walk.places) // walk.steps, walk.steps, count))
+            sd, momentum, decay = scope.args(walk)
+            points[walk.columns] = walk_levels(normals, sd, momentum, decay).reshape(-1, count)
         return np.ascontiguousarray(points.T)
 
     def arrays(self, values: Floats) -> dict[str, Floats]:

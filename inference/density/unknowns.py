@@ -27,7 +27,7 @@ class Unknown:
     held: Floats  # the value of every element, before it is estimated
     places: Ints
     columns: slice
-    args: tuple[Expr, ...]  # of its prior; for a walk, the sd and the momentum
+    args: tuple[Expr, ...]  # of its prior; for a walk, the sd, the momentum and the decay
     span: Span
     walk: Walk | None = None
 
@@ -118,7 +118,7 @@ def free_walks(setting: Setting, end: float, params: list[Unknown]) -> list[Unkn
         if len(places):
             held = np.zeros((*model.extent(walk.indices), steps))
             columns = slice(first, first + len(places))
-            args = walk.sd, walk.momentum
+            args = walk.arguments
             unknowns.append(
                 Unknown(walk.name, walk.name, walk.indices, held, places, columns, args, walk.span, walk)
             )

@@ -1,7 +1,7 @@
 """A stochastic model with what its particle filter adds: walks as states, and the observations' routines.
 
 `arguments_N` gives the arguments of observation N's density, each for all strata. `totals` gives the running
-totals that incidences are differences of, and `walk_scales` each walk's sd and then its momentum.
+totals that incidences are differences of, and `walk_scales` each walk's sd, momentum and decay.
 """
 
 from __future__ import annotations
@@ -79,7 +79,7 @@ class FilterPlan(StochasticPlan):
             if reading.kind == "incidence"
         }
         self.scales = {
-            walk.name: [scheme.result(scale, walk.indices, walk.span) for scale in (walk.sd, walk.momentum)]
+            walk.name: [scheme.result(scale, walk.indices, walk.span) for scale in walk.arguments]
             for walk in model.walks
         }
         routines = {
@@ -91,7 +91,7 @@ class FilterPlan(StochasticPlan):
             _add_arguments(scheme, number, observation)
         super().__init__(setting, scheme)
         for walk in model.walks:
-            if walk.name in self.program.given:
+            if walk.name in self.program.given or walk.decay is not ZERO:
                 raise ModelError(
                     "a particle filter cannot follow this use of a walk", walk.span, code="unsupported"
                 )

@@ -11,7 +11,7 @@ from scipy import special
 
 from ...dsl.evaluation.stops import grid
 from ...dsl.ir.arrays import Floats, dense
-from ...dsl.ir.dependencies import definitions
+from ...dsl.ir.dependencies import definitions, names_in
 from ...dsl.setting import Setting
 from ...grammar.errors import Diagnostic, ModelError, listing, warn
 from ...runtime.ensemble.cluster import Cluster, connected
@@ -44,9 +44,9 @@ _FINE = 1e-8
 
 
 def _items(setup: Setup) -> list[str]:
-    """The sd and the momentum of a walk are held: the smaller its sd, the likelier a flat walk would be."""
+    """The arguments of a walk are held: the smaller its sd, the likelier a flat walk would be."""
     model = setup.setting.model
-    held = definitions(model, {name for walk in model.walks for name in walk.sd.names | walk.momentum.names})
+    held = definitions(model, names_in(arg for walk in model.walks for arg in walk.arguments))
     items = setup.items()
     refused = [item for item in items if split_item(item)[0].partition("[")[0] in held]
     if refused and setup.options.free is not None:

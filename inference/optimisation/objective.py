@@ -11,12 +11,11 @@ import numpy as np
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
-from ...dsl.lowering.walks import spread
+from ...dsl.lowering.walks import innovations, spread
 from ...dsl.setting import Setting
 from ...runtime.solvers.plan import Plans
 from ..density.binding import Binding
 from ..density.likelihood import Likelihood
-from ..density.priors import innovations
 from ..density.scoring import scored
 from ..density.unknowns import free_walks, labels_of, overrides_of
 from .descent import bounded_steps
@@ -48,11 +47,11 @@ class Objective(Likelihood):
             assert walk.walk
             read = {name for arg in walk.args for name in arg.names}
             values = spread(walk.walk, Constants(setting.model).evaluate(setting.overrides, read))
-            sd, momentum = (
-                value.ravel()[walk.places[:: walk.steps] // walk.steps, None, None] for value in values
+            sd, momentum, decay = (
+                value.ravel()[walk.places[:: walk.steps] // walk.steps, None] for value in values
             )
             count = len(walk.places)
-            rows = innovations(np.eye(count).reshape(-1, walk.steps, count), momentum) / sd
+            rows = innovations(np.eye(count).reshape(-1, walk.steps, count), momentum, decay) / sd[:, None]
             self.standardising[walk.columns, walk.columns] = rows.reshape(count, count)
             self.constant -= walk.steps * float(np.log(np.abs(sd)).sum())
 

@@ -10,6 +10,7 @@ import numpy as np
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.dependencies import names_in
 from ...dsl.ir.model import Model
 from ...dsl.lowering import walks
 from ...dsl.setting import Setting
@@ -62,11 +63,11 @@ def draw_walks(
         if count * model.size(walk.name) > limits.ARRAY_CELLS:
             message = f"{count:,} draws of this walk pass the limit of {limits.ARRAY_CELLS:,} cells"
             raise ModelError(message, walk.span, "take longer steps or fewer runs", code="limit")
-        evaluator = Constants(model).evaluate(setting.overrides, walk.sd.names | walk.momentum.names)
-        sd, momentum = walks.spread(walk, evaluator)
+        evaluator = Constants(model).evaluate(setting.overrides, names_in(walk.arguments))
+        sd, momentum, decay = walks.spread(walk, evaluator)
         known = estimated.get(walk.name)
         steps = range(0 if known is None else known.shape[-2], walks.step_count(model, walk, end))
         normals = _normals(seed, number, steps, model.extent(walk.indices), count)
-        levels = walks.levels(normals, np.where(sd >= 0, sd, np.nan), momentum, known)
+        levels = walks.levels(normals, np.where(sd >= 0, sd, np.nan), momentum, decay, known)
         drawn.append(walks.padded(model, walk, levels))
     return drawn

@@ -104,6 +104,17 @@ def test_levels_add_a_share_of_the_last_step_and_continue_known_ones():
     assert walks.levels(normals[2:], 2.0, 0.5, known=levels[:2]).tolist() == levels.tolist()
 
 
+def test_a_decaying_walk_is_an_autoregression():
+    normals = np.array([[1.0], [0.0], [-1.0]])
+    levels = walks.levels(normals, 2.0, 0.0, 0.25)
+    assert levels.ravel().tolist() == [2, 1.5, -0.875]
+    assert walks.innovations(levels, 0.0, 0.25).ravel().tolist() == [2, 0, -2]
+    model = epigen.parse("time 0 to 20\ncompartments X\noutput w = walk(1, 0.5, decay=0.4)\n-> X : 1")
+    drawn = model.ensemble(4000, seed=1)["w"]
+    assert drawn[:, -1].var() == pytest.approx(0.25 / (1 - 0.6**2), rel=0.08)
+    assert np.corrcoef(drawn[:, -2], drawn[:, -1])[0, 1] == pytest.approx(0.6, abs=0.04)
+
+
 def test_a_walk_gains_room_with_the_end_and_keeps_its_fingerprint():
     model = checked(WALK)
     (walk,) = model.walks
