@@ -105,7 +105,7 @@ def _spellings(cell: str) -> tuple[str, ...]:
     return (folded, *coded.groups()) if coded else (folded,)
 
 
-def lengthened(table: Table) -> Table:
+def to_long_form(table: Table) -> Table:
     """The long form: the key columns, `date` and `value`. Each row keeps the number that it came from."""
     body = body_of(table)
     keys = key_columns(table)

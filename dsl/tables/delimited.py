@@ -12,9 +12,9 @@ import numpy as np
 from ...grammar.errors import DataError
 from .dates import is_date
 from .grid import Grid, Integers, Texts
+from .misaligned_rows import with_corner
 from .numbers import is_number
 from .options import ReadOptions
-from .repairs import with_corner
 
 _QUOTED = re.compile(r'"[^"]*"')
 _STRIP = np.frompyfunc(str.strip, 1, 1)

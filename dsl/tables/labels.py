@@ -127,12 +127,12 @@ def find_within(cells: Texts, axis: Axis) -> Integers:
 def total_rows(cells: Texts, axis: Axis) -> NDArray[np.bool_]:
     """Which cells name a total, where that is no label."""
     codes, texts = distinct(cells)
-    strangers = find(np.array(texts, dtype=object), axis) < 0
-    totals = [stranger and is_total(text) for stranger, text in zip(strangers, texts, strict=True)]
+    unknown = find(np.array(texts, dtype=object), axis) < 0
+    totals = [stranger and is_total(text) for stranger, text in zip(unknown, texts, strict=True)]
     return np.isin(codes, np.flatnonzero(totals))
 
 
-def tell_of_total(name: str, place: str) -> None:
+def warn_of_total(name: str, place: str) -> None:
     warn(f"{name}, {place}: a total, which is left out", code="data-layout")
 
 

@@ -23,10 +23,10 @@ from .frames import from_frame, read_parquet, text_and_number, with_index_column
 from .grid import Grid, Integers, distinct
 from .labels import fold
 from .layout import table_in
+from .loading import is_parquet
 from .options import ReadOptions
-from .sources import is_parquet
 from .table import Table, body_of, with_header
-from .times import time_places, version_column
+from .times import time_column_indices, version_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,7 +112,7 @@ def _grid_of(head: bytes, path: Path, options: ReadOptions) -> Grid:
 
 def _kept(table: Table, needed: Sequence[str], time: str | None) -> list[int]:
     names = {fold(name) for name in needed if name} | {fold(version_column(table) or "\n")}
-    kept = set(time_places(table, time))
+    kept = set(time_column_indices(table, time))
     if time is None and len(dated := table.date_columns()) > 1 and not table.plain_date_columns():
         kept = set(dated)
     for place, title in enumerate(table.columns):

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from ...grammar.errors import DataError
 from .grid import Floats, Grid, Integers, Texts, is_counter, quoted
-from .labels import Axis, find, is_total, locate, mostly_labels, tell_of_total, with_labels_from_index
+from .labels import Axis, find, is_total, locate, mostly_labels, warn_of_total, with_labels_from_index
 from .layout import table_in
+from .loading import load
 from .numbers import is_gap, is_number, parse_numbers
 from .options import ReadOptions, option
-from .sources import load
 from .strata import Cells, only_values
 
 
@@ -77,7 +77,7 @@ def _without_totals(grid: Grid, axes: Sequence[Axis]) -> Grid:
         return is_total(title) and all(find(np.array([title], dtype=object), axis)[0] < 0 for axis in axes)
 
     if len(grid.rows) > 2 and sums(grid.cells[-1, 0]):
-        tell_of_total(grid.name, f"row {grid.rows[-1]}")
+        warn_of_total(grid.name, f"row {grid.rows[-1]}")
         grid = grid.part(slice(-1))
     if (
         axes
@@ -85,7 +85,7 @@ def _without_totals(grid: Grid, axes: Sequence[Axis]) -> Grid:
         and sums(grid.cells[0, -1])
         and mostly_labels(grid.cells[0, 1:-1], axes[-1])
     ):
-        tell_of_total(grid.name, f"column {quoted(grid.cells[0, -1])}")
+        warn_of_total(grid.name, f"column {quoted(grid.cells[0, -1])}")
         grid = grid.part(columns=slice(-1))
     return grid
 

@@ -63,7 +63,7 @@ def _decoded(block: Grid) -> Grid:
     return replace(block, cells=cells, stored=stored)
 
 
-def _tell_of_formulas(block: Grid, titles: list[str], gaps: bool) -> None:
+def _warn_of_formulas(block: Grid, titles: list[str], gaps: bool) -> None:
     places = np.argwhere(block.flags == UNSAVED)
     row, column = places[0]
     more = f", nor have {len(places) - 1:,} more" if len(places) > 1 else ""
@@ -81,7 +81,7 @@ def _tell_of_formulas(block: Grid, titles: list[str], gaps: bool) -> None:
 def parse_numbers(block: Grid, around: Iterable[Grid], titles: list[str], gaps: bool) -> Floats:
     """The block's numbers. Where it leaves the decimal mark open, the grids `around` it are asked in turn."""
     if block.flags is not None and (block.flags == UNSAVED).any():
-        _tell_of_formulas(block, titles, gaps)
+        _warn_of_formulas(block, titles, gaps)
     if block.options.missing or block.options.zero:
         block = _decoded(block)
     width = block.cells.shape[1]

@@ -13,7 +13,7 @@ from .grid import Floats, distinct, quoted
 from .labels import words_of
 from .options import option
 from .periods import MONTHS_IN, Period, first_day_of_week, month_starts, read_period, weeks_in
-from .table import Table, body_of, place_of, title_of
+from .table import Table, body_of, column_index, title_of
 
 YEAR_TITLE = re.compile(r"(?:\w+ )?(?:(?:epi|iso|mmwr)?year|ano|annee|anno|(?:melde)?jahr|yr)(?: \w+){0,3}")
 WEEK_TITLE = re.compile(r".*(?:weeks?\b|woche|\bseman|semaine|settimana|\b(?:se|kw|mw|ew|wk|sem)\b).*")
@@ -76,7 +76,7 @@ def labelled_times(table: Table, column: str | None, calendar: bool) -> Times | 
     """Weeks, months or years, in one column or two. None if the table has no such thing."""
     years = [place for place in titled(table, YEAR_TITLE) if all(map(_is_year, table.sample(place)))]
     if column is not None:
-        places = [place_of(table, column)]
+        places = [column_index(table, column)]
     elif event_dates(table):
         return None
     else:

@@ -15,10 +15,10 @@ from .ages import AgeRange, age_range
 from .grid import Floats, distinct, quoted
 from .labels import Axis, is_everyone
 from .layout import table_in
+from .loading import load
 from .options import ReadOptions
-from .sources import load
 from .strata import key_columns, read_strata
-from .table import body_of, place_of, with_header
+from .table import body_of, column_index, with_header
 
 # Within an open group such as 75+, numbers are taken to halve in so many years of age.
 _HALVING = 5.0
@@ -121,10 +121,10 @@ def read_regrouped(
     at = _age_axis(axes)
     table = with_header(table_in(load(path, options, column), column))
     if by is None:
-        by = [table.columns[key] for key in key_columns(table, axes, place_of(table, column))]
+        by = [table.columns[key] for key in key_columns(table, axes, column_index(table, column))]
     if len(by) != len(axes):
         raise DataError(f"by must name one column of {table.name} for each dimension", code="arguments")
-    labels = distinct(body_of(table).cells[:, place_of(table, by[at])])[1]
+    labels = distinct(body_of(table).cells[:, column_index(table, by[at])])[1]
     kept = [place for place, label in enumerate(labels) if len(labels) == 1 or not is_everyone(label)]
     if not kept:
         raise DataError(f"{table.name} has no rows of ages", code="data-layout")

@@ -18,10 +18,10 @@ from .frames import from_frame
 from .grid import Floats, Integers, distinct, quoted
 from .labels import Axis, find, fold, is_total, matching
 from .layout import is_value, table_in
+from .loading import load
 from .options import ReadOptions
-from .sources import load
-from .table import Table, body_of, has_column, place_of, with_header
-from .times import latest_rows, read_times, version_column, without_totals
+from .table import Table, body_of, column_index, has_column, with_header
+from .times import latest_rows, read_times, version_column, without_total_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +81,7 @@ def read_series(
     if is_across:
         table = _rows_across(table, column, axes)
         column = across.VALUE
-    table, totals = without_totals(table, time)
+    table, totals = without_total_rows(table, time)
     if totals:
         warn(f"{table.name}, row {totals[0]}: a total, which is left out", code="data-layout")
     values = table.numbers(column, gaps=True)
@@ -96,7 +96,7 @@ def read_series(
     used: list[Axis] = []
     strata = np.zeros(len(times), dtype=np.int64)
     if len(np.unique(times)) < len(times):
-        used, strata = _strata(table, axes, place_of(table, column))
+        used, strata = _strata(table, axes, column_index(table, column))
     kept = strata >= 0
     version = version_column(table)
     if version:
@@ -113,7 +113,7 @@ def _rows_across(table: Table, name: str, axes: Sequence[Axis]) -> Table:
         names = across.row_names(table)
         known = f'name one of {listing(map(quoted, names))}, or "value" for all rows'
         raise DataError(f"{table.name} has no row {quoted(name)}", hint=suggest(name, names, known))
-    return across.lengthened(table.take(rows) if rows.any() else table)
+    return across.to_long_form(table.take(rows) if rows.any() else table)
 
 
 def _strata(table: Table, axes: Sequence[Axis], value: int) -> tuple[list[Axis], Integers]:
@@ -123,7 +123,7 @@ def _strata(table: Table, axes: Sequence[Axis], value: int) -> tuple[list[Axis],
     taken = {value}
     strata = np.zeros(len(cells), dtype=np.int64)
     for axis in axes:
-        places = [place_of(table, axis.name)] if has_column(table, axis.name) else []
+        places = [column_index(table, axis.name)] if has_column(table, axis.name) else []
         if not places and axis.labels[0] != "1":
             places = [place for place in range(cells.shape[1]) if _holds_all(cells[:, place], axis)]
         places = [place for place in places if place not in taken]
@@ -164,13 +164,13 @@ def _on_one_grid(table: Table, rows: Series, strata: Integers) -> Series:
         times = rows.times[own]
         repeats = np.flatnonzero(np.diff(times) == 0)
         if len(repeats):
-            raise _repeated(table, rows, *own[repeats[0] : repeats[0] + 2])
+            raise _repeated_time_error(table, rows, *own[repeats[0] : repeats[0] + 2])
         values[stratum] = np.interp(grid, times, rows.values[own])
         first, last = max(first, times[0]), min(last, times[-1])
     return rows._replace(times=grid, values=values.reshape(*shape, -1), covered=(first, last))
 
 
-def _repeated(table: Table, rows: Series, first: int, second: int) -> DataError:
+def _repeated_time_error(table: Table, rows: Series, first: int, second: int) -> DataError:
     body = body_of(table)
     time = rows.times[first]
     when = f"the date {date.fromordinal(int(time))}" if rows.dated else f"the time {time:g}"

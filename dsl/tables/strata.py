@@ -20,17 +20,17 @@ from .labels import (
     fold,
     locate,
     matching,
-    tell_of_total,
     total_rows,
     unguarded,
+    warn_of_total,
     with_labels_from_index,
     words_of,
 )
 from .layout import after_a_gap, table_in
+from .loading import load
 from .numbers import is_number
 from .options import ReadOptions
-from .sources import load
-from .table import Table, body_of, numbers_at, place_of, title_of, with_header
+from .table import Table, body_of, column_index, numbers_at, title_of, with_header
 
 
 class Cells(NamedTuple):
@@ -86,7 +86,7 @@ def read_labels(path: Path, column: str | None, options: ReadOptions, dimension:
             code="data-layout",
         )
     table = _without_header(grid) if bare else with_header(grid)
-    place = _unnumbered(table, 1)[0] if column is None else place_of(table, column)
+    place = _unnumbered(table, 1)[0] if column is None else column_index(table, column)
     body = body_of(table)
     codes, texts = distinct(body.cells[:, place])
     labels = [unguarded(text).replace("\u00a0", " ") for text in texts]
@@ -127,13 +127,13 @@ def read_strata(
     wanted = column or (by[0] if by else None)
     grid = with_labels_from_index(table_in(load(path, options, wanted), wanted), [] if by else axes)
     table = with_header(grid) if wanted else _keyed_table(grid, axes)
-    value = None if column is None else place_of(table, column)
+    value = None if column is None else column_index(table, column)
     if by is None:
         keys = key_columns(table, axes, value)
     elif len(by) != len(axes):
         raise DataError(f"by must name one column of {table.name} for each of {_names(axes)}, not {len(by)}")
     else:
-        keys = [place_of(table, name) for name in by]
+        keys = [column_index(table, name) for name in by]
         if len(set(keys)) < len(keys):
             raise DataError(f"by names a column of {table.name} twice")
     table = _without_totals(table, keys, axes)
@@ -160,7 +160,7 @@ def key_columns(table: Table, axes: Sequence[Axis], value: int | None) -> list[i
     """The columns named after the dimensions, and for the other dimensions the first columns left."""
     names = [axis.name for axis in axes]
     named = {
-        name: place_of(table, name)
+        name: column_index(table, name)
         for name in names
         if names.count(name) == 1 and matching(name, table.columns)
     }
@@ -184,7 +184,7 @@ def _without_totals(table: Table, keys: Sequence[int], axes: Sequence[Axis]) -> 
         totals |= total_rows(body_of(table).cells[:, key], axis)
     if not totals.any():
         return table
-    tell_of_total(table.name, f"row {table.rows[totals.argmax()]}")
+    warn_of_total(table.name, f"row {table.rows[totals.argmax()]}")
     return table.take(~totals)
 
 

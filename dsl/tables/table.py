@@ -15,10 +15,10 @@ from .frames import from_frame
 from .grid import Floats, Grid, Integers, distinct, quoted
 from .labels import fold, matching, unguarded
 from .layout import table_in
+from .loading import load
+from .misaligned_rows import rejoin_thousands
 from .numbers import is_gap, is_number, parse_numbers
 from .options import ReadOptions, option
-from .repairs import rejoin_thousands
-from .sources import load
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,7 +79,7 @@ class Table:
 
     def where(self, column: str, value: str) -> Table:
         """The rows that have this label in the column. It is an error if there are none."""
-        codes, texts = distinct(self._body.cells[:, place_of(self, column)])
+        codes, texts = distinct(self._body.cells[:, column_index(self, column)])
         value = str(value).strip()
         # Spellings that differ only in case are one place, unless that would mix two series.
         chosen = np.isin(codes, [n for n, text in enumerate(texts) if fold(text) == fold(value)])
@@ -96,11 +96,11 @@ class Table:
 
     def numbers(self, column: str, gaps: bool = False) -> Floats:
         """With `gaps`, a cell that is empty or says NA is NaN; without, it is an error."""
-        return numbers_at(self, place_of(self, column), gaps)
+        return numbers_at(self, column_index(self, column), gaps)
 
     def labels(self, column: str) -> tuple[str, ...]:
         """One for each row."""
-        codes, texts = distinct(self._body.cells[:, place_of(self, column)])
+        codes, texts = distinct(self._body.cells[:, column_index(self, column)])
         return tuple(np.array([unguarded(text) for text in texts], dtype=object)[codes].tolist())
 
     def times(self, column: str | None = None, *, calendar: bool = False) -> tuple[Floats, bool]:
@@ -113,7 +113,7 @@ class Table:
             year, month, day = self._body.cells[:, parts].T
             joined = self._body.with_cells((year + "-" + month + "-" + day)[:, None])
             return parse_dates(joined, joined.cells, "the year, month and day"), True
-        return self.times_at(self.time_column() if column is None else place_of(self, column), calendar)
+        return self.times_at(self.time_column() if column is None else column_index(self, column), calendar)
 
     def times_at(self, place: int, calendar: bool = False) -> tuple[Floats, bool]:
         if any(map(is_date, self.sample(place))):
@@ -238,7 +238,7 @@ def numbers_at(table: Table, place: int, gaps: bool) -> Floats:
     return parse_numbers(column, around, [title_of(table, place)], gaps)[:, 0]
 
 
-def place_of(table: Table, column: str) -> int:
+def column_index(table: Table, column: str) -> int:
     places = matching(column, table.columns) or matching(f"# {column}", table.columns)
     if len(places) > 1:
         raise DataError(f"{table.name} has {len(places)} columns named {column!r}", hint="rename all but one")

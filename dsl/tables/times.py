@@ -27,7 +27,7 @@ from .period_columns import (
     year_and_part,
 )
 from .periods import read_period, week_number
-from .table import Table, body_of, place_of, title_of
+from .table import Table, body_of, column_index, title_of
 
 _START = re.compile(
     r"\b(?:(?:week|month)?(?:start|begin|commenc)\w*|ini|inise|inicio|debut|wochenbeginn|from|von|week of)\b"
@@ -41,7 +41,7 @@ _UNDATED = re.compile(r"(?:em branco|ign|unknown|unbekannt|nao informad).*")
 def read_times(table: Table, column: str | None, calendar: bool) -> Times:
     """`column` may name two, as in "YEAR,WEEK". Without a `calendar`, numbered weeks stay numbers."""
     if column is not None and "," in column and not matching(column, table.columns):
-        first, second = (place_of(table, name.strip()) for name in column.split(",", 1))
+        first, second = (column_index(table, name.strip()) for name in column.split(",", 1))
         dated = any(map(is_date, table.sample(first)))
         return _range(table, first, second) if dated else year_and_part(table, first, second)
     if column is None and (ends := _start_and_end(table)):
@@ -83,7 +83,7 @@ def latest_rows(table: Table, column: str, times: Floats, strata: Integers, summ
     """The rows of the last version of each time and stratum. Unless they are `summed`, it has one row."""
     if not len(times):
         return np.ones(0, dtype=bool)
-    versions = _version_order(table, place_of(table, column))
+    versions = _version_order(table, column_index(table, column))
     groups = np.unique(times, return_inverse=True)[1] * (strata.max() + 1) + strata
     groups = np.unique(groups, return_inverse=True)[1]
     if not summed and len(np.unique(groups * (versions.max() + 1) + versions)) < len(groups):
@@ -93,7 +93,7 @@ def latest_rows(table: Table, column: str, times: Floats, strata: Integers, summ
     return np.asarray(versions == newest[groups])
 
 
-def time_places(table: Table, column: str | None = None) -> list[int]:
+def time_column_indices(table: Table, column: str | None = None) -> list[int]:
     """The columns that `read_times` may use, as far as the first rows tell."""
     if column is not None:
         whole = matching(column, table.columns)
@@ -106,12 +106,12 @@ def time_places(table: Table, column: str | None = None) -> list[int]:
     return sorted({*table.date_columns(), *table.named_times(), *period_columns(table), *years, *parts})
 
 
-def without_totals(table: Table, column: str | None) -> tuple[Table, list[int]]:
+def without_total_rows(table: Table, column: str | None) -> tuple[Table, list[int]]:
     """Without its rows of totals, which have no time. Also gives their numbers."""
     body = body_of(table)
     totals = np.zeros(len(body.rows), dtype=bool)
     kept = ~totals
-    for place in time_places(table, column):
+    for place in time_column_indices(table, column):
         codes, texts = distinct(body.cells[:, place])
         words = [n for n, text in enumerate(texts) if text[:1].isalpha() and _is_summary(text)]
         totals |= np.isin(codes, words)
@@ -128,7 +128,7 @@ def without_totals(table: Table, column: str | None) -> tuple[Table, list[int]]:
     first_cells = body.cells[below : below + _MOST_NOTES + 1, 0].tolist()
     if (
         len(first_cells) <= _MOST_NOTES
-        and 0 in time_places(table, column)
+        and 0 in time_column_indices(table, column)
         and not any(map(_has_time, first_cells))
     ):
         kept[below:] = False  # Only notes follow.
@@ -180,12 +180,12 @@ def _plain_times(table: Table, column: str | None, calendar: bool) -> Times:
     huge = np.abs(times) > 1e100
     if huge.any():
         raise body_of(table).fault(huge.argmax(), "the time is too large a number")
-    title = table.columns[table.time_column() if column is None else place_of(table, column)]
-    anchor = _anchor(title) or ("start" if dated and _open_their_weeks(table, times) else "")
+    title = table.columns[table.time_column() if column is None else column_index(table, column)]
+    anchor = _anchor(title) or ("start" if dated and _are_first_days_of_weeks(table, times) else "")
     return Times(times, times, dated, title, anchor=anchor)
 
 
-def _open_their_weeks(table: Table, days: Floats) -> bool:
+def _are_first_days_of_weeks(table: Table, days: Floats) -> bool:
     """Whether another column numbers the weeks, and each date is the first day of that week."""
     if not len(days) or np.ptp(days % 7) or days[0] % 7 > 1:
         return False

@@ -134,7 +134,7 @@ class Remarks:
         if text and text not in self.notes:
             self.notes.append(text)
 
-    def find(
+    def add_finding(
         self, message: str, hint: str, code: str = "data-quality", premise: Premise | None = None
     ) -> None:
         finding = Diagnostic(message, hint=hint, severity="warning", code=code)

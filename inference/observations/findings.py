@@ -13,7 +13,7 @@ from ...dsl.tables.labels import words_of
 from ...grammar.errors import Diagnostic, listing
 from . import patterns
 from .dataset import Dataset, Measurements, Premise, Remarks, format_time, time_argument
-from .measuring import Measurer
+from .measuring import ColumnReader
 from .options import REPEATS, flag, several
 
 _TOTAL_TITLE = re.compile(r"\b(?:cum|cumul\w*|a(?:c|cc)um\w*|kumul\w*|running)\b")
@@ -30,23 +30,23 @@ def looks_like_total(values: Floats, title: str) -> bool:
     return bool(titled and patterns.never_falls(values)) or patterns.is_running_total(values)
 
 
-def examine(measured: Measurements, measurer: Measurer, is_end: bool, remarks: Remarks) -> None:
+def examine(measured: Measurements, reader: ColumnReader, is_end: bool, remarks: Remarks) -> None:
     """`is_end` says whether the last of these values is the last in the file."""
     exact = measured.take(~measured.censored)
     if len(exact) < 2 or not np.isfinite(exact.low).all():
         return
-    examiner = _Examiner(exact, measurer, remarks)
+    checks = _SeriesChecks(exact, reader, remarks)
     with np.errstate(all="ignore"):
-        if measured.kind == "total" and not measurer.formula.differences:
-            examiner.running_total()
-        elif measurer.counted:
-            examiner.counts(is_end and not measured.censored[-1])
+        if measured.kind == "total" and not reader.formula.differences:
+            checks.running_total()
+        elif reader.counted:
+            checks.counts(is_end and not measured.censored[-1])
 
 
 @dataclass(frozen=True)
-class _Examiner:
+class _SeriesChecks:
     series: Measurements
-    measurer: Measurer
+    reader: ColumnReader
     remarks: Remarks
 
     @property
@@ -55,21 +55,21 @@ class _Examiner:
         return f"{self.series.column!r}{f' for {stratum}' if stratum else ''}"
 
     def when(self, at: int | np.integer) -> str:
-        return format_time(self.measurer.clock, self.series.end[at])
+        return format_time(self.reader.clock, self.series.end[at])
 
     def typed(self, at: int | np.integer) -> str:
-        return time_argument(self.measurer.clock, self.series.end[at])
+        return time_argument(self.reader.clock, self.series.end[at])
 
     def running_total(self) -> None:
         series = self.series
         self._falls(np.diff(series.low, prepend=series.low[0]))
         self._offset()
-        if self.measurer.formula.counts_rows or not patterns.never_falls(series.low):
+        if self.reader.formula.counts_rows or not patterns.never_falls(series.low):
             return
         steps = np.diff(series.low)
         increments = replace(series.take(slice(1, None)), start=series.end[:-1], low=steps, high=steps)
         if series.low[0] == 0 and steps[0] > 4 * steps[1:3].max() + 15:
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(0)}: the running total {self.name} is 0 at {self.when(0)} and"
                 f" {steps[0]:,.10g} in the next row, as if the first figure were missing",
                 f"leave it out with {flag('skip', self.typed(0))}",
@@ -89,16 +89,16 @@ class _Examiner:
 
     def counts(self, is_end: bool) -> None:
         series = self.series
-        measurer = self.measurer
-        if measurer.formula.differences and not (measurer.wanted.nonnegative or measurer.wanted.counts):
+        reader = self.reader
+        if reader.formula.differences and not (reader.wanted.nonnegative or reader.wanted.counts):
             self._falls(series.low)
-        elif not (measurer.wanted.nonnegative or measurer.wanted.counts):
+        elif not (reader.wanted.nonnegative or reader.wanted.counts):
             self._negatives()
         if series.kind == "window":
             self._other_window()
-        is_plain = not (measurer.formula.differences or measurer.formula.counts_rows)
-        if is_plain and looks_like_total(series.low, measurer.formula.column):
-            self.remarks.find(
+        is_plain = not (reader.formula.differences or reader.formula.counts_rows)
+        if is_plain and looks_like_total(series.low, reader.formula.column):
+            self.remarks.add_finding(
                 f"{series.place(0)} on: {self.name} looks like a running total, but {series.name} counts new"
                 " events",
                 _RUNNING_HINT.format(series.column),
@@ -116,23 +116,23 @@ class _Examiner:
 
     def _is_daily(self) -> bool:
         lengths = self.series.lengths
-        return self.measurer.clock.unit_in_days in (None, 1) and bool(np.mean(lengths == 1) > 0.9)
+        return self.reader.clock.unit_in_days in (None, 1) and bool(np.mean(lengths == 1) > 0.9)
 
     def _other_window(self) -> None:
         """`incidence(e, 7)` is counted over 7 whatever the rows, so they had better be too."""
         series = self.series
-        measurer = self.measurer
-        window = measurer.wanted.window or 0.0
+        reader = self.reader
+        window = reader.wanted.window or 0.0
         span = float(np.median(series.lengths))
         if np.isclose(span, window):
-            if measurer.options.span_of(*measurer.names) or abs(series.spacing - window) < 0.1 * window:
+            if reader.options.span_of(*reader.names) or abs(series.spacing - window) < 0.1 * window:
                 return
             span = series.spacing
             if span < window and not patterns.is_independent(series.low):
                 self.remarks.note(f"Each {series.column} is taken as a rolling sum over {window:g}.")
                 return
         per = f"add them up with {flag('per', window)}, " if span < window else ""
-        self.remarks.find(
+        self.remarks.add_finding(
             f"{series.place(0)} on: the values of {self.name} seem to cover {span:g} each, but {series.name}"
             f" is counted over {window:g}",
             f"{per}write incidence(...) with no length, or give {flag('span', window)} if they cover that",
@@ -147,7 +147,7 @@ class _Examiner:
         at = falls[0]
         more = f", and {len(falls) - 1} more time{'s' * (len(falls) > 2)} later" if len(falls) > 1 else ""
         hint = "it is fitted as it stands"
-        if self.measurer.formula.differences:
+        if self.reader.formula.differences:
             change = f"by {-steps[at]:.10g}"
             premise = None
             hint += f", and {flag('skip', self.typed(at))} leaves that difference out"
@@ -157,9 +157,9 @@ class _Examiner:
             if len(falls) > max(3, len(series) / 5):
                 hint += "; if it counts new events, match it to an incidence(...) output"
         message = (
-            f"the cumulative column {self.measurer.formula.column!r} falls {change} at {self.when(at)}{more}"
+            f"the cumulative column {self.reader.formula.column!r} falls {change} at {self.when(at)}{more}"
         )
-        self.remarks.find(f"{series.place(at)}: {message}", hint, premise=premise)
+        self.remarks.add_finding(f"{series.place(at)}: {message}", hint, premise=premise)
 
     def _negatives(self) -> None:
         """Many of them are noise around 0, as in simulated data."""
@@ -167,7 +167,7 @@ class _Examiner:
         negative = np.flatnonzero(series.low < 0)
         if 0 < len(negative) <= max(2, len(series) / 20) and not (series.low % 1).any():
             at = negative[0]
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(at)}: {self.name} is {series.low[at]:.10g} at {self.when(at)}, as after a"
                 " revision",
                 f"it is fitted as it stands, and {flag('skip', self.typed(at))} leaves it out",
@@ -175,14 +175,14 @@ class _Examiner:
 
     def _offset(self) -> None:
         series = self.series
-        measurer = self.measurer
-        waited = series.end[0] - measurer.clock.start
-        if measurer.options.baseline_of(*measurer.names) is not None or waited > 3 * series.spacing:
+        reader = self.reader
+        waited = series.end[0] - reader.clock.start
+        if reader.options.baseline_of(*reader.names) is not None or waited > 3 * series.spacing:
             return
         rates = np.diff(series.low[:8]) / np.diff(series.end[:8])
         if series.low[0] > 10 * rates.max() * (waited + series.spacing) + 20:
             baseline = float(np.round(series.low[0] - max(rates[0], 0) * waited))
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(0)}: the running total {self.name} is already {series.low[0]:,.10g} at"
                 f" {self.when(0)}, far more than {series.name} can have gained since the model's start",
                 f"if it holds earlier cases, give {flag('baseline', baseline)}",
@@ -191,17 +191,13 @@ class _Examiner:
 
     def _unreported(self) -> bool:
         series = self.series
-        measurer = self.measurer
-        if (
-            REPEATS in map(str, several(measurer.options.skip))
-            or measurer.options.per
-            or measurer.options.zero
-        ):
+        reader = self.reader
+        if REPEATS in map(str, several(reader.options.skip)) or reader.options.per or reader.options.zero:
             return False
         zeros = patterns.unreported(series.low)
         if len(zeros):
-            is_total = measurer.formula.differences or series.kind == "total"
-            self.remarks.find(
+            is_total = reader.formula.differences or series.kind == "total"
+            self.remarks.add_finding(
                 f"{series.place(zeros[0])}: {self.name} {'does not change' if is_total else 'is 0'} on"
                 f" {self.when(zeros[0])} and in {len(zeros) - 1:,} later rows, between large counts, as if"
                 " nothing was"
@@ -213,10 +209,10 @@ class _Examiner:
 
     def _rolling(self) -> bool:
         series = self.series
-        measurer = self.measurer
-        if not self._is_daily() or series.kind == "window" or measurer.options.span_of(*measurer.names):
+        reader = self.reader
+        if not self._is_daily() or series.kind == "window" or reader.options.span_of(*reader.names):
             return False
-        title = words_of(measurer.formula.column)
+        title = words_of(reader.formula.column)
         titled = _ROLLING_TITLE.search(title)
         is_mean = patterns.is_weekly_mean(series.low) or bool(titled and _MEAN_TITLE.search(title))
         length = (
@@ -229,7 +225,7 @@ class _Examiner:
         if length:
             is_mean = is_mean or bool((series.low % 1).any() and not titled)
             match = f" and match '{length}*{series.column}'" if is_mean else ""
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(0)} on: {self.name} looks like a rolling {'mean' if is_mean else 'sum'} over"
                 f" {length} days, but each value is taken as the count of one",
                 f"give {flag('span', length)}{match}, or {flag('span', 1)} if it is not",
@@ -240,16 +236,16 @@ class _Examiner:
     def _weekdays(self) -> Floats | None:
         """Gives each value's factor."""
         series = self.series
-        origin = self.measurer.clock.origin
+        origin = self.reader.clock.origin
         days = series.end + (origin.toordinal() - 1 if origin else 0)
         factors = patterns.weekday_factors(days, series.low)
         if factors is None:
             return None
-        if not self.measurer.wanted.by_weekday:
+        if not self.reader.wanted.by_weekday:
             low, high = (
                 f"{_WEEKDAYS[at]}s" if origin else "one day" for at in (factors.argmin(), factors.argmax())
             )
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(0)} on: {self.name} has a weekday pattern, with {factors.min():.0%} of the"
                 f" week's mean on {low} and {factors.max():.0%} on {high if origin else 'another'}",
                 f"add the days up with {flag('per', 'week' if origin else 7)}, or give the model a weight"
@@ -270,7 +266,7 @@ class _Examiner:
             first = (
                 "" if series.kind != "total" else f"match diff({series.column}) to an incidence(...), and "
             )
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(at)}: {self.name} {'rises by' if first else 'is'} {series.low[at]:,.10g} at"
                 f" {self.when(at)}, far above the rows around it, as when a backlog is reported at once"
                 + (f" (also at {listing(others, 5)})" if others else ""),
@@ -288,7 +284,7 @@ class _Examiner:
         shortfall = patterns.incomplete_end(series.end, counts, longest, history)
         if shortfall:
             count = len(series) - shortfall.first
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{series.place(shortfall.first)} on: from {self.when(shortfall.first)}, the last"
                 f" {f'{count} values' if count > 1 else 'value'} of {self.name} fall{'s' * (count == 1)} to"
                 f" {shortfall.share:.0%} of the trend, as when reports are still incomplete",
@@ -319,7 +315,7 @@ def findings_after_fit(dataset: Dataset, curves: Mapping[str, Floats]) -> list[D
         turned = curve[-1] < 0.9 * curve[:-1].max(initial=0) and curve.argmax() > 0
         suspect = series.kind != "total" and label not in told and patterns.never_falls(series.values)
         if suspect and turned:
-            remarks.find(
+            remarks.add_finding(
                 f"{series.place(0)} on: {series.column!r} never falls, like a running total, but {label}"
                 " does",
                 _RUNNING_HINT.format(series.column),

@@ -13,8 +13,8 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
 from ...dsl.tables.periods import enclosing
 from ...grammar.errors import DataError
-from .columns import Formula
 from .dataset import Measurements, Remarks, SeriesRequest
+from .formulas import Formula
 from .options import REPEATS, DataOptions, flag, several
 from .reports import Reports
 from .rows import Spans, usual_gap
@@ -24,7 +24,7 @@ _CODE = re.compile(r"-(?:9{2,}|8{3,}|7{3,})|9{5,}")
 
 
 @dataclass(frozen=True)
-class Measurer:
+class ColumnReader:
     """How one match is read."""
 
     wanted: SeriesRequest
@@ -198,7 +198,7 @@ def _without_codes(reports: Reports, column: str, remarks: Remarks) -> Reports:
         coded = values == suspect
         others = values[~coded & ~np.isnan(values)]
         if len(others) and (others.min() >= 0 if suspect < 0 else 3 * others.max() < suspect):
-            remarks.find(
+            remarks.add_finding(
                 f"{reports.place(coded.argmax())}: {suspect:.0f} in {column!r} looks like a code for a"
                 f" missing value, and is left out ({coded.sum():,} of the rows)",
                 f"give {flag('missing', int(suspect))} to confirm that, or {flag('zero', int(suspect))}",
@@ -207,7 +207,7 @@ def _without_codes(reports: Reports, column: str, remarks: Remarks) -> Reports:
             low, high = (np.where(coded, np.nan, edge) for edge in (cells.low, cells.high))
             cells = cells._replace(low=low, high=high, withheld=cells.withheld | coded)
     if cells.dashes.any() and not (cells.high == 0).any():
-        remarks.find(
+        remarks.add_finding(
             f"{reports.place(cells.dashes.argmax())}: {column!r} has a dash in {cells.dashes.sum():,} of the"
             " rows, and no 0; a dash is taken as a gap, but in DATASUS's TabNet and other tables it means"
             " zero",

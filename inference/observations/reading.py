@@ -16,10 +16,10 @@ import numpy as np
 from ...dsl.ir.model import Clock, element_names
 from ...dsl.tables.table import has_column
 from ...grammar.errors import DataError, ModelError, listing, suggest
-from .columns import Formula, parse_formula
 from .dataset import Dataset, Measurements, Remarks, SeriesRequest, format_time
 from .findings import examine
-from .measuring import Measurer, running_total
+from .formulas import Formula, parse_formula
+from .measuring import ColumnReader, running_total
 from .options import DataOptions, flag
 from .reports import Reports, read_reports
 from .revisions import without_negatives
@@ -59,13 +59,13 @@ def read_sources(
     check_names: bool = True,
 ) -> Dataset:
     name = ", ".join(source.table.name for source in sources)
-    measurers = [Measurer(series, _formula(series, sources), clock, options) for series in wanted]
+    readers = [ColumnReader(series, _formula(series, sources), clock, options) for series in wanted]
     if check_names:
-        _check_names(options, measurers, sources)
+        _check_names(options, readers, sources)
     splits = []
-    for measurer in measurers:
-        _require_column(sources, measurer)
-        splits += _read(sources, measurer, until, remarks)
+    for reader in readers:
+        _require_column(sources, reader)
+        splits += _read(sources, reader, until, remarks)
     return Dataset(
         name=name,
         series=[split.fitted for split in splits],
@@ -89,9 +89,9 @@ def _formula(wanted: SeriesRequest, sources: Sequence[Source]) -> Formula:
     return parse_formula(wanted.column, lambda name: any(source.has(name) for source in sources))
 
 
-def _check_names(options: DataOptions, measurers: Sequence[Measurer], sources: Sequence[Source]) -> None:
+def _check_names(options: DataOptions, readers: Sequence[ColumnReader], sources: Sequence[Source]) -> None:
     """An option for a column that is not there would do nothing."""
-    names = [name for measurer in measurers for name in measurer.names]
+    names = [name for reader in readers for name in reader.names]
     for option, value in (("span", options.span), ("baseline", options.baseline)):
         for name in value if isinstance(value, Mapping) else ():
             if name and name not in names:
@@ -101,9 +101,9 @@ def _check_names(options: DataOptions, measurers: Sequence[Measurer], sources: S
         raise DataError(f"{sources[0].table.name} has no column {options.latest!r}, which --latest names")
 
 
-def _require_column(sources: Sequence[Source], measurer: Measurer) -> None:
-    formula = measurer.formula
-    span = measurer.wanted.span
+def _require_column(sources: Sequence[Source], reader: ColumnReader) -> None:
+    formula = reader.formula
+    span = reader.wanted.span
     if formula.counts_rows or any(source.has(formula.column) for source in sources):
         return
     titles = [title for source in sources for title in source.table.columns]
@@ -117,25 +117,25 @@ def _require_column(sources: Sequence[Source], measurer: Measurer) -> None:
             message = error.diagnostics[0].message
             hint = error.diagnostics[0].hint
     if span:
-        hint = f"name its column with --match {measurer.wanted.name}=COLUMN; {hint}"
+        hint = f"name its column with --match {reader.wanted.name}=COLUMN; {hint}"
     raise DataError(message, span, hint, code="observation" if span else "data-layout")
 
 
-def _read(sources: Sequence[Source], measurer: Measurer, until: float, remarks: Remarks) -> list[_Split]:
-    wanted = measurer.wanted
-    formula = measurer.formula
-    clock = measurer.clock
+def _read(sources: Sequence[Source], reader: ColumnReader, until: float, remarks: Remarks) -> list[_Split]:
+    wanted = reader.wanted
+    formula = reader.formula
+    clock = reader.clock
     having = [source for source in sources if formula.counts_rows or source.has(formula.column)]
     labels = element_names(wanted.name, [axis.labels for axis in wanted.axes])
     pieces: dict[int | None, list[_Split]] = {}
     times = []
     for source in having or sources:
         selection = source.select(formula, remarks)
-        strata = read_reports(selection, source.time, wanted, clock, measurer.options, remarks)
+        strata = read_reports(selection, source.time, wanted, clock, reader.options, remarks)
         for position, reports in strata.items():
             if not np.isnan(reports.cells.low).all():
                 times += [reports.times.last[0], reports.times.last[-1]]
-                split = _measure(reports, measurer, position, labels[position or 0], until, remarks)
+                split = _measure(reports, reader, position, labels[position or 0], until, remarks)
                 pieces.setdefault(position, []).append(split)
     files = ", ".join(source.table.name for source in having or sources)
     if not pieces:
@@ -159,15 +159,15 @@ def _read(sources: Sequence[Source], measurer: Measurer, until: float, remarks: 
 
 
 def _measure(
-    reports: Reports, measurer: Measurer, position: int | None, label: str, until: float, remarks: Remarks
+    reports: Reports, reader: ColumnReader, position: int | None, label: str, until: float, remarks: Remarks
 ) -> _Split:
     """What is fitted is read again without the later rows, so that none of them can sway it."""
-    tiny = 1e-9 * measurer.clock.every
-    row_gap = usual_gap(reports.times.last, measurer.clock.every)
+    tiny = 1e-9 * reader.clock.every
+    row_gap = usual_gap(reports.times.last, reader.clock.every)
 
     def measured(some: Reports, gap: float, remarks: Remarks, is_end: bool) -> Measurements:
-        values = replace(measurer.measure(some, gap, remarks), position=position, label=label)
-        return _finished(values, measurer, is_end, remarks)
+        values = replace(reader.measure(some, gap, remarks), position=position, label=label)
+        return _finished(values, reader, is_end, remarks)
 
     if reports.times.last[-1] > until + tiny:
         everything = measured(reports, row_gap, Remarks(), False)
@@ -176,15 +176,15 @@ def _measure(
     else:
         everything = fitted = measured(reports, row_gap, remarks, True)
     fitted = fitted.take(fitted.end <= until + tiny)
-    _check_values(fitted, measurer)
+    _check_values(fitted, reader)
     return _Split(fitted, everything.take(everything.end > until + tiny))
 
 
-def _finished(measured: Measurements, measurer: Measurer, is_end: bool, remarks: Remarks) -> Measurements:
-    wanted = measurer.wanted
-    clock = measurer.clock
-    measured = measurer.regrouped(measured)
-    if measurer.formula.counts_rows and wanted.kind == "total":
+def _finished(measured: Measurements, reader: ColumnReader, is_end: bool, remarks: Remarks) -> Measurements:
+    wanted = reader.wanted
+    clock = reader.clock
+    measured = reader.regrouped(measured)
+    if reader.formula.counts_rows and wanted.kind == "total":
         measured = running_total(measured)
     tiny = 1e-9 * clock.every
     early = int((measured.end < clock.start - tiny).sum())
@@ -197,9 +197,9 @@ def _finished(measured: Measurements, measurer: Measurer, is_end: bool, remarks:
         place = measured.place(cut.argmax())
         remarks.note(f"Left out, as its span begins before the model's start: {wanted.column} in {place}.")
     measured = measured.take(begun)
-    if (wanted.nonnegative or wanted.counts) and measurer.counted:
+    if (wanted.nonnegative or wanted.counts) and reader.counted:
         measured = without_negatives(measured, clock, remarks)
-    examine(measured, measurer, is_end, remarks)
+    examine(measured, reader, is_end, remarks)
     if wanted.signed:
         measured = replace(
             measured, low=np.where(measured.censored & (measured.low == 0), -np.inf, measured.low)
@@ -223,9 +223,9 @@ def _span_note(measured: Measurements, clock: Clock) -> str:
     )
 
 
-def _check_values(measured: Measurements, measurer: Measurer) -> None:
-    wanted = measurer.wanted
-    clock = measurer.clock
+def _check_values(measured: Measurements, reader: ColumnReader) -> None:
+    wanted = reader.wanted
+    clock = reader.clock
 
     def refuse(wrong: np.ndarray, problem: str, hint: str = "", code: str = "data-cell") -> None:
         if wrong.any():

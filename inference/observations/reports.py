@@ -18,8 +18,8 @@ from ...dsl.tables.labels import age_groups, find, find_within, is_everyone, mat
 from ...dsl.tables.numbers import is_gap
 from ...dsl.tables.period_columns import Times
 from ...dsl.tables.periods import MONTHS_IN, enclosing
-from ...dsl.tables.table import body_of, has_column, place_of, title_of
-from ...dsl.tables.times import latest_rows, read_times, time_places, version_column
+from ...dsl.tables.table import body_of, column_index, has_column, title_of
+from ...dsl.tables.times import latest_rows, read_times, time_column_indices, version_column
 from ...grammar import limits
 from ...grammar.errors import DataError, listing, suggest
 from .dataset import Remarks, SeriesRequest, format_time
@@ -62,7 +62,7 @@ def read_reports(
     times = _model_times(table, time, clock, remarks)
     kept = np.ones(len(table.rows), dtype=bool)
     if summed and place is not None:
-        kept = _without_sums(table, place, remarks)
+        kept = _rows_that_are_not_totals(table, place, remarks)
     version = (
         options.latest if options.latest and has_column(table, options.latest) else version_column(table)
     )
@@ -78,8 +78,8 @@ def read_reports(
         times = times.take(kept)
         strata = strata[kept]
     if place is None:
-        return _counted(table, times, strata, wanted, clock, options)
-    extra = {name: read_cells(table, place_of(table, name)).low for name in wanted.extra}
+        return _count_cases(table, times, strata, wanted, clock, options)
+    extra = {name: read_cells(table, column_index(table, name)).low for name in wanted.extra}
     everything = Reports(table.name, table.rows, times, read_cells(table, place, wanted.counts), extra)
     order = np.lexsort((times.last, strata))
     by_stratum: dict[int | None, Reports] = {}
@@ -89,8 +89,8 @@ def read_reports(
         if len(repeats):
             if not summed:
                 first, second = rows[repeats[0] : repeats[0] + 2]
-                raise _repeated(table, place, clock, times.last[first], first, second)
-            reports = _added(reports, wanted.column, remarks)
+                raise _repeated_time_error(table, place, clock, times.last[first], first, second)
+            reports = _summed_by_time(reports, wanted.column, remarks)
         by_stratum[int(strata[rows[0]]) if wanted.axes else None] = reports
     return by_stratum
 
@@ -112,7 +112,7 @@ def _model_times(table: Table, column: str | None, clock: Clock, remarks: Remark
 
 def with_times(table: Table, column: str | None, remarks: Remarks) -> Table:
     """A line list without the cases that have no date."""
-    places = time_places(table, column)
+    places = time_column_indices(table, column)
     if column is None:
         places = (table.plain_date_columns() or table.date_columns() or places)[:1]
     undated = np.zeros(len(table.rows), dtype=bool)
@@ -123,7 +123,7 @@ def with_times(table: Table, column: str | None, remarks: Remarks) -> Table:
         raise DataError(f"{table.name} has no time in {title_of(table, places[0])}", code="data-time")
     if not undated.any():
         return table
-    remarks.find(
+    remarks.add_finding(
         f"{table.name}, row {table.rows[undated.argmax()]}: {table.weights[undated].sum():,} of the"
         f" {table.weights.sum():,} cases have no time in {title_of(table, places[0])}, and are not counted",
         "another column may be fuller: name it with --time",
@@ -160,17 +160,17 @@ def _strata(table: Table, wanted: SeriesRequest, summed: bool, remarks: Remarks)
         positions = find_within(cells, axis) if summed else find(cells, axis)
         known = positions >= 0
         if not known.all():
-            _tell_of_strangers(table, place, axis, positions, remarks)
+            _report_unknown_labels(table, place, axis, positions, remarks)
             table = table.take(known)
         strata = strata[known] * len(axis.labels) + positions[known]
     return table, strata
 
 
-def _tell_of_strangers(table: Table, place: int, axis: Axis, positions: Ints, remarks: Remarks) -> None:
+def _report_unknown_labels(table: Table, place: int, axis: Axis, positions: Ints, remarks: Remarks) -> None:
     """Rows of other places are usual in a long file. Beside a label that has no row, they may be misspelt."""
     cells = body_of(table).cells[:, place]
     first = int(positions.argmin())
-    strangers = distinct(cells[positions < 0])[1]
+    unknown = distinct(cells[positions < 0])[1]
     absent = [axis.labels[at] for at in np.setdiff1d(np.arange(len(axis.labels)), positions)]
     hint = suggest(cells[first], absent, f"no row has {listing(map(quoted, absent))}")
     if age_groups(axis) and (find_within(cells, axis) > positions).any():
@@ -179,12 +179,14 @@ def _tell_of_strangers(table: Table, place: int, axis: Axis, positions: Ints, re
     if len(absent) == len(axis.labels):
         raise body_of(table).fault(first, problem, hint)
     if absent:
-        remarks.find(f"{table.name}, row {table.rows[first]}: {problem}, and is left out", hint, "data-label")
+        remarks.add_finding(
+            f"{table.name}, row {table.rows[first]}: {problem}, and is left out", hint, "data-label"
+        )
     else:
-        remarks.note(f"Left out, as no label of {axis.name}: the rows of {listing(map(quoted, strangers))}.")
+        remarks.note(f"Left out, as no label of {axis.name}: the rows of {listing(map(quoted, unknown))}.")
 
 
-def _without_sums(table: Table, value: int, remarks: Remarks) -> NDArray[np.bool_]:
+def _rows_that_are_not_totals(table: Table, value: int, remarks: Remarks) -> NDArray[np.bool_]:
     """Adding a row such as "Total" to its parts would count them twice."""
     kept = np.ones(len(table.rows), dtype=bool)
     for place in set(range(len(table.columns))) - {value}:
@@ -198,7 +200,7 @@ def _without_sums(table: Table, value: int, remarks: Remarks) -> NDArray[np.bool
     return kept if kept.any() else ~kept
 
 
-def _added(reports: Reports, column: str, remarks: Remarks) -> Reports:
+def _summed_by_time(reports: Reports, column: str, remarks: Remarks) -> Reports:
     """The rows of each time as one."""
     firsts = np.flatnonzero(np.diff(reports.times.last, prepend=-np.inf))
     cells = reports.cells
@@ -206,7 +208,7 @@ def _added(reports: Reports, column: str, remarks: Remarks) -> Reports:
     empty = np.logical_and.reduceat(blank, firsts)
     partial = blank & ~np.repeat(empty, np.diff(firsts, append=len(blank)))
     if partial.any():
-        remarks.find(
+        remarks.add_finding(
             f"{reports.place(partial.argmax())}: {column} adds up rows of which {partial.sum():,} have no"
             " value",
             f"they add nothing; if their cells mean 0, say so as in {flag('zero', '-')}",
@@ -224,7 +226,7 @@ def _added(reports: Reports, column: str, remarks: Remarks) -> Reports:
     )
 
 
-def _counted(
+def _count_cases(
     table: Table, times: Times, strata: Ints, wanted: SeriesRequest, clock: Clock, options: DataOptions
 ) -> dict[int | None, Reports]:
     """A line list as a count for every day, or other period, from its first case to its last."""
@@ -266,7 +268,9 @@ def _counted(
     }
 
 
-def _repeated(table: Table, value: int, clock: Clock, time: float, first: int, second: int) -> DataError:
+def _repeated_time_error(
+    table: Table, value: int, clock: Clock, time: float, first: int, second: int
+) -> DataError:
     """Where a file holds many places or versions, some column tells them apart."""
     cells = body_of(table).cells
     title = table.columns[value]

@@ -39,7 +39,7 @@ def without_negatives(measured: Measurements, clock: Clock, remarks: Remarks) ->
             pooled += 1
         measured = measured.take(kept)
     done = "added to the excess that it corrects, where that can be seen" if pooled else "left out"
-    remarks.find(f"{message}, and is {done}", hint)
+    remarks.add_finding(f"{message}, and is {done}", hint)
     return measured
 
 

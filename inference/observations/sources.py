@@ -17,11 +17,11 @@ from ...dsl.tables.labels import fold, is_total, words_of
 from ...dsl.tables.line_lists import open_line_list
 from ...dsl.tables.numbers import is_number
 from ...dsl.tables.series import open_over_time
-from ...dsl.tables.table import body_of, has_column, place_of
-from ...dsl.tables.times import time_places, without_totals
+from ...dsl.tables.table import body_of, column_index, has_column
+from ...dsl.tables.times import time_column_indices, without_total_rows
 from ...grammar.errors import DataError, listing, suggest
-from .columns import Formula
 from .dataset import Remarks
+from .formulas import Formula
 from .options import DataOptions
 
 # What a long table calls its one column of numbers, best first.
@@ -56,7 +56,7 @@ class Source:
         """The columns of text, which may say what a row is."""
         if self.is_across:
             return across.key_columns(self.table)
-        times = time_places(self.table, self.time)
+        times = time_column_indices(self.table, self.time)
         return [
             place
             for place in range(len(self.table.columns))
@@ -96,7 +96,7 @@ class Source:
                 column, [*names, *self.table.columns], f"its series are {listing(map(quoted, names))}"
             )
             raise DataError(f"{self.table.name} has no column {column!r}, and no such series", hint=hint)
-        return place_of(self.table, column)
+        return column_index(self.table, column)
 
     def _holding(self, label: str) -> list[int]:
         cells = body_of(self.table).cells
@@ -137,7 +137,7 @@ class Source:
             raise DataError(f"{table.name} has no row {quoted(name)}", hint=suggest(name, names, known))
         else:
             table = table.take(np.array([not is_total(name) for name in across.row_names(table)]))
-        table = across.lengthened(table)
+        table = across.to_long_form(table)
         return Selection(table, len(table.columns) - 1, summed)
 
 
@@ -157,7 +157,7 @@ def open_sources(
         having = [source for source in sources if has_column(source.table, column)]
         for source in having or sources[:1]:
             source.table = source.table.where(column, value)
-    timed = [source for source in sources if options.time and time_places(source.table, options.time)]
+    timed = [source for source in sources if options.time and time_column_indices(source.table, options.time)]
     for source in timed or sources:
         source.time = None if source.is_across else options.time
     return [_tidied(source, remarks) for source in sources]
@@ -179,24 +179,24 @@ def _open(item: Any, frame_name: str, needed: Sequence[str], options: DataOption
 def _tidied(source: Source, remarks: Remarks) -> Source:
     table = source.table
     if not source.is_across:
-        table, totals = without_totals(table, source.time)
+        table, totals = without_total_rows(table, source.time)
         if totals:
             rows = f"row{'s' * (len(totals) > 1)} {listing(totals)}"
             remarks.note(f"Left out, as a total or without a time: {rows} of {table.name}.")
-    _tell_of_provisional(table, remarks)
+    _warn_of_provisional(table, remarks)
     if not len(table.rows):
         raise DataError(f"{table.name} has no rows below its header")
     return replace(source, table=table)
 
 
-def _tell_of_provisional(table: Table, remarks: Remarks) -> None:
+def _warn_of_provisional(table: Table, remarks: Remarks) -> None:
     """UKHSA marks the rows that are still filling up."""
     column = "in_reporting_delay_period"
     if column not in table.columns:
         return
     marked = np.array([fold(label) == "true" for label in table.labels(column)], dtype=bool)
     if marked.any():
-        remarks.find(
+        remarks.add_finding(
             f"{table.name}, row {table.rows[marked.argmax()]}: {marked.sum():,} of the rows are marked as"
             " still incomplete",
             f"leave them out with --where {column}=False",

@@ -77,11 +77,11 @@ class SpanFinder:
             return self._months(MONTHS_IN[str(span)])
         if span is not None:
             return self._fixed(in_model_units(span, self.clock))
-        self._question_years()
+        self._warn_of_years_apart()
         months = self._months_apart()
         if months:
             return self._months(months)
-        self._question_weeks()
+        self._warn_of_week_dates()
         return self._inferred()
 
     def _of_labels(self, span: str | float | None) -> Spans:
@@ -151,7 +151,7 @@ class SpanFinder:
         slope, error = _growth_with_gap(self.times, self.reports.cells.low, self.from_start)
         thinner = usual > GAP * self.row_gap  # than the file's rows
         if max(0.5, 3 * error) < slope < 1.6 and (gaps > GAP * gaps.min()).any():
-            self._tell_of_adjoining(regular)
+            self._warn_of_adjoining(regular)
             return self._adjoining(usual if regular else np.nan)
         if thinner and not (regular and len(gaps) > 1):
             usual = self.row_gap
@@ -162,7 +162,7 @@ class SpanFinder:
             )
         apart = gaps > GAP * usual
         if (thrice := apart[2:] & apart[1:-1] & apart[:-2]).any() or (not regular and apart.sum() > 2):
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{self.reports.place((thrice if thrice.any() else apart).argmax() + 1)}: from here the rows"
                 f" are further apart than the usual {usual:g}, yet each {self.column!r} is taken as the"
                 f" count over {usual:g}",
@@ -172,13 +172,13 @@ class SpanFinder:
             )
         return self._adjoining(usual, np.where(apart, usual, gaps))
 
-    def _tell_of_adjoining(self, regular: bool) -> None:
+    def _warn_of_adjoining(self, regular: bool) -> None:
         if not regular:
             self.remarks.note(f"The reports are irregular, so each {self.column} counts from the one before.")
             return
         odd = np.flatnonzero(np.abs(self.gaps - self.usual) > 0.25 * self.usual) + 1
         first = int(odd[0]) if len(odd) else 1
-        self.remarks.find(
+        self.remarks.add_finding(
             f"{self.reports.place(first)}: on {format_time(self.clock, self.times[first])}, and in"
             f" {len(odd) - 1:,} later rows, the row before is not the usual {self.usual:g} away, and"
             f" {self.column!r} seems to hold all that came since, as a Monday holds its weekend; it is taken"
@@ -187,7 +187,7 @@ class SpanFinder:
             "data-span",
         )
 
-    def _question_years(self) -> None:
+    def _warn_of_years_apart(self) -> None:
         """A figure for every fifth year is seldom the sum of five."""
         if self.origin is None:
             named = re.search(r"\b(?:years?|ano|jahr|annee)\b", words_of(self.reports.times.title))
@@ -196,7 +196,7 @@ class SpanFinder:
         else:
             years = round(self.usual / 365.25)
         if years > 1 and len(self.times) > 1:
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{self.reports.place(1)}: the values of {self.column!r} are {years:g} years apart, and each"
                 f" may be the count of one year or of {years:g}",
                 f"give {flag('span', 'year' if self.origin else 1)} for one year, or"
@@ -204,7 +204,7 @@ class SpanFinder:
                 "data-span",
             )
 
-    def _question_weeks(self) -> None:
+    def _warn_of_week_dates(self) -> None:
         """Few weeks end on a Monday. A Sunday ends an ISO week, and begins an MMWR week."""
         times = self.reports.times
         if self.origin is None or self.usual != 7 or self.dated or times.anchor or self.row_gap != 7:
@@ -216,7 +216,7 @@ class SpanFinder:
                 f"The Sundays are taken as the last days of weeks; if not, give {flag('dated', 'start')}."
             )
         elif weekday < 2:
-            self.remarks.find(
+            self.remarks.add_finding(
                 f"{self.reports.place(0)}: each week is dated by a {'Monday' if weekday else 'Sunday'},"
                 " which is taken as its last day",
                 f"give {flag('dated', 'start')} if it is the first, or else {flag('dated', 'end')}",

@@ -20,11 +20,11 @@ from ...dsl.tables.line_lists import first_rows
 from ...dsl.tables.numbers import is_number
 from ...dsl.tables.period_columns import Times
 from ...dsl.tables.table import body_of
-from ...dsl.tables.times import read_times, time_places, version_column
+from ...dsl.tables.times import read_times, time_column_indices, version_column
 from ...grammar.errors import DataError, listing
-from .columns import parse_formula
 from .dataset import Dataset, Remarks, SeriesRequest
 from .findings import looks_like_total
+from .formulas import parse_formula
 from .measuring import parse_time
 from .options import DataOptions
 from .patterns import never_falls
@@ -110,7 +110,7 @@ def _is_line_list(head: Table, time: str | None) -> bool:
 def _times(source: Source) -> Times:
     table = source.table
     if source.is_across:
-        table = across.lengthened(table.take(np.arange(1)))
+        table = across.to_long_form(table.take(np.arange(1)))
     table = with_times(table, source.time, Remarks())
     times = read_times(table, source.time, calendar=False)
     return (
@@ -146,7 +146,7 @@ def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) ->
             " --where."
         )
         return [SeriesRequest("cases", "count()", "count")]
-    not_series = {*time_places(table, source.time), *time_places(table), *table.date_parts()}
+    not_series = {*time_column_indices(table, source.time), *time_column_indices(table), *table.date_parts()}
     titles = [
         title
         for place, title in enumerate(table.columns)
