@@ -1,4 +1,4 @@
-"""The one reader for every table: files as people save them in, checked numbers and labels out."""
+"""Reads every table that a user gives, from the file as it was saved to checked numbers and labels."""
 
 from .labels import Axis
 from .matrices import read_any, read_matrix

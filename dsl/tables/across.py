@@ -20,7 +20,7 @@ VALUE = "value"  # the column of numbers in the long form
 
 
 def time_of(title: str) -> str:
-    """The time that a title gives, or "". R's read.csv writes 1/22/20 as X1.22.20."""
+    """Return the time that a column's title gives, or "". R's read.csv writes 1/22/20 as X1.22.20."""
     if from_r := re.fullmatch(r"X(\d+)\.(\d+)\.(\d+)", title):
         title = "/".join(from_r.groups())
     title = title[1:] if re.fullmatch(r"X[12]\d{3}", title) else title
@@ -28,7 +28,7 @@ def time_of(title: str) -> str:
 
 
 def time_columns(header: Texts) -> list[int]:
-    """The columns that are titled with a time. Plain numbers count only if they rise as years do."""
+    """Return the columns whose titles are times. Plain numbers count only if they rise as years do."""
     places = [place for place, title in enumerate(header.tolist()) if time_of(title)]
     numbers = [int(header[place]) for place in places if header[place].isdigit()]
     if numbers and len(numbers) < len(places):
@@ -39,7 +39,7 @@ def time_columns(header: Texts) -> list[int]:
 
 
 def header_across(grid: Grid) -> int | None:
-    """The row whose titles are times, if the table is of this kind."""
+    """Return the row whose titles are times, or None if the times do not run across the table."""
     for row in range(min(len(grid.rows) - 1, _TITLE_ROWS)):
         places = time_columns(grid.cells[row])
         if places:
@@ -56,7 +56,7 @@ def header_across(grid: Grid) -> int | None:
 
 
 def key_columns(table: Table) -> list[int]:
-    """Those before the times, or else those after them. They say what a row is."""
+    """Return the columns that say what a row is: those before the times, or else those after them."""
     places = _time_places(table)
     return list(range(places[0])) or sorted(set(range(len(table.columns))) - set(places))
 
@@ -66,7 +66,7 @@ def _time_places(table: Table) -> list[int]:
 
 
 def without_notes(table: Table) -> Table:
-    """Only the rows that have something under a time."""
+    """Return the table with only the rows that have a value under some time."""
     cells = body_of(table).cells[:, _time_places(table)]
     has_values = [
         any(cell and (is_number(cell) or is_gap(cell) or cell[0] == "<") for cell in row) for row in cells
@@ -75,7 +75,7 @@ def without_notes(table: Table) -> Table:
 
 
 def row_names(table: Table) -> list[str]:
-    """A name for each row: its texts, without any that all rows share."""
+    """Return a name for each row, made of the texts that tell it from the others."""
     cells = body_of(table).cells
     keys = [
         place
@@ -88,12 +88,13 @@ def row_names(table: Table) -> list[str]:
 
 
 def rows_named(table: Table, name: str) -> np.ndarray:
-    """The row of that name, or else all that have it in a cell, such as a country's provinces."""
+    """Mark the row of that name, or else all that have it in a cell, such as a country's provinces."""
     own = np.array([fold(other) == fold(name) for other in row_names(table)], dtype=bool)
     return own if own.any() else rows_holding(table, name)
 
 
 def rows_holding(table: Table, name: str) -> np.ndarray:
+    """Mark the rows that have the name in one of their key columns."""
     wanted = fold(name)
     keys = body_of(table).cells[:, key_columns(table)].tolist()
     # TabNet puts a place's code before its name, in one cell.
@@ -106,7 +107,7 @@ def _spellings(cell: str) -> tuple[str, ...]:
 
 
 def to_long_form(table: Table) -> Table:
-    """The long form: the key columns, `date` and `value`. Each row keeps the number that it came from."""
+    """Return the table with a row for each time. Each keeps the number of the row that it came from."""
     body = body_of(table)
     keys = key_columns(table)
     places = _time_places(table)

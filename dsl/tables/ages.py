@@ -1,4 +1,4 @@
-"""The range of ages that a label spells, so that `0-4`, `[0,5)` and `0 a 4 anos` are one group."""
+"""Reads the range of ages that a label spells, so that `0-4`, `[0,5)` and `0 a 4 anos` are one group."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _UP_TO = re.compile(rf"(?:<=|le|up to|ate|bis) ?{_AGE}")
 
 
 class AgeRange(NamedTuple):
-    """In years. `high` is the first age that is not in it, and infinite for an open group."""
+    """A range of ages in years. `high` is the first age that is not in it, and infinite for an open group."""
 
     low: float
     high: float
@@ -33,7 +33,7 @@ class AgeRange(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def age_range(label: str) -> AgeRange | None:
-    """None if the label spells no ages. A single number is that one year of age."""
+    """Return the ages that a label spells, or None. A single number is that one year of age."""
     text = _plain(label)
     if interval := _INTERVAL.fullmatch(text):
         return _of_interval(interval)
@@ -56,6 +56,7 @@ def age_range(label: str) -> AgeRange | None:
 
 
 def _plain(label: str) -> str:
+    """Return the label in lower-case ASCII, without words such as "years"."""
     text = re.sub("[‐‑‒–—−]", "-", label[:60]).replace("≥", ">=").replace("≤", "<=").replace("∞", "inf")
     text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower().strip()
     if re.fullmatch(r"x\d+\.\d*", text):  # R's read.csv turns 0-4 into X0.4, and 75+ into X75.
@@ -65,7 +66,7 @@ def _plain(label: str) -> str:
 
 
 def _of_interval(interval: re.Match[str]) -> AgeRange | None:
-    """As R's `cut` writes it. Ages are whole years, so `(4,9]` is 5 to 9."""
+    """Return the ages of an interval as R's `cut` writes it. Ages are whole, so `(4,9]` is 5 to 9."""
     opening, _, first, _, last, closing = interval.groups()
     low = 0.0 if first is None else float(first) + (opening == "(")
     high = math.inf if last is None else float(last) + (closing == "]")

@@ -22,7 +22,7 @@ _WITHHELD = ("x", "*", "**", "suppressed", "not reported", "[x]", "[c]", "[z]", 
 
 
 class Readings(NamedTuple):
-    """One for each row. A gap is NaN, and an exact value has `low == high`."""
+    """The cells of a column, one for each row. A gap is NaN, and an exact value has `low == high`."""
 
     low: Floats
     high: Floats

@@ -55,6 +55,7 @@ class Figures(NamedTuple):
 
 @functools.cache
 def countries() -> list[Country]:
+    """Return the bundled countries with their populations."""
     _, *rows = csv.reader((_FOLDER / "population.csv").read_text(encoding="utf-8").splitlines())
     return [
         Country(code, (name, *_OTHER_NAMES.get(code, ())), np.array(people, dtype=float))
@@ -68,7 +69,7 @@ def _plain(name: str) -> str:
 
 
 def find_country(name: str) -> Country:
-    """By its English name or its ISO 3166 code of three letters."""
+    """Return the country with this English name or ISO 3166 code of three letters."""
     wanted = _plain(name)
     for country in countries():
         if wanted in map(_plain, (country.code, *country.names)):
@@ -83,11 +84,13 @@ def find_country(name: str) -> Country:
 
 
 def _notes(*overlaps: Overlap) -> list[Diagnostic]:
+    """Return a warning for each axis whose ages cut through a group of the source."""
     hint = "the countries' data come in groups of 5 years"
     return [Diagnostic(parts.note(), hint=hint) for parts in overlaps if parts.cut]
 
 
 def population(country: Country, axis: Axis) -> Figures:
+    """Return the country's people in each of the axis's groups of age."""
     parts = overlap(_GROUPS, _SOURCE, axis)
     hint = 'end with "75+", or read the population from a file: table("people.csv", "count", regroup="sum")'
     refuse_open_sum(parts, "the source", hint)
@@ -95,6 +98,7 @@ def population(country: Country, axis: Axis) -> Figures:
 
 
 def _matrices(country: Country) -> Floats:
+    """Read the country's contacts a day, as (setting, person's age, contact's age)."""
     import zipfile  # slow to import, and most models name no country
 
     with zipfile.ZipFile(_FOLDER / "contacts.zip") as archive:
@@ -105,7 +109,7 @@ def _matrices(country: Country) -> Floats:
 def contacts(
     country: Country, setting: str | None, person: Axis, contact: Axis, *, reciprocal: bool
 ) -> Figures:
-    """Contacts a day: summed over the contact's age, and averaged by population over the person's."""
+    """Return contacts a day, summed over the contact's age and averaged by population over the person's."""
     matrices = _matrices(country)
     matrix = matrices.sum(axis=0) if setting is None else matrices[SETTINGS.index(setting)]
     meetings = country.people[:, None] * matrix

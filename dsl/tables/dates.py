@@ -1,4 +1,4 @@
-"""Cells to calendar days. A time of day is dropped, so a date is the day as it is written."""
+"""Reads cells as calendar days. A time of day is dropped, so a date is the day as it is written."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def is_date(text: str) -> bool:
 
 
 def from_numbers(values: Floats, serial_shift: int = 0) -> Floats | None:
-    """The days meant by Excel's serial numbers (1927 to 2119) or by 20200327, if all are one or the other."""
+    """Return the days meant by Excel's serial numbers (1927 to 2119) or by 20200327, or else None."""
     if ((values >= 10_000) & (values < 80_000)).all():
         return np.asarray(np.floor(values) + _EXCEL_EPOCH + serial_shift)
     if ((values >= 1000_00_00) & (values < 3000_00_00)).all() and not (values % 1).any():
@@ -70,7 +70,11 @@ def from_numbers(values: Floats, serial_shift: int = 0) -> Floats | None:
 
 
 def parse_dates(column: Grid, whole: Texts, title: str) -> Floats:
-    """Ordinal days. `whole` is the column before any rows were left out, which may settle the order."""
+    """Return the column's dates as ordinal days.
+
+    `whole` is the column before any rows were left out, which may show whether the day or the month comes
+    first.
+    """
     codes, texts = distinct(column.cells)
     if _ISO.fullmatch("\n".join(texts) + "\n"):
         try:
@@ -109,6 +113,7 @@ def parse_dates(column: Grid, whole: Texts, title: str) -> Floats:
 
 
 def _order(dmy: np.ndarray, mdy: np.ndarray) -> str | None:
+    """Return "dmy" or "mdy" by the dates that can be read in only one way, or None if there are none."""
     day_first = (dmy > 0) & (mdy == 0)
     month_first = (mdy > 0) & (dmy == 0)
     if not (day_first.any() or month_first.any()):
@@ -118,7 +123,7 @@ def _order(dmy: np.ndarray, mdy: np.ndarray) -> str | None:
 
 @functools.lru_cache(maxsize=4096)
 def _read(text: str) -> _Reading | None:
-    """None where the text does not even have the form of a date."""
+    """Return the days that a text could mean, or None if it does not have the form of a date."""
     if not 6 <= len(text) <= 80:
         return None
     if not text.isascii():
@@ -138,6 +143,7 @@ def _read(text: str) -> _Reading | None:
 
 
 def _read_figures(left: str, middle: str, right: str) -> _Reading | None:
+    """Return the days that three numbers such as 03/04/20 could mean."""
     first, second, third = int(left), int(middle), int(right)
     if len(left) == 4:
         day = _day(first, second, third)
@@ -150,11 +156,12 @@ def _read_figures(left: str, middle: str, right: str) -> _Reading | None:
 
 
 def full_year(year: int) -> int:
-    """Two digits mean 1969 to 2068, as in POSIX."""
+    """Return the year in four digits. Two digits mean 1969 to 2068, as in POSIX."""
     return year if year >= 100 else year + (2000 if year < 69 else 1900)
 
 
 def _day(year: int, month: int, day: int) -> int:
+    """Return the date's ordinal, or 0 if there is no such date."""
     try:
         return date(year, month, day).toordinal()
     except (ValueError, OverflowError):

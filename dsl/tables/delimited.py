@@ -1,4 +1,4 @@
-"""Text to cells: finding the separator, and splitting."""
+"""Splits delimited text into cells, after finding its separator."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ _UNCLOSED = "a quotation mark is opened here and not closed"
 
 
 def split(text: str, name: str, options: ReadOptions) -> Grid:
+    """Split the text into a grid of trimmed cells that remembers each row's line."""
     import pandas as pd
 
     text = text.replace("\u200b", "")
@@ -64,7 +65,7 @@ def split(text: str, name: str, options: ReadOptions) -> Grid:
 
 
 def _lines_of(cells: Texts, lines: list[str], name: str, separator: str) -> Integers:
-    """The line on which each row starts, where some cells hold line breaks."""
+    """Return the line on which each row starts, where some cells hold line breaks."""
     heights = np.array([1 + "".join(row).count("\n") for row in cells.tolist()], dtype=np.int64)
     starts = np.cumsum(heights) - heights
     plain = cells[heights == 1][1:_SAMPLE_LINES]
@@ -76,7 +77,7 @@ def _lines_of(cells: Texts, lines: list[str], name: str, separator: str) -> Inte
 
 
 def _are_rows(lines: list[str], examples: Texts, separator: str) -> bool:
-    """Two stray quotation marks swallow the rows between them. Each line then has values where rows do."""
+    """Say whether the lines of one quoted cell are really rows, swallowed by two stray quotation marks."""
 
     def is_value(cell: str) -> bool:
         return is_number(cell.strip(' "')) or is_date(cell.strip(' "'))
@@ -92,6 +93,7 @@ def _are_rows(lines: list[str], examples: Texts, separator: str) -> bool:
 
 
 def _separator(text: str, name: str, options: ReadOptions) -> str:
+    """Return the mark that separates the cells, judged by the first lines."""
     sample = "\n".join(text.lstrip("\n").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
     lines = [line for line in _QUOTED.sub("q", sample).split("\n") if line.strip()]
     lines = [line for line in lines if not line.startswith("# ")] or lines
@@ -115,7 +117,7 @@ def _separator(text: str, name: str, options: ReadOptions) -> str:
 
 
 def _regular(lines: list[str], mark: str) -> set[int]:
-    """The lines that have the mark its most usual number of times."""
+    """Return the numbers of the lines that have the mark its most usual number of times."""
     counts = [line.count(mark) for line in lines]
     usual = Counter(filter(None, reversed(counts))).most_common(1)
     return {n for n, count in enumerate(counts) if usual and count == usual[0][0]}

@@ -1,4 +1,4 @@
-"""DataFrames and Parquet files, whose cells have types, to a grid."""
+"""Turns DataFrames and Parquet files, whose cells have types, into grids."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ def read_parquet(content: bytes, name: str) -> pd.DataFrame:
 
 
 def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """An index that means something is a column. Unnamed whole numbers may only be what a filter left."""
+    """Return the frame with its index as columns.
+
+    Unnamed whole numbers are left out, as they may only be what a filter left.
+    """
     import pandas as pd
 
     if frame.index.names == [None] and frame.index.dtype.kind in "iu":
@@ -47,7 +50,7 @@ def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def from_frame(frame: pd.DataFrame, name: str, options: ReadOptions) -> Grid:
-    """The header is row 0, so that the data counts from 1."""
+    """Return the frame as a grid. The header is row 0, so that the data count from 1."""
     frame = with_index_columns(frame)
     shape = len(frame) + 1, frame.shape[1]
     cells = np.empty(shape, dtype=object)
@@ -62,6 +65,7 @@ def from_frame(frame: pd.DataFrame, name: str, options: ReadOptions) -> Grid:
 
 
 def _column(column: pd.Series[Any]) -> tuple[Texts, Floats]:
+    """Return a column's cells as text, and as numbers where they are numbers."""
     import pandas as pd
 
     if str(column.dtype).lower() in ("float32", "float16"):  # so that 0.1 is not 0.10000000149
@@ -77,7 +81,7 @@ def _column(column: pd.Series[Any]) -> tuple[Texts, Floats]:
 
 
 def typed(values: Texts) -> tuple[Texts, Floats]:
-    """Each value as text, and as a number if it is one."""
+    """Return each value as text, and as a number (or NaN)."""
     pairs = [text_and_number(value) for value in values.ravel().tolist()]
     texts = np.array([text for text, _ in pairs], dtype=object)
     stored = np.array([number for _, number in pairs], dtype=np.float64)
@@ -85,6 +89,7 @@ def typed(values: Texts) -> tuple[Texts, Floats]:
 
 
 def text_and_number(value: object) -> tuple[str, float]:
+    """Return a typed value as a CSV file would spell it, and as a number (or NaN)."""
     if value is None:
         return "", np.nan
     if isinstance(value, bytes):

@@ -38,6 +38,7 @@ class Grid:
     serial_shift: int = 0  # Days to add to a serial date: a workbook may count from 1904.
 
     def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> Grid:
+        """Return the block of these rows and columns."""
         return replace(
             self,
             cells=self.cells[rows][:, columns],
@@ -49,27 +50,28 @@ class Grid:
         )
 
     def with_cells(self, cells: Texts) -> Grid:
-        """Other text on the same rows."""
+        """Return the same rows with other text."""
         return replace(self, cells=cells, stored=None, flags=None)
 
     def with_index(self) -> Grid:
-        """With the frame's index as the first column."""
+        """Return the grid with the frame's index as its first column."""
         assert self.index is not None and self.stored is not None
         stored = np.column_stack([np.full(len(self.rows), np.nan), self.stored])
         return replace(self, cells=np.column_stack([self.index, self.cells]), stored=stored, index=None)
 
     def trimmed(self) -> Grid:
-        """Without its empty rows and columns."""
+        """Return the grid without its empty rows and columns."""
         filled = self.cells != ""
         return self.part(filled.any(axis=1), filled.any(axis=0))
 
     def fault(self, row: int | np.integer[Any], problem: str, hint: str = "") -> DataError:
+        """Return an error that names the file and the row."""
         return DataError(f"{self.name}, row {self.rows[row]}: {problem}", hint=hint)
 
 
 @contextmanager
 def opening(name: str, kind: str) -> Iterator[None]:
-    """The libraries raise nearly anything on a damaged file."""
+    """Turn whatever a library raises on a damaged file into an error that names the file."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -81,7 +83,7 @@ def opening(name: str, kind: str) -> Iterator[None]:
 
 
 def distinct(cells: Texts) -> tuple[Integers, list[str]]:
-    """Each cell's number in the list of different texts, which is in order of first appearance."""
+    """Return each cell's number in the list of different texts, and that list in order of appearance."""
     import pandas as pd
 
     codes, texts = pd.factorize(cells.ravel())
@@ -89,7 +91,7 @@ def distinct(cells: Texts) -> tuple[Integers, list[str]]:
 
 
 def is_counter(cells: Texts) -> bool:
-    """Whether these are the row numbers that pandas and R write, from 0 or from 1."""
+    """Say whether these are the row numbers that pandas and R write, from 0 or from 1."""
     start = int(len(cells) > 0 and cells[0] == "1")
     return len(cells) > 0 and all(cell == str(n) for n, cell in enumerate(cells.tolist(), start))
 

@@ -1,4 +1,4 @@
-"""Matching names in a file to names in a model. They are text, and never numbers or missing."""
+"""Matches the labels in a file to those of a model. A label is text, and never a number or missing."""
 
 from __future__ import annotations
 
@@ -43,14 +43,14 @@ class Axis(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def fold(text: str) -> str:
-    """The text without the differences that a reader would overlook."""
+    """Return the text without differences of letter case, spacing or kind of dash."""
     text = unicodedata.normalize("NFKC", unguarded(text)).translate(_LOOKALIKES)
     return " ".join(text.casefold().split())
 
 
 @functools.lru_cache(maxsize=4096)
 def words_of(title: str) -> str:
-    """A title as plain words: `data_iniSE` gives "data ini se", and `Año` gives "ano"."""
+    """Return a title as plain words: `data_iniSE` gives "data ini se", and `Año` gives "ano"."""
     text = unicodedata.normalize("NFKD", title[:200]).encode("ascii", "ignore").decode()
     return " ".join(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
 
@@ -60,25 +60,25 @@ def is_total(text: str) -> bool:
 
 
 def is_everyone(text: str) -> bool:
-    """Whether a label stands for all the others together, as "Total", "all ages" and "00+" do."""
+    """Say whether a label stands for all the others together, as "Total", "all ages" and "00+" do."""
     return is_total(text) or fold(text) in _EVERYONE
 
 
 def unguarded(text: str) -> str:
-    """Without the marks that keep a spreadsheet from taking it for a formula or a number."""
+    """Return the text without the marks that keep a spreadsheet from taking it for a formula or number."""
     guard = _GUARDED.fullmatch(text)
     return (guard[1] or guard[2]) if guard else text
 
 
 def matching(name: str, names: Sequence[str]) -> list[int]:
-    """Where the name stands: exactly if it does, and otherwise apart from letter case and spaces."""
+    """Return where the name stands among the names: exactly, or else apart from letter case and spaces."""
     exact = [place for place, other in enumerate(names) if name in (other, unguarded(other))]
     folded = fold(name)
     return exact or [place for place, other in enumerate(names) if fold(other) == folded]
 
 
 def find(cells: Texts, axis: Axis) -> Integers:
-    """Each cell's position on the axis, or -1."""
+    """Return each cell's position on the axis, or -1 if it is no label."""
     codes, texts = distinct(cells)
     exact = {label: place for place, label in enumerate(axis.labels)}
     places = [exact.get(unguarded(text), exact.get(text, -1)) for text in texts]
@@ -99,7 +99,7 @@ def find(cells: Texts, axis: Axis) -> Integers:
 
 
 def age_groups(axis: Axis) -> dict[AgeRange, int]:
-    """The position of each range of ages. It is empty unless the axis is made of such groups."""
+    """Return the position of each range of ages on the axis, or nothing if its labels are not ages."""
     if len(axis.labels) > 200:
         return {}
     ranges = [age_range(label) for label in axis.labels]
@@ -108,7 +108,7 @@ def age_groups(axis: Axis) -> dict[AgeRange, int]:
 
 
 def find_within(cells: Texts, axis: Axis) -> Integers:
-    """As `find`, but an age or a narrower group of ages also gets the position of the group that holds it."""
+    """Return positions as `find` does, and put an age or a narrower group in the group that holds it."""
     places = find(cells, axis)
     groups = age_groups(axis)
     if not groups or (places >= 0).all():
@@ -125,7 +125,7 @@ def find_within(cells: Texts, axis: Axis) -> Integers:
 
 
 def total_rows(cells: Texts, axis: Axis) -> NDArray[np.bool_]:
-    """Which cells name a total, where that is no label."""
+    """Mark the cells that name a total, unless the axis has that label."""
     codes, texts = distinct(cells)
     unknown = find(np.array(texts, dtype=object), axis) < 0
     totals = [stranger and is_total(text) for stranger, text in zip(unknown, texts, strict=True)]
@@ -137,7 +137,7 @@ def warn_of_total(name: str, place: str) -> None:
 
 
 def with_labels_from_index(grid: Grid, axes: Sequence[Axis]) -> Grid:
-    """A frame's unnamed index is a column, as in its CSV, if it holds labels that no column does."""
+    """Return the grid with a frame's unnamed index as a column, if only it holds an axis's labels."""
     if grid.index is None or not axes:
         return grid
     holders = [
@@ -150,11 +150,12 @@ def with_labels_from_index(grid: Grid, axes: Sequence[Axis]) -> Grid:
 
 
 def mostly_labels(cells: Texts, axis: Axis) -> bool:
+    """Say whether more than half of the cells are labels of the axis."""
     return bool(2 * (find(cells, axis) >= 0).sum() > len(cells))
 
 
 def locate(cells: Texts, axis: Axis, fault: Callable[[int, str, str], DataError]) -> Integers:
-    """Each cell's position on the axis, where a cell that is no label is an error."""
+    """Return each cell's position on the axis, and raise an error for one that is no label."""
     places = find(cells, axis)
     if (places >= 0).all():
         return places
@@ -165,6 +166,7 @@ def locate(cells: Texts, axis: Axis, fault: Callable[[int, str, str], DataError]
 
 
 def _why_unknown(text: str, axis: Axis) -> str:
+    """Return a hint on why a cell matches no label."""
     for label in axis.labels:
         if text.isdigit() and label.lstrip("0") == text.lstrip("0"):
             return f"did you mean {label!r}? Labels are text, and spreadsheets drop leading zeros"

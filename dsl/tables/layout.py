@@ -1,4 +1,4 @@
-"""Finding the table among the titles above it and the notes below it."""
+"""Finds the table among the titles above it and the notes below it."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SIGN = re.compile(r"[*#†‡¹²³]+ ?[^\W\d]\S* |[*#†‡]+ |©")
 
 
 def table_in(grid: Grid, wanted: str | None = None) -> Grid:
-    """From the first row of the table to the last. `wanted` is a name that its header should have."""
+    """Return the grid without its titles and notes. `wanted` is a name that the header should have."""
     if not grid.cells.size:
         raise DataError(f"{grid.name} is empty")
     if grid.rows[0] == 0:  # A frame has neither titles nor notes.
@@ -38,7 +38,7 @@ def is_value(text: str) -> bool:
 
 
 def after_a_gap(grid: Grid) -> NDArray[np.bool_]:
-    """The rows that empty ones set apart, which none are if the whole file is double-spaced."""
+    """Mark the rows that follow an empty one, unless the whole file is double-spaced."""
     apart = np.diff(grid.rows, prepend=grid.rows[0]) > 1
     return apart & (len(apart) < 3 or not apart[1:].all())
 
@@ -48,14 +48,14 @@ def _filled(grid: Grid, row: int) -> list[str]:
 
 
 def _usual_width(grid: Grid) -> int:
-    """How many cells the rows of the table fill, judged by those with numbers if there are any."""
+    """Return how many cells a row of the table fills, judged by those with numbers if there are any."""
     rows = [_filled(grid, row) for row in range(min(len(grid.rows), 2 * _MOST_NOTES))]
     widths = sorted([len(row) for row in rows if any(map(is_value, row[:20]))] or map(len, rows))
     return widths[len(widths) // 2]
 
 
 def _is_prose(grid: Grid, row: int) -> bool:
-    """Whether the row is a sentence rather than a long name."""
+    """Say whether the row is a sentence rather than a long name."""
     text = " ".join(_filled(grid, row))
     others = grid.cells[1:-1][: 2 * _MOST_NOTES, (grid.cells[row] != "").argmax()]
     lengths = sorted(len(cell) for cell in others.tolist() if cell != text) or [0]
@@ -63,7 +63,10 @@ def _is_prose(grid: Grid, row: int) -> bool:
 
 
 def _end(grid: Grid) -> int:
-    """Dropping a row of data would be silent, so a row stays unless it is plainly a note."""
+    """Return the row at which the notes begin.
+
+    Losing data would be silent, so a row stays unless it is plainly a note.
+    """
     count = len(grid.rows)
     wide = _usual_width(grid) > 1
     apart = after_a_gap(grid)
@@ -91,6 +94,7 @@ def _end(grid: Grid) -> int:
 
 
 def _start(grid: Grid, wanted: str | None) -> int:
+    """Return the first row below the titles."""
     width = _usual_width(grid)
     candidates = range(min(len(grid.rows) - 1, _MOST_NOTES))
     if wanted is not None:
@@ -108,6 +112,7 @@ def _start(grid: Grid, wanted: str | None) -> int:
 
 
 def _is_title(grid: Grid, row: int, width: int, apart: bool) -> bool:
+    """Say whether the row is a title above the table. `apart` says that an empty row follows it."""
     cells = _filled(grid, row)
     below = _filled(grid, row + 1)
     if all(map(is_value, cells)) and (len(cells) > 1 or width < 3):

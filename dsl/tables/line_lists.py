@@ -62,7 +62,7 @@ class _Prefixed(io.RawIOBase):
 
     @property
     def lines(self) -> int:
-        """Without the empty ones at the end."""
+        """The number of lines read, without the empty ones at the end."""
         return self.breaks + 1 - self.tail[len(self.tail.rstrip(b"\r\n")) :].count(b"\n")
 
 
@@ -73,7 +73,10 @@ def open_line_list(
     time: str | None,
     frame_name: str,
 ) -> Table | None:
-    """The columns of time, and those that have a `needed` title or label. None if this way does not suit."""
+    """Read only the columns of time, and those with a `needed` title or label.
+
+    Return None if the table is small or unusual, so that the general reader must take it.
+    """
     if not isinstance(origin, Path):
         return _of_frame(origin, frame_name, options, needed, time)
     head = _head(origin)
@@ -87,7 +90,7 @@ def open_line_list(
 
 
 def first_rows(path: Path, options: ReadOptions) -> Table | None:
-    """Of a large file of text."""
+    """Return the first rows of a large text file as a table, or None for any other file."""
     head = _head(path)
     try:
         return None if head is None else with_header(table_in(_grid_of(head, path, options).trimmed()))
@@ -96,6 +99,7 @@ def first_rows(path: Path, options: ReadOptions) -> Table | None:
 
 
 def _head(path: Path) -> bytes | None:
+    """Return the first whole lines of a large file, or None if it is small or unreadable."""
     try:
         if not (path.is_file() and _LARGE_BYTES < path.stat().st_size <= limits.TABLE_BYTES):
             return None
@@ -111,6 +115,7 @@ def _grid_of(head: bytes, path: Path, options: ReadOptions) -> Grid:
 
 
 def _kept(table: Table, needed: Sequence[str], time: str | None) -> list[int]:
+    """Return the columns that give the time, the version, or a `needed` title or label."""
     names = {fold(name) for name in needed if name} | {fold(version_column(table) or "\n")}
     kept = set(time_column_indices(table, time))
     if time is None and len(dated := table.date_columns()) > 1 and not table.plain_date_columns():
@@ -125,6 +130,7 @@ def _kept(table: Table, needed: Sequence[str], time: str | None) -> list[int]:
 def _of_frame(
     frame: pd.DataFrame, name: str, options: ReadOptions, needed: Sequence[str], time: str | None
 ) -> Table | None:
+    """Return a long frame's needed columns, with equal rows merged into one weighted row."""
     import pandas as pd
 
     if len(frame) <= _HEAD_ROWS:
@@ -144,6 +150,7 @@ def _of_frame(
 def _of_text(
     path: Path, head: bytes, options: ReadOptions, needed: Sequence[str], time: str | None
 ) -> Table | None:
+    """Read a long text file's needed columns in chunks, with equal rows merged into one weighted row."""
     import pandas as pd
 
     untrimmed = _grid_of(head, path, options)
@@ -192,7 +199,7 @@ def _of_text(
 
 
 def _different_rows(columns: Sequence[np.ndarray]) -> tuple[Integers, Integers]:
-    """From each column's codes: where each different row first stands, and how often it occurs."""
+    """Return where each different row first stands and how often it occurs, from each column's codes."""
     import pandas as pd
 
     kinds = np.zeros(len(columns[0]), dtype=np.int64)
@@ -204,6 +211,7 @@ def _different_rows(columns: Sequence[np.ndarray]) -> tuple[Integers, Integers]:
 
 
 def _cells(chunk: pd.DataFrame) -> np.ndarray:
+    """Return a chunk of categorical columns as trimmed text."""
     cells = np.empty(chunk.shape, dtype=object)
     for place, (_, column) in enumerate(chunk.items()):
         texts = [text_and_number(text)[0] for text in column.cat.categories]

@@ -1,4 +1,4 @@
-"""Any kind of file to a grid. The content decides the kind, not the name."""
+"""Loads any kind of file as a grid. The content decides the kind, and not the name."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .workbooks import read_workbook
 
 
 def load(path: Path, options: ReadOptions, wanted: str | None = None) -> Grid:
-    """The file's cells. `wanted` names a column, which helps to find the sheet of a workbook."""
+    """Return the file's cells. `wanted` names a column, which helps to find the sheet of a workbook."""
     name = str(path)
     content = read_bytes(path, limits.TABLE_BYTES)
     if content.startswith(b"PK\x03\x04"):

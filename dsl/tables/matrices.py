@@ -1,4 +1,4 @@
-"""Grids of numbers, with labels on both sides, one or none."""
+"""Reads grids of numbers, with labels on both sides, on one or on none."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from .strata import Cells, only_values
 
 
 def read_matrix(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Floats:
+    """Read a file as an array over one or two axes, matching by label where it has labels."""
     if len(axes) not in (1, 2):
         raise DataError(
             f"a matrix has one or two dimensions, not {len(axes)}", hint=f"read {path} with table(...)"
@@ -36,7 +37,7 @@ def read_matrix(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Float
 
 
 def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Cells:
-    """A value for every stratum, from a grid or from a long table."""
+    """Read a value for every stratum, from a grid or from a long table."""
     grid = _grid(path, axes, options)
     values = None
     if not axes and grid.cells.shape == (1, 1):
@@ -51,6 +52,7 @@ def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Cells:
 
 
 def _grid(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Grid:
+    """Load the file without its totals, remarks, and the row numbers and names that programs make up."""
     grid = _without_totals(with_labels_from_index(table_in(load(path, options)), axes), axes)
     if len(axes) == 1 and _only_numbers_rows(grid, axes[0]):
         return grid.part(slice(-len(axes[0].labels), None), [1])
@@ -71,7 +73,7 @@ def _grid(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Grid:
 
 
 def _without_totals(grid: Grid, axes: Sequence[Axis]) -> Grid:
-    """Without a last row or column that sums the others."""
+    """Return the grid without a last row or column that sums the others."""
 
     def sums(title: str) -> bool:
         return is_total(title) and all(find(np.array([title], dtype=object), axis)[0] < 0 for axis in axes)
@@ -91,7 +93,7 @@ def _without_totals(grid: Grid, axes: Sequence[Axis]) -> Grid:
 
 
 def _only_numbers_rows(grid: Grid, axis: Axis) -> bool:
-    """Whether the first of two columns counts 1, 2, 3 or 0, 1, 2, and so holds no labels."""
+    """Say whether the first of two columns counts 1, 2, 3 or 0, 1, 2, and so holds no labels."""
     size = len(axis.labels)
     if grid.cells.shape[1] != 2 or len(grid.rows) not in (size, size + 1):
         return False
@@ -106,13 +108,13 @@ def _only_numbers_rows(grid: Grid, axis: Axis) -> bool:
 
 
 def _made_up(names: Texts, numbered: bool) -> bool:
-    """Whether these are the names that R (V1, V2, ...) or pandas (0, 1, ...) gives to unnamed columns."""
+    """Say whether these are the names that R (V1, V2, ...) or pandas (0, 1, ...) gives to columns."""
     from_r = all(re.fullmatch(f"[VX]{n}", name) for n, name in enumerate(names, 1))
     return from_r or (numbered and names[0] == "0" and is_counter(names))
 
 
 def _without_remarks(grid: Grid, named: NDArray[np.bool_], down: Axis) -> Grid:
-    """The column of labels first, wherever it stood, and no columns of other text, such as names."""
+    """Return the grid with its column of labels first, and without columns of other text."""
     others = np.flatnonzero(~named).tolist()
     keys = [place for place in others if mostly_labels(grid.cells[1:, place], down)][:1]
     rest = [place for place in others if place not in keys]
@@ -130,6 +132,7 @@ def _mostly_text(cells: Texts) -> bool:
 
 
 def _is_long(grid: Grid, down: Axis, across: Axis) -> bool:
+    """Say whether the grid has a row for each pair of labels, rather than a cell."""
     top = grid.cells[0]
     body = grid.cells[1:200]
     if len(top) < 3 or (mostly_labels(top[1:], across) and not mostly_labels(top[:1], down)):
@@ -143,7 +146,7 @@ def _is_long(grid: Grid, down: Axis, across: Axis) -> bool:
 
 
 def _has_labels(edge: Texts, along: Axis, other: Axis, lines: int) -> bool:
-    """Whether the first row (or column) of `lines` holds labels, which may look like numbers."""
+    """Say whether the first row (or column) of `lines` holds labels, which may look like numbers."""
     corner = edge[0]
     rest = edge[1:] if len(edge) > 1 else edge
     if _mostly_text(rest) and (lines != len(other.labels) or not is_number(corner)):
@@ -155,6 +158,7 @@ def _has_labels(edge: Texts, along: Axis, other: Axis, lines: int) -> bool:
 
 
 def _matrix(grid: Grid, down: Axis, across: Axis) -> Floats:
+    """Return the grid's numbers in the order of the two axes."""
     top = grid.cells[0, 1:]
     left = grid.cells[1:, 0]
     upright = mostly_labels(top, across) or mostly_labels(left, down)
@@ -194,7 +198,7 @@ def _matrix(grid: Grid, down: Axis, across: Axis) -> Floats:
 
 
 def _vector(grid: Grid, axis: Axis) -> Floats | None:
-    """A single row or column of values, or None where the grid is a long table."""
+    """Return the values of a single row or column in the axis's order, or None for a long table."""
     height, width = grid.cells.shape
     size = len(axis.labels)
     top = grid.cells[0]
@@ -229,6 +233,7 @@ def _vector(grid: Grid, axis: Axis) -> Floats | None:
 
 
 def _numbers(block: Grid, skipped: int, names: Texts | None = None) -> Floats:
+    """Parse a block that stands `skipped` columns from the left, and allow no gaps."""
     places = range(skipped + 1, skipped + 1 + block.cells.shape[1])
     titles = [f"column {title}" for title in (places if names is None else map(quoted, names))]
     return parse_numbers(block, (), titles, gaps=False)
@@ -237,7 +242,7 @@ def _numbers(block: Grid, skipped: int, names: Texts | None = None) -> Floats:
 def _order(
     grid: Grid, names: Texts, axis: Axis, side: str, fault: Callable[[int, str, str], DataError]
 ) -> Integers:
-    """For each label of the axis, which of the names it is."""
+    """Return, for each label of the axis, which of the names it is."""
     places = locate(names, axis, fault)
     counts = np.bincount(places, minlength=len(axis.labels))
     if counts.max() > 1:

@@ -1,4 +1,4 @@
-"""Rows that the program which wrote them left out of line with their header."""
+"""Mends rows that the program which wrote them left out of line with their header."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _GROUP = re.compile(r"\d{3}(?:\.\d+)?")
 
 
 def with_corner(grid: Grid, quoted_names: bool) -> Grid:
-    """R's write.table gives each row a name, and gives that column no title."""
+    """Shift the header of R's write.table, which gives its column of row names no title."""
     if len(grid.rows) < 2 or grid.cells.shape[1] < 2:
         return grid
     header = grid.cells[0]
@@ -29,7 +29,7 @@ def with_corner(grid: Grid, quoted_names: bool) -> Grid:
 
 
 def rejoin_thousands(body: Grid, header: Texts) -> Grid:
-    """An unquoted 1,234 is two cells. Before an empty last column, its row is no longer than the header."""
+    """Join an unquoted 1,234 that was split into two cells if the option says so, or else warn of it."""
     if body.separator != "," or len(header) < 3:
         return body
     if body.options.thousands:
@@ -53,7 +53,7 @@ def rejoin_thousands(body: Grid, header: Texts) -> Grid:
 
 
 def _is_split(pairs: Texts, rows: list[int]) -> bool:
-    """Whether these rows hold the thousands of a column whose other numbers are in the hundreds."""
+    """Say whether these rows hold the thousands of a column whose other numbers are in the hundreds."""
     if not all(_LEADING.fullmatch(pairs[row, 0]) and _GROUP.fullmatch(pairs[row, 1]) for row in rows):
         return False
     if any(pairs[row, 1].startswith("0") for row in rows):
@@ -69,7 +69,7 @@ def _is_split(pairs: Texts, rows: list[int]) -> bool:
 
 
 def _rejoined(body: Grid, header: Texts) -> Grid:
-    """A row spills over if it is longer than the header, or has a number in a last column of notes."""
+    """Join split numbers in each row that is longer than the header or spills into a last column of notes."""
     named = int(np.flatnonzero(header != "")[-1]) + 1
     last = body.cells[:, named - 1].tolist()
     spills = (body.cells[:, named:] != "").any(axis=1)

@@ -1,4 +1,4 @@
-"""Cells to numbers: decimal commas, thousands, percent signs, and what cannot be told."""
+"""Reads cells as numbers, with decimal commas, thousands and percent signs, and refuses those in doubt."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number with these decimal and thousands marks."""
     grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{thousands} '])\d{{3}}(?:(?P=mark)\d{{3}})*"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
     return re.compile(
@@ -45,7 +46,7 @@ def is_gap(text: str) -> bool:
 
 
 def is_code(text: str, codes: Sequence[str]) -> bool:
-    """Whether the cell is one of these, where -999.0 is -999 and all dashes are one."""
+    """Say whether the cell is one of these codes, where -999.0 is -999 and all dashes are one."""
     if not codes:
         return False
     plain = re.sub(r"(?<=\d)[.,]0{1,2}$", "", text.translate(_SPELLING).replace("—", "-").lower())
@@ -53,7 +54,7 @@ def is_code(text: str, codes: Sequence[str]) -> bool:
 
 
 def _decoded(block: Grid) -> Grid:
-    """With the cells that the options `missing` and `zero` name written out."""
+    """Return the block with the codes of the options `missing` and `zero` written as NA and 0."""
     codes, texts = distinct(block.cells)
     zero = block.options.zero
     missing = block.options.missing
@@ -64,6 +65,7 @@ def _decoded(block: Grid) -> Grid:
 
 
 def _warn_of_formulas(block: Grid, titles: list[str], gaps: bool) -> None:
+    """Warn of formulas without a saved value, or refuse them where no gaps are allowed."""
     places = np.argwhere(block.flags == UNSAVED)
     row, column = places[0]
     more = f", nor have {len(places) - 1:,} more" if len(places) > 1 else ""
@@ -79,7 +81,7 @@ def _warn_of_formulas(block: Grid, titles: list[str], gaps: bool) -> None:
 
 
 def parse_numbers(block: Grid, around: Iterable[Grid], titles: list[str], gaps: bool) -> Floats:
-    """The block's numbers. Where it leaves the decimal mark open, the grids `around` it are asked in turn."""
+    """Return the block's numbers. If it leaves the decimal mark open, the grids `around` it decide."""
     if block.flags is not None and (block.flags == UNSAVED).any():
         _warn_of_formulas(block, titles, gaps)
     if block.options.missing or block.options.zero:
@@ -119,7 +121,7 @@ def parse_numbers(block: Grid, around: Iterable[Grid], titles: list[str], gaps: 
 
 
 def _plain(cells: list[str], decimal: str | None) -> Floats | None:
-    """The quick way, for cells that are all numbers as a program writes them."""
+    """Parse cells quickly if all are numbers as a program writes them, and otherwise return None."""
     joined = "".join(cells)
     if _NOT_PLAIN.search(joined):
         return None
@@ -133,6 +135,7 @@ def _plain(cells: list[str], decimal: str | None) -> Floats | None:
 
 
 def _value(text: str, mark: str) -> float:
+    """Return the number that a text spells with this decimal mark, or NaN."""
     parts = _PATTERNS[mark].fullmatch(text if text.isascii() else text.translate(_SPELLING))
     if not parts:
         return np.nan
@@ -144,12 +147,13 @@ def _value(text: str, mark: str) -> float:
 
 @functools.lru_cache(maxsize=4096)
 def _possible_marks(text: str) -> str:
+    """Return the decimal marks with which the text is a number: ".", ",", both or none."""
     text = text if text.isascii() else text.translate(_SPELLING)
     return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text))
 
 
 def _evidence(texts: Iterable[str]) -> dict[str, str]:
-    """For each decimal mark, the first cell that needs it. Under ".,", one that suits both."""
+    """Return the first cell that needs each decimal mark, and under ".," one that suits both."""
     needing: dict[str, str] = {}
     for text in texts:
         if ("." in text or "," in text) and (marks := _possible_marks(text)):
@@ -166,6 +170,7 @@ def _decimal_mark(
     around: Iterable[Grid],
     fault: Callable[[str, str, str], DataError],
 ) -> str:
+    """Return the decimal mark of these cells, and refuse or warn if it cannot be told."""
     needing = _evidence(texts)
     ambiguous = needing.pop(".,", None)
     if len(needing) == 2:

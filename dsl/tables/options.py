@@ -42,5 +42,5 @@ class ReadOptions:
 
 
 def option(name: str, value: str) -> str:
-    """An option as it is written in a model or in Python, and on the command line."""
+    """Spell an option as it is written in a model or in Python, and on the command line."""
     return f'{name}="{value}" (--{name} {shlex.quote(value)})'

@@ -39,25 +39,28 @@ class Times(NamedTuple):
 
 
 def event_dates(table: Table) -> list[int]:
-    """The columns of dates, without those that say when a row was published."""
+    """Return the columns of dates, without those that say when a row was published."""
     return [place for place in table.date_columns() if place not in titled(table, VERSION_TITLE)]
 
 
 def titled(table: Table, pattern: re.Pattern[str]) -> list[int]:
+    """Return the columns whose titles match the pattern."""
     return [place for place, title in enumerate(table.columns) if pattern.fullmatch(words_of(title))]
 
 
 def are_parts(cells: Sequence[str]) -> bool:
-    """Whether these could be the weeks or the months of a year."""
+    """Say whether these cells could be the weeks or the months of a year."""
     parts = [part_of_year(cell, "") is not None for cell in cells]
     return 2 * sum(parts) > len(cells)
 
 
 def part_of_year(text: str, unit: str) -> Period | None:
+    """Read a bare number as a week or month of the given `unit`, and any other text as a period."""
     return Period(unit, 0, int(float(text))) if re.fullmatch(r"\d\d?(?:\.0+)?", text) else read_period(text)
 
 
 def period_columns(table: Table) -> list[int]:
+    """Return the columns that hold weeks, months or quarters."""
     places = []
     for place, title in enumerate(table.columns):
         sample = table.sample(place)
@@ -73,7 +76,7 @@ def period_columns(table: Table) -> list[int]:
 
 
 def labelled_times(table: Table, column: str | None, calendar: bool) -> Times | None:
-    """Weeks, months or years, in one column or two. None if the table has no such thing."""
+    """Return the times given as weeks, months or years in one column or two, or None if there are none."""
     years = [place for place in titled(table, YEAR_TITLE) if all(map(_is_year, table.sample(place)))]
     if column is not None:
         places = [column_index(table, column)]
@@ -118,6 +121,7 @@ def _is_year(text: str) -> bool:
 
 
 def _year_cells(table: Table, place: int) -> np.ndarray:
+    """Return each row's year, and refuse a cell that is none."""
     body = body_of(table)
     codes, texts = distinct(body.cells[:, place])
     for code, text in enumerate(texts):
@@ -134,10 +138,12 @@ def _years(table: Table, place: int) -> Times:
 
 
 def year_and_part(table: Table, year: int, part: int) -> Times:
+    """Return the times given by a column of years and one of weeks or months."""
     return _periods(table, part, _year_cells(table, year))
 
 
 def _read_column(table: Table, place: int) -> tuple[np.ndarray, list[Period]]:
+    """Return the column's different periods, and which of them each row has."""
     body = body_of(table)
     codes, texts = distinct(body.cells[:, place])
     periods = []
@@ -152,7 +158,7 @@ def _read_column(table: Table, place: int) -> tuple[np.ndarray, list[Period]]:
 
 
 def _periods(table: Table, place: int, years: np.ndarray | None) -> Times:
-    """`years` has each row's, for labels without one."""
+    """Return the first and last day of each row's period. `years` serves the labels that have no year."""
     body = body_of(table)
     title = table.columns[place]
     codes, periods = _read_column(table, place)
@@ -189,6 +195,7 @@ def _periods(table: Table, place: int, years: np.ndarray | None) -> Times:
 
 
 def _unit(table: Table, place: int, periods: Sequence[Period]) -> str:
+    """Say whether the column holds weeks, months or quarters, by its labels, its title and its range."""
     written = next((period.unit for period in periods if period.unit), None)
     if written:
         return written
@@ -202,6 +209,7 @@ def _unit(table: Table, place: int, periods: Sequence[Period]) -> str:
 
 
 def _read_column_leniently(table: Table, place: int) -> list[int]:
+    """Return the numbers of the column's periods, passing over other cells."""
     parts = (part_of_year(text, "") for text in distinct(body_of(table).cells[:, place])[1])
     return [part.number for part in parts if part]
 
@@ -209,6 +217,7 @@ def _read_column_leniently(table: Table, place: int) -> list[int]:
 def _week_rule(
     table: Table, place: int, periods: Sequence[Period], years: np.ndarray, numbers: np.ndarray
 ) -> str:
+    """Return "iso" or "mmwr", by the option, a week 53, the spelling or the titles, in that order."""
     given = body_of(table).options.weeks
     if given:
         return given

@@ -51,7 +51,7 @@ class Period(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def read_period(text: str) -> Period | None:
-    """None where the text is no week, month or quarter."""
+    """Return the week, month or quarter that a text names, or None."""
     if len(text) > 40 or re.fullmatch(r"[\d,]*[.,]\d*|-\d+", text):
         return None
     plain = unicodedata.normalize("NFKD", text.replace("–", "-")).encode("ascii", "ignore").decode().lower()
@@ -93,24 +93,24 @@ def week_number(day: int, weeks: str) -> int:
 
 
 def week_starts(days: Floats, weeks: str) -> Floats:
-    """The first day of the week that holds each day. Ordinal 1 is a Monday."""
+    """Return the first day of the week that holds each day. Ordinal 1 is a Monday."""
     return np.asarray(days - (days - (weeks == "iso")) % 7, dtype=np.float64)
 
 
 def months_of(days: Floats) -> Floats:
-    """The month that holds each day, counted from January 1970."""
+    """Return the month that holds each day, counted from January 1970."""
     dates = (days - UNIX_EPOCH).astype(np.int64).astype("datetime64[D]")
     return dates.astype("datetime64[M]").astype(np.float64)
 
 
 def month_starts(months: Floats) -> Floats:
-    """The first day of each month, counted from January 1970."""
+    """Return the first day of each month, where months are counted from January 1970."""
     dates = months.astype(np.int64).astype("datetime64[M]").astype("datetime64[D]")
     return dates.astype(np.float64) + UNIX_EPOCH
 
 
 def enclosing(days: Floats, unit: str, weeks: str = "iso") -> tuple[Floats, Floats]:
-    """The first and the last day of the day, week, month, quarter or year that holds each day."""
+    """Return the first and the last day of the day, week, month, quarter or year that holds each day."""
     if unit == "day":
         return days, days
     if unit == "week":

@@ -35,12 +35,13 @@ class Overlap(NamedTuple):
 
 
 def is_of_ages(axis: Axis) -> bool:
-    """Plain numbers are ages only in a dimension that is named so."""
+    """Say whether the axis's labels are ages. Plain numbers are only in a dimension that is named so."""
     ranges = [age_range(label) for label in axis.labels[:200]]
     return all(ranges) and ("age" in axis.name.casefold() or not all(map(str.isdigit, axis.labels)))
 
 
 def _ranges(labels: Sequence[str], whose: str) -> list[AgeRange]:
+    """Return each label's ages, and refuse labels that are no ages or that overlap."""
     ranges = []
     for label in labels:
         ages = age_range(label)
@@ -59,6 +60,7 @@ def _ranges(labels: Sequence[str], whose: str) -> list[AgeRange]:
 
 
 def _share(group: AgeRange, band: AgeRange) -> float:
+    """Return the share of the source's `group` that lies in the model's `band`."""
     low, high = max(group.low, band.low), min(group.high, band.high)
     if high <= low:
         return 0.0
@@ -68,7 +70,7 @@ def _share(group: AgeRange, band: AgeRange) -> float:
 
 
 def overlap(groups: Sequence[str], source: str, axis: Axis) -> Overlap:
-    """How the source's groups fall into the axis's bands, each of which they must cover."""
+    """Return how the source's groups fall into the axis's bands, each of which they must cover."""
     fine = _ranges(groups, source)
     bands = _ranges(axis.labels, axis.name)
     oldest = max(group.high for group in fine)
@@ -91,12 +93,14 @@ def overlap(groups: Sequence[str], source: str, axis: Axis) -> Overlap:
 
 
 def refuse_open_sum(parts: Overlap, source: str, hint: str) -> None:
+    """Refuse to divide an open group such as 75+ between bands."""
     if parts.cut_open:
         message = f"the model's ages cut through {parts.cut_open}, and {source} does not say how it divides"
         raise DataError(message, hint=hint, code="data-label")
 
 
 def _age_axis(axes: Sequence[Axis]) -> int:
+    """Return which of the axes holds the ages, and refuse unless exactly one does."""
     places = [at for at, axis in enumerate(axes) if is_of_ages(axis)]
     if len(places) != 1:
         hint = 'their labels are ranges such as "0-19" and "65+"'
@@ -114,7 +118,7 @@ def read_regrouped(
     how: str,
     weights: str | None,
 ) -> Floats:
-    """A long table with groups of ages of its own, as an array over the axes. `how` is "sum" or "mean"."""
+    """Read a long table with its own groups of age as an array over the axes, by "sum" or "mean"."""
     if how not in ("sum", "mean") or column is None or (weights and how == "sum"):
         hint = 'write table("file.csv", "column", regroup="sum"), or regroup="mean", weights="people"'
         raise DataError("this is no way to regroup", hint=hint, code="arguments")
@@ -153,7 +157,7 @@ def read_regrouped(
 
 
 def _years(groups: Sequence[str], parts: Overlap, source: str) -> Floats:
-    """Without weights, each year of age counts alike."""
+    """Return the years in each group, as the weights of a mean that was given none."""
     years = np.array([ages.high - ages.low for ages in _ranges(groups, source)])
     is_open = np.isinf(years)
     if ((parts.shares[:, is_open] > 0).any(axis=1) & (parts.shares[:, ~is_open] > 0).any(axis=1)).any():

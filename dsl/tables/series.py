@@ -1,4 +1,4 @@
-"""Tables over time: opening one of any shape, and one column of it against its dates or times."""
+"""Opens a table over time in any shape, and reads one column of it as a function of time."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Series(NamedTuple):
 def open_over_time(
     origin: Path | pd.DataFrame, options: ReadOptions, wanted: str | None, frame_name: str = ""
 ) -> tuple[Table, bool]:
-    """A table, and whether its times run across the columns. `wanted` is a title that it may have."""
+    """Return a table, and whether its times run across the columns. `wanted` is a title it may have."""
     grid = (
         load(origin, options, wanted) if isinstance(origin, Path) else from_frame(origin, frame_name, options)
     )
@@ -55,7 +55,7 @@ def open_over_time(
 
 
 def _is_title(rows: list[list[str]], name: str) -> bool:
-    """And not the label of a series in a long table, which stands beside values and below a header."""
+    """Say whether the name is a column's title, and not the label of a series in a long table."""
     filled = [[cell for cell in row if cell] for row in rows]
     at = next((at for at, row in enumerate(filled) if fold(name) in map(fold, row)), 0)
     headers_above = [
@@ -74,7 +74,7 @@ def read_series(
     where: Mapping[str, str] | None = None,
     time: str | None = None,
 ) -> Series:
-    """Where times repeat, those of `axes` that the file has a column for tell its rows apart."""
+    """Read a column against its times. Where times repeat, columns of the `axes` tell the rows apart."""
     table, is_across = open_over_time(path, options, column)
     for title, label in (where or {}).items():
         table = table.where(title, label)
@@ -107,7 +107,7 @@ def read_series(
 
 
 def _rows_across(table: Table, name: str, axes: Sequence[Axis]) -> Table:
-    """The long form of the row of that name. The name `value` stands for all rows."""
+    """Return the long form of the row of that name. The name `value` stands for all rows."""
     rows = across.rows_named(table, name)
     if not rows.any() and name != across.VALUE:
         names = across.row_names(table)
@@ -117,7 +117,7 @@ def _rows_across(table: Table, name: str, axes: Sequence[Axis]) -> Table:
 
 
 def _strata(table: Table, axes: Sequence[Axis], value: int) -> tuple[list[Axis], Integers]:
-    """The axes that have a column, and each row's flat position on them: -1 for another place."""
+    """Return the axes that have a column, and each row's flat position on them, or -1 for another place."""
     cells = body_of(table).cells
     used: list[Axis] = []
     taken = {value}
@@ -141,7 +141,7 @@ def _holds_all(cells: np.ndarray, axis: Axis) -> bool:
 
 
 def _on_one_grid(table: Table, rows: Series, strata: Integers) -> Series:
-    """Each stratum at the times of all. Points on its own straight lines change nothing."""
+    """Interpolate each stratum at the times of all strata, which leaves its own straight lines alone."""
     shape = tuple(len(axis.labels) for axis in rows.axes)
     grid = np.unique(rows.times)
     if math.prod(shape) * len(grid) > limits.ARRAY_CELLS:
@@ -171,6 +171,7 @@ def _on_one_grid(table: Table, rows: Series, strata: Integers) -> Series:
 
 
 def _repeated_time_error(table: Table, rows: Series, first: int, second: int) -> DataError:
+    """Return the error for two rows of one time, with a hint on what tells them apart."""
     body = body_of(table)
     time = rows.times[first]
     when = f"the date {date.fromordinal(int(time))}" if rows.dated else f"the time {time:g}"

@@ -1,4 +1,4 @@
-"""Long tables: the labels of a dimension, and one value for each stratum."""
+"""Reads long tables: the labels of a dimension, and one value for each stratum."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ _TITLE = re.compile(
 
 
 def _may_lack_header(grid: Grid, names: Sequence[str]) -> bool:
-    """Whether the first row is like the others, and says nothing that a title would."""
+    """Say whether the first row is like the others, and says nothing that a title would."""
     first = grid.cells[0]
     below = grid.cells[1:50]
     if grid.rows[0] == 0 or not first[0] or not len(below):
@@ -73,6 +73,7 @@ def _style(text: str) -> tuple[bool, bool, bool]:
 
 
 def read_labels(path: Path, column: str | None, options: ReadOptions, dimension: str = "") -> tuple[str, ...]:
+    """Read the different texts of a column, in order of first appearance."""
     grid = table_in(load(path, options, column), column)
     # A name of a column does not start with a digit as codes and age groups do.
     bare = column is None and all(cell[:1].isdigit() for cell in grid.cells[:2, 0])
@@ -124,6 +125,7 @@ def read_strata(
     complete: bool,
     options: ReadOptions,
 ) -> Cells:
+    """Read a value for each stratum that has a row. If `complete`, every stratum needs one."""
     wanted = column or (by[0] if by else None)
     grid = with_labels_from_index(table_in(load(path, options, wanted), wanted), [] if by else axes)
     table = with_header(grid) if wanted else _keyed_table(grid, axes)
@@ -142,7 +144,7 @@ def read_strata(
 
 
 def only_values(grid: Grid, axes: Sequence[Axis]) -> Cells:
-    """A complete long table whose column of values nobody has named."""
+    """Read a complete long table whose one column of values has not been named."""
     table = _keyed_table(grid, axes)
     keys = key_columns(table, axes, None)
     rest = [place for place in _unnumbered(table, len(axes) + 1) if place not in keys]
@@ -157,7 +159,7 @@ def only_values(grid: Grid, axes: Sequence[Axis]) -> Cells:
 
 
 def key_columns(table: Table, axes: Sequence[Axis], value: int | None) -> list[int]:
-    """The columns named after the dimensions, and for the other dimensions the first columns left."""
+    """Return each axis's column of labels: the one of its name, or else the first that is left."""
     names = [axis.name for axis in axes]
     named = {
         name: column_index(table, name)
@@ -179,6 +181,7 @@ def key_columns(table: Table, axes: Sequence[Axis], value: int | None) -> list[i
 
 
 def _without_totals(table: Table, keys: Sequence[int], axes: Sequence[Axis]) -> Table:
+    """Return the table without the rows labelled as totals, with a warning."""
     totals = np.zeros(len(table.rows), dtype=bool)
     for key, axis in zip(keys, axes, strict=True):
         totals |= total_rows(body_of(table).cells[:, key], axis)
@@ -193,7 +196,7 @@ def _names(axes: Sequence[Axis]) -> str:
 
 
 def _unnumbered(table: Table, needed: int) -> list[int]:
-    """The columns, without the row numbers that pandas and R write first, if those can be spared."""
+    """Return the columns, without the row numbers that pandas and R write first if they can be spared."""
     places = list(range(len(table.columns)))
     spare = any(table.columns) and not table.columns[0] and len(places) > needed
     return places[1:] if spare and is_counter(body_of(table).cells[:, 0]) else places
@@ -204,13 +207,14 @@ def _without_header(grid: Grid) -> Table:
 
 
 def _keyed_table(grid: Grid, axes: Sequence[Axis]) -> Table:
-    """Where no column is asked for by name, the first row may already be data."""
+    """Return the grid as a table, which has no header if its first row already holds labels."""
     first = grid.cells[0]
     known = [find(first[n : n + 1], axis)[0] >= 0 for n, axis in enumerate(axes[: len(first)])]
     return _without_header(grid) if any(known) else with_header(grid)
 
 
 def _positions(table: Table, keys: list[int], axes: Sequence[Axis], complete: bool) -> Integers:
+    """Return each row's position on each axis, and refuse a stratum that is repeated or missing."""
     body = body_of(table)
     positions = np.empty((len(body.rows), len(axes)), dtype=np.int64)
     for n, (key, axis) in enumerate(zip(keys, axes, strict=True)):

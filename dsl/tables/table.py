@@ -50,7 +50,7 @@ class Table:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str, options: ReadOptions | None = None) -> Table:
-        """Its rows count from 1."""
+        """Return a DataFrame as a table, whose rows count from 1."""
         return with_header(table_in(from_frame(frame, name, options or ReadOptions())))
 
     def __repr__(self) -> str:
@@ -75,10 +75,11 @@ class Table:
         return replace(self, _body=self._body.part(rows))
 
     def whole(self) -> Table:
+        """Return the table as it was before any rows were picked."""
         return replace(self, _body=self._whole)
 
     def where(self, column: str, value: str) -> Table:
-        """The rows that have this label in the column. It is an error if there are none."""
+        """Return the rows that have this label in the column. It is an error if there are none."""
         codes, texts = distinct(self._body.cells[:, column_index(self, column)])
         value = str(value).strip()
         # Spellings that differ only in case are one place, unless that would mix two series.
@@ -95,16 +96,16 @@ class Table:
         return self.take(chosen)
 
     def numbers(self, column: str, gaps: bool = False) -> Floats:
-        """With `gaps`, a cell that is empty or says NA is NaN; without, it is an error."""
+        """Return a column's numbers. With `gaps` an empty or NA cell is NaN, and without it is an error."""
         return numbers_at(self, column_index(self, column), gaps)
 
     def labels(self, column: str) -> tuple[str, ...]:
-        """One for each row."""
+        """Return a column's text, one for each row."""
         codes, texts = distinct(self._body.cells[:, column_index(self, column)])
         return tuple(np.array([unguarded(text) for text in texts], dtype=object)[codes].tolist())
 
     def times(self, column: str | None = None, *, calendar: bool = False) -> tuple[Floats, bool]:
-        """Each row's time, and whether these are dates, which are given as ordinal days.
+        """Return each row's time, and whether these are dates, which are given as ordinal days.
 
         For a model with a `calendar`, plain numbers must count days.
         """
@@ -116,6 +117,7 @@ class Table:
         return self.times_at(self.time_column() if column is None else column_index(self, column), calendar)
 
     def times_at(self, place: int, calendar: bool = False) -> tuple[Floats, bool]:
+        """Return the times in the column at this index, and whether they are dates."""
         if any(map(is_date, self.sample(place))):
             cells = self._body.part(columns=[place])
             return parse_dates(cells, self._whole.cells[:, place], title_of(self, place)), True
@@ -136,6 +138,7 @@ class Table:
         return values, False
 
     def _share_times(self, some: np.ndarray, others: np.ndarray) -> bool:
+        """Say whether two sets of rows have a time in common."""
         try:
             first, second = (replace(self, _body=self._body.part(rows)).times()[0] for rows in (some, others))
         except DataError:
@@ -143,22 +146,25 @@ class Table:
         return bool(np.isin(first, second).any())
 
     def sample(self, place: int) -> list[str]:
+        """Return the column's first few cells that are not gaps."""
         return [cell for cell in self._body.cells[:20, place].tolist() if not is_gap(cell)]
 
     def _named(self, pattern: str) -> list[int]:
+        """Return the columns whose titles match the pattern, with or without a unit after it."""
         name = re.compile(rf"(?:# ?)?(?:{pattern})(?: ?[(\[].*|_(?:days?|weeks?))?")
         return [place for place, title in enumerate(self.columns) if name.fullmatch(fold(title))]
 
     def named_times(self) -> list[int]:
-        """The columns whose titles are those of a time."""
+        """Return the columns whose titles are those of a time."""
         return self._named("|".join(_TIME_NAMES))
 
     def date_parts(self) -> list[int]:
-        """The columns of the year, the month and the day, if it has all three."""
+        """Return the columns of the year, the month and the day, if the table has all three."""
         parts = [self._named(pattern) for pattern in _DATE_PARTS]
         return [places[0] for places in parts] if all(parts) else []
 
     def date_columns(self) -> list[int]:
+        """Return the columns that hold dates, as text or as numbers under a title such as "date"."""
         places = []
         for place, title in enumerate(self.columns):
             sample = self.sample(place)
@@ -173,10 +179,11 @@ class Table:
         return places
 
     def plain_date_columns(self) -> list[int]:
-        """Those that are titled "date" and no more."""
+        """Return the columns of dates that are titled "date" and no more."""
         return [place for place in self.date_columns() if _PLAIN_DATE.fullmatch(fold(self.columns[place]))]
 
     def time_column(self) -> int:
+        """Return the one column that best gives the time, and refuse if there is none or a tie."""
         for places in (self.plain_date_columns(), self.date_columns(), *map(self._named, _TIME_NAMES)):
             if places and (self._body.cells[:, places] == self._body.cells[:, places[:1]]).all():
                 return places[0]
@@ -203,6 +210,7 @@ def open_table(path: Path, options: ReadOptions, wanted: str | None = None) -> T
 
 
 def with_header(grid: Grid) -> Table:
+    """Return the grid as a table whose first row is the header, and refuse rows that are too long."""
     header = grid.cells[0]
     body = rejoin_thousands(grid.part(slice(1, None)), header)
     named = int(np.flatnonzero(header != "")[-1]) + 1
@@ -229,6 +237,7 @@ def body_of(table: Table) -> Grid:
 
 
 def title_of(table: Table, place: int) -> str:
+    """Name a column for a message, by its title or else its number."""
     return f"column {quoted(table.columns[place]) if table.columns[place] else place + 1}"
 
 
@@ -239,6 +248,7 @@ def numbers_at(table: Table, place: int, gaps: bool) -> Floats:
 
 
 def column_index(table: Table, column: str) -> int:
+    """Return the index of the column with this title, or raise an error that suggests others."""
     places = matching(column, table.columns) or matching(f"# {column}", table.columns)
     if len(places) > 1:
         raise DataError(f"{table.name} has {len(places)} columns named {column!r}", hint="rename all but one")

@@ -1,4 +1,4 @@
-"""Which columns of a table give the time, and which rows are totals or older versions."""
+"""Finds the columns of a table that give the time, and the rows that are totals or older versions."""
 
 from __future__ import annotations
 
@@ -39,7 +39,10 @@ _UNDATED = re.compile(r"(?:em branco|ign|unknown|unbekannt|nao informad).*")
 
 
 def read_times(table: Table, column: str | None, calendar: bool) -> Times:
-    """`column` may name two, as in "YEAR,WEEK". Without a `calendar`, numbered weeks stay numbers."""
+    """Read each row's time.
+
+    `column` may name two, as in "YEAR,WEEK". Without a `calendar`, numbered weeks stay numbers.
+    """
     if column is not None and "," in column and not matching(column, table.columns):
         first, second = (column_index(table, name.strip()) for name in column.split(",", 1))
         dated = any(map(is_date, table.sample(first)))
@@ -63,12 +66,12 @@ def read_times(table: Table, column: str | None, calendar: bool) -> Times:
 
 
 def version_column(table: Table) -> str | None:
-    """The column that says when each row was published, where a file holds several releases."""
+    """Return the column that says when each row was published, if the table has one."""
     return next((table.columns[place] for place in titled(table, VERSION_TITLE)), None)
 
 
 def _version_order(table: Table, place: int) -> Integers:
-    """For each row, the rank of its version: by date or number, or else as text."""
+    """Return the rank of each row's version: by date or number, or else as text."""
     codes, texts = distinct(body_of(table).cells[:, place])
     given = np.array([not is_gap(text) for text in texts], dtype=bool)[codes]
     keys = np.full(len(codes), np.inf)  # a row without a version is the current one
@@ -80,7 +83,7 @@ def _version_order(table: Table, place: int) -> Integers:
 
 
 def latest_rows(table: Table, column: str, times: Floats, strata: Integers, summed: bool) -> np.ndarray:
-    """The rows of the last version of each time and stratum. Unless they are `summed`, it has one row."""
+    """Mark the rows of the last version of each time and stratum, which is one unless they are `summed`."""
     if not len(times):
         return np.ones(0, dtype=bool)
     versions = _version_order(table, column_index(table, column))
@@ -94,7 +97,7 @@ def latest_rows(table: Table, column: str, times: Floats, strata: Integers, summ
 
 
 def time_column_indices(table: Table, column: str | None = None) -> list[int]:
-    """The columns that `read_times` may use, as far as the first rows tell."""
+    """Return the columns that `read_times` may use, as far as the first rows tell."""
     if column is not None:
         whole = matching(column, table.columns)
         return whole or [
@@ -107,7 +110,7 @@ def time_column_indices(table: Table, column: str | None = None) -> list[int]:
 
 
 def without_total_rows(table: Table, column: str | None) -> tuple[Table, list[int]]:
-    """Without its rows of totals, which have no time. Also gives their numbers."""
+    """Return the table without its rows of totals, which have no time, and the numbers of those rows."""
     body = body_of(table)
     totals = np.zeros(len(body.rows), dtype=bool)
     kept = ~totals
@@ -144,6 +147,7 @@ def _has_time(text: str) -> bool:
 
 
 def _anchor(title: str) -> str:
+    """Return "start" or "end" if the title says which day of its period a date is, and otherwise ""."""
     words = words_of(title)
     if _NOT_A_PERIOD.search(words):
         return ""
@@ -151,6 +155,7 @@ def _anchor(title: str) -> str:
 
 
 def _start_and_end(table: Table) -> tuple[int, int] | None:
+    """Return the two columns of dates, if one is titled as a start and the other as an end."""
     dated = event_dates(table)
     anchors = [_anchor(table.columns[place]) for place in dated]
     if sorted(anchors) != ["end", "start"]:
@@ -159,6 +164,7 @@ def _start_and_end(table: Table) -> tuple[int, int] | None:
 
 
 def _range(table: Table, start: int, end: int) -> Times:
+    """Return the times of rows that give their own first and last time."""
     first, dated = table.times_at(start)
     last, also_dated = table.times_at(end)
     wrong = (last < first) | (dated != also_dated)
@@ -169,7 +175,7 @@ def _range(table: Table, start: int, end: int) -> Times:
 
 
 def _plain_times(table: Table, column: str | None, calendar: bool) -> Times:
-    """Dates or numbers, one for each row."""
+    """Return the times of a table that has one date or number in each row."""
     dated_columns = table.date_columns() if column is None else []
     if len(dated_columns) > 1:
         titles = [table.columns[place] for place in event_dates(table)]
@@ -186,7 +192,7 @@ def _plain_times(table: Table, column: str | None, calendar: bool) -> Times:
 
 
 def _are_first_days_of_weeks(table: Table, days: Floats) -> bool:
-    """Whether another column numbers the weeks, and each date is the first day of that week."""
+    """Say whether another column numbers the weeks, and each date is the first day of its week."""
     if not len(days) or np.ptp(days % 7) or days[0] % 7 > 1:
         return False
     weeks = "iso" if days[0] % 7 == 1 else "mmwr"

@@ -1,4 +1,4 @@
-"""An .xlsx workbook to a grid: the sheet that holds the table, as a spreadsheet shows it."""
+"""Reads the sheet of an .xlsx workbook that holds the table, as a spreadsheet shows it."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ SAVE_IT = "open the workbook in a spreadsheet and save it"
 
 
 def read_workbook(content: bytes, name: str, options: ReadOptions, wanted: str | None) -> Grid:
-    """`wanted` names a column, which helps to find the sheet."""
+    """Return the cells of the sheet with the table. `wanted` names a column, which helps to find it."""
     openpyxl = require("openpyxl", "files", f"reading {name}")
     with opening(name, "an .xlsx workbook"):
         most = 4 * limits.TABLE_BYTES
@@ -52,6 +52,7 @@ def read_workbook(content: bytes, name: str, options: ReadOptions, wanted: str |
 
 
 def _candidates(sheets: Mapping[str, Any], name: str, options: ReadOptions) -> list[str]:
+    """Return the titles of the sheet that the option names, or else of all visible sheets."""
     if options.sheet is None:
         return [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
     titles = [list(sheets)[place] for place in matching(options.sheet, list(sheets))]
@@ -62,7 +63,7 @@ def _candidates(sheets: Mapping[str, Any], name: str, options: ReadOptions) -> l
 
 
 def _chosen(grids: Mapping[str, Grid], every_title: list[str], name: str, wanted: str | None) -> str:
-    """Empty sheets and sheets of notes are no rivals of the one that holds the table."""
+    """Return the title of the one sheet that holds a table, passing over empty sheets and notes."""
 
     def has_wanted(grid: Grid) -> bool:
         return wanted is not None and fold(wanted) in map(fold, grid.cells[:50].ravel().tolist())
@@ -82,7 +83,7 @@ def _chosen(grids: Mapping[str, Grid], every_title: list[str], name: str, wanted
 
 
 def _sheet(sheet: Any, name: str, options: ReadOptions) -> tuple[Grid, int]:
-    """Also gives the row of its first formula, if there are several and all were saved as 0."""
+    """Return a sheet's cells, and the row of its first formula if several were all saved as 0 (or else 0)."""
     sheet.reset_dimensions()  # Some writers declare a size of one cell.
     filled = {
         (cell.row, cell.column): _as_shown(cell)
@@ -122,7 +123,7 @@ def _sheet(sheet: Any, name: str, options: ReadOptions) -> tuple[Grid, int]:
 
 
 def _formulas(markup: bytes) -> dict[tuple[int, int], bytes]:
-    """The saved value of each formula that gives no text, by row and column."""
+    """Return the saved value of each formula that gives no text, by row and column."""
     saved = {}
     for attributes, value in _FORMULA.findall(markup) if re.search(rb"[<:]f[ >]", markup) else ():
         address = _ADDRESS.search(attributes)
@@ -136,7 +137,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _as_shown(cell: Any) -> object:
-    """A code such as 09001 is often the number 9001 in the format 00000."""
+    """Return a cell's value with its leading zeros: 09001 is often the number 9001 in the format 00000."""
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format):
         return str(cell.value).zfill(len(cell.number_format))
     return cell.value

@@ -1,4 +1,4 @@
-"""A data file as observations on a model's clock.
+"""Reads data files as observations on a model's clock.
 
-May import nothing else of `inference`.
+It may import nothing else of `inference`.
 """

@@ -1,4 +1,4 @@
-"""What is asked of the data, and what it gives."""
+"""The records of reading data: the series that a model asks for, and the values that the files give."""
 
 from __future__ import annotations
 
@@ -74,16 +74,18 @@ class Measurements:
 
     @property
     def values(self) -> Floats:
-        """A censored one is the middle of its range, or the one end that it has."""
+        """The values, where a censored one is the middle of its range or the one end that it has."""
         low = np.where(np.isneginf(self.low), self.high, self.low)
         return np.where(self.censored & np.isfinite(self.high), (low + self.high) / 2, low)
 
     def place(self, at: int | np.integer[Any]) -> str:
+        """Say where a value stands in its file, for a message."""
         if self.rows is None or self.files is None:
             return f"{self.label} at t = {self.end[at]:g}"
         return f"{self.files[at]}, row {self.rows[at]}"
 
     def take(self, which: np.ndarray | slice) -> Measurements:
+        """Return the series with only these values."""
         return replace(
             self,
             start=self.start[which],
@@ -146,6 +148,8 @@ class Remarks:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """All the series that were read, with the notes and findings that reading them gave."""
+
     name: str  # of the files
     series: list[Measurements]
     held: list[Measurements]  # for each series, its values after the end of the fit
@@ -159,11 +163,17 @@ class Dataset:
 
 
 def format_time(clock: Clock, time: float) -> str:
-    """A time as its date, under a calendar."""
+    """Return a time for a message: its date under a calendar, and otherwise as "t = 12"."""
     day = clock.origin.toordinal() + time + 1e-9 if clock.origin else 0
     return str(date.fromordinal(int(day))) if 1 <= day <= date.max.toordinal() else f"t = {time:.6g}"
 
 
 def time_argument(clock: Clock, time: float) -> str:
-    """A time as an option takes it."""
+    """Return a time as it would be typed after an option such as --until."""
     return format_time(clock, time) if clock.origin and abs(time) < 700_000 else f"{time:.10g}"
+
+
+def format_length(clock: Clock, length: float) -> str:
+    """Return a length of time for a message, with its unit if the model has one."""
+    unit = "days" if clock.origin else clock.unit or "units of time"
+    return f"{length:g} {unit.replace('s', '', 1) if length == 1 else unit}"

@@ -1,4 +1,4 @@
-"""Faults of reporting that show in the values, each with its rows and the option that deals with it."""
+"""Finds faults of reporting in the values, and names each with its rows and the option that deals with it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.tables.labels import words_of
 from ...grammar.errors import Diagnostic, listing
 from . import patterns
-from .dataset import Dataset, Measurements, Premise, Remarks, format_time, time_argument
+from .dataset import Dataset, Measurements, Premise, Remarks, format_length, format_time, time_argument
 from .measuring import ColumnReader
 from .options import REPEATS, flag, several
 
@@ -26,12 +26,13 @@ _RUNNING_HINT = "match its differences, as in diff({}), or match it to a cumulat
 
 
 def looks_like_total(values: Floats, title: str) -> bool:
+    """Say whether a column is a running total, by its title and its values."""
     titled = _TOTAL_TITLE.search(words_of(title))
     return bool(titled and patterns.never_falls(values)) or patterns.is_running_total(values)
 
 
 def examine(measured: Measurements, reader: ColumnReader, is_end: bool, remarks: Remarks) -> None:
-    """`is_end` says whether the last of these values is the last in the file."""
+    """Add the findings of one series. `is_end` says whether its last value is the last in the file."""
     exact = measured.take(~measured.censored)
     if len(exact) < 2 or not np.isfinite(exact.low).all():
         return
@@ -45,6 +46,8 @@ def examine(measured: Measurements, reader: ColumnReader, is_end: bool, remarks:
 
 @dataclass(frozen=True)
 class _SeriesChecks:
+    """The checks of one series without censored values. Each adds its findings to `remarks`."""
+
     series: Measurements
     reader: ColumnReader
     remarks: Remarks
@@ -61,6 +64,7 @@ class _SeriesChecks:
         return time_argument(self.reader.clock, self.series.end[at])
 
     def running_total(self) -> None:
+        """Check a running total, and the counts that its rises imply."""
         series = self.series
         self._falls(np.diff(series.low, prepend=series.low[0]))
         self._offset()
@@ -88,6 +92,7 @@ class _SeriesChecks:
                 )
 
     def counts(self, is_end: bool) -> None:
+        """Check a series of counts. A fault that explains the whole series ends the checks."""
         series = self.series
         reader = self.reader
         if reader.formula.differences and not (reader.wanted.nonnegative or reader.wanted.counts):
@@ -119,7 +124,7 @@ class _SeriesChecks:
         return self.reader.clock.unit_in_days in (None, 1) and bool(np.mean(lengths == 1) > 0.9)
 
     def _other_window(self) -> None:
-        """`incidence(e, 7)` is counted over 7 whatever the rows, so they had better be too."""
+        """Warn if the rows do not cover the length that `incidence(e, 7)` states."""
         series = self.series
         reader = self.reader
         window = reader.wanted.window or 0.0
@@ -129,17 +134,22 @@ class _SeriesChecks:
                 return
             span = series.spacing
             if span < window and not patterns.is_independent(series.low):
-                self.remarks.note(f"Each {series.column} is taken as a rolling sum over {window:g}.")
+                self.remarks.note(
+                    f"Each row of `{series.column}` is taken as a rolling sum over"
+                    f" {format_length(reader.clock, window)}."
+                )
                 return
         per = f"add them up with {flag('per', window)}, " if span < window else ""
         self.remarks.add_finding(
-            f"{series.place(0)} on: the values of {self.name} seem to cover {span:g} each, but {series.name}"
-            f" is counted over {window:g}",
+            f"{series.place(0)} on: the values of {self.name} seem to cover"
+            f" {format_length(reader.clock, span)} each, but the model adds {series.name} up over"
+            f" {format_length(reader.clock, window)}",
             f"{per}write incidence(...) with no length, or give {flag('span', window)} if they cover that",
             "data-span",
         )
 
     def _falls(self, steps: Floats) -> None:
+        """Warn of the steps at which a running total goes down."""
         series = self.series
         falls = np.flatnonzero(steps < 0)
         if not len(falls):
@@ -162,7 +172,7 @@ class _SeriesChecks:
         self.remarks.add_finding(f"{series.place(at)}: {message}", hint, premise=premise)
 
     def _negatives(self) -> None:
-        """Many of them are noise around 0, as in simulated data."""
+        """Warn of a few negative counts. Many would be noise around 0, as in simulated data."""
         series = self.series
         negative = np.flatnonzero(series.low < 0)
         if 0 < len(negative) <= max(2, len(series) / 20) and not (series.low % 1).any():
@@ -174,6 +184,7 @@ class _SeriesChecks:
             )
 
     def _offset(self) -> None:
+        """Warn of a running total that starts far above what the model can have gained by then."""
         series = self.series
         reader = self.reader
         waited = series.end[0] - reader.clock.start
@@ -190,6 +201,7 @@ class _SeriesChecks:
             )
 
     def _unreported(self) -> bool:
+        """Warn of zeros that stand for days without a report, and say whether there are any."""
         series = self.series
         reader = self.reader
         if REPEATS in map(str, several(reader.options.skip)) or reader.options.per or reader.options.zero:
@@ -208,6 +220,7 @@ class _SeriesChecks:
         return bool(len(zeros))
 
     def _rolling(self) -> bool:
+        """Warn of a rolling sum or mean that is taken for daily counts, and say whether it is one."""
         series = self.series
         reader = self.reader
         if not self._is_daily() or series.kind == "window" or reader.options.span_of(*reader.names):
@@ -227,14 +240,14 @@ class _SeriesChecks:
             match = f" and match '{length}*{series.column}'" if is_mean else ""
             self.remarks.add_finding(
                 f"{series.place(0)} on: {self.name} looks like a rolling {'mean' if is_mean else 'sum'} over"
-                f" {length} days, but each value is taken as the count of one",
+                f" {length} days, but each value is taken as the count of one day",
                 f"give {flag('span', length)}{match}, or {flag('span', 1)} if it is not",
                 "data-span",
             )
         return bool(length)
 
     def _weekdays(self) -> Floats | None:
-        """Gives each value's factor."""
+        """Warn of a weekday pattern that the model lacks, and return each value's factor, or None."""
         series = self.series
         origin = self.reader.clock.origin
         days = series.end + (origin.toordinal() - 1 if origin else 0)
@@ -254,6 +267,7 @@ class _SeriesChecks:
         return np.asarray(factors[(days % 7).astype(int)].clip(0.05))
 
     def _backlogs(self) -> np.ndarray:
+        """Warn of counts far above their neighbours, and return their positions."""
         series = self.series
         lengths = series.lengths
         spikes = patterns.backlogs(series.low / lengths, series.low, reach=7 if self._is_daily() else 2)
@@ -275,6 +289,7 @@ class _SeriesChecks:
         return spikes
 
     def _incomplete_end(self, factors: Floats | float) -> None:
+        """Warn if the last counts fall far below the trend, given each one's weekday factor."""
         series = self.series
         if len(series) < 6:
             return
@@ -293,7 +308,7 @@ class _SeriesChecks:
 
 
 def findings_after_fit(dataset: Dataset, curves: Mapping[str, Floats]) -> list[Diagnostic]:
-    """The findings, without those that the fitted series refute, and with those that only they show."""
+    """Return the findings without those that the fitted curves refute, and with any that they show."""
     by_label = {series.label: series for series in dataset.series if series.label in curves}
 
     def holds(premise: Premise | None) -> bool:

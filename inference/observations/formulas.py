@@ -1,4 +1,4 @@
-"""The right side of a match: a column, and what is done to it, as in `diff(sum(cases))`."""
+"""Parses the right side of a match, which is a column and what is done to it, as in `diff(sum(cases))`."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Formula(NamedTuple):
 
 
 def parse_formula(text: str, is_column: Callable[[str], bool]) -> Formula:
-    """A title that looks like a formula is still that column."""
+    """Parse the text of a match. A column whose title looks like a formula is still that column."""
     formula = Formula(text.strip())
     while formula.column and not is_column(formula.column):
         if (scaled := _FACTOR.fullmatch(formula.column)) and formula.factor == 1:
@@ -42,6 +42,7 @@ def parse_formula(text: str, is_column: Callable[[str], bool]) -> Formula:
 
 
 def _applies(function: str, argument: str, formula: Formula) -> bool:
+    """Say whether a function can stand inside those that the formula already has."""
     if formula.summed or (function == "diff" and formula.differences):
         return False
     return bool(argument) != (function == "count")

@@ -1,4 +1,4 @@
-"""Which numbers of a run stand for which observations."""
+"""Says which series of a run stand for which columns of data, and at which times they are needed."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ...dsl.tables.periods import enclosing
 from ...grammar.errors import ModelError, listing, suggest
 from .dataset import Kind, SeriesRequest
 from .observed import Observed
-from .rows import Spans, future_spans
+from .rows import SAME_SPAN, Spans, future_spans, time_tolerance
 from .spans import GAP
 
 
@@ -30,7 +30,9 @@ class Target(NamedTuple):
     position: int | None
 
     def of(self, arrays: Mapping[str, Floats], name: str | None = None) -> Floats:
-        """From results as (run, time, *dimensions), or from those of its like under another `name`."""
+        """Return the series as (run, time), from results as (run, time, *dimensions), optionally under
+        another `name`.
+        """
         array = arrays[name or self.name]
         if array.ndim == 2:
             return array
@@ -39,6 +41,7 @@ class Target(NamedTuple):
 
 
 def target(model: Model, label: str) -> Target:
+    """Return the series that a label such as `I[0-19]` names, or raise an error that suggests others."""
     head, bracket, inside = str(label).strip().partition("[")
     name = unicodedata.normalize("NFKC", head.strip())
     series = [q.name for q in model.of_kind("compartment", "output") if not hidden(q.name)]
@@ -60,13 +63,14 @@ def target(model: Model, label: str) -> Target:
 
 
 def _calls(model: Model, exprs: Sequence[Expr], function: str) -> list[Call]:
+    """Return the calls of a function in these expressions, or in the definitions that they use."""
     names = {name for expr in exprs for name in expr.names}
     used = [model.quantities[name].expr for name in definitions(model, names)]
     return [node for node in walk(*exprs, *used) if isinstance(node, Call) and node.function == function]
 
 
 def kind_of(model: Model, *exprs: Expr) -> Kind:
-    """What the rows of data mean for a series with these expressions."""
+    """Say whether a series with these expressions is a count, a window, a running total or a level."""
     incidences = _calls(model, exprs, "incidence")
     if incidences:
         return "count" if any(len(call.args) == 1 for call in incidences) else "window"
@@ -74,12 +78,13 @@ def kind_of(model: Model, *exprs: Expr) -> Kind:
 
 
 def _window(model: Model, *exprs: Expr) -> float | None:
+    """Return the longest length that an `incidence(e, length)` in these expressions states."""
     lengths = [length for call in _calls(model, exprs, "incidence") for length in call.args[1:]]
     return max((length.value for length in lengths if isinstance(length, Num)), default=None)
 
 
 def _by_weekday(model: Model, *exprs: Expr) -> bool:
-    """`weekday(t)` is a remainder of 7."""
+    """Say whether the expressions use `weekday(t)`, which is a remainder of 7."""
     return any(call.args[1] is Num(7.0) for call in _calls(model, exprs, "mod"))
 
 
@@ -92,7 +97,7 @@ def _series_kind(model: Model, name: str) -> Kind:
 
 
 def is_cumulative(model: Model, name: str) -> bool:
-    """Whether it is a running total, or a compartment that nobody leaves."""
+    """Say whether a series is a running total, or a compartment that nobody leaves."""
     return _series_kind(model, name) == "total"
 
 
@@ -101,7 +106,7 @@ def _axes(model: Model, dims: Sequence[str]) -> tuple[Axis, ...]:
 
 
 def _every_stratum(model: Model, label: str) -> str | None:
-    """The name in a label such as `I[age]`, which names all its dimensions."""
+    """Return the name in a label such as `I[age]` that names all its dimensions, or else None."""
     name, _, inside = (part.strip() for part in label.removesuffix("]").partition("["))
     dims = tuple(dim.strip() for dim in inside.split(","))
     named = (
@@ -113,7 +118,7 @@ def _every_stratum(model: Model, label: str) -> str | None:
 def wanted_series(
     model: Model, match: Mapping[str, str] | None, nonnegative: bool = False
 ) -> list[SeriesRequest]:
-    """Compartments and outputs. Each is named by its label, which `target` takes."""
+    """Return a request for each compartment or output that `match` pairs with a column."""
     if not isinstance(match, Mapping) or not match:
         hint = 'as in --match D=deaths, or {"D": "deaths"} in Python'
         raise ModelError("match must name a column for each series that is fitted", hint=hint)
@@ -140,7 +145,7 @@ def wanted_series(
 
 
 def wanted_observations(model: Model, match: Mapping[str, str] | None = None) -> list[SeriesRequest]:
-    """Each `observe` line, with the column of its name unless `match` gives another."""
+    """Return a request for each `observe` line, for the column of its name unless `match` gives another."""
     if not isinstance(match, Mapping | None):
         raise ModelError(f"match must be a dict from observations to columns, not {match!r:.60}")
     names = [observation.name for observation in model.observations]
@@ -183,7 +188,7 @@ def _wanted_observation(model: Model, observation: Observation, column: str) -> 
 
 
 def starts(observed: Observed) -> Floats:
-    """When the span of each count begins, those held out included. Older fits have only their window."""
+    """Return when each count's span begins, those held out included. Older fits have only their window."""
     if observed.start is not None and observed.held_start is not None:
         return np.append(observed.start, observed.held_start)
     ends = np.append(observed.time, observed.held_time)
@@ -197,17 +202,17 @@ def _edges(observed: Observed) -> Floats:
 
 
 def _cuts(times: Floats, observed: Observed) -> np.ndarray:
-    """Which of the times lie inside a span of this series."""
+    """Mark the times that lie inside a span of this series."""
     opening = starts(observed)
     ends = np.append(observed.time, observed.held_time)
-    tiny = 1e-6 * (observed.window or 0)
+    tiny = SAME_SPAN * (observed.window or 0)
     following = np.searchsorted(ends, times + tiny, side="right").clip(max=len(ends) - 1)
     inside: np.ndarray = (opening[following] + tiny < times) & (times + tiny < ends[following])
     return inside
 
 
 def sharing_times(observed: Sequence[Observed]) -> list[list[int]]:
-    """The series, in groups that one run can serve.
+    """Sort the series into groups that one run can serve.
 
     An incidence counts from the output time before, so a weekly one cannot share a run with a daily series.
     """
@@ -225,9 +230,9 @@ def sharing_times(observed: Sequence[Observed]) -> list[list[int]]:
 
 
 def report_times(model: Model, observed: Sequence[Observed], end: float, dense: bool = True) -> Floats:
-    """Output times up to `end` for one group of `sharing_times`. If `dense`, they leave no long gaps."""
+    """Return the output times up to `end` for one group of `sharing_times`, without long gaps if `dense`."""
     clock = model.clock
-    tiny = 1e-9 * clock.every
+    tiny = time_tolerance(clock)
     counted = [series for series in observed if series.window]
     rows = np.unique(np.concatenate([_edges(series) for series in observed]).clip(clock.start))
     rows = rows[np.diff(rows, prepend=-np.inf) > tiny]
@@ -246,7 +251,7 @@ def _windows_between(model: Model, counted: Observed, rows: Floats, end: float) 
     """Return the times that carry a count's spans on: before its rows, in their gaps and after them."""
     clock = model.clock
     window = counted.window or 0.0
-    tiny = 1e-9 * clock.every
+    tiny = time_tolerance(clock)
     opening = starts(counted)
     ends = np.append(counted.time, counted.held_time)
     fill = [future_spans(Spans(opening, ends), window, clock, end).end]
@@ -263,5 +268,5 @@ def _windows_between(model: Model, counted: Observed, rows: Floats, end: float) 
 
 
 def nearest(times: Floats, wanted: Floats) -> np.ndarray:
-    """For each wanted time, the position of the nearest of some rising times."""
+    """Return the position of the nearest of some rising times, for each wanted time."""
     return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)

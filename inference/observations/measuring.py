@@ -1,4 +1,4 @@
-"""From one stratum's reports to its measurements: differences, spans, and what the options change."""
+"""Turns one stratum's reports into values with spans, by its formula and the options."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .dataset import Measurements, Remarks, SeriesRequest
 from .formulas import Formula
 from .options import REPEATS, DataOptions, flag, several
 from .reports import Reports
-from .rows import Spans, usual_gap
+from .rows import SAME_SPAN, Spans, time_tolerance, usual_gap
 from .spans import GAP, SpanFinder, in_model_units
 
 _CODE = re.compile(r"-(?:9{2,}|8{3,}|7{3,})|9{5,}")
@@ -25,7 +25,7 @@ _CODE = re.compile(r"-(?:9{2,}|8{3,}|7{3,})|9{5,}")
 
 @dataclass(frozen=True)
 class ColumnReader:
-    """How one match is read."""
+    """Reads the column of one match, with the options that apply to it."""
 
     wanted: SeriesRequest
     formula: Formula
@@ -34,7 +34,7 @@ class ColumnReader:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What an option for one column may call this one."""
+        """The names by which an option for one column may refer to this one."""
         return self.wanted.column, self.formula.column, self.wanted.name
 
     @property
@@ -43,7 +43,10 @@ class ColumnReader:
         return self.wanted.kind in ("count", "window") or self.formula.differences or self.formula.counts_rows
 
     def measure(self, reports: Reports, row_gap: float, remarks: Remarks) -> Measurements:
-        """Values that are counted keep their spans here, whatever the kind of the series."""
+        """Return the reports as values.
+
+        Those that are counted keep their spans, whatever the series' kind.
+        """
         reports = self._reported(reports, remarks)
         times = reports.times.last
         cells = reports.cells
@@ -80,7 +83,7 @@ class ColumnReader:
         return measured
 
     def _reported(self, reports: Reports, remarks: Remarks) -> Reports:
-        """The rows in which something was reported, even if its value is withheld."""
+        """Return the rows in which something was reported, even if its value is withheld."""
         reports = _without_codes(reports, self.formula.column, remarks)
         cells = reports.cells
         if self.formula.differences:
@@ -94,6 +97,7 @@ class ColumnReader:
         return reports.take((np.diff(values, prepend=np.nan) if is_total else values) != 0)
 
     def _spans(self, reports: Reports, row_gap: float, remarks: Remarks) -> Spans:
+        """Return each report's span, which for a level or a running total has no length."""
         finder = SpanFinder(reports, self.wanted.column, row_gap, self.clock, self.options.dated, remarks)
         if self.formula.differences:
             ends = finder.of_totals()
@@ -110,9 +114,9 @@ class ColumnReader:
         return Spans(ends, ends)
 
     def _skipped(self, reports: Reports, end: Floats) -> NDArray[np.bool_]:
-        """A row is named by its own time, or by any later one up to the end of its span."""
+        """Mark the rows that `skip` names, by their own time or any later one within their span."""
         skipped = np.zeros(len(reports.rows), dtype=bool)
-        tiny = 1e-9 * self.clock.every
+        tiny = time_tolerance(self.clock)
         opening = reports.times.first if reports.times.dated else end
         for item in several(self.options.skip):
             if str(item) != REPEATS:
@@ -121,12 +125,12 @@ class ColumnReader:
         return skipped
 
     def regrouped(self, measured: Measurements) -> Measurements:
-        """Under `per`: counts added up by period, and other values at the end of each."""
+        """Apply the option `per`: add counts up by period, and take other values at the end of each."""
         period = self.options.period
         if period is None or not len(measured):
             return measured
         start, end = self._periods(measured, period)
-        tiny = 1e-9 * self.clock.every
+        tiny = time_tolerance(self.clock)
         spacing = float(np.median(end - start))
         if not self.counted:
             return replace(measured.take(np.abs(measured.end - end) <= tiny), spacing=spacing)
@@ -154,7 +158,7 @@ class ColumnReader:
         return added.take(complete)
 
     def _periods(self, measured: Measurements, period: str | float) -> Spans:
-        """The period in which each value ends."""
+        """Return the period in which each value ends."""
         if isinstance(period, str) and self.clock.origin:
             origin = self.clock.origin.toordinal()
             first, last = enclosing(np.ceil(measured.end) + origin, period, self.options.weeks or "iso")
@@ -165,7 +169,7 @@ class ColumnReader:
 
 
 def _stretch(item: Any, clock: Clock) -> tuple[float, float]:
-    """A time, or FIRST..LAST, where either may be left out."""
+    """Parse a time, or FIRST..LAST with either end left out, as a first and a last time."""
     first, dots, last = str(item).partition("..")
     if not dots:
         return parse_time(first, clock, "skip"), parse_time(first, clock, "skip")
@@ -175,6 +179,7 @@ def _stretch(item: Any, clock: Clock) -> tuple[float, float]:
 
 
 def parse_time(text: str, clock: Clock, option: str) -> float:
+    """Parse the date or number that an option gives as a time of the model."""
     try:
         if clock.origin and re.match(r"\d{4}-\d", text):
             return float(clock.origin.fromisoformat(text[:10]).toordinal() - clock.origin.toordinal())
@@ -189,7 +194,7 @@ def parse_time(text: str, clock: Clock, option: str) -> float:
 
 
 def _without_codes(reports: Reports, column: str, remarks: Remarks) -> Reports:
-    """A number such as -999999, far from all the others, is a code for a value that is withheld."""
+    """Blank a number such as -999999 that is far from all others, as a code for a withheld value."""
     cells = reports.cells
     values = cells.low
     for suspect in np.unique(values[(values <= -99) | (values >= 99_999)]).tolist():
@@ -218,8 +223,8 @@ def _without_codes(reports: Reports, column: str, remarks: Remarks) -> Reports:
 
 
 def _without_overlaps(measured: Measurements, remarks: Remarks) -> Measurements:
-    """Rolling sums share their cases, and would count each as many times."""
-    tiny = 1e-6 * measured.spacing
+    """Keep only spans that follow on one another, since rolling sums would count each case many times."""
+    tiny = SAME_SPAN * measured.spacing
     if not (measured.start[1:] < measured.end[:-1] - tiny).any():
         return measured
     kept: list[int] = []
@@ -227,13 +232,13 @@ def _without_overlaps(measured: Measurements, remarks: Remarks) -> Measurements:
         if not kept or measured.end[at] <= measured.start[kept[-1]] + tiny:
             kept.append(at)
     remarks.note(
-        f"The spans of {measured.column} overlap, so only those that follow on one another are used."
+        f"The spans of `{measured.column}` overlap, so only those that follow on one another are used."
     )
     thinned = measured.take(np.array(kept[::-1]))
     return replace(thinned, spacing=usual_gap(thinned.end, measured.spacing))
 
 
 def running_total(measured: Measurements) -> Measurements:
-    """A line list's counts, for a cumulative series."""
+    """Return the running total of a line list's counts, for a cumulative series."""
     total: Floats = np.cumsum(measured.low)
     return replace(measured, low=total, high=total)

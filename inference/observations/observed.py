@@ -28,6 +28,7 @@ class Observed(NamedTuple):
 
     @staticmethod
     def of(fitted: Measurements, held: Measurements) -> Observed:
+        """Return the record of a series from its fitted and its held-out values."""
         held = held.take(~held.censored)
         observed = Observed(fitted.label, fitted.column, fitted.end, fitted.values, held.end, held.values)
         if fitted.kind == "count":
@@ -38,7 +39,7 @@ class Observed(NamedTuple):
         return observed
 
     def take(self, which: np.ndarray) -> Observed:
-        """With only some of the values that are fitted."""
+        """Return the record with only some of the fitted values."""
         start, low, high = (
             None if part is None else part[which] for part in (self.start, self.low, self.high)
         )

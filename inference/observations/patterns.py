@@ -18,13 +18,13 @@ _ROUNDING = 4.0  # third differences of this size are no more than rounding can 
 
 
 def _around(values: Floats, reach: int) -> Floats:
-    """For each value, its neighbours within `reach`, with NaN past the ends."""
+    """Return each value's neighbours within `reach`, with NaN past the ends."""
     windows = sliding_window_view(np.pad(values, reach, constant_values=np.nan), 2 * reach + 1)
     return np.delete(windows, reach, axis=1)
 
 
 def unreported(counts: Floats) -> Ints:
-    """The zeros among counts that are otherwise large, if there are enough to be a habit."""
+    """Return the positions of zeros among large counts, if there are enough of them to be a habit."""
     if len(counts) < 8:
         return np.empty(0, dtype=np.int64)
     neighbours = _around(counts, 7)
@@ -35,7 +35,7 @@ def unreported(counts: Floats) -> Ints:
 
 
 def weekday_factors(days: Floats, counts: Floats) -> Floats | None:
-    """By `days % 7`, the usual ratio to the mean of the week around. None if there is no pattern."""
+    """Return each weekday's usual ratio to its week's mean, by `days % 7`, or None without a pattern."""
     if len(counts) < 21:
         return None
     means = np.convolve(counts, np.ones(7) / 7, "valid")
@@ -53,7 +53,10 @@ def weekday_factors(days: Floats, counts: Floats) -> Floats | None:
 
 
 def rolling_window(days: Floats, counts: Floats) -> int | None:
-    """The length of a moving sum of noisy daily counts. What enters it leaves that many days later."""
+    """Return the length of a moving sum of noisy daily counts, or None if they are no such sum.
+
+    The noise that enters a sum leaves it that many days later.
+    """
     if len(counts) < 40 or counts.min() < 0 or np.sum(counts >= 20) < 30 or np.ptp(days) > 2 * len(days):
         return None
     daily = np.full(round(np.ptp(days)) + 1, np.nan)
@@ -82,7 +85,7 @@ def rolling_window(days: Floats, counts: Floats) -> int | None:
 
 
 def is_independent(counts: Floats) -> bool:
-    """Whether each count has noise of its own, which neither a rolling sum nor a smooth curve has."""
+    """Say whether each count has noise of its own, which neither a rolling sum nor a smooth curve has."""
     if len(counts) < 15 or counts.min() < 0 or np.std(np.diff(counts, 3)) < _ROUNDING:
         return False
     roots = np.sqrt(counts)
@@ -91,13 +94,13 @@ def is_independent(counts: Floats) -> bool:
 
 
 def is_weekly_mean(values: Floats) -> bool:
-    """Whether these are sevenths, as far as their decimals show."""
+    """Say whether the values are sevenths, as far as their decimals show."""
     fractions = np.abs(values - values.round()) > 0.05
     return bool(fractions.sum() >= 10 and (np.abs(7 * values - (7 * values).round()) < 0.04).all())
 
 
 def backlogs(rates: Floats, counts: Floats, reach: int) -> Ints:
-    """The counts that tower over all within `reach` of them."""
+    """Return the positions of the counts that are far above all within `reach` of them."""
     if len(rates) < 7:
         return np.empty(0, dtype=np.int64)
     neighbours = _around(rates, reach)
@@ -130,7 +133,7 @@ class Shortfall(NamedTuple):
 
 
 def incomplete_end(times: Floats, counts: Floats, longest: int, history: int) -> Shortfall | None:
-    """Whether up to `longest` last counts fall far below the trend of the `history` before them."""
+    """Find up to `longest` last counts that fall far below the trend of the `history` before them."""
     logs = np.log(counts.clip(0) + 0.5)
     for length in range(min(longest, len(counts) - history), 0, -1):
         base = slice(-length - history, -length)
@@ -148,13 +151,13 @@ def incomplete_end(times: Floats, counts: Floats, longest: int, history: int) ->
 
 
 def _is_smooth(logs: Floats) -> bool:
-    """As a peak without noise is. An end that is incomplete begins with a kink."""
+    """Say whether a curve is as smooth as a peak without noise. An incomplete end begins with a kink."""
     jerks = np.diff(logs, 3)
     return bool(np.abs(jerks).max() < 0.04 or np.abs(np.diff(jerks)).max() < 0.03)
 
 
 def _extrapolated(times: Floats, logs: Floats, later: Floats) -> tuple[Floats, Floats]:
-    """A line, or a parabola where they clearly bend down; and the standard error of each prediction."""
+    """Extend a line, or a parabola if the logs clearly bend down, and return it with its standard errors."""
     scale = times[-1] - times[0]
     for degree in (2, 1):
         terms, ahead = (np.vander((some - times[-1]) / scale, degree + 1) for some in (times, later))
@@ -171,7 +174,7 @@ def _extrapolated(times: Floats, logs: Floats, later: Floats) -> tuple[Floats, F
 
 
 def never_falls(values: Floats) -> bool:
-    """But for a few small revisions."""
+    """Say whether the values rise and, but for a few small revisions, never fall."""
     steps = np.diff(values)
     if len(values) < 6 or values[-1] <= 1.2 * values[0] or values.min() < 0:
         return False
@@ -182,7 +185,10 @@ def never_falls(values: Floats) -> bool:
 
 
 def is_running_total(values: Floats) -> bool:
-    """Counts of a growing epidemic never fall either. But they do not level off, and they scatter more."""
+    """Say whether the values are a running total.
+
+    Counts of a growing epidemic never fall either, but they do not level off, and they scatter more.
+    """
     if not never_falls(values):
         return False
     steps = np.diff(values)

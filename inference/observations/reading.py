@@ -1,4 +1,4 @@
-"""From files or DataFrames to observations on the model's clock.
+"""Reads files or DataFrames as observations on the model's clock.
 
 `sources` finds each match's rows, `reports` gives one for each time and stratum, `measuring` gives each its
 span, and `findings` names what looks wrong.
@@ -16,14 +16,14 @@ import numpy as np
 from ...dsl.ir.model import Clock, element_names
 from ...dsl.tables.table import has_column
 from ...grammar.errors import DataError, ModelError, listing, suggest
-from .dataset import Dataset, Measurements, Remarks, SeriesRequest, format_time
+from .dataset import Dataset, Measurements, Remarks, SeriesRequest, format_length, format_time
 from .findings import examine
 from .formulas import Formula, parse_formula
 from .measuring import ColumnReader, running_total
 from .options import DataOptions, flag
 from .reports import Reports, read_reports
 from .revisions import without_negatives
-from .rows import usual_gap
+from .rows import time_tolerance, usual_gap
 from .sources import Source, open_sources
 
 
@@ -35,7 +35,7 @@ class _Split(NamedTuple):
 def read_data(
     data: Any, wanted: Sequence[SeriesRequest], clock: Clock, options: DataOptions, until: float = math.inf
 ) -> Dataset:
-    """`data` is a path, a DataFrame or a list of them. Values that end after `until` are held out."""
+    """Read the series from a path, a DataFrame or a list of them, and hold out values after `until`."""
     if not isinstance(options.where, Mapping | None):
         raise ModelError(f"where must be a dict from columns to values, not {options.where!r:.60}")
     remarks = Remarks()
@@ -58,6 +58,7 @@ def read_sources(
     remarks: Remarks,
     check_names: bool = True,
 ) -> Dataset:
+    """Read the series from tables that are already open."""
     name = ", ".join(source.table.name for source in sources)
     readers = [ColumnReader(series, _formula(series, sources), clock, options) for series in wanted]
     if check_names:
@@ -77,7 +78,7 @@ def read_sources(
 
 
 def _titles(wanted: Sequence[SeriesRequest], formulas: Sequence[Formula]) -> list[str]:
-    """The titles and labels by which the columns that are needed can be told."""
+    """Return the titles and labels by which the needed columns can be told."""
     titles = [formula.column for formula in formulas]
     for series, formula in zip(wanted, formulas, strict=True):
         titles += [*formula.label.split("="), *series.extra]
@@ -90,7 +91,7 @@ def _formula(wanted: SeriesRequest, sources: Sequence[Source]) -> Formula:
 
 
 def _check_names(options: DataOptions, readers: Sequence[ColumnReader], sources: Sequence[Source]) -> None:
-    """An option for a column that is not there would do nothing."""
+    """Refuse an option that names a column which is not there, since it would do nothing."""
     names = [name for reader in readers for name in reader.names]
     for option, value in (("span", options.span), ("baseline", options.baseline)):
         for name in value if isinstance(value, Mapping) else ():
@@ -102,6 +103,7 @@ def _check_names(options: DataOptions, readers: Sequence[ColumnReader], sources:
 
 
 def _require_column(sources: Sequence[Source], reader: ColumnReader) -> None:
+    """Refuse a match whose column is in none of the tables."""
     formula = reader.formula
     span = reader.wanted.span
     if formula.counts_rows or any(source.has(formula.column) for source in sources):
@@ -122,6 +124,7 @@ def _require_column(sources: Sequence[Source], reader: ColumnReader) -> None:
 
 
 def _read(sources: Sequence[Source], reader: ColumnReader, until: float, remarks: Remarks) -> list[_Split]:
+    """Read each stratum of one match from the tables that have its column."""
     wanted = reader.wanted
     formula = reader.formula
     clock = reader.clock
@@ -161,8 +164,11 @@ def _read(sources: Sequence[Source], reader: ColumnReader, until: float, remarks
 def _measure(
     reports: Reports, reader: ColumnReader, position: int | None, label: str, until: float, remarks: Remarks
 ) -> _Split:
-    """What is fitted is read again without the later rows, so that none of them can sway it."""
-    tiny = 1e-9 * reader.clock.every
+    """Split one stratum at `until`.
+
+    The fitted part is read without the later rows, so that none of them can sway it.
+    """
+    tiny = time_tolerance(reader.clock)
     row_gap = usual_gap(reports.times.last, reader.clock.every)
 
     def measured(some: Reports, gap: float, remarks: Remarks, is_end: bool) -> Measurements:
@@ -181,21 +187,26 @@ def _measure(
 
 
 def _finished(measured: Measurements, reader: ColumnReader, is_end: bool, remarks: Remarks) -> Measurements:
+    """Regroup a series, drop what lies before the model's start, mend revisions and add its findings."""
     wanted = reader.wanted
     clock = reader.clock
     measured = reader.regrouped(measured)
     if reader.formula.counts_rows and wanted.kind == "total":
         measured = running_total(measured)
-    tiny = 1e-9 * clock.every
+    tiny = time_tolerance(clock)
     early = int((measured.end < clock.start - tiny).sum())
     if early:
-        remarks.note(f"Left out, as before the model's start: {early:,} of the values of {wanted.column}.")
+        remarks.note(
+            f"{early:,} of the values of `{wanted.column}` are left out, as before the model's start."
+        )
     opening = measured.start if wanted.kind in ("count", "window") else measured.end
     begun = opening >= clock.start - tiny
     cut = ~begun & (measured.end > clock.start + tiny)
     if cut.any():
         place = measured.place(cut.argmax())
-        remarks.note(f"Left out, as its span begins before the model's start: {wanted.column} in {place}.")
+        remarks.note(
+            f"`{wanted.column}` in {place} is left out, as its span begins before the model's start."
+        )
     measured = measured.take(begun)
     if (wanted.nonnegative or wanted.counts) and reader.counted:
         measured = without_negatives(measured, clock, remarks)
@@ -212,18 +223,17 @@ def _span_note(measured: Measurements, clock: Clock) -> str:
     lengths = measured.lengths
     if np.allclose(lengths, clock.every):
         return ""
-    length = (
-        f"{lengths[0]:g}" if np.allclose(lengths, lengths[0]) else f"{lengths.min():g} to {lengths.max():g}"
-    )
-    unit = "days" if clock.origin else clock.unit or "units of time"
+    shortest = "" if np.allclose(lengths, lengths[0]) else f"{lengths.min():g} to "
+    length = shortest + format_length(clock, lengths.max())
     first = format_time(clock, measured.start[0] + bool(clock.origin))
     return (
-        f"Each row of `{measured.column}` is a total of `{measured.name}` over {length} {unit}. The first"
+        f"Each row of `{measured.column}` is a total of `{measured.name}` over {length}. The first"
         f" runs from {first} to {format_time(clock, measured.end[0])}."
     )
 
 
 def _check_values(measured: Measurements, reader: ColumnReader) -> None:
+    """Refuse values that the density or the loss cannot take, and times between discrete steps."""
     wanted = reader.wanted
     clock = reader.clock
 
@@ -248,7 +258,7 @@ def _check_values(measured: Measurements, reader: ColumnReader) -> None:
 
 
 def _joined(parts: Sequence[Measurements], clock: Clock) -> Measurements:
-    """One series from several files."""
+    """Join the parts of one series from several files, and refuse any that overlap."""
     if len(parts) == 1:
         return parts[0]
 
@@ -259,7 +269,7 @@ def _joined(parts: Sequence[Measurements], clock: Clock) -> Measurements:
     extra = {name: np.concatenate([part.extra[name] for part in parts]) for name in parts[0].extra}
     joined = replace(parts[0], extra=extra, **arrays)
     joined = joined.take(np.argsort(joined.end, kind="stable"))
-    tiny = 1e-9 * clock.every
+    tiny = time_tolerance(clock)
     twice = (np.diff(joined.end) <= tiny) | (joined.start[1:] < joined.end[:-1] - tiny)
     if twice.any():
         at = twice.argmax()

@@ -1,4 +1,4 @@
-"""From the rows of a table to one report a time for each stratum: versions, sums and line lists."""
+"""Turns a table's rows into one report for each time and stratum, through versions, sums and line lists."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def read_reports(
     options: DataOptions,
     remarks: Remarks,
 ) -> dict[int | None, Reports]:
-    """By the position of the stratum, which is None for a series without."""
+    """Return the reports of each stratum by its position, which is None for a series without strata."""
     table, place, summed = selection
     if place is None:
         table = with_times(table, time, remarks)
@@ -96,6 +96,7 @@ def read_reports(
 
 
 def _model_times(table: Table, column: str | None, clock: Clock, remarks: Remarks) -> Times:
+    """Read each row's time, and count dates from the model's origin."""
     times = read_times(table, column, calendar=clock.origin is not None)
     remarks.note(times.note)
     if not times.dated:
@@ -111,7 +112,7 @@ def _model_times(table: Table, column: str | None, clock: Clock, remarks: Remark
 
 
 def with_times(table: Table, column: str | None, remarks: Remarks) -> Table:
-    """A line list without the cases that have no date."""
+    """Return a line list without the cases that have no date, and warn of those."""
     places = time_column_indices(table, column)
     if column is None:
         places = (table.plain_date_columns() or table.date_columns() or places)[:1]
@@ -132,7 +133,7 @@ def with_times(table: Table, column: str | None, remarks: Remarks) -> Table:
 
 
 def _axis_place(table: Table, axis: Axis, taken: list[int], name: str) -> int:
-    """The column of the dimension's name, or else one that holds its labels."""
+    """Return the column of the dimension's name, or else one that holds its labels."""
     free = [place for place in range(len(table.columns)) if place not in taken]
     named = [place for place in matching(axis.name, table.columns) if place in free]
     if named:
@@ -150,7 +151,7 @@ def _axis_place(table: Table, axis: Axis, taken: list[int], name: str) -> int:
 
 
 def _strata(table: Table, wanted: SeriesRequest, summed: bool, remarks: Remarks) -> tuple[Table, Ints]:
-    """The rows that belong to a stratum, and the flat position of each."""
+    """Return the rows that belong to a stratum, and the flat position of each."""
     strata = np.zeros(len(table.rows), dtype=np.int64)
     taken: list[int] = []
     for axis in wanted.axes:
@@ -167,7 +168,11 @@ def _strata(table: Table, wanted: SeriesRequest, summed: bool, remarks: Remarks)
 
 
 def _report_unknown_labels(table: Table, place: int, axis: Axis, positions: Ints, remarks: Remarks) -> None:
-    """Rows of other places are usual in a long file. Beside a label that has no row, they may be misspelt."""
+    """Name the rows that match no label.
+
+    Rows of other places are usual in a long file, and get a note. Beside a label that has no row they may be
+    misspelt, and get a warning.
+    """
     cells = body_of(table).cells[:, place]
     first = int(positions.argmin())
     unknown = distinct(cells[positions < 0])[1]
@@ -183,11 +188,11 @@ def _report_unknown_labels(table: Table, place: int, axis: Axis, positions: Ints
             f"{table.name}, row {table.rows[first]}: {problem}, and is left out", hint, "data-label"
         )
     else:
-        remarks.note(f"Left out, as no label of {axis.name}: the rows of {listing(map(quoted, unknown))}.")
+        remarks.note(f"The rows of {listing(map(quoted, unknown))} are left out, as no label of {axis.name}.")
 
 
 def _rows_that_are_not_totals(table: Table, value: int, remarks: Remarks) -> NDArray[np.bool_]:
-    """Adding a row such as "Total" to its parts would count them twice."""
+    """Mark the rows to add up, since adding a "Total" to its parts would count them twice."""
     kept = np.ones(len(table.rows), dtype=bool)
     for place in set(range(len(table.columns))) - {value}:
         codes, texts = distinct(body_of(table).cells[:, place])
@@ -195,13 +200,13 @@ def _rows_that_are_not_totals(table: Table, value: int, remarks: Remarks) -> NDA
         if 0 < len(sums) < len(texts):
             kept &= ~np.isin(codes, sums)
             remarks.note(
-                f"Left out, as a total: the rows with {quoted(texts[sums[0]])} in {title_of(table, place)}."
+                f"The rows with {quoted(texts[sums[0]])} in {title_of(table, place)} are left out, as totals."
             )
     return kept if kept.any() else ~kept
 
 
 def _summed_by_time(reports: Reports, column: str, remarks: Remarks) -> Reports:
-    """The rows of each time as one."""
+    """Add up the rows of each time."""
     firsts = np.flatnonzero(np.diff(reports.times.last, prepend=-np.inf))
     cells = reports.cells
     blank = np.isnan(cells.low)
@@ -229,7 +234,7 @@ def _summed_by_time(reports: Reports, column: str, remarks: Remarks) -> Reports:
 def _count_cases(
     table: Table, times: Times, strata: Ints, wanted: SeriesRequest, clock: Clock, options: DataOptions
 ) -> dict[int | None, Reports]:
-    """A line list as a count for every day, or other period, from its first case to its last."""
+    """Count a line list's cases on every day, or in every period, from its first case to its last."""
     if wanted.extra:
         raise DataError(f"{wanted.name} reads column(...), so it cannot be matched to count()")
     step = options.period if isinstance(options.period, float) and not times.dated else 1.0
@@ -271,7 +276,7 @@ def _count_cases(
 def _repeated_time_error(
     table: Table, value: int, clock: Clock, time: float, first: int, second: int
 ) -> DataError:
-    """Where a file holds many places or versions, some column tells them apart."""
+    """Return the error for two rows of one time, with a hint on the column that tells them apart."""
     cells = body_of(table).cells
     title = table.columns[value]
     hint = f"to add the rows of one time up, match 'sum({title})'; to count them, match 'count()'"

@@ -1,4 +1,4 @@
-"""Counts that a revision made negative, which no density of counts can take."""
+"""Mends counts that a revision made negative, which no density of counts can take."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ import numpy as np
 from ...dsl.ir.model import Clock
 from .dataset import Measurements, Remarks, format_time, time_argument
 from .options import flag
+from .rows import SAME_SPAN
 
 _LOOK_BACK = 28  # values, among which the one that was corrected is sought
 
 
 def without_negatives(measured: Measurements, clock: Clock, remarks: Remarks) -> Measurements:
-    """Each is pooled with the recent excess that it corrects, or left out if there is none to be seen."""
+    """Pool each negative count with the recent excess that it corrects, or drop it if none is seen."""
     negative = np.flatnonzero(measured.low < 0)
     if not len(negative):
         return measured
@@ -25,7 +26,7 @@ def without_negatives(measured: Measurements, clock: Clock, remarks: Remarks) ->
         + f" ({len(negative) - 1:,} more are negative too)"
         * (len(negative) > 1)
     )
-    hint = f"{flag('skip', time_argument(clock, measured.end[first]))} leaves it out without a word"
+    hint = f"{flag('skip', time_argument(clock, measured.end[first]))} leaves it out, and ends this warning"
     pooled = 0
     while len(negative := np.flatnonzero(measured.low < 0)):
         at = int(negative[0])
@@ -44,7 +45,7 @@ def without_negatives(measured: Measurements, clock: Clock, remarks: Remarks) ->
 
 
 def _corrected(measured: Measurements, at: int) -> int | None:
-    """The first of the earlier values that stand out by about as much as this one falls short."""
+    """Return the latest earlier value that stands out by about as much as this one falls short, or None."""
     if measured.kind != "count" or measured.extra or at == 0:
         return None
     lengths = measured.end - measured.start
@@ -57,7 +58,7 @@ def _corrected(measured: Measurements, at: int) -> int | None:
 
     shortfall = expected(at) - measured.low[at]
     for first in range(at - 1, max(at - _LOOK_BACK, 0) - 1, -1):
-        if measured.end[first] < measured.start[first + 1] - 1e-6 * measured.spacing:
+        if measured.end[first] < measured.start[first + 1] - SAME_SPAN * measured.spacing:
             break
         usual = expected(first)
         excess = measured.values[first] - usual
@@ -67,7 +68,7 @@ def _corrected(measured: Measurements, at: int) -> int | None:
 
 
 def _pooled(measured: Measurements, first: int, last: int) -> Measurements:
-    """With the value at `last` covering all from `first`."""
+    """Return the series with the value at `last` covering all those from `first` on."""
     start = measured.start.copy()
     low = measured.low.copy()
     high = measured.high.copy()

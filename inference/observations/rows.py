@@ -5,6 +5,7 @@ A *span* is the stretch of time (start, end] that a value covers. For a level, t
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,11 @@ class Rows(NamedTuple):
         cells = np.argsort(of_cell, kind="stable")
         first_cell = np.searchsorted(of_cell[cells], np.arange(len(keys) + 1))
         return Rows(keys[:, 1], keys[:, 0], of_cell, cells, first_cell)
+
+
+def time_tolerance(clock: Clock) -> float:
+    """Return the distance within which two times of this model differ only by floating-point error."""
+    return max(1e-9 * clock.every, 8 * math.ulp(abs(clock.start)))
 
 
 def most_common(lengths: Floats) -> float:

@@ -38,6 +38,8 @@ _VALUE_TITLES = (
 
 
 class Selection(NamedTuple):
+    """The rows and the column of one table that a match asks for."""
+
     table: Table
     place: int | None  # of the column of numbers; None where rows are counted
     summed: bool  # whether rows of one time are added up
@@ -65,16 +67,18 @@ class Source:
 
     @cached_property
     def value_place(self) -> int | None:
+        """The column that holds a long table's numbers, if it has one with a usual title."""
         titles = [words_of(title) for title in self.table.columns]
         return next((titles.index(title) for title in _VALUE_TITLES if title in titles), None)
 
     def has(self, name: str) -> bool:
-        """Whether it is a column here, or the label of a series in a long table."""
+        """Say whether the name is a column here, or the label of a series in a long table."""
         if self.is_across:
             return name == across.VALUE or bool(across.rows_named(self.table, name).any())
         return has_column(self.table, name) or (self.value_place is not None and bool(self._holding(name)))
 
     def select(self, formula: Formula, remarks: Remarks) -> Selection:
+        """Return the rows and the column that a formula names."""
         if self.is_across:
             return self._select_across(formula, remarks)
         table = self._labelled(self.table, formula.label) if formula.label else self.table
@@ -85,11 +89,12 @@ class Source:
         return Selection(self._labelled(table, formula.column), self.value_place, formula.summed)
 
     def series_titles(self) -> list[int]:
-        """The columns that name a series in each row."""
+        """Return the columns that name a series in each row."""
         names = ("series", "target", "indicator", "metric", "variable")
         return [place for place in self.label_places if words_of(self.table.columns[place]) in names]
 
     def _place_of(self, column: str) -> int:
+        """Return a column's index, or raise an error that also suggests a long table's series."""
         if not has_column(self.table, column) and self.value_place is not None and self.series_titles():
             names = distinct(body_of(self.table).cells[:, self.series_titles()[0]])[1]
             hint = suggest(
@@ -99,6 +104,7 @@ class Source:
         return column_index(self.table, column)
 
     def _holding(self, label: str) -> list[int]:
+        """Return the columns of text that hold this label in some row."""
         cells = body_of(self.table).cells
         wanted = fold(label)
         return [
@@ -108,7 +114,7 @@ class Source:
         ]
 
     def _labelled(self, table: Table, label: str) -> Table:
-        """`label` may name its column, as in `age=0-4`."""
+        """Return the rows with this label, which may name its column, as in `age=0-4`."""
         column, _, value = label.partition("=")
         if value and has_column(table, column.strip()):
             return table.where(column.strip(), value)
@@ -118,6 +124,7 @@ class Source:
         return table.where(table.columns[places[0]], label)
 
     def _select_across(self, formula: Formula, remarks: Remarks) -> Selection:
+        """Return the long form of the rows that a formula names, where times run across the columns."""
         table = self.table
         name = formula.label or formula.column
         summed = formula.summed
@@ -144,7 +151,10 @@ class Source:
 def open_sources(
     data: Any, names: Sequence[str], options: DataOptions, remarks: Remarks, line_list: bool = False
 ) -> list[Source]:
-    """`names` are the titles and labels that may be needed. The first helps to find the header."""
+    """Open each file or frame and apply `where`.
+
+    `names` are the titles and labels that may be needed, and the first helps to find the header.
+    """
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise DataError("no data is given", hint="give a path, a DataFrame or a list of them")
@@ -164,6 +174,7 @@ def open_sources(
 
 
 def _open(item: Any, frame_name: str, needed: Sequence[str], options: DataOptions, line_list: bool) -> Source:
+    """Open one file or frame, by the quick reader if it is a long line list."""
     import pandas as pd
 
     if not isinstance(item, str | os.PathLike | pd.DataFrame):
@@ -177,12 +188,13 @@ def _open(item: Any, frame_name: str, needed: Sequence[str], options: DataOption
 
 
 def _tidied(source: Source, remarks: Remarks) -> Source:
+    """Return the source without its rows of totals, and refuse it if no rows are left."""
     table = source.table
     if not source.is_across:
         table, totals = without_total_rows(table, source.time)
         if totals:
             rows = f"row{'s' * (len(totals) > 1)} {listing(totals)}"
-            remarks.note(f"Left out, as a total or without a time: {rows} of {table.name}.")
+            remarks.note(f"Totals and rows without a time are left out: {rows} of {table.name}.")
     _warn_of_provisional(table, remarks)
     if not len(table.rows):
         raise DataError(f"{table.name} has no rows below its header")
@@ -190,7 +202,7 @@ def _tidied(source: Source, remarks: Remarks) -> Source:
 
 
 def _warn_of_provisional(table: Table, remarks: Remarks) -> None:
-    """UKHSA marks the rows that are still filling up."""
+    """Warn of the rows that the UK Health Security Agency marks as still incomplete."""
     column = "in_reporting_delay_period"
     if column not in table.columns:
         return

@@ -1,4 +1,4 @@
-"""Which stretch of time each count covers. It is worked out for each column, from the rows with a value."""
+"""Works out which stretch of time each count of a column covers, from the rows that have a value."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from ...dsl.ir.model import Clock
 from ...dsl.tables.labels import words_of
 from ...dsl.tables.periods import MONTHS_IN, enclosing, month_starts, months_of
 from ...grammar.errors import DataError
-from .dataset import Remarks, format_time
+from .dataset import Remarks, format_length, format_time
 from .options import PREVIOUS, flag
 from .reports import Reports
-from .rows import Spans, usual_gap
+from .rows import SAME_SPAN, Spans, usual_gap
 
 GAP = 1.5  # rows that are further apart than so many usual spacings have others missing between them
 _DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
@@ -22,7 +22,7 @@ _REGULAR = 0.6  # the share of gaps that are the usual one, in regular reports
 
 
 def in_model_units(length: str | float, clock: Clock) -> float:
-    """A week or a year, on a clock without dates."""
+    """Return a length such as "week" or 7 in the model's unit of time."""
     if not isinstance(length, str):
         return length
     if clock.unit_in_days is not None:
@@ -37,12 +37,12 @@ def in_model_units(length: str | float, clock: Clock) -> float:
 
 
 class SpanFinder:
-    """For one column. `reports` has only the rows in which something was reported."""
+    """Finds the spans of one column. `reports` has only the rows in which something was reported."""
 
     def __init__(
         self, reports: Reports, column: str, row_gap: float, clock: Clock, dated: str | None, remarks: Remarks
     ) -> None:
-        """`row_gap` is the usual distance of all the rows, and `dated` the option."""
+        """`row_gap` is the usual distance between all rows of the file, and `dated` is that option."""
         self.reports = reports
         self.column = column
         self.row_gap = row_gap
@@ -57,8 +57,11 @@ class SpanFinder:
         self.day = float(reports.times.dated)
         self.origin = clock.origin.toordinal() if clock.origin and reports.times.dated else None
 
+    def _length(self, length: float) -> str:
+        return format_length(self.clock, length)
+
     def of_totals(self) -> Floats:
-        """When each running total was reached: at the end of the period that its row stands for."""
+        """Return when each running total was reached, which is at the end of its row's period."""
         if self.reports.times.unit:
             return self._labelled().end
         if not self.from_start:
@@ -69,6 +72,7 @@ class SpanFinder:
         return self.times + self.row_gap - self.day
 
     def of_counts(self, span: str | float | None) -> Spans:
+        """Return each count's span: as the option `span` says, or else as the rows show."""
         if self.reports.times.unit:
             return self._of_labels(span)
         if span == PREVIOUS:
@@ -85,6 +89,7 @@ class SpanFinder:
         return self._inferred()
 
     def _of_labels(self, span: str | float | None) -> Spans:
+        """Return the spans of rows that name their periods, unless the option `span` gives others."""
         own = self._labelled()
         if span == PREVIOUS:
             return Spans(np.append(own.start[:1], own.end[:-1]), own.end)
@@ -93,22 +98,24 @@ class SpanFinder:
         return Spans(own.end - in_model_units(span, self.clock), own.end)
 
     def _labelled(self) -> Spans:
+        """Return the periods that the rows name. A day that two of them share goes to the later."""
         first, last = self.reports.times.first, self.times
         shared_day = self.day and len(last) > 1 and np.mean(first[1:] == last[:-1]) > 0.5
         return Spans(first - self.day, last - bool(shared_day))
 
     def _fixed(self, length: float | Floats) -> Spans:
+        """Return spans of a given length that end, or begin, at each row's time."""
         if self.from_start:
             return Spans(self.times - self.day, self.times - self.day + length)
         return Spans(self.times - length, self.times)
 
     def _adjoining(self, outermost: float, gaps: Floats | None = None) -> Spans:
-        """Each reaches to its neighbour. The one that has none is `outermost` long."""
+        """Return spans that each reach to their neighbour. The one without any is `outermost` long."""
         gaps = self.gaps if gaps is None else gaps
         return self._fixed(np.append(gaps, outermost) if self.from_start else np.append(outermost, gaps))
 
     def _months_apart(self) -> int:
-        """How many months, if all dates are the first of a month or all are the last."""
+        """Return the months between rows if all are dated by a month's first or last day, or else 0."""
         if self.origin is None or len(self.times) < 2 or self.usual < 28:
             return 0
         days = self.times + self.origin
@@ -117,6 +124,7 @@ class SpanFinder:
         return int(usual_gap(months_of(days), 1))
 
     def _months(self, count: int) -> Spans:
+        """Return spans of `count` calendar months each."""
         assert self.origin is not None
         days = self.times + self.origin
         months = months_of(days)
@@ -145,9 +153,10 @@ class SpanFinder:
         return Spans(start, end)
 
     def _inferred(self) -> Spans:
+        """Return the spans that the rows' spacing and values suggest, and say where that is in doubt."""
         gaps = self.gaps
         usual = self.usual
-        regular = len(gaps) == 0 or bool(np.mean(np.abs(gaps - usual) < 1e-6 * usual) >= _REGULAR)
+        regular = len(gaps) == 0 or bool(np.mean(np.abs(gaps - usual) < SAME_SPAN * usual) >= _REGULAR)
         slope, error = _growth_with_gap(self.times, self.reports.cells.low, self.from_start)
         thinner = usual > GAP * self.row_gap  # than the file's rows
         if max(0.5, 3 * error) < slope < 1.6 and (gaps > GAP * gaps.min()).any():
@@ -157,38 +166,42 @@ class SpanFinder:
             usual = self.row_gap
         elif thinner:
             self.remarks.note(
-                f"{self.column} has a value only every {usual:g}, so each is taken as the count over"
-                f" {usual:g}; if it is over {self.row_gap:g}, give {flag('span', self.row_gap)}."
+                f"`{self.column}` has a value only every {self._length(usual)}, so each is taken as the total"
+                f" of that time. If each covers {self._length(self.row_gap)}, give"
+                f" {flag('span', self.row_gap)}."
             )
         apart = gaps > GAP * usual
         if (thrice := apart[2:] & apart[1:-1] & apart[:-2]).any() or (not regular and apart.sum() > 2):
             self.remarks.add_finding(
                 f"{self.reports.place((thrice if thrice.any() else apart).argmax() + 1)}: from here the rows"
-                f" are further apart than the usual {usual:g}, yet each {self.column!r} is taken as the"
-                f" count over {usual:g}",
-                f"if each counts from the row before, give {flag('span', PREVIOUS)}, and if not,"
+                f" are further apart than the usual {self._length(usual)}, but each value of {self.column!r}"
+                f" is still taken as the total of {self._length(usual)}",
+                f"if each holds all since the row before, give {flag('span', PREVIOUS)}, and otherwise"
                 f" {flag('span', usual)}",
                 "data-span",
             )
         return self._adjoining(usual, np.where(apart, usual, gaps))
 
     def _warn_of_adjoining(self, regular: bool) -> None:
+        """Say that each count is taken to hold all that came since the row before."""
         if not regular:
-            self.remarks.note(f"The reports are irregular, so each {self.column} counts from the one before.")
+            self.remarks.note(
+                f"The reports are irregular, so each row of `{self.column}` counts from the one before."
+            )
             return
         odd = np.flatnonzero(np.abs(self.gaps - self.usual) > 0.25 * self.usual) + 1
         first = int(odd[0]) if len(odd) else 1
         self.remarks.add_finding(
-            f"{self.reports.place(first)}: on {format_time(self.clock, self.times[first])}, and in"
-            f" {len(odd) - 1:,} later rows, the row before is not the usual {self.usual:g} away, and"
-            f" {self.column!r} seems to hold all that came since, as a Monday holds its weekend; it is taken"
-            " so",
+            f"{self.reports.place(first)}: {self.column!r} seems to hold all that came since the row before,"
+            " as a Monday holds its weekend, and is read that way; the rows are not the usual"
+            f" {self._length(self.usual)} apart on {format_time(self.clock, self.times[first])}, and in"
+            f" {len(odd) - 1:,} later rows",
             f"give {flag('span', PREVIOUS)} to confirm that, or {flag('span', self.usual)} if it does not",
             "data-span",
         )
 
     def _warn_of_years_apart(self) -> None:
-        """A figure for every fifth year is seldom the sum of five."""
+        """Warn of rows several years apart, since such a figure is seldom the sum of those years."""
         if self.origin is None:
             named = re.search(r"\b(?:years?|ano|jahr|annee)\b", words_of(self.reports.times.title))
             in_years = named or self.clock.unit == "years" or 1500 < self.times[0] <= self.times[-1] < 2300
@@ -205,7 +218,7 @@ class SpanFinder:
             )
 
     def _warn_of_week_dates(self) -> None:
-        """Few weeks end on a Monday. A Sunday ends an ISO week, and begins an MMWR week."""
+        """Warn of weeks dated by a day that often begins one: a Monday (ISO) or a Sunday (MMWR)."""
         times = self.reports.times
         if self.origin is None or self.usual != 7 or self.dated or times.anchor or self.row_gap != 7:
             return
@@ -226,7 +239,7 @@ class SpanFinder:
 
 @np.errstate(all="ignore")
 def _growth_with_gap(times: Floats, values: Floats, from_start: bool) -> tuple[float, float]:
-    """The slope of log value on log gap, and its standard error.
+    """Return the slope of log value on log gap, and its standard error.
 
     It is 1 if a value holds all since the row before, and 0 if rows are only missing. Each is compared with
     the line between its neighbours, which takes out the epidemic's own growth.

@@ -1,4 +1,4 @@
-"""A look at data without a model: which columns hold series, and what kind each seems to be."""
+"""Looks at data without a model, to say which columns hold series and what kind each seems to be."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Survey(NamedTuple):
 def survey(
     paths: Sequence[Path], match: Mapping[str, str] | None, options: DataOptions, until: str | None
 ) -> Survey:
-    """Without `match`, every column of numbers is shown."""
+    """Read the matched columns, or without `match` every column of numbers, on a clock made for them."""
     remarks = Remarks()
     formulas = [parse_formula(column, lambda _: False) for column in (match or {}).values()]
     names = [formula.column for formula in formulas] + [formula.label for formula in formulas]
@@ -98,7 +98,7 @@ def survey(
 
 
 def _is_line_list(head: Table, time: str | None) -> bool:
-    """Whether times repeat, and no columns tell the rows of one time apart."""
+    """Say whether times repeat, and no columns tell the rows of one time apart."""
     source = Source(head, False, time)
     try:
         times = _times(source)
@@ -108,6 +108,7 @@ def _is_line_list(head: Table, time: str | None) -> bool:
 
 
 def _times(source: Source) -> Times:
+    """Read a table's times without knowing whether the model has a calendar."""
     table = source.table
     if source.is_across:
         table = across.to_long_form(table.take(np.arange(1)))
@@ -121,7 +122,7 @@ def _times(source: Source) -> Times:
 
 
 def _clock(times: Sequence[Times]) -> Clock:
-    """One that starts before every span. Dates count from the day before the first."""
+    """Make a clock that starts before every span. Dates count from the day before the first."""
     first = min(part.first.min() for part in times)
     last = max(part.last.max() for part in times)
     gap = usual_gap(np.unique(times[0].last), 1.0)
@@ -132,6 +133,7 @@ def _clock(times: Sequence[Times]) -> Clock:
 
 
 def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) -> list[SeriesRequest]:
+    """Return a request for each column of a table that seems to hold a series."""
     table = source.table
     if source.is_across:
         names = list(dict.fromkeys(across.row_names(table)))
@@ -171,7 +173,7 @@ def _first_few(names: list[str], remarks: Remarks) -> list[str]:
 
 
 def _keys(source: Source, times: Times) -> tuple[Axis, ...] | None:
-    """The columns that tell the rows of one time apart. None if none do."""
+    """Return the columns that tell the rows of one time apart, as axes, or None if none do."""
     table = source.table
     cells = body_of(source.table).cells
     if len(times.last) < len(cells):
@@ -208,7 +210,7 @@ def _with_kind(
     remarks: Remarks,
     named: bool,
 ) -> SeriesRequest:
-    """A column is taken for counts, unless it looks like a running total or its title says otherwise."""
+    """Guess a column's kind: counts, unless it looks like a running total or its title says otherwise."""
     formula = parse_formula(series.column, lambda name: any(source.has(name) for source in sources))
     if formula.differences or formula.counts_rows or (named and _NEW_EVENTS.search(words_of(series.name))):
         return series._replace(kind="count")

@@ -19,12 +19,12 @@ _DETAILED = 4  # series up to which each has a table of its spans
 
 
 def first_times(series: Measurements, clock: Clock) -> np.ndarray:
-    """Where each span begins. Under a calendar, that is the first day in it."""
+    """Return where each span begins. Under a calendar, that is the first day in it."""
     return series.start + (bool(clock.origin) & (series.start < series.end))
 
 
 def gaps(series: Measurements) -> np.ndarray:
-    """The values before which others are missing."""
+    """Return the positions of the values before which others are missing."""
     if series.kind == "count":
         return np.flatnonzero(series.start[1:] > series.end[:-1] + 1e-6 * series.spacing) + 1
     return np.flatnonzero(np.diff(series.end) > 1.5 * series.spacing) + 1
@@ -36,7 +36,7 @@ def _lengths(lengths: np.ndarray) -> str:
 
 
 def _amount(series: Measurements) -> str:
-    """The sum of counts, or the last of a running total."""
+    """Return the sum of counts, or the last of a running total, as text."""
     if series.kind == "level":
         return ""
     total = series.values[-1] if series.kind == "total" else series.values.sum()
@@ -44,6 +44,7 @@ def _amount(series: Measurements) -> str:
 
 
 def _overview(series: Measurements, clock: Clock) -> tuple[str, ...]:
+    """Return a series' row in the table of all series."""
     return (
         series.label,
         _KINDS[series.kind],
@@ -57,7 +58,7 @@ def _overview(series: Measurements, clock: Clock) -> tuple[str, ...]:
 
 
 def _stretches(series: Measurements, clock: Clock) -> str:
-    """The values in runs of one span, with the gaps between those."""
+    """Return a table of a series' stretches of equal spans, with the gaps between them."""
     lengths = series.end - series.start
     uneven = np.flatnonzero(np.abs(np.diff(lengths)) > 0.15 * lengths[1:]) + 1
     missing = gaps(series)
@@ -104,6 +105,7 @@ def _needs_detail(series: Measurements) -> bool:
 
 
 def data_summary(dataset: Dataset, clock: Clock) -> str:
+    """Return the text that `epigen data` prints."""
     unit = "days" if clock.origin else clock.unit or "the units of its times"
     header = ("series", "read as", "values", "from", "to", "span", "gaps", "total")
     blocks = [
@@ -115,14 +117,14 @@ def data_summary(dataset: Dataset, clock: Clock) -> str:
     notes = list(dataset.notes)
     held = sum(map(len, dataset.held))
     if held:
-        notes.append(f"Held out, as later than the end: {held:,} of the values.")
+        notes.append(f"{held:,} of the values come after the end, and are held out.")
     if not dataset.findings:
         notes.append("Nothing looks wrong.")
     return "\n\n".join([*blocks, *map(paragraph, notes)])
 
 
 def data_frame(dataset: Dataset, clock: Clock) -> pd.DataFrame:
-    """A row for each value, which can be read as data again."""
+    """Return a table with a row for each value, which can be read as data again."""
     import pandas as pd
 
     parts = [

@@ -20,12 +20,13 @@ _HEADER = ("median", "25%", "75%", "5%", "95%")
 
 
 def _spread_out(count: int) -> Any:
-    """All the rows, or as many as are shown, with the last among them."""
+    """Return the rows to show: all of them, or an even selection that includes the last."""
     step = -(-count // _MOST_ROWS)
     return np.arange(count - 1, -1, -step)[::-1]
 
 
 def _observation_table(prediction: Prediction, rows: Measurements) -> str:
+    """Return a table of one series' quantiles at each time, beside any values that were held out."""
     quantiles = predictive_quantiles(prediction._draws_of(rows), _LEVELS).T
     held = same_series(rows, prediction._held)
     here, there = matching_rows(rows, held)
@@ -38,6 +39,7 @@ def _observation_table(prediction: Prediction, rows: Measurements) -> str:
 
 
 def _final_table(prediction: Prediction) -> list[str]:
+    """Return a table of the model's own series at the last time, if any were kept."""
     series = prediction._catalogue.series
     rows = []
     for name in prediction:
@@ -60,6 +62,7 @@ def prediction_summary(prediction: Prediction) -> str:
 
 
 def _score_rows(label: str, columns: Mapping[str, Any], chosen: Any) -> list[tuple[str, ...]]:
+    """Return the mean scores of the chosen forecasts, in a row for the model and one for the baseline."""
     rows: list[tuple[str, ...]] = []
     for who, prefix in (("model", ""), ("baseline", "baseline_")):
         wis, log_wis, half, most = (

@@ -130,7 +130,7 @@ def test_rows_of_another_length_than_a_stated_window_are_named(step, column):
     frame = pd.DataFrame({"day": step * np.arange(1, 61), "n": counts, "sum": counts.cumsum()})
     wanted = [SeriesRequest("y", column, "window", window=7.0)]
     (finding,) = read_data(frame, wanted, CLOCK, DataOptions()).findings
-    assert f"seem to cover {step} each" in finding.message
+    assert f"seem to cover {step} day" in finding.message
     assert step > 7 or read_data(frame, wanted, CLOCK, DataOptions(per=7)).findings == []
 
 
