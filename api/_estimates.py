@@ -17,7 +17,7 @@ from .inference.optimisation.results import Fitted
 from .inference.sampling.saved import is_posterior_file, read_posterior
 from .results.fit import load_fit
 from .results.posterior import Posterior
-from .runtime.ensemble.ensemble import Options
+from .runtime.ensemble.ensemble import EnsembleOptions
 from .runtime.solvers.native import thread_count
 from .runtime.solvers.plan import Plans
 
@@ -47,7 +47,7 @@ def plans_for(plans: Plans, estimates: Fitted | Posterior) -> Plans:
     return plans_of(plans, estimates._sampled) if isinstance(estimates, Posterior) else plans
 
 
-def uncertainty(plans: Plans, fit: Fitted, options: Options) -> dict[str, Floats]:
+def uncertainty(plans: Plans, fit: Fitted, options: EnsembleOptions) -> dict[str, Floats]:
     """Draws of a fit's free params, one for each run, as `Layered.draws`."""
     assert options.n and options.seed is not None
     return draws_by_key(plans, fit, options.n, options.seed, thread_count(options.threads))

@@ -15,12 +15,12 @@ from ..runtime.solvers.plan import Plans
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from ..runtime.ensemble.ensemble import Options
+    from ..runtime.ensemble.ensemble import EnsembleOptions
 
 DEFAULT_RUNS = 200
 
 
-def with_uncertainty(plans: Plans, params: Any, options: Options) -> Any:
+def with_uncertainty(plans: Plans, params: Any, options: EnsembleOptions) -> Any:
     """The params, with draws in place of a fit's estimates."""
     layered = Layered.of(params)
     if not isinstance(layered.beneath, FittedParams) or layered.beneath.fit is None:
@@ -59,10 +59,10 @@ class EnsembleMethods(ModelBase):
         """
         from ..report.text.progress import progress_bar
         from ..runtime.ensemble import compare as comparing
-        from ..runtime.ensemble.ensemble import Options, check_seed
+        from ..runtime.ensemble.ensemble import EnsembleOptions, check_seed
         from ..runtime.ensemble.variation import check_count
 
-        options = Options(
+        options = EnsembleOptions(
             n=n,
             seed=seed,
             vary=vary,
@@ -132,9 +132,9 @@ class EnsembleMethods(ModelBase):
         >>> low, high = runs.band("I", 0.9)
         """
         from ..report.text.progress import progress_bar
-        from ..runtime.ensemble.ensemble import Options, ensemble
+        from ..runtime.ensemble.ensemble import EnsembleOptions, ensemble
 
-        options = Options(
+        options = EnsembleOptions(
             values=values,
             n=n,
             seed=seed,

@@ -52,7 +52,9 @@ class ForecastMethods(ModelBase):
         from ..results.posterior import Posterior
         from ..results.predictive_forecast import PredictiveForecast
 
-        options = horizon.Options(params=params, scenario=scenario, keep=keep, seed=seed, threads=threads)
+        options = horizon.ForecastOptions(
+            params=params, scenario=scenario, keep=keep, seed=seed, threads=threads
+        )
         if not isinstance(fit, Fitted | Posterior | str | os.PathLike):
             raise DataError(
                 f"expected a fit, a posterior or the path of a saved one, not {type(fit).__name__}"
@@ -94,13 +96,13 @@ class ForecastMethods(ModelBase):
         >>> tested = model.backtest("deaths.csv", origins="2021-05-01..2021-07-10", days=21, seed=1)
         >>> tested.scores["log_wis"].mean()
         """
-        from ..inference.density.question import Options
+        from ..inference.density.problem import InferenceOptions
         from ..inference.forecasting.backtest import backtest
         from ..report.text.progress import progress_bar
         from ..results.backtest import Backtest
 
         plans, values = self._resolve(params, scenario)
-        options = Options(
+        options = InferenceOptions(
             match=match,
             reading=data_options(reading),
             start=start,

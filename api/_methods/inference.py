@@ -12,20 +12,20 @@ from ..runtime.solvers.plan import Plans
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from ..inference.density.question import Options, Question
+    from ..inference.density.problem import InferenceOptions, InferenceProblem
     from ..results.filter_run import FilterRun
     from ..results.posterior import Posterior
 
 
 def _problem(
-    plans: Plans, data: Any, options: Options, stochastic: bool | str, particles: int | None
-) -> Question:
+    plans: Plans, data: Any, options: InferenceOptions, stochastic: bool | str, particles: int | None
+) -> InferenceProblem:
     """Read the data and bind them to the model, with a warning for whatever looks wrong in them."""
-    from ..inference.density.question import pose
+    from ..inference.density.problem import build_problem
 
     if particles is not None and not stochastic:
         raise ModelError("particles go with a stochastic model", hint="add --stochastic, or stochastic=True")
-    problem = pose(plans, data, options)
+    problem = build_problem(plans, data, options)
     problem.dataset.warn()
     return problem
 
@@ -61,14 +61,14 @@ class InferenceMethods(ModelBase):
         >>> posterior = model.infer("ill.csv", seed=1)
         >>> posterior.summary()
         """
-        from ..inference.density.question import Options
+        from ..inference.density.problem import InferenceOptions
         from ..inference.filtering import pmcmc
         from ..inference.sampling.infer import from_priors, infer
         from ..report.text.progress import progress_bar
         from ..results.posterior import Posterior, announced
 
         plans, values = self._resolve(params, scenario)
-        options = Options(
+        options = InferenceOptions(
             match=match,
             reading=data_options(reading),
             until=until,
@@ -115,11 +115,11 @@ class InferenceMethods(ModelBase):
 
         >>> model.log_likelihood("ill.csv", params={"beta": 1.8})
         """
-        from ..inference.density.question import Options, log_likelihood
+        from ..inference.density.problem import InferenceOptions, log_likelihood
         from ..inference.filtering import likelihood as filtering
 
         plans, values = self._resolve(params, scenario)
-        options = Options(
+        options = InferenceOptions(
             match=match,
             reading=data_options(reading),
             until=until,
@@ -156,12 +156,12 @@ class InferenceMethods(ModelBase):
 
         Example: `model.filter("ill.csv", particles=2000, seed=1).to_pandas()`
         """
-        from ..inference.density.question import Options
+        from ..inference.density.problem import InferenceOptions
         from ..inference.filtering.likelihood import diagnose
         from ..results.filter_run import FilterRun
 
         plans, values = self._resolve(params, scenario)
-        options = Options(
+        options = InferenceOptions(
             match=match,
             reading=data_options(reading),
             until=until,

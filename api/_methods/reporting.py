@@ -123,7 +123,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         self, values: Any, runs: int, seed: int, threads: int | None, names: Sequence[str]
     ) -> Comparison | Ensemble | None:
         """Return the runs from which a report takes its outcomes. With no `runs`, nothing is drawn."""
-        from ..runtime.ensemble.ensemble import Options
+        from ..runtime.ensemble.ensemble import EnsembleOptions
 
         if self._model.scenarios:
             if not runs and isinstance(values, Layered):
@@ -131,7 +131,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
             return self.compare(None, values, keep=names, n=runs or None, seed=seed, threads=threads)
         if not runs:
             return None
-        values = with_uncertainty(self._plans, values, Options(n=runs, seed=seed, threads=threads))
+        values = with_uncertainty(self._plans, values, EnsembleOptions(n=runs, seed=seed, threads=threads))
         return self.ensemble(params=values, keep=names, n=runs, seed=seed, threads=threads)
 
     def _repr_html_(self) -> str:

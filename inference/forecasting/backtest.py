@@ -17,7 +17,7 @@ from ...runtime.ensemble.cluster import connected
 from ...runtime.ensemble.ensemble import check_seed
 from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
-from ..density.question import Options, Question, plans_at, pose, start_date
+from ..density.problem import InferenceOptions, InferenceProblem, build_problem, plans_at, start_date
 from ..observations.dataset import Dataset, Measurements, format_time
 from ..observations.matching import wanted_observations
 from ..observations.reading import read_data
@@ -45,7 +45,7 @@ class Backtested:
 
 
 class _Task(NamedTuple):
-    question: Question
+    question: InferenceProblem
     origin: float
 
 
@@ -79,7 +79,7 @@ def _origins(model: Model, given: Any, dataset: Dataset) -> list[float]:
     return sorted(origins)
 
 
-def _blind(question: Question) -> Question:
+def _blind(question: InferenceProblem) -> InferenceProblem:
     """Without what was held out, so that no later step can read it."""
     held = [series.take(slice(0)) for series in question.dataset.held]
     return replace(question, dataset=replace(question.dataset, held=held))
@@ -91,7 +91,7 @@ def _forecast(days: float, task: _Task, progress: Any = None) -> _Outcome:
     try:
         sampled = infer(question)
         keep = [question.binding.groups[0].observation.name]
-        options = horizon.Options(keep=keep, threads=question.threads)
+        options = horizon.ForecastOptions(keep=keep, threads=question.threads)
         prediction = predict(question.plans, sampled, days, options, task.origin)
     except EpigenError as error:
         return _Outcome(None, list(error.diagnostics))
@@ -160,13 +160,13 @@ def backtest(
     data: Any,
     origins: Any,
     days: float,
-    options: Options,
+    options: InferenceOptions,
     progress: Callable[[int, int], None] | None = None,
 ) -> Backtested:
     """Each origin gives what `infer` with `until` and then `forecast` would, with the same seed."""
     model = plans_at(plans, start_date(options.start)).model
     if not model.observations:
-        pose(plans, data, options)  # which says what is missing
+        build_problem(plans, data, options)  # which says what is missing
     horizon.horizon(model.clock, days)
     threads = thread_count(options.threads)
     whole = read_data(data, wanted_observations(model, options.match), model.clock, options.reading)
@@ -178,7 +178,7 @@ def backtest(
     each = replace(
         options, seed=check_seed(options.seed), cluster=None, threads=max(1, threads // len(times))
     )
-    questions = [pose(plans, data, replace(each, until=origin)) for origin in times]
+    questions = [build_problem(plans, data, replace(each, until=origin)) for origin in times]
     tasks = [_Task(_blind(question), origin) for question, origin in zip(questions, times, strict=True)]
     outcomes = []
     for outcome in _outcomes(tasks, days, threads, options.cluster):

@@ -31,7 +31,7 @@ from ..optimisation.draws import DRAWS, draws_by_key
 from ..optimisation.inheritance import usable_params
 from ..optimisation.problem import solve_runs
 from ..optimisation.results import CASES, LEVEL, Fitted, Projection, Score
-from .horizon import Options, horizon
+from .horizon import ForecastOptions, horizon
 from .pieces import SWITCH, Piece, find_pieces, with_futures
 
 PERIODS = 3
@@ -69,7 +69,7 @@ class _Runs:
         pieces: Sequence[Piece],
         observed: Sequence[Observed],
         times: Floats,
-        options: Options,
+        options: ForecastOptions,
     ) -> None:
         self.observed = observed
         self.setting = setting
@@ -254,7 +254,7 @@ def _warn_of_runs(runs: _Runs, curves: Mapping[str, Floats]) -> None:
         warn("the forecast does not start where the fit ended", hint="what was changed acts on the past too")
 
 
-def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, options: Options) -> Cases:
+def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, options: ForecastOptions) -> Cases:
     if periods is not None and not (isinstance(periods, int | np.integer) and periods > 0):
         raise ModelError(f"periods must be a whole number from 1, not {periods!r}")
     end = _end(plans.model, fit, days)

@@ -16,7 +16,7 @@ _MOST_SPANS = 5  # and one that is forecast for more than so many times its own 
 
 
 @dataclass(frozen=True)
-class Options:
+class ForecastOptions:
     """The arguments of `Model.forecast` that a fit and a posterior share."""
 
     params: Mapping[str, Any] | None = None

@@ -31,7 +31,7 @@ SWITCH = "future#from"
 Mask = NDArray[np.bool_]
 
 
-class Schedule(NamedTuple):
+class Piecewise(NamedTuple):
     """A `steps` or a `linear`."""
 
     node: Reduce
@@ -75,7 +75,7 @@ class Schedule(NamedTuple):
 class Piece:
     """A schedule that the forecast holds. The masks are (period, *strata, 1)."""
 
-    schedule: Schedule
+    schedule: Piecewise
     future: str  # the param that has its values from `SWITCH` on
     estimated: Mask  # the periods that had begun, and have a fitted number of their own
     held: Mask
@@ -104,13 +104,13 @@ class Piece:
         return Override(self.future, (), np.where(self.held, level, self.schedule.table(evaluator)))
 
 
-def _schedules(model: Model) -> Iterator[Schedule]:
+def _schedules(model: Model) -> Iterator[Piecewise]:
     roots = [quantity.expr for quantity in model.quantities.values()] + [flow.rate for flow in model.flows]
     for node in walk(*roots):
         match node:
             case Reduce("pick", _, body, Call("<=", (times, now))) if now is TIME:
                 is_line = isinstance(body, Call) and body.function == "if" and "t" in body.names
-                yield Schedule(node, times, body.children[1] if is_line else body)
+                yield Piecewise(node, times, body.children[1] if is_line else body)
 
 
 def _nudged(model: Model, fit: Fitted) -> Iterator[Override]:
@@ -140,7 +140,7 @@ class _Periods(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _periods(schedule: Schedule, setting: Setting, nudges: Sequence[Override], until: float) -> _Periods:
+def _periods(schedule: Piecewise, setting: Setting, nudges: Sequence[Override], until: float) -> _Periods:
     constants = Constants(setting.model)
     names = schedule.values.names | schedule.times.names
     starts = constants.evaluate(setting.overrides, names).over(schedule.times, schedule.indices)
@@ -164,7 +164,7 @@ def _current(begun: Mask) -> NDArray[np.intp]:
     return position
 
 
-def _held(schedule: Schedule, periods: _Periods, changes: Mask) -> Mask:
+def _held(schedule: Piecewise, periods: _Periods, changes: Mask) -> Mask:
     """`changes` marks the periods whose value the model meant to differ from the current one's."""
     later = ~periods.begun & periods.own & (periods.element | ~changes)
     estimated = periods.begun & periods.own
@@ -218,7 +218,7 @@ def find_pieces(model: Model, setting: Setting, fit: Fitted, planned: Collection
     return Holding(pieces, overridden, uninformed)
 
 
-def _remark(schedule: Schedule, model: Model, periods: _Periods, which: Mask, what: str) -> list[str]:
+def _remark(schedule: Piecewise, model: Model, periods: _Periods, which: Mask, what: str) -> list[str]:
     if not which.any():
         return []
     when = model.clock.show(float(periods.starts[which].min()))

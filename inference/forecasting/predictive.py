@@ -24,7 +24,7 @@ from ..observations.dataset import Measurements
 from ..observations.matching import nearest
 from ..observations.rows import SAME_SPAN
 from ..sampling.record import Sampled
-from .horizon import Options, horizon
+from .horizon import ForecastOptions, horizon
 from .posteriors import caveats, data_end, plans_of, posterior_params
 from .prediction import Prediction, matching_rows, same_series
 
@@ -119,7 +119,7 @@ def _location(sampled: Sampled) -> str | None:
 
 
 def predict(
-    plans: Plans, sampled: Sampled, days: Any, options: Options, origin: float | None = None
+    plans: Plans, sampled: Sampled, days: Any, options: ForecastOptions, origin: float | None = None
 ) -> Prediction:
     """`days` count from `origin`, which is by default the last value that the posterior has seen."""
     plans = plans_of(plans, sampled)
@@ -144,7 +144,9 @@ def predict(
 
     def run(at: Floats, also: Sequence[str]) -> tuple[Members, Floats | None]:
         """With the chance that the outbreak is over at each of `times`, for a stochastic posterior."""
-        asked = ensembles.Options(seed=seed, times=at, keep=options.keep, also=also, threads=options.threads)
+        asked = ensembles.EnsembleOptions(
+            seed=seed, times=at, keep=options.keep, also=also, threads=options.threads
+        )
         if start is None:
             return ensembles.ensemble(plans, scenario, params, asked), None
         earlier = at < start.checkpoint.time - tiny

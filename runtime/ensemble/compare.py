@@ -18,7 +18,7 @@ from ..results.trajectory import Trajectory
 from ..solvers.plan import Plans
 from ..solvers.simulate import run_once
 from .comparison import BASELINE, Scenarios
-from .ensemble import Options, Progress, check_seed, ensemble
+from .ensemble import EnsembleOptions, Progress, check_seed, ensemble
 from .filtered import continued, filtered_start
 from .variation import has_draws
 
@@ -78,7 +78,7 @@ def compare_draws(
     plans: Plans,
     scenarios: Sequence[str] | None,
     params: Mapping[str, Any] | None,
-    options: Options,
+    options: EnsembleOptions,
     progress: Progress | None = None,
 ) -> Scenarios:
     """An ensemble of each, with common random numbers: one seed gives all the same draws and replicates."""

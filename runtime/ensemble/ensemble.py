@@ -30,7 +30,7 @@ Progress = Callable[[int, int], None]  # told how many runs are done, and of how
 
 
 @dataclass(frozen=True)
-class Options:
+class EnsembleOptions:
     """The arguments of `Model.ensemble`, but for the params and the scenario."""
 
     values: Any = None
@@ -75,7 +75,7 @@ def _people(plan: Plan, setting: Setting, variation: Variation) -> float:
     return max(usual, count(of_runs(variation.setting.overrides, 0, 1)))
 
 
-def _request(plan: Plan, options: Options) -> Request:
+def _request(plan: Plan, options: EnsembleOptions) -> Request:
     def make() -> Request:
         times = output_times(plan.model, options.times, options.until)
         return Request(plan, times, options.keep, options.also)
@@ -86,7 +86,7 @@ def _request(plan: Plan, options: Options) -> Request:
     return make()
 
 
-def _gathered(gathering: Gathering, options: Options) -> Members:
+def _gathered(gathering: Gathering, options: EnsembleOptions) -> Members:
     if options.output is None:
         return gathering.in_memory(options.cluster)
     size = 8 * gathering.count * gathering.job.request.cells
@@ -101,7 +101,7 @@ def ensemble(
     plans: Plans,
     scenario: str | None,
     params: Mapping[str, Any] | None,
-    options: Options,
+    options: EnsembleOptions,
     progress: Progress | None = None,
 ) -> Members:
     if plans.model.walks:
@@ -149,3 +149,6 @@ def ensemble(
         members.seed = seed
     gathering.warn()
     return members
+
+
+Options = EnsembleOptions

@@ -15,7 +15,7 @@ from ..results.members import Members
 from ..solvers.plan import Plans
 from ..solvers.request import output_times
 from ..solvers.stochastic import Checkpoint, StochasticPlan
-from .ensemble import Options, Progress, ensemble
+from .ensemble import EnsembleOptions, Progress, ensemble
 from .variation import thinned
 
 
@@ -54,7 +54,7 @@ def continued(
     plans: Plans,
     scenario: str | None,
     params: Mapping[str, Any] | None,
-    options: Options,
+    options: EnsembleOptions,
     start: FilteredStart,
     progress: Progress | None = None,
 ) -> Continued:
