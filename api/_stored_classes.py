@@ -13,7 +13,9 @@ def _of_models_and_runs() -> list[type]:
     from .dsl.evaluation.overrides import Override
     from .dsl.ir import expr, model
     from .dsl.ir.arrays import Sparse
-    from .dsl.setting import FittedParams, Layered, Setting
+    from .dsl.layers import FittedParams
+    from .dsl.provenance import Provenance
+    from .dsl.setting import Setting
     from .dsl.tables.options import ReadOptions
     from .grammar.errors import Diagnostic, Span
     from .runtime.results.members import FailedRun, Peaks, Totals
@@ -51,7 +53,7 @@ def _of_models_and_runs() -> list[type]:
         model.Walk,
         Override,
         FittedParams,
-        Layered,
+        Provenance,
         Setting,
         Catalogue,
         Series,

@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from ..dsl.setting import Setting
 from . import options as o
 from . import outputs
 
@@ -48,7 +47,7 @@ def export(
     _check_suffix(output, ".xml", ".sbml")
     loaded, params = o.opened(model, sets, fitted, scenario)
     outputs.guard(loaded, params, [output], fitted)
-    _write(output, to_sbml(Setting.of(loaded._model, scenario, params)))
+    _write(output, to_sbml(loaded._setting(params, scenario)))
 
 
 def import_model(

@@ -96,7 +96,7 @@ def forecast(
       epigen forecast flu.epi posterior.nc --days 28 --hub forecast.csv
       epigen forecast seird fit.json --days 30 --plot forecast.png
     """
-    from .._estimates import as_estimates
+    from .._saved import load_estimates
     from ..results.fit import Fit
 
     outputs.check(output, long, plot, log)
@@ -105,7 +105,7 @@ def forecast(
     )
     loaded, params = o.opened(model, sets, None)
     outputs.guard(loaded, params, [output, hub, plot], fitted, earlier)
-    estimates = as_estimates(fitted)
+    estimates = load_estimates(fitted)
     if hub is not None and isinstance(estimates, Fit):
         raise typer.BadParameter("it needs a posterior from 'epigen infer', not a fit", param_hint="--hub")
     result = loaded.forecast(

@@ -9,6 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from .._estimates import SetOver
+from ..dsl.layers import Layers
 from ..grammar.errors import warn
 from ..loading import load
 from ..model import Model
@@ -109,15 +111,11 @@ def names(listed: list[str] | None) -> list[str] | None:
 
 def opened(
     name: str, sets: list[str] | None, fitted: Path | None, scenario: str | None = None
-) -> tuple[Model, dict[str, Any]]:
-    """The model, and its `params` argument."""
+) -> tuple[Model, Layers]:
+    """Return the model, and as its `params` the values of --set over the estimates of --params."""
     given = pairs(sets, "--set")
     model = load(name)
     if fitted is None:
-        return model, given
-    from .._estimates import as_estimates, over_fit, plans_for
-
-    estimates = as_estimates(fitted)
-    params = over_fit(model._plans, estimates, given, scenario)
-    plans = plans_for(model._plans, estimates)
-    return model if plans is model._plans else Model(plans.model), params
+        return model, Layers(given)
+    plans, values = model._layers(SetOver(fitted, given))
+    return model._with_plans(plans), values

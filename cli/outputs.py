@@ -3,10 +3,10 @@
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import typer
 
+from ..dsl.layers import Params
 from ..dsl.setting import Setting
 from ..model import Model
 
@@ -24,9 +24,7 @@ def check(output: str | None, long: bool = False, plot: str | None = None, log: 
         raise typer.BadParameter("it goes with --plot", param_hint="--log")
 
 
-def guard(
-    model: Model, params: dict[str, Any], outputs: Iterable[str | Path | None], *inputs: Path | None
-) -> None:
+def guard(model: Model, params: Params, outputs: Iterable[str | Path | None], *inputs: Path | None) -> None:
     """No output may be one of the command's inputs, or lack its folder."""
     if paths := [path for path in outputs if path is not None]:
         from ..runtime.results.writing import protect_inputs

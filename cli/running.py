@@ -48,7 +48,7 @@ def run(
     outputs.check(output, long, plot, log)
     loaded, params = o.opened(model, sets, fitted, scenario)
     outputs.guard(loaded, params, [output, plot], fitted)
-    if getattr(params, "draws", None):
+    if params.estimates.draws:
         warn(
             "this one run takes the median of each param", hint="'epigen ensemble' runs the posterior's draws"
         )
@@ -181,7 +181,7 @@ def ensemble(
         keep=o.names(keep),
         rtol=rtol,
         atol=atol,
-        n=n or (None if getattr(params, "draws", None) else 200),
+        n=n or (None if params.estimates.draws else 200),
         seed=seed,
         vary=varied,
         stochastic=method or stochastic,

@@ -7,14 +7,15 @@ whatever lies beneath it. Among values that are set, an element wins over the wh
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any
 
 from .evaluation.overrides import Override, Selection, covers, specificity
 from .ir.dependencies import definitions
 from .ir.model import Model
+from .layers import Estimates, Layers, Params
+from .layers import FittedParams as FittedParams  # released pickles look for it here
 from .lowering import apply_scenario, lower, stage_counts
 from .lowering.scenarios import BASE
 from .param_values import locate, parse_overrides
@@ -29,76 +30,35 @@ class Source(Enum):
     SET = "set"
 
 
-class FittedParams(dict[str, Any]):
-    """A fit's params. Passed as they are, a scenario wins over them, as it does over `--params`.
-
-    The exception reproduces the fit: under its own `scenario`, what was `given` to it still wins.
-    """
-
-    scenario: str | None = None
-    given: Collection[str] = ()
-    fit: Any = None  # the fit itself, for its uncertainty
-
-    def __init__(self, params: Any = (), scenario: str | None = None, given: Collection[str] = ()) -> None:
-        super().__init__(params)
-        self.scenario = scenario
-        self.given = given
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FittedParams, (dict(self), self.scenario, self.given)
-
-
-class Layered(dict[str, Any]):
-    """Params that are set, with those of a fit or a posterior `beneath` them.
-
-    `draws` has, by key, arrays (draw, *dimensions) that take the place of those in an ensemble.
-    """
-
-    filtered: Any = None  # a stochastic posterior's `FilteredStart`
-
-    def __init__(
-        self, params: Mapping[str, Any], beneath: Mapping[str, Any], draws: Mapping[str, Any] | None = None
-    ) -> None:
-        super().__init__(params)
-        self.beneath = beneath if isinstance(beneath, FittedParams) else dict(beneath)
-        self.draws = dict(draws or {})
-
-    @staticmethod
-    def of(params: Mapping[str, Any] | None) -> Layered:
-        if isinstance(params, Layered):
-            return params
-        return Layered({}, params) if isinstance(params, FittedParams) else Layered(params or {}, {})
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Layered, (dict(self), self.beneath, self.draws)
-
-
 def _covered(name: str, selection: Selection, overrides: Iterable[Override]) -> bool:
     return any(other.name == name and covers(other.selection, selection) for other in overrides)
 
 
 @dataclass(frozen=True)
 class Setting:
+    """A model under one scenario, and a stack of values for its params that never changes."""
+
     model: Model  # with the scenario applied, and not lowered
     scenario: str | None
     overrides: tuple[Override, ...]  # in the order in which they apply, so a later one wins
     beneath: int = 0  # how many of the first overrides were not set
 
     @staticmethod
-    def of(model: Model, scenario: str | None = None, params: Mapping[str, Any] | None = None) -> Setting:
+    def of(model: Model, scenario: str | None = None, params: Params = None) -> Setting:
+        """Return the setting of a model under a scenario, with each layer of `params` in its place."""
+        layers = Layers.of(params)
         setting = Setting(apply_scenario(model, scenario), scenario, ())
-        if isinstance(params, FittedParams):
-            params = Layered({}, params)
-        if isinstance(params, Layered):
-            setting = setting._with_fit(model, params.beneath)
-        return setting.plus(*parse_overrides(model, params))
+        if layers.estimates.point:
+            setting = setting._with_estimates(model, layers.estimates)
+        return setting.plus(*parse_overrides(model, layers.given))
 
-    def _with_fit(self, model: Model, fitted: Mapping[str, Any]) -> Setting:
-        inherited = parse_overrides(model, fitted)
+    def _with_estimates(self, model: Model, estimates: Estimates) -> Setting:
+        """Put estimates beneath the scenario. Under their own scenario, what was held then wins again."""
+        inherited = parse_overrides(model, estimates.point)
         setting = self.adding(Source.FIT, inherited)
-        if not isinstance(fitted, FittedParams) or fitted.scenario != self.scenario:
+        if estimates.scenario != self.scenario:
             return setting
-        changed = [key for key in fitted.given if key.partition("[")[0] + BASE in self.model.quantities]
+        changed = [key for key in estimates.held if key.partition("[")[0] + BASE in self.model.quantities]
         given = [locate(model, key) for key in changed]
         over_scenario = [
             override
@@ -114,13 +74,14 @@ class Setting:
         return self.overrides[self.beneath :]
 
     def plus(self, *overrides: Override) -> Setting:
-        """With values that win over all the others, whatever they select."""
+        """Return the setting with values that win over all the others, whatever they select."""
         return replace(self, overrides=(*self.overrides, *overrides)) if overrides else self
 
     def adding(self, source: Source, overrides: Sequence[Override]) -> Setting:
-        """With more values, each in its place. They go by the model's own names, and may differ by run.
+        """Return the setting with more values, in the layer that their source gives them.
 
-        A varied value takes the place of a set one that covers it, as when a fit starts from `--set`.
+        The values go by the model's own names, and may differ by run. A varied value takes the place of a
+        set one that covers it, as when a fit starts from `--set`.
         """
         if not overrides:
             return self
@@ -139,17 +100,19 @@ class Setting:
         return Setting(self.model, self.scenario, (*unset, *given), len(unset))
 
     def holder(self, name: str, selection: Selection = ()) -> str | None:
-        """The quantity that `adding` gives a varied value to, or None if the scenario discards that value."""
+        """Return the quantity that takes a varied value, or None if the scenario discards that value."""
         entry = self._entry(name, selection)
         return entry if entry == name or entry in definitions(self.model, [name]) else None
 
     def _entry(self, name: str, selection: Selection) -> str:
-        """What the scenario acts on, unless a value already stands over the scenario there."""
+        """Return the name of the value that the scenario acts on, unless a value already wins over it."""
         acted_on = name + BASE in self.model.quantities and not _covered(name, selection, self.overrides)
         return name + BASE if acted_on else name
 
     def stages(self) -> dict[str, int]:
+        """Return the number of stages of each stay, on which the generated code depends."""
         return stage_counts(self.model, self.overrides)
 
     def lowered(self, *, steady: bool = False) -> Model:
+        """Return the model with its stays, delays and events written out as plain states."""
         return lower(self.model, self.stages(), steady=steady)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..dsl.evaluation.overrides import Override
+from ..dsl.layers import Layers
 from ..dsl.param_values import locate, walk_named
-from ..dsl.setting import Layered, Setting, Source
+from ..dsl.setting import Setting, Source
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
@@ -122,19 +123,20 @@ class AnalysisMethods(ModelBase):
         from ..report.text.progress import progress_bar
         from ..runtime.analyses.sensitivity import Question, sensitivity
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         with progress_bar("draws") as progress:
-            return sensitivity(plans, scenario, values, Question(*question), progress)
+            return sensitivity(plans, scenario, Layers.of(values).at_point(), Question(*question), progress)
 
     def _steady_settings(self, params: Params, scenario: str | None) -> tuple[Setting, Setting | None]:
         """Return the setting with every random walk at 0, and the same with a posterior's draws, if any."""
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         setting = _without_walks(Setting.of(plans.model, scenario, values))
-        if not isinstance(values, Layered) or not values.draws:
+        draws = Layers.of(values).estimates.draws
+        if not draws:
             return setting, None
         overrides = [
             Override(*locate(setting.model, key), np.moveaxis(np.asarray(array, dtype=float), 0, -1))
-            for key, array in values.draws.items()
+            for key, array in draws.items()
             if not walk_named(setting.model, key)
         ]
         return setting, setting.adding(Source.FIT, overrides)

@@ -5,29 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..dsl.setting import FittedParams, Layered
-from ..grammar.errors import ModelError
+from ..grammar.errors import ModelError, warn
 from ..results.comparison import Comparison
 from ..results.ensemble import Ensemble
-from ..runtime.solvers.plan import Plans
 from .base import ModelBase, Params
 
-if TYPE_CHECKING:
-    from ..runtime.ensemble.ensemble import EnsembleOptions
-
 DEFAULT_RUNS = 200
-
-
-def with_uncertainty(plans: Plans, params: Any, options: EnsembleOptions) -> Any:
-    """The params, with draws in place of a fit's estimates."""
-    layered = Layered.of(params)
-    if not isinstance(layered.beneath, FittedParams) or layered.beneath.fit is None:
-        return params
-    from .._estimates import uncertainty
-
-    return Layered(layered, layered.beneath, uncertainty(plans, layered.beneath.fit, options))
 
 
 class EnsembleMethods(ModelBase):
@@ -75,13 +60,21 @@ class EnsembleMethods(ModelBase):
             threads=threads,
             cluster=cluster,
         )
-        plans, params = self._resolve(params, None)
-        from_posterior = isinstance(params, Layered) and bool(params.draws)
+        plans, values = self._layers(params)
+        estimates = values.estimates
+        compared = [scenarios] if isinstance(scenarios, str) else scenarios or plans.model.scenarios
+        if estimates.scenario not in (None, "baseline", *compared):
+            warn(
+                f"the {estimates.made_by} was made under the scenario '{estimates.scenario}',"
+                " which the baseline leaves out",
+                hint="add it to the scenarios that are compared",
+            )
+        from_posterior = bool(estimates.draws)
         if options.n is None and not (from_posterior or options.vary or options.stochastic):
             single = comparing.compare(
                 plans,
                 scenarios,
-                params,
+                values,
                 times=options.times,
                 until=options.until,
                 method=method,
@@ -98,10 +91,12 @@ class EnsembleMethods(ModelBase):
             )
         check_count(options.n)
         count = options.n or (None if from_posterior else DEFAULT_RUNS)
-        options = replace(options, n=count, seed=check_seed(options.seed))
-        params = with_uncertainty(plans, params, options)
+        seed = check_seed(seed)
+        options = replace(options, n=count, seed=seed)
+        if count:
+            values = values.with_draws(count, seed, threads)
         with progress_bar("runs") as progress:
-            return Comparison(**vars(comparing.compare_draws(plans, scenarios, params, options, progress)))
+            return Comparison(**vars(comparing.compare_draws(plans, scenarios, values, options, progress)))
 
     def ensemble(
         self,
@@ -150,6 +145,6 @@ class EnsembleMethods(ModelBase):
             output=output,
             long=long,
         )
-        plans, params = self._resolve(params, scenario)
+        plans, layers, scenario = self._resolve(params, scenario)
         with progress_bar("runs") as progress:
-            return Ensemble(**vars(ensemble(plans, scenario, params, options, progress)))
+            return Ensemble(**vars(ensemble(plans, scenario, layers, options, progress)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -10,7 +11,6 @@ from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from .._estimates import FitSource
     from ..results.fit import Fit
 
 
@@ -26,7 +26,7 @@ class FitMethods(ModelBase):
         until: Any = None,
         params: Params = None,
         scenario: str | None = None,
-        earlier: FitSource | None = None,
+        earlier: Fit | str | os.PathLike[str] | None = None,
         starts: int | None = None,
         profile: bool = False,
         stochastic: bool | str = False,
@@ -51,14 +51,13 @@ class FitMethods(ModelBase):
         it needs. docs/observations.md explains them.
         """
         # These bring in scipy, which a plain run does without.
-        from .._estimates import as_fit
         from ..inference.filtering.fitting import fit_stochastic
         from ..inference.optimisation.fit import FitOptions, fit_model, uses_observations
         from ..inference.optimisation.likelihood_fit import fit_likelihood
         from ..report.text.progress import progress_bar
-        from ..results.fit import Fit
+        from ..results.fit import Fit, as_fit
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         options = FitOptions(
             match=match,
             free=free,

@@ -8,25 +8,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
+from .._estimates import EstimateSource
 from ..grammar.errors import DataError, ModelError
 from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
-    from .._estimates import Estimates, FitSource
     from ..results.backtest import Backtest
+    from ..results.fit import Fit
 
 
 class ForecastMethods(ModelBase):
     def forecast(
         self,
-        fit: Estimates,
+        fit: EstimateSource,
         days: float,
         periods: int | None = None,
         *,
-        params: Mapping[str, Any] | None = None,
+        params: Params = None,
         scenario: str | None = None,
-        earlier: FitSource | None = None,
+        earlier: Fit | str | os.PathLike[str] | None = None,
         keep: Sequence[str] | None = None,
         seed: int | None = None,
         threads: int | None = None,
@@ -41,35 +42,40 @@ class ForecastMethods(ModelBase):
         >>> forecast = model.forecast(model.infer("deaths.csv", seed=1), days=28)
         >>> forecast.band("deaths", 0.9), forecast.to_hub()
         """
-        from .._estimates import as_estimates, as_fit, plans_for
+        from .._saved import load_estimates
         from ..inference.forecasting import forecast as cases
         from ..inference.forecasting import horizon
-        from ..inference.forecasting.posteriors import warn_of_caveats
+        from ..inference.forecasting.posteriors import plans_of, warn_of_caveats
         from ..inference.forecasting.predictive import predict
         from ..inference.optimisation.inheritance import merged, usable_params
         from ..inference.optimisation.results import Fitted
+        from ..results.fit import as_fit
         from ..results.forecast import Forecast
         from ..results.posterior import Posterior
         from ..results.predictive_forecast import PredictiveForecast
 
+        _, values = self._layers(params)
+        given = merged(self._model, values.estimates.point, values.given)
         options = horizon.ForecastOptions(
-            params=params, scenario=scenario, keep=keep, seed=seed, threads=threads
+            params=given, scenario=scenario, keep=keep, seed=seed, threads=threads
         )
         if not isinstance(fit, Fitted | Posterior | str | os.PathLike):
             raise DataError(
                 f"expected a fit, a posterior or the path of a saved one, not {type(fit).__name__}"
             )
-        estimates = as_estimates(fit)
+        estimates = load_estimates(fit)
         if isinstance(estimates, Posterior):
             if periods is not None or earlier is not None:
                 hint = "leave out --periods and --params (periods=, earlier=)"
                 raise ModelError("a forecast from a posterior takes no periods and no earlier fit", hint=hint)
             prediction = predict(self._plans, estimates._sampled, days, options)
-            warn_of_caveats(plans_for(self._plans, estimates).model, estimates._sampled)
+            warn_of_caveats(plans_of(self._plans, estimates._sampled).model, estimates._sampled)
             return PredictiveForecast(**vars(prediction))
+        assert isinstance(estimates, Fitted)
         if earlier is not None:
             layers = [usable_params(self._model, source) for source in (as_fit(earlier), estimates)]
-            estimates = replace(estimates, params=merged(self._model, *layers))
+            provenance = replace(estimates.provenance, labels={})  # the layers are in this model's order
+            estimates = replace(estimates, params=merged(self._model, *layers), provenance=provenance)
         return Forecast(**vars(cases.forecast(self._plans, estimates, days, periods, options)))
 
     def backtest(
@@ -101,7 +107,7 @@ class ForecastMethods(ModelBase):
         from ..report.text.progress import progress_bar
         from ..results.backtest import Backtest
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),

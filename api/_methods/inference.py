@@ -67,7 +67,7 @@ class InferenceMethods(ModelBase):
         from ..report.text.progress import progress_bar
         from ..results.posterior import Posterior, announced
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),
@@ -118,7 +118,7 @@ class InferenceMethods(ModelBase):
         from ..inference.density.problem import InferenceOptions, log_likelihood
         from ..inference.filtering import likelihood as filtering
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),
@@ -160,7 +160,7 @@ class InferenceMethods(ModelBase):
         from ..inference.filtering.likelihood import diagnose
         from ..results.filter_run import FilterRun
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),

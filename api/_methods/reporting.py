@@ -6,19 +6,18 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..dsl.setting import Layered, Setting
+from .._estimates import EstimateSource, SetOver
+from ..dsl.layers import Layers
+from ..dsl.setting import Setting
 from ..results.comparison import Comparison
 from ..results.ensemble import Ensemble
 from ..runtime.solvers.request import Request, output_times
 from .analysis import AnalysisMethods
 from .base import Params
-from .ensembles import EnsembleMethods, with_uncertainty
+from .ensembles import EnsembleMethods
 from .forecasting import ForecastMethods
-
-if TYPE_CHECKING:
-    from .._estimates import Estimates
 
 _RUNS = ((100, 1000), (3000, 200))  # up to so many states, so many runs unless more are asked for
 _FORECAST_DAYS = 28
@@ -46,7 +45,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         path: str | os.PathLike[str] | None = None,
         params: Params = None,
         scenario: str | None = None,
-        fit: Estimates | None = None,
+        fit: EstimateSource | None = None,
         *,
         keep: Sequence[str] | None = None,
         n: int | None = None,
@@ -61,7 +60,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
 
         >>> model.report("flu.html", keep=["deaths"], n=1000)
         """
-        from .._estimates import as_estimates, over_fit, plans_for
+        from .._saved import load_estimates
         from ..report.page.frame import require_libraries
         from ..report.page.report import Subject, report_page
         from ..report.text.progress import progress_bar
@@ -72,27 +71,29 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         require_libraries()
         check_count(n or None)
         seed = check_seed(seed)
-        if fit is None and params is not None and not isinstance(params, Mapping):
+        if fit is None and isinstance(params, SetOver):
+            fit, params = params
+        elif fit is None and not isinstance(params, Mapping | Layers | None):
             fit, params = params, None
-        given: Any = params or {}
-        values = given
-        model = self
-        estimates = None if fit is None else as_estimates(fit)
-        forecast = None
-        if estimates is not None:
-            values = over_fit(self._plans, estimates, given, scenario)
+        estimates = forecast = None
+        if fit is not None:
+            estimates = load_estimates(fit)
+            _, over = self._layers(params)
+            given = {**over.estimates.point, **over.given}
+            params = estimates | given
             if days != 0:
+                ahead = days or _FORECAST_DAYS
                 forecast = partial(
                     self.forecast,
                     estimates,
-                    days or _FORECAST_DAYS,
+                    ahead,
                     params=given,
                     scenario=scenario,
                     seed=seed,
                     threads=threads,
                 )
-            model = type(self)(plans_for(self._plans, estimates).model)
-
+        plans, values, scenario = self._resolve(params, scenario)
+        model = self._with_plans(plans)
         setting = Setting.of(model._model, scenario, values)
         if keep:
             keep = Request(model._plans.plan(setting), output_times(model._model, None, None), keep).names
@@ -106,7 +107,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
             scenario=scenario,
             params=values,
             keep=keep or None,
-            outcomes=partial(model._outcomes, values, runs, seed, threads),
+            outcomes=partial(model._outcomes, Layers.of(values), runs, seed, threads),
             uncertainty=uncertainty,
             estimates=estimates,
             forecast=forecast,
@@ -120,18 +121,15 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         return page
 
     def _outcomes(
-        self, values: Any, runs: int, seed: int, threads: int | None, names: Sequence[str]
+        self, values: Layers, runs: int, seed: int, threads: int | None, names: Sequence[str]
     ) -> Comparison | Ensemble | None:
         """Return the runs from which a report takes its outcomes. With no `runs`, nothing is drawn."""
-        from ..runtime.ensemble.ensemble import EnsembleOptions
-
         if self._model.scenarios:
-            if not runs and isinstance(values, Layered):
-                values = Layered(values, values.beneath)
+            values = values if runs else values.at_point()
             return self.compare(None, values, keep=names, n=runs or None, seed=seed, threads=threads)
         if not runs:
             return None
-        values = with_uncertainty(self._plans, values, EnsembleOptions(n=runs, seed=seed, threads=threads))
+        values = values.with_draws(runs, seed, threads)
         return self.ensemble(params=values, keep=names, n=runs, seed=seed, threads=threads)
 
     def _repr_html_(self) -> str:

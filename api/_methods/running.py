@@ -31,7 +31,7 @@ class RunMethods(ModelBase):
         """
         from ..runtime.solvers.compiling import into_cache, into_folder
 
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         plan, setting = plans.choose(scenario, values)
         return into_cache(plan) if folder is None else into_folder(setting, Path(folder), portable)
 
@@ -59,7 +59,7 @@ class RunMethods(ModelBase):
         >>> run = epigen.load("sir").simulate(params={"beta": 0.4}, until=100)
         >>> run["I"].max()
         """
-        plans, values = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve(params, scenario)
         if rt:
             from ..report.text.progress import progress_bar
             from ..runtime.solvers.rt import run_with_rt

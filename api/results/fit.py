@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._estimates import Estimated
 from .._pickling import Stored
-from ..dsl.setting import FittedParams
+from ..dsl.layers import Draws, Estimates, FittedParams
 from ..grammar.errors import DataError
+from ..inference.optimisation.inheritance import usable_params
 from ..inference.optimisation.results import Fitted
 from ..inference.optimisation.saved import read_fit, write_fit
+from ..runtime.ensemble.walks import with_room
+from ..runtime.solvers.native import thread_count
+from ..runtime.solvers.plan import Plans
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(Fitted, Stored):
+class Fit(Fitted, Estimated, Stored):
     """`params` reproduce the fit and `loss` is its misfit. `estimates` has each error and 95% interval."""
 
     def __post_init__(self) -> None:
@@ -26,6 +33,17 @@ class Fit(Fitted, Stored):
     def _restore(self, state: Any) -> None:
         super()._restore(state)
         self.__post_init__()
+
+    def _estimates(self, plans: Plans) -> tuple[Plans, Estimates]:
+        plans = with_room(plans, self.until)
+        estimates = usable_params(plans.model, self).layers().estimates
+        return plans, replace(estimates, sample=partial(self._draws, plans))
+
+    def _draws(self, plans: Plans, count: int, seed: int, threads: int | None) -> Draws:
+        """Return so many draws of the free params, from the uncertainty of their estimates."""
+        from ..inference.optimisation.draws import draws_by_key
+
+        return draws_by_key(plans, self, count, seed, thread_count(threads))
 
     def __repr__(self) -> str:
         from ..report.text.fitting import fit_summary
@@ -46,6 +64,11 @@ class Fit(Fitted, Stored):
         from ..report.plots import plot_fit
 
         return plot_fit(self, ax, log)
+
+
+def as_fit(source: Fitted | str | os.PathLike[str]) -> Fitted:
+    """Return a fit, given itself or the path of its file."""
+    return source if isinstance(source, Fitted) else load_fit(source)
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:

@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from .._estimates import Estimated
 from .._pickling import Stored
 from ..dsl.ir.arrays import Floats
+from ..dsl.layers import Estimates
 from ..grammar.errors import DataError, listing, require, suggest, warn
 from ..inference.filtering.paths import visible_paths
+from ..inference.forecasting.posteriors import plans_of, posterior_estimates, warn_of_caveats
 from ..inference.sampling.groups import layout_of
 from ..inference.sampling.record import COLUMNS, Sampled
 from ..inference.sampling.saved import read_posterior, write_posterior
@@ -21,16 +24,17 @@ from ..report.plots.posteriors import plot_posterior, posterior_sheet
 from ..report.plots.sheets import Sheet
 from ..report.text.posteriors import posterior_summary
 from ..runtime.results.named_arrays import UnknownSeries
+from ..runtime.solvers.plan import Plans
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-class Posterior(Stored):
+class Posterior(Estimated, Stored):
     """Draws of the params given the data. `posterior["beta"]` has shape (chain, draw, *dimensions).
 
-    Pass it as `params=` to `ensemble`, `compare` and `r0`, or to `forecast`.
+    Every method takes it as `params`, and `forecast` goes on from it.
 
     >>> posterior = model.infer("ill.csv", seed=1)
     >>> posterior["beta"].mean(), posterior.summary()
@@ -44,6 +48,12 @@ class Posterior(Stored):
 
     def _restore(self, state: Any) -> None:
         self._sampled = state
+
+    def _estimates(self, plans: Plans) -> tuple[Plans, Estimates]:
+        plans = plans_of(plans, self._sampled)
+        estimates = posterior_estimates(plans.model, self._sampled)
+        warn_of_caveats(plans.model, self._sampled)
+        return plans, estimates
 
     def __getitem__(self, name: str) -> Floats:
         """A param, or a walk's level after each of its steps."""

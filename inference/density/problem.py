@@ -13,6 +13,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
+from ...dsl.layers import Params
 from ...dsl.loading import retimed
 from ...dsl.lowering.walks import covering
 from ...dsl.setting import Setting
@@ -44,7 +45,7 @@ class InferenceOptions:
     reading: DataOptions = field(default_factory=DataOptions)
     until: Any = None
     start: Any = None
-    params: Mapping[str, Any] | None = None
+    params: Params = None
     scenario: str | None = None
     draws: int = 4000
     seed: int | None = None

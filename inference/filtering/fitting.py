@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ...dsl.ir.arrays import Floats
-from ...dsl.setting import Layered
+from ...dsl.layers import Estimates, Layers
 from ...grammar.errors import Diagnostic, ModelError, listing
 from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.solvers.plan import Plans
@@ -164,7 +164,7 @@ def _mean(density: str, args: list[Floats]) -> Floats:
     return np.exp(args[0]) if density == "lognormal" else args[0]
 
 
-def _question(plans: Plans, data: Any, options: FitOptions, params: Layered, seed: int) -> InferenceProblem:
+def _question(plans: Plans, data: Any, options: FitOptions, params: Layers, seed: int) -> InferenceProblem:
     if options.loss is not None or options.profile:
         message = f"a stochastic fit takes no {'profile' if options.profile else 'loss'}"
         hint = "it maximises the likelihood of the 'observe' lines; for exact intervals, use infer"
@@ -191,7 +191,7 @@ def fit_stochastic(
 ) -> Fitted:
     given = None if particles is None else check_particles(particles)
     setup = set_up(plans, options)
-    problem = _question(plans, data, options, Layered(options.params or {}, setup.inherited), setup.seed)
+    problem = _question(plans, data, options, Layers(setup.given, Estimates(setup.inherited)), setup.seed)
     free = Free(problem.setting, setup.items(), setup.given)
     require_enough(problem.dataset, problem.binding.size, len(free))
     if len(free) > _MOST_FREE:

@@ -13,9 +13,10 @@ from ...dsl.evaluation.overrides import Override, selected_positions
 from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.dependencies import followers
 from ...dsl.ir.model import Model
+from ...dsl.layers import Estimates, Layers
 from ...dsl.lowering.scenarios import BASE
 from ...dsl.param_values import parse_overrides
-from ...dsl.setting import Layered, Setting, Source
+from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError, RunError, warn
 from ...runtime.ensemble.ensemble import check_seed
 from ...runtime.ensemble.variation import Wanted, vary_runs
@@ -164,7 +165,7 @@ def _drawn(plans: Plans, runs: _Runs, seed: int) -> Setting | None:
         for at in selected_positions(model, override.name, override.selection)
     }
     draws = draws_by_key(plans, runs.fit, DRAWS, seed, runs.threads, quiet=piecewise | given)
-    estimates = Layered({}, {}, draws)
+    estimates = Layers({}, Estimates(draws=draws))
     wanted = Wanted(values=None, n=DRAWS, vary=None, priors=False)
     return vary_runs(runs.setting, estimates, wanted, runs.request.end, seed).setting
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
+from ...dsl.layers import Estimates
 from ...dsl.param_values import parse_overrides
-from ...dsl.setting import FittedParams, Layered
 from ...grammar.errors import ModelError, listing, warn
 from ...runtime.ensemble.filtered import FilteredStart
 from ...runtime.ensemble.walks import variant
@@ -22,12 +21,12 @@ from ..sampling.record import PRIOR, Sampled
 
 
 def data_end(sampled: Sampled) -> float:
-    """The time of the last value that the posterior has seen."""
+    """Return the time of the last value that the posterior has seen."""
     return max(float(series.end[-1]) for series in sampled.series if len(series))
 
 
 def plans_of(plans: Plans, sampled: Sampled) -> Plans:
-    """The plans of the model at the posterior's own start, running at least as far as its data."""
+    """Return the plans of the model at the posterior's own start, running at least as far as its data."""
     clock = sampled.clock
     own = plans.model.clock
     moved = (own.origin, own.start) != (clock.origin, clock.start)
@@ -50,14 +49,14 @@ def _takes(model: Model, key: str, value: Any) -> bool:
 
 
 def _walk_keys(model: Model, sampled: Sampled) -> dict[str, str]:
-    """A walk's hidden name may move when the model is edited, and its label seldom does."""
+    """Return each walk's hidden name in this model, found by its label, which an edit seldom changes."""
     names = {walk.label: walk.name for walk in model.walks}
     walks = {name: variable for name, variable in sampled.variables.items() if variable.step}
     return {name: names.get(variable.label, name) for name, variable in walks.items()}
 
 
 def _filtered_start(sampled: Sampled) -> FilteredStart | None:
-    """What forecasts and comparisons go on from. None if there was no filter."""
+    """Return the filtered states that forecasts and comparisons go on from, or None without a filter."""
     states = checkpoint(sampled)
     if states is None:
         return None
@@ -67,8 +66,8 @@ def _filtered_start(sampled: Sampled) -> FilteredStart | None:
     return FilteredStart(states, True if method == "auto" else method, times, by_draw)
 
 
-def posterior_params(model: Model, sampled: Sampled, given: Mapping[str, Any]) -> Layered:
-    """`given` over the posterior's draws. Where only one value can be used, it is the median."""
+def posterior_estimates(model: Model, sampled: Sampled) -> Estimates:
+    """Return a posterior's draws, with each param's median as the point."""
     keys = _walk_keys(model, sampled)
     draws = {
         keys.get(name, name): array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
@@ -80,16 +79,19 @@ def posterior_params(model: Model, sampled: Sampled, given: Mapping[str, Any]) -
         labels = [sampled.variables[key].label if key in sampled.variables else key for key in lost]
         message = f"this model does not take the posterior's {listing(labels)}"
         raise ModelError(message, hint=f"it was drawn for the model '{sampled.name}'; infer again")
-    params = Layered(given, FittedParams(values, sampled.scenario, list(sampled.fixed)), draws)
-    params.filtered = _filtered_start(sampled)
-    return params
+    held = [key for key in sampled.fixed if key not in sampled.provenance.inherited]
+    return Estimates(
+        values, sampled.scenario, held, draws, state=_filtered_start(sampled), made_by="posterior"
+    )
 
 
 def caveats(model: Model, sampled: Sampled) -> list[str]:
-    """What anyone who uses these draws with this model must be told."""
+    """Return what anyone who uses these draws with this model must be told."""
     told = []
     if fingerprint(model) != sampled.fingerprint:
         told.append(f"the model has changed since the posterior of '{sampled.name}' was drawn")
+    elif sampled.provenance.scenario_changed(model, sampled.scenario):
+        told.append(f"the scenario '{sampled.scenario}' has changed since the posterior was drawn under it")
     if sampled.method == PRIOR:
         told.append("these draws are from the priors alone, and have not seen the data")
     elif not sampled.converged:

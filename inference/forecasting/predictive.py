@@ -10,10 +10,10 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Model, Observation, element_names, hidden
-from ...dsl.setting import Layered
+from ...dsl.layers import Layers
 from ...grammar.errors import ModelError, RunError, warn
 from ...runtime.ensemble import ensemble as ensembles
-from ...runtime.ensemble.filtered import continued, filtered_start, with_past
+from ...runtime.ensemble.filtered import continued, with_past
 from ...runtime.results.members import Members
 from ...runtime.results.series import Catalogue, Series
 from ...runtime.results.trajectory import Trajectory
@@ -25,7 +25,7 @@ from ..observations.matching import nearest
 from ..observations.rows import SAME_SPAN
 from ..sampling.record import Sampled
 from .horizon import ForecastOptions, horizon
-from .posteriors import caveats, data_end, plans_of, posterior_params
+from .posteriors import caveats, data_end, plans_of, posterior_estimates
 from .prediction import Prediction, matching_rows, same_series
 
 _NOISE_STREAM = 2  # tells the noise of observation from other random numbers of the same seed
@@ -83,13 +83,18 @@ def _catalogue(model: Model, runs: Members, observed: Sequence[str]) -> Catalogu
     return runs._catalogue._replace(dims=dims, series=series)
 
 
-def _changes_the_past(plans: Plans, sampled: Sampled, params: Layered, scenario: str | None) -> bool:
-    if not params and scenario == sampled.scenario:
+def _changes_the_past(plans: Plans, sampled: Sampled, params: Layers, scenario: str | None) -> bool:
+    if not params.given and scenario == sampled.scenario:
         return False
     times = [data_end(sampled)]
     states = [state.name for state in plans.model.of_kind("compartment") if not hidden(state.name)]
     inferred = run_once(
-        Trajectory, plans, times=times, params=params.beneath, scenario=sampled.scenario, keep=states
+        Trajectory,
+        plans,
+        times=times,
+        params=Layers({}, params.estimates),
+        scenario=sampled.scenario,
+        keep=states,
     )
     changed = run_once(Trajectory, plans, times=times, params=params, scenario=scenario, keep=states)
     return not all(np.allclose(changed[name], inferred[name], rtol=1e-3, atol=1e-6) for name in states)
@@ -126,7 +131,7 @@ def predict(
     model = plans.model
     origin = data_end(sampled) if origin is None else origin
     end = origin + horizon(model.clock, days)
-    params = posterior_params(model, sampled, options.params or {})
+    params = Layers(options.params or {}, posterior_estimates(model, sampled))
     scenario = sampled.scenario if options.scenario is None else options.scenario
     seed = ensembles.check_seed(sampled.seed if options.seed is None else options.seed)
 
@@ -140,7 +145,7 @@ def predict(
     shown = np.append(max(data_end(sampled), 2 * times[0] - times[1]) if len(times) > 1 else origin, times)
     needed = distinct(np.concatenate([binding.times, shown]), tiny)
 
-    start = filtered_start(params)
+    start = params.estimates.state
 
     def run(at: Floats, also: Sequence[str]) -> tuple[Members, Floats | None]:
         """With the chance that the outbreak is over at each of `times`, for a stochastic posterior."""

@@ -12,7 +12,9 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
-from ...dsl.setting import Layered, Setting
+from ...dsl.layers import FittedParams, Layers, Params
+from ...dsl.provenance import Provenance
+from ...dsl.setting import Setting
 from ...grammar import limits
 from ...grammar.errors import DataError, Diagnostic, ModelError, RunError, listing, warn
 from ...runtime.ensemble.cluster import connected
@@ -48,7 +50,7 @@ class FitOptions:
     seed: int | None = None
     loss: str | None = None
     until: Any = None
-    params: Mapping[str, Any] | None = None
+    params: Params = None
     scenario: str | None = None
     earlier: Fitted | None = None
     starts: int | None = None
@@ -73,7 +75,7 @@ class Setup(NamedTuple):
         """What is free."""
         free = self.options.free
         if free is None:
-            return default_items(self.setting, self.given)
+            return default_items(self.setting, [*self.given, *Layers.of(self.options.params).estimates.point])
         return [free] if isinstance(free, str) else list(free)
 
 
@@ -101,9 +103,12 @@ class Outcome:
 def set_up(plans: Plans, options: FitOptions) -> Setup:
     _check(options)
     model = plans.model
-    inherited = usable_params(model, options.earlier) if options.earlier else {}
-    given = numbers(model, options.params)
-    setting = Setting.of(model, options.scenario, Layered(options.params or {}, inherited))
+    layers = Layers.of(options.params)
+    earlier = usable_params(model, options.earlier) if options.earlier else FittedParams()
+    inherited = merged(model, earlier, numbers(model, layers.estimates.point))
+    estimates = layers.estimates if layers.estimates.point else earlier.layers().estimates
+    given = numbers(model, layers.given)
+    setting = Setting.of(model, options.scenario, Layers(layers.given, replace(estimates, point=inherited)))
     until = model.clock.end if options.until is None else float(output_times(model, until=options.until)[-1])
     return Setup(plans, options, setting, inherited, given, check_seed(options.seed), until)
 
@@ -203,6 +208,7 @@ def fitted(setup: Setup, dataset: Dataset, outcome: Outcome) -> Fitted:
         name=model.name,
         clock=model.clock,
         fingerprint=fingerprint(model),
+        provenance=Provenance.of(model, options.scenario),
         reach=outcome.reach,
     )
 

@@ -1,4 +1,4 @@
-"""How the params of a fit are gathered, and handed on to later work."""
+"""Gathers the params of a fit, and hands them on to later work."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from ...dsl.evaluation.overrides import covers
 from ...dsl.ir.arrays import dense
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
+from ...dsl.layers import FittedParams
 from ...dsl.param_values import locate, parse_overrides
-from ...dsl.setting import FittedParams
+from ...dsl.provenance import relabelled
 from ...grammar.errors import ModelError, listing, warn
 from .results import Fitted
 
 
 def numbers(model: Model, params: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Files, dates and text as the numbers that they stand for, so that a saved fit needs none of them."""
+    """Return params with files, dates and text as numbers, so that a saved fit needs none of them."""
     if not isinstance(params, Mapping):
         parse_overrides(model, params)  # refuses all but None
         return {}
@@ -25,7 +26,10 @@ def numbers(model: Model, params: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def merged(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win. A part wins over its whole when params are applied, so a covered one is dropped."""
+    """Return the params of all layers in one dict, in which a later layer wins.
+
+    An element would win over a later value for its whole param, so it is dropped.
+    """
     params: dict[str, Any] = {}
     for layer in layers:
         parts = [locate(model, key) for key in layer] if params else []
@@ -37,23 +41,32 @@ def merged(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
     return params
 
 
-def params_taken(model: Model, fit: Fitted) -> FittedParams:
-    """Those of a fit's params that the model takes."""
-    usable = FittedParams({}, fit.settings.scenario, fit.settings.given)
-    usable.fit = fit
-    for key, value in fit.params.items():
+def _taken(model: Model, fit: Fitted) -> tuple[FittedParams, list[str]]:
+    """Return those of a fit's params that the model takes, and the keys of the others."""
+    values = {}
+    held = []
+    lost = []
+    for fitted_key, fitted_value in fit.params.items():
         try:
+            key, value = relabelled(model, fit.provenance.labels, fitted_key, fitted_value)
             parse_overrides(model, {key: value})
-            usable[key] = value
         except ModelError:
+            lost.append(fitted_key)
             continue
-    return usable
+        values[key] = value
+        if fitted_key in fit.settings.given:
+            held.append(key)
+    return FittedParams(values, fit.settings.scenario, held), lost
+
+
+def params_taken(model: Model, fit: Fitted) -> FittedParams:
+    """Return those of a fit's params that the model takes, with their strata in the model's order."""
+    return _taken(model, fit)[0]
 
 
 def usable_params(model: Model, fit: Fitted) -> FittedParams:
-    """The same, with a warning if the model is not the one that was fitted."""
-    usable = params_taken(model, fit)
-    lost = [key for key in fit.params if key not in usable]
+    """Return the same as `params_taken`, with a warning if the model is not the one that was fitted."""
+    usable, lost = _taken(model, fit)
     if not usable:
         raise ModelError(
             f"the fit is of the model '{fit.name}', and none of its params suits this one: {listing(lost)}",
@@ -65,5 +78,10 @@ def usable_params(model: Model, fit: Fitted) -> FittedParams:
             hint=f"it no longer takes the fit's {listing(lost)}; fit again"
             if lost
             else "the fit's params are used, but may no longer match the data",
+        )
+    elif fit.provenance.scenario_changed(model, fit.settings.scenario):
+        warn(
+            f"the scenario '{fit.settings.scenario}' has changed since the fit was made under it",
+            hint="the fit's params are used, but may no longer match the data",
         )
     return usable

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
-from ...dsl.setting import FittedParams
+from ...dsl.layers import FittedParams
+from ...dsl.provenance import Provenance
 from ...runtime.results.members import Stacked
 from ..observations.observed import Observed
 
@@ -81,6 +82,7 @@ class Fitted:
     fingerprint: str
     reach: float = 1.96  # the half-width of an interval in standard errors: a quantile of Student's t
     loss_error: float | None = None  # the Monte Carlo error of a loss that was found by simulation
+    provenance: Provenance = Provenance()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         self.params = FittedParams(self.params)

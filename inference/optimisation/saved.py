@@ -14,6 +14,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
+from ...dsl.provenance import Provenance
 from ...grammar import limits
 from ...grammar.decoding import read_text
 from ...grammar.errors import DataError, EpigenError
@@ -57,6 +58,7 @@ def write_fit(fit: Fitted, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "version": VERSION,
         "model": {"name": fit.name, "fingerprint": fit.fingerprint, "clock": fit.clock},
+        "provenance": vars(fit.provenance),
         "params": fit.params,
         "loss": fit.loss,
         "loss_error": fit.loss_error,
@@ -216,6 +218,13 @@ def _settings(node: _Node) -> Settings:
     )
 
 
+def _provenance(node: _Node) -> Provenance:
+    try:
+        return Provenance.from_json(node.value)
+    except ValueError as error:
+        raise DataError(f"{node.file} is damaged: {error}", hint="fit again") from None
+
+
 def _param(node: _Node) -> Floats | float:
     return node.array() if type(node.value) is list else node.number()
 
@@ -268,4 +277,5 @@ def read_fit(path: Path) -> Fitted:
         fingerprint=node["model"]["fingerprint"].text(),
         reach=node["reach"].number(math.inf),
         loss_error=None if node["loss_error"].value is None else node["loss_error"].number(),
+        provenance=_provenance(node["provenance"]),
     )

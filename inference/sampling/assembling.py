@@ -9,11 +9,13 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.fingerprint import fingerprint
+from ...dsl.layers import Layers
+from ...dsl.provenance import Provenance
 from ...grammar.errors import Diagnostic
 from ..density.priors import Priors
 from ..density.problem import InferenceProblem
 from ..density.unknowns import Unknown
-from ..optimisation.inheritance import numbers
+from ..optimisation.inheritance import merged, numbers
 from .record import Sampled, Variable
 
 _PRIOR_DRAWS = 2000
@@ -44,6 +46,8 @@ def assemble(
     model = problem.plans.model
     dataset = problem.dataset
     options = problem.options
+    layers = Layers.of(options.params)
+    inherited, given = numbers(model, layers.estimates.point), numbers(model, layers.given)
     order = list(model.quantities)
     unknowns = sorted(priors.params, key=lambda param: order.index(param.name)) + priors.walks
     variables = {unknown.name: _variable(unknown) for unknown in unknowns}
@@ -60,7 +64,8 @@ def assemble(
         fingerprint=fingerprint(model),
         clock=problem.clock,
         scenario=options.scenario,
-        fixed=numbers(model, options.params),
+        fixed=merged(model, inherited, given),
+        provenance=Provenance.of(model, options.scenario, [key for key in inherited if key not in given]),
         data=dataset.name,
         where=options.reading.conditions,
         series=problem.binding.series,

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock, element_names
+from ...dsl.provenance import Provenance
 from ...grammar.errors import Diagnostic
 from ..observations.dataset import Measurements
 from .diagnostics import bulk_diagnostics, ess_tail
@@ -52,6 +53,7 @@ class Sampled:
     notes: list[str] = field(default_factory=list)
     filtered: dict[str, Floats] = field(default_factory=dict)  # (chain, draw, ...), of a particle filter
     attrs: dict[str, Any] = field(default_factory=dict)
+    provenance: Provenance = Provenance()  # noqa: RUF009
 
     @property
     def converged(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
+from ...dsl.provenance import Provenance
 from ...grammar.errors import DataError, Diagnostic, EpigenError, require
 from ...runtime.results.atomic import replacing
 from ..observations.dataset import Measurements
@@ -71,6 +72,7 @@ def write_posterior(sampled: Sampled, path: str | os.PathLike[str]) -> None:
         **{field: getattr(sampled, field) for field in _PLAIN},
         "clock": sampled.clock._asdict(),
         "fixed": sampled.fixed,
+        "provenance": vars(sampled.provenance),
         "variables": {name: variable._asdict() for name, variable in sampled.variables.items()},
         "coords": sampled.coords,
         "observed_dims": sampled.observed_dims,
@@ -135,6 +137,7 @@ def _sampled(file: Any) -> Sampled:
     sampled = Sampled(
         **{field: about[field] for field in _PLAIN},
         clock=_clock(about["clock"]),
+        provenance=Provenance.from_json(about.get("provenance")),
         fixed={
             key: np.array(value) if isinstance(value, list) else value
             for key, value in about["fixed"].items()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from markupsafe import Markup
 from threadpoolctl import threadpool_limits
 
+from ...dsl.layers import Layers, Params
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, EpigenWarning, listing
 from ...runtime.ensemble.comparison import Scenarios
@@ -36,7 +37,7 @@ class Subject:
 
     plans: Plans
     scenario: str | None
-    params: Mapping[str, Any] | None
+    params: Params
     keep: Sequence[str] | None
     # Those series under every scenario and draw, or None if there are neither.
     outcomes: Callable[[Sequence[str]], Scenarios | Members | None]
@@ -52,10 +53,11 @@ def _choices(subject: Subject) -> list[str]:
     scenario = subject.plans.model.scenarios.get(subject.scenario or "")
     if scenario:
         choices.append(f"Scenario {scenario.name}{f': {scenario.title}' if scenario.title else ''}.")
-    if fitted := getattr(subject.params, "beneath", None):
-        choices.append(f"Values from the fit: {listing([key for key in fitted if '#' not in key], 20)}.")
-    if subject.params:
-        choices.append(f"Set for this report: {listing(subject.params, 20)}.")
+    layers = Layers.of(subject.params)
+    if estimated := [key for key in layers.estimates.point if "#" not in key]:
+        choices.append(f"Values from the {layers.estimates.made_by}: {listing(estimated, 20)}.")
+    if layers.given:
+        choices.append(f"Set for this report: {listing(layers.given, 20)}.")
     return choices
 
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 
+from ...dsl.layers import Params
 from ...dsl.setting import Setting
 from ...runtime.results.trajectory import Trajectory
 from ...runtime.solvers.plan import Plans
@@ -23,7 +22,7 @@ _RT_POINTS = (15, 200), (300, 75), (3000, 40), (math.inf, 9)  # up to so many st
 
 
 class Simulation:
-    def __init__(self, plans: Plans, scenario: str | None, params: Mapping[str, Any] | None) -> None:
+    def __init__(self, plans: Plans, scenario: str | None, params: Params) -> None:
         self.plans = plans
         self.params = params
         self.setting = Setting.of(plans.model, scenario, params)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from markupsafe import Markup
@@ -14,6 +13,7 @@ from ...dsl.evaluation.constants import Constants
 from ...dsl.ir.arrays import Floats, Sparse, Value, dense, stored
 from ...dsl.ir.expr import Add, Ref
 from ...dsl.ir.model import Model, Prior, hidden
+from ...dsl.layers import Params
 from ...dsl.setting import Setting
 from ..plots.colours import Matrix
 from ..text.layout import moment, number
@@ -127,7 +127,7 @@ def _changes(name: str, baseline: Values, scenario: Values) -> list[tuple[str, s
     ]
 
 
-def what_scenarios_set(model: Model, params: Mapping[str, Any] | None) -> Markup:
+def what_scenarios_set(model: Model, params: Params) -> Markup:
     baseline = Values(Setting.of(model, None, params))
     blocks = []
     for name, scenario in model.scenarios.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Model
-from ...dsl.setting import Layered, Setting
+from ...dsl.layers import Layers, Params
+from ...dsl.setting import Setting
 from ...grammar.errors import ModelError, warn
 from ..results.members import Members
 from ..results.trajectory import Trajectory
@@ -19,7 +20,7 @@ from ..solvers.plan import Plans
 from ..solvers.simulate import run_once
 from .comparison import BASELINE, Scenarios
 from .ensemble import EnsembleOptions, Progress, check_seed, ensemble
-from .filtered import continued, filtered_start
+from .filtered import continued
 from .variation import has_draws
 
 __all__ = ["Scenarios", "compare", "compare_draws"]
@@ -34,9 +35,7 @@ def _warn_if_overruled(setting: Setting) -> None:
             warn(message, span, "let the scenario set a factor of its own", code="overridden")
 
 
-def _titles(
-    model: Model, scenarios: Sequence[str] | None, params: Mapping[str, Any] | None
-) -> dict[str, str]:
+def _titles(model: Model, scenarios: Sequence[str] | None, params: Params) -> dict[str, str]:
     """By scenario. The baseline is the model as it stands, unless it has a scenario of that name."""
     known = model.scenarios
     if not known:
@@ -58,9 +57,7 @@ def _store(stacked: dict[str, Floats], at: int, count: int, results: Trajectory 
         stacked[name][at] = results[name]
 
 
-def compare(
-    plans: Plans, scenarios: Sequence[str] | None, params: Mapping[str, Any] | None, **options: Any
-) -> Scenarios:
+def compare(plans: Plans, scenarios: Sequence[str] | None, params: Params, **options: Any) -> Scenarios:
     """One run of each. The options are those of `run_once`."""
     titles = _titles(plans.model, scenarios, params)
     arrays: dict[str, Floats] = {}
@@ -77,15 +74,18 @@ def compare(
 def compare_draws(
     plans: Plans,
     scenarios: Sequence[str] | None,
-    params: Mapping[str, Any] | None,
+    params: Params,
     options: EnsembleOptions,
     progress: Progress | None = None,
 ) -> Scenarios:
     """An ensemble of each, with common random numbers: one seed gives all the same draws and replicates."""
     titles = _titles(plans.model, scenarios, params)
-    inherits = isinstance(params, Layered) and params.draws
+    estimates = Layers.of(params).estimates
     if not (
-        inherits or options.vary or options.stochastic or has_draws(Setting.of(plans.model, None, params))
+        estimates.draws
+        or options.vary
+        or options.stochastic
+        or has_draws(Setting.of(plans.model, None, params))
     ):
         raise ModelError(
             "nothing varies between the runs",
@@ -99,7 +99,7 @@ def compare_draws(
 
     arrays: dict[str, Floats] = {}
     ensembles = []
-    start = filtered_start(params)
+    start = estimates.state
     over = []
     for at, name in enumerate(titles):
         reporter = partial(report, at) if progress else None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...dsl.evaluation.overrides import Override
+from ...dsl.layers import Params
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError
 from ..results.members import Members
@@ -100,7 +101,7 @@ def _gathered(gathering: Gathering, options: EnsembleOptions) -> Members:
 def ensemble(
     plans: Plans,
     scenario: str | None,
-    params: Mapping[str, Any] | None,
+    params: Params,
     options: EnsembleOptions,
     progress: Progress | None = None,
 ) -> Members:

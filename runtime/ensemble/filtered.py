@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
+from ...dsl.layers import Params
 from ...dsl.lowering.stages import STAGES
-from ...dsl.setting import Layered
 from ..results.members import Members
 from ..solvers.plan import Plans
 from ..solvers.request import output_times
@@ -33,12 +33,7 @@ class Continued(NamedTuple):
     over: Floats | None  # by time, the share of runs with nobody infected; None for a model with no infection
 
 
-def filtered_start(params: Mapping[str, Any] | None) -> FilteredStart | None:
-    start: FilteredStart | None = params.filtered if isinstance(params, Layered) else None
-    return start
-
-
-def _infected(plans: Plans, scenario: str | None, params: Mapping[str, Any] | None) -> list[str]:
+def _infected(plans: Plans, scenario: str | None, params: Params) -> list[str]:
     plan, setting = plans.choose(scenario, params)
     infection = plan.remembered("stochastic", lambda: StochasticPlan(setting)).infection
     return [name.removesuffix(STAGES) for name in infection.compartments]
@@ -53,7 +48,7 @@ def _over(runs: Members, infected: list[str]) -> Floats:
 def continued(
     plans: Plans,
     scenario: str | None,
-    params: Mapping[str, Any] | None,
+    params: Params,
     options: EnsembleOptions,
     start: FilteredStart,
     progress: Progress | None = None,

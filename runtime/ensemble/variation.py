@@ -10,15 +10,14 @@ import numpy as np
 from ...dsl.evaluation.overrides import Override, selected_positions, selected_shape
 from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.model import Model, hidden
+from ...dsl.layers import Draws, Estimates, Layers, Params
 from ...dsl.lowering.scenarios import BASE
 from ...dsl.param_values import as_floats, locate, walk_named
-from ...dsl.setting import Layered, Setting, Source
+from ...dsl.setting import Setting, Source
 from ...grammar import limits
 from ...grammar.errors import ModelError, listing, warn
 from .draws import Draw, draw_params, open_priors, parse_vary
 from .walks import draw_walks
-
-Draws = Mapping[str, Floats]  # by a param's key, or a walk's name: (draw, *dimensions)
 
 
 class Variation(NamedTuple):
@@ -110,10 +109,10 @@ def _check_varied(setting: Setting, given: Sequence[Override], draws: Sequence[D
             )
 
 
-def _estimated_levels(model: Model, estimates: Layered, draws: Draws) -> dict[str, Floats]:
+def _estimated_levels(model: Model, estimates: Estimates, draws: Draws) -> dict[str, Floats]:
     """Each walk's levels so far, from a fit or a posterior, as (*strata, step, run)."""
     single = {
-        key: np.asarray(value)[None] for key, value in estimates.beneath.items() if walk_named(model, key)
+        key: np.asarray(value)[None] for key, value in estimates.point.items() if walk_named(model, key)
     }
     levels = {}
     for key, array in {**single, **draws}.items():
@@ -132,7 +131,7 @@ class Wanted(NamedTuple):
     priors: bool = True  # whether to draw the params with a ~ that have no value
 
 
-def vary_runs(setting: Setting, params: Any, wanted: Wanted, end: float, seed: int) -> Variation:
+def vary_runs(setting: Setting, params: Params, wanted: Wanted, end: float, seed: int) -> Variation:
     """Given values are set, run by run, and only `vary` is drawn beside them. Otherwise all is drawn.
 
     `params` made the setting, and may hold a posterior's draws. Walks are drawn up to `end`.
@@ -143,7 +142,7 @@ def vary_runs(setting: Setting, params: Any, wanted: Wanted, end: float, seed: i
             "an ensemble's values and 'vary' are dicts by the names of params", hint="for draws, write n=200"
         )
     model = setting.model
-    estimates = Layered.of(params)
+    estimates = Layers.of(params).estimates
     given = [] if values is None else [by_run(model, key, column) for key, column in values.items()]
     count = _count(given, n, estimates.draws)
     draws = [parse_vary(model, key, text) for key, text in (vary or {}).items()]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ...codegen.program.packing import Packed
 from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.layers import Params
 from ...grammar.errors import Diagnostic, ModelError, RunError, warn
 from ..results.trajectory import Firing, Trajectory
 from . import troughs
@@ -95,7 +96,7 @@ def solve_task(task: Task, method: str | None, threads: int | None = None, lanes
 
 
 def _prepare(
-    plans: Plans, scenario: str | None, params: Mapping[str, Any] | None, times: Any, until: Any, keep: Any
+    plans: Plans, scenario: str | None, params: Params, times: Any, until: Any, keep: Any
 ) -> _Prepared:
     plan, setting = plans.choose(scenario, params)
     request = Request(plan, output_times(plan.model, times, until), keep)
@@ -130,7 +131,7 @@ def run_once(
     plans: Plans,
     *,
     times: Any = None,
-    params: Mapping[str, Any] | None = None,
+    params: Params = None,
     scenario: str | None = None,
     method: str | None = None,
     rtol: float | None = None,
@@ -144,7 +145,9 @@ def run_once(
     if times is None and until is None and (params is None or type(params) is dict):
         prepared = _usual(plans, scenario, keep)
     if prepared:
-        inputs = _with_plain_params(prepared, params) if params else prepared.inputs
+        inputs = (
+            _with_plain_params(prepared, params) if isinstance(params, dict) and params else prepared.inputs
+        )
     if prepared is None or inputs is None:
         prepared = _prepare(plans, scenario, params, times, until, keep)
         inputs = prepared.inputs
