@@ -28,7 +28,7 @@ class PriorShape(NamedTuple):
 
 
 class LogDensity:
-    """Points are (run, coordinate), as `Priors` defines them. Where there is no density, it is -inf."""
+    """The log posterior of points that are (run, coordinate). Where there is no density, it is -inf."""
 
     def __init__(self, priors: Priors, likelihood: Likelihood) -> None:
         self.priors = priors

@@ -1,6 +1,7 @@
 """The bootstrap particle filter: runs the compiled one for a batch of params, on this machine's threads.
 
-Gordon, Salmond and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian state estimation".
+The method is that of Gordon, Salmond and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian state
+estimation".
 """
 
 from __future__ import annotations
@@ -40,14 +41,16 @@ Seeds = NDArray[np.uint64]  # (run, 4)
 MOST_PARTICLES = 10**8
 
 
-def check_particles(particles: Any) -> int:
-    whole = isinstance(particles, int | np.integer) or (
-        isinstance(particles, float) and particles.is_integer()
-    )
-    if isinstance(particles, bool) or not whole or not 2 <= particles <= MOST_PARTICLES:
-        message = f"particles must be a whole number from 2 to {MOST_PARTICLES:,}, not {particles!r}"
-        raise ModelError(message, code="bad-value")
-    return int(particles)
+def check_particles(particles: object) -> int:
+    """Return a number of particles that a user gave, if it is valid."""
+    if (
+        isinstance(particles, int | float | np.integer)
+        and 2 <= particles <= MOST_PARTICLES
+        and not particles % 1
+    ):
+        return int(particles)
+    message = f"particles must be a whole number from 2 to {MOST_PARTICLES:,}, not {particles!r}"
+    raise ModelError(message, code="bad-value")
 
 
 def draw_seeds(rng: np.random.Generator, runs: int) -> Seeds:
@@ -78,7 +81,7 @@ class Filtered:
 
 @dataclass
 class ParticleFilter:
-    """It pickles without its plan, which a cluster's worker makes for itself."""
+    """A model's compiled filter with its data. It pickles without its plan, which a worker makes again."""
 
     setting: Setting
     binding: Binding
@@ -103,26 +106,28 @@ class ParticleFilter:
         return Request(self.plan, times, None, self.binding.sources)
 
     def keeping_paths(self, keeps: bool) -> ParticleFilter:
-        """The same compiled filter. Without paths, its memory does not grow with the data."""
+        """Return the same filter with or without paths. Without them, memory does not grow with the data."""
         other = replace(self, keeps_paths=keeps)
         other.plan = self.plan
         return other
 
     def run(self, varied: Sequence[Override], seeds: Seeds, particles: int, threads: int) -> Filtered:
-        """A filter for each row of seeds. `varied` has the values of params, with the runs last."""
+        """Run a filter for each row of seeds. `varied` has the values of params, with the runs last."""
         arrays = self.allocate(len(seeds), particles)
         return self.advance(arrays, self.prepare(varied, len(seeds)), seeds, threads)
 
     def prepare(self, varied: Sequence[Override], runs: int) -> Batch:
+        """Evaluate the model's constants for each run."""
         overrides = self.setting.adding(Source.VARIED, varied).overrides
         return prepare_batch(self.plan, overrides, 0, runs, self.request.end)[0]
 
     def bytes_for(self, particles: int) -> int:
-        """The memory of one filter."""
+        """Return the memory that one filter takes."""
         buffers = len(self.tables.times) if self.keeps_paths else 2
         return 8 * particles * (buffers * (self.tables.width + 1) + 4)
 
     def allocate(self, runs: int, particles: int) -> Arrays:
+        """Return the arrays that the compiled filter reads and fills, if there is memory for them."""
         tables = self.tables
         needed = runs * self.bytes_for(particles)
         if needed > 1e8 and needed > 0.8 * available_memory():
@@ -167,7 +172,7 @@ class ParticleFilter:
         )
 
     def advance(self, arrays: Arrays, batch: Batch, seeds: Seeds, threads: int) -> Filtered:
-        """Takes the arrays from their first step to their last. The batch has the params of each run.
+        """Filter from the arrays' first step to their last. The batch has the params of each run.
 
         Where the arrays give each particle params of its own, it has a run for each particle instead.
         """
@@ -222,12 +227,13 @@ class ParticleFilter:
         return plan.tables(plan.program.constants.evaluate(batch.overrides, base=plan.defaults))
 
     def near_collapse(self, filtered: Filtered, run: int) -> list[Diagnostic]:
+        """Return a warning if a run had too few effective particles to be trusted."""
         best = filtered.arrays.best_densities[run] + self.tables.cell_constants
         ess = filtered.ess[run, self.tables.cell_steps]
         return collapse.nearly_collapsed(self.binding, ess, best, filtered.arrays.particles)
 
     def fault(self, filtered: Filtered, run: int) -> Diagnostic | None:
-        """Why a run has no likelihood, if it has none."""
+        """Return why a run has no likelihood, if it has none."""
         if run in filtered.failures:
             return filtered.failures[run]
         for step in np.flatnonzero(filtered.increments[run] == -np.inf)[:1]:
@@ -239,7 +245,7 @@ class ParticleFilter:
 
 
 def filter_plan(setting: Setting, with_outputs: bool) -> FilterPlan:
-    """Outputs that nothing observes are left out where they would add states, unless they are wanted."""
+    """Plan a filter. Outputs that nothing observes are left out if they add states and are not wanted."""
     whole = FilterPlan(setting)
     if with_outputs or not whole.model.of_kind("tally"):
         return whole

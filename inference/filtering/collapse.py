@@ -28,7 +28,7 @@ _CURES = {
 
 
 def describe(binding: Binding, cell: int) -> str:
-    """Such as `in_bed = 298 at t = 6 (ill.csv, row 7)`."""
+    """Name one value of the data, as in `in_bed = 298 at t = 6, in ill.csv, row 7`."""
     series, at = binding.locate(cell)
     low = series.low[at]
     high = series.high[at]
@@ -37,6 +37,7 @@ def describe(binding: Binding, cell: int) -> str:
 
 
 def invalid_arguments(binding: Binding, cell: int) -> Diagnostic:
+    """Return the error for a particle that gives a density arguments outside their range."""
     observation = binding.group_of(cell).observation
     arguments = ", ".join(DENSITIES[observation.density])
     message = f"a particle gives {observation.density}({arguments}) arguments that are not valid, for "
@@ -45,7 +46,7 @@ def invalid_arguments(binding: Binding, cell: int) -> Diagnostic:
 
 
 def collapsed(binding: Binding, cells: Ints, best_densities: Floats, particles: int) -> Diagnostic:
-    """`cells` are those of the time at which every particle lost its weight."""
+    """Return the error for a time at which every particle lost its weight. `cells` are that time's."""
     unexplained = cells[best_densities[cells] == -np.inf]
     cell = int(unexplained[0] if len(unexplained) else cells[0])
     observation = binding.group_of(cell).observation
@@ -61,7 +62,7 @@ def collapsed(binding: Binding, cells: Ints, best_densities: Floats, particles: 
 def nearly_collapsed(
     binding: Binding, ess: Floats, best_densities: Floats, particles: int
 ) -> list[Diagnostic]:
-    """Names the least likely value at the time with the fewest effective particles. Arrays are by cell."""
+    """Warn if few particles count at some time, and name its least likely value. The arrays are by cell."""
     least = ess.min()
     if least >= min(FEW_PARTICLES, particles / 10):
         return []

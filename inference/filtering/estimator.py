@@ -25,13 +25,13 @@ class Coordinates(Protocol):
     """The params that are estimated. Points and values are (run, coordinate)."""
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """The values, and the log prior of the points."""
+        """Return the values, and the log prior of the points."""
 
     def overrides(self, values: Floats) -> list[Override]: ...
 
 
-class Estimates(NamedTuple):
-    """For each point."""
+class LogDensities(NamedTuple):
+    """The log prior of each point, and the filter's estimate of its log likelihood."""
 
     log_prior: Floats
     log_likelihood: Floats
@@ -46,17 +46,18 @@ class Estimator:
     warnings: list[Diagnostic] = field(default_factory=list)
 
     def note(self, *failures: Diagnostic) -> None:
+        """Remember the first failure that is met."""
         self.failures = self.failures or list(failures[:1])
 
     def filtered(self, points: Floats, seeds: Seeds, particles: int) -> tuple[Floats, Filtered]:
-        """The log prior, and the filters."""
+        """Run a filter at each point, and return the log prior with the filters."""
         values, log_prior = self.coordinates.evaluate(points)
         filtered = self.filter.run(self.coordinates.overrides(values), seeds, particles, self.threads)
         self.note(*filtered.failures.values())
         self.warnings = self.warnings or filtered.warnings
         return log_prior, filtered
 
-    def __call__(self, points: Floats, rng: Generator, particles: int) -> Estimates:
+    def __call__(self, points: Floats, rng: Generator, particles: int) -> LogDensities:
         seeds = draw_seeds(rng, len(points))
         together = max(1, _BATCH_BYTES // self.filter.bytes_for(particles))
         parts = []
@@ -64,15 +65,16 @@ class Estimator:
             some = slice(first, first + together)
             log_prior, filtered = self.filtered(points[some], seeds[some], particles)
             parts.append((log_prior, filtered.log_likelihood))
-        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+        return LogDensities(*map(np.concatenate, zip(*parts, strict=True)))
 
     def replicates(self, point: Floats, rng: Generator, particles: int, count: int = _REPLICATES) -> Floats:
+        """Return the log likelihood at one point from several independent filters."""
         return self(np.tile(point, (count, 1)), rng, particles).log_likelihood
 
     def particles_for(
         self, point: Floats, rng: Generator, particles: int, variance: float
     ) -> tuple[int, float]:
-        """About the fewest that give the log likelihood this variance at the point, and the variance seen.
+        """Return about the fewest particles that give the log likelihood this variance, and that variance.
 
         The search begins at `particles`. The variance falls as one over their number.
         """
@@ -86,7 +88,7 @@ class Estimator:
         return particles, seen
 
     def refuse(self, points: Floats, rng: Generator, particles: int) -> RunError:
-        """Why none of the points has a likelihood, as told by the one that gets furthest."""
+        """Return the error that says why no point has a likelihood, from the filter that gets furthest."""
         points = points[: max(1, _BATCH_BYTES // self.filter.bytes_for(particles))]
         _, filtered = self.filtered(points, draw_seeds(rng, len(points)), particles)
         reached = np.where(np.isfinite(filtered.log_likelihood), -1, (filtered.ess > 0).sum(axis=1))
@@ -97,7 +99,7 @@ class Estimator:
 
 
 def log_variance(estimates: Floats) -> float:
-    """A few collapses count as a poor estimate, and many as an infinite variance."""
+    """Return the variance of log likelihoods. A few collapses count as poor estimates, and many as inf."""
     finite = estimates[np.isfinite(estimates)]
     if len(finite) < 0.75 * len(estimates):
         return math.inf
@@ -105,7 +107,7 @@ def log_variance(estimates: Floats) -> float:
 
 
 def log_mean(estimates: Floats) -> tuple[float, float]:
-    """The log of the mean of likelihoods, from their logs, and its standard error by the jackknife."""
+    """Return the log of the mean of likelihoods, from their logs, and its jackknife standard error."""
     count = len(estimates)
     without = np.array([special.logsumexp(np.delete(estimates, at)) for at in range(count)])
     error = math.sqrt((count - 1) * without.var()) if np.isfinite(without).all() else math.inf

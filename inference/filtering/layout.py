@@ -29,7 +29,10 @@ class WalkStep(NamedTuple):
 
 
 class Copy(NamedTuple):
-    """A note copies from the results of `totals` to the particle, and a fill from there or a column to w."""
+    """A stretch of numbers to copy.
+
+    A *note* keeps a running total in the particle. A *fill* gives an observation a noted total or a column.
+    """
 
     target: int
     source: int

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class PathLayout:
     """All that is kept of one path as a row of numbers, so that a chain can carry it with its point."""
 
     def __init__(self, particle_filter: ParticleFilter, priors: Priors) -> None:
-        """`priors` has the walks."""
+        """`priors` must include the walks, whose levels are part of a path."""
         self._filter = particle_filter
         self._walks = [(unknown.walk, unknown.places) for unknown in priors.walks if unknown.walk]
 
@@ -45,13 +44,13 @@ class PathLayout:
         }
 
     def pack(self, filtered: Filtered) -> Floats:
-        """As (run, number)."""
+        """Return each run's path as a row."""
         return np.concatenate(
             [part.reshape(len(part), -1) for part in self._parts(filtered).values()], axis=1
         )
 
     def unpack(self, rows: Floats) -> dict[str, Floats]:
-        """From (chain, draw, number)."""
+        """Return the named parts of paths that are (chain, draw, number)."""
         particle_filter = self._filter
         arrays = particle_filter.allocate(1, 2)
         blank = Filtered(arrays, np.empty(0), particle_filter.request.allocate(1), {}, [])
@@ -63,7 +62,8 @@ class PathLayout:
             first += size
         return parts
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, str]:
+        """Return what a saved posterior needs to make sense of its paths."""
         return {
             "filtered_times": json.dumps(self._filter.request.times.tolist()),
             "filtered_state": json.dumps(self._filter.tables.names),
@@ -71,19 +71,19 @@ class PathLayout:
 
 
 def filtered_paths(sampled: Sampled) -> tuple[Floats, dict[str, Floats]]:
-    """The times, and each series as (chain, draw, time, *dimensions). Observations read the hidden ones."""
+    """Return the times, and each series as (chain, draw, time, *dimensions), the hidden ones included."""
     times = np.array(json.loads(sampled.attrs.get("filtered_times", "[]")))
     return times, {name: path for name, path in sampled.filtered.items() if name != STATE}
 
 
 def visible_paths(sampled: Sampled) -> dict[str, Floats]:
-    """The compartments and outputs, with their times under "time". It is empty if there was no filter."""
+    """Return the compartments and outputs, with their times under "time". Without a filter it is empty."""
     times, paths = filtered_paths(sampled)
     return {"time": times} | {name: path for name, path in paths.items() if not hidden(name)} if paths else {}
 
 
 def checkpoint(sampled: Sampled) -> Checkpoint | None:
-    """A row for each draw, chain after chain, at the last observation. None if there was no filter."""
+    """Return each draw's state at the last observation, chain after chain. Without a filter it is None."""
     if STATE not in sampled.filtered:
         return None
     names = tuple(json.loads(sampled.attrs["filtered_state"]))

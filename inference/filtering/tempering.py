@@ -1,11 +1,11 @@
 """Finds the posterior with no start: a population of params is tempered from the prior to the posterior.
 
-Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers", on the filter's estimate of the likelihood.
+The method is that of Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers", on the filter's estimate
+of the likelihood.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from .estimator import Estimator
 _FIRST_PARTICLES = 128
 _MOST_FOR_A_START = 8192
 _MOST_STAGES = 40
-_MOVES = 2
+_MOVES = 2  # of each point in each stage
 
 
 class Population(NamedTuple):
@@ -35,8 +35,19 @@ class Population(NamedTuple):
         )
 
 
+class TemperingState(NamedTuple):
+    population: Population
+    shape: Mixture  # that is fitted to the population
+    power: float = 0.0  # of the likelihood, from 0 for the prior to 1 for the posterior
+    stages: int = 0
+
+    @property
+    def finished(self) -> bool:
+        return self.power > 1 - 1e-9 or self.stages == _MOST_STAGES
+
+
 def fitted_normal(points: Floats, earlier: Mixture | None = None) -> Mixture:
-    """Where few points are distinct, it keeps much of the earlier shape."""
+    """Fit one component to the points. Where few are distinct, it keeps much of the earlier shape."""
     distinct, counts = np.unique(points, axis=0, return_counts=True)
     if earlier is None:
         earlier = Mixture(np.ones(1), points.mean(axis=0)[None], np.diag(points.std(axis=0) + 1e-3)[None])
@@ -48,7 +59,7 @@ def _weights(log_likelihood: Floats, rise: float) -> Floats:
 
 
 def _next_rise(log_likelihood: Floats, most: float) -> float:
-    """The rise in temperature that leaves in effect 40% of the points that have a likelihood."""
+    """Return the rise in the power that leaves in effect 40% of the points that have a likelihood."""
     wanted = 0.4 * np.isfinite(log_likelihood).sum()
     rise = most
     while 1 / (_weights(log_likelihood, rise) ** 2).sum() < wanted and rise > 1e-300:
@@ -75,9 +86,9 @@ def _from_prior(
 
 
 def _moved(
-    estimator: Estimator, population: Population, shape: Mixture, heat: float, rng: Generator
+    estimator: Estimator, population: Population, shape: Mixture, power: float, rng: Generator
 ) -> Population:
-    """One Metropolis step for each point: half by a random walk, and half by a draw from the fitted shape."""
+    """Take a Metropolis step from each point: half by a random walk, and half by a draw from the shape."""
     points, log_prior, log_likelihood, particles = population
     count, size = points.shape
     independent = np.less(rng.random(count), 0.5)
@@ -85,7 +96,7 @@ def _moved(
     proposed = np.where(independent[:, None], shape.draw(rng, count), points + steps)
     estimates = estimator(proposed, rng, particles)
     with np.errstate(invalid="ignore"):
-        odds = estimates.log_prior - log_prior + heat * (estimates.log_likelihood - log_likelihood)
+        odds = estimates.log_prior - log_prior + power * (estimates.log_likelihood - log_likelihood)
     odds += independent * (shape.log_density(points) - shape.log_density(proposed))
     taken = np.log(rng.random(count)) < odds
     return Population(
@@ -96,25 +107,20 @@ def _moved(
     )
 
 
-def temper(
-    estimator: Estimator, priors: Priors, rng: Generator, particles: int | None, tick: Callable[[], None]
-) -> tuple[Population, Mixture]:
-    """A rough sample of the posterior, and its shape. Particles are added as needed, unless given."""
-    population = _from_prior(
-        estimator, priors, rng, particles or _FIRST_PARTICLES, may_grow=particles is None
-    )
-    shape = fitted_normal(population.points)
-    heat = 0.0
-    for _ in range(_MOST_STAGES):
-        log_likelihood = np.where(np.isfinite(population.log_prior), population.log_likelihood, -np.inf)
-        rise = _next_rise(log_likelihood, 1 - heat)
-        heat += rise
-        chosen = rng.choice(len(log_likelihood), len(log_likelihood), p=_weights(log_likelihood, rise))
-        population = population.take(chosen)
-        shape = fitted_normal(population.points, shape)
-        for _ in range(_MOVES):
-            population = _moved(estimator, population, shape, heat, rng)
-            tick()
-        if heat > 1 - 1e-9:
-            break
-    return population, fitted_normal(population.points, shape)
+def init(estimator: Estimator, priors: Priors, rng: Generator, particles: int | None) -> TemperingState:
+    """Return a population from the prior. Unless given, the particles grow until enough points fit."""
+    population = _from_prior(estimator, priors, rng, particles or _FIRST_PARTICLES, particles is None)
+    return TemperingState(population, fitted_normal(population.points))
+
+
+def step(estimator: Estimator, state: TemperingState, rng: Generator) -> TemperingState:
+    """Raise the power of the likelihood, resample the population, and move it."""
+    population = state.population
+    log_likelihood = np.where(np.isfinite(population.log_prior), population.log_likelihood, -np.inf)
+    rise = _next_rise(log_likelihood, 1 - state.power)
+    count = len(log_likelihood)
+    population = population.take(rng.choice(count, count, p=_weights(log_likelihood, rise)))
+    shape = fitted_normal(population.points, state.shape)
+    for _ in range(_MOVES):
+        population = _moved(estimator, population, shape, state.power + rise, rng)
+    return TemperingState(population, shape, state.power + rise, state.stages + 1)

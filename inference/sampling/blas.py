@@ -23,7 +23,7 @@ def _controller() -> Any:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the process's, so of several threads only the first sets and restores it."""
+    """Hold BLAS to one thread. The limit is the process's, so only the first thread sets and restores it."""
     with contextlib.ExitStack() as stack:
         if _alone.acquire(blocking=False):
             stack.callback(_alone.release)

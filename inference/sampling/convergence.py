@@ -9,15 +9,17 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic, listing
+from ..density.priors import Priors
 from .diagnostics import bulk_diagnostics
 
+# The limits of R-hat and the ESS are those that Vehtari and others recommend.
 R_HAT = 1.01
 ESS = 400
 DIVERGENT_SHARE = 0.001
 
 
 class Mixing(NamedTuple):
-    """For each param."""
+    """How well the chains have mixed, for each param."""
 
     r_hat: Floats
     ess: Floats
@@ -27,16 +29,23 @@ class Mixing(NamedTuple):
         return np.asarray(~((self.r_hat < R_HAT) & (self.ess >= ESS)))
 
 
+def values_of(priors: Priors, points: Floats) -> Floats:
+    """Return draws in the params' own units. Both are (chain, draw, column)."""
+    return np.array([priors.values(chain) for chain in points])
+
+
 def mixing_of(draws: Floats) -> Mixing:
+    """Return R-hat and the bulk ESS of draws that are (chain, draw, param)."""
     return Mixing(*bulk_diagnostics(draws))
 
 
 def problem(message: str, hint: str) -> Diagnostic:
+    """Return a warning that marks a posterior as not converged."""
     return Diagnostic(message, None, hint, "warning", "convergence")
 
 
-def _partner(draws: Floats, column: int) -> int | None:
-    """The param that moves most closely with this one, if any does."""
+def _most_correlated(draws: Floats, column: int) -> int | None:
+    """Return the param whose ranks follow this one's most closely, if any follow closely."""
     ranks = draws.reshape(-1, draws.shape[2]).argsort(axis=0).argsort(axis=0).astype(float)
     ranks -= ranks.mean(axis=0)
     correlation = np.abs(ranks[:, column] @ ranks) / (ranks[:, column] @ ranks[:, column])
@@ -45,7 +54,7 @@ def _partner(draws: Floats, column: int) -> int | None:
 
 
 def shortfalls(labels: Sequence[str], draws: Floats, mixing: Mixing | None = None) -> list[Diagnostic]:
-    """For draws as (chain, draw, param). There are none if they have converged."""
+    """Return a warning that names the worst param, unless the draws have converged."""
     mixing = mixing or mixing_of(draws)
     poor = [int(at) for at in np.argsort(-np.nan_to_num(mixing.r_hat, nan=np.inf)) if mixing.poor[at]]
     if not poor:
@@ -57,7 +66,7 @@ def shortfalls(labels: Sequence[str], draws: Floats, mixing: Mixing | None = Non
     )
     if poor[1:]:
         message += f" (so do {listing([labels[at] for at in poor[1:]], 4)})"
-    partner = _partner(draws, worst)
+    partner = _most_correlated(draws, worst)
     if mixing.r_hat[worst] < 1.03:
         hint = f"ask for more draws, or give {labels[worst]} a narrower prior"
     elif partner is not None:
@@ -68,7 +77,7 @@ def shortfalls(labels: Sequence[str], draws: Floats, mixing: Mixing | None = Non
 
 
 def divergences(labels: Sequence[str], draws: Floats, diverging: np.ndarray) -> list[Diagnostic]:
-    """Names the param that is most unusual where trajectories diverged."""
+    """Return a warning if many trajectories diverged, which names the param that is most unusual there."""
     if diverging.mean() <= DIVERGENT_SHARE:
         return []
     flat = draws.reshape(-1, draws.shape[2])

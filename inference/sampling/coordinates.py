@@ -9,7 +9,7 @@ a poor approximation costs only time.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,16 +19,6 @@ from ..density.scoring import information, noise_terms
 
 GROUP = 4  # chains that always stay together, and share a stream of random numbers
 _STEP = 1e-6
-
-
-class Target(Protocol):
-    """A log density that a sampler moves on."""
-
-    size: int
-
-    def __call__(self, positions: Floats, /) -> Floats: ...
-
-    def with_gradient(self, positions: Floats, /) -> tuple[Floats, Floats]: ...
 
 
 def times(rows: Floats, matrix: Floats) -> Floats:
@@ -98,7 +88,7 @@ class _Dispersion:
         return 1 / variance.prod(axis=1, keepdims=True), -self.power * growing / variance
 
 
-class Scaled:
+class Standardised:
     """The posterior in scaled coordinates about a point."""
 
     @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """R-hat and effective sample sizes, for draws as (chain, draw, param).
 
-After Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and localization: an
-improved R-hat for assessing convergence of MCMC".
+They are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
+localization: an improved R-hat for assessing convergence of MCMC".
 """
 
 from __future__ import annotations
@@ -15,18 +15,19 @@ from ...dsl.ir.arrays import Floats
 
 
 def _halves(draws: Floats) -> Floats:
-    """Each half of a chain as a chain, as (param, chain, draw)."""
+    """Return each half of a chain as a chain of its own, as (param, chain, draw)."""
     half = draws.shape[1] // 2
     return np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1))
 
 
 @functools.lru_cache(maxsize=2)
 def _normal_scores(count: int) -> Floats:
-    """For each rank from 1, in steps of a half, since ties share the mean of their ranks."""
+    """Return the normal score of each rank from 1, in steps of a half, since ties share their mean rank."""
     return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
 def _rank_normalised(chains: Floats) -> Floats:
+    """Replace each draw with the normal score of its rank among all the draws of its param."""
     flat = chains.reshape(len(chains), -1)
     count = flat.shape[1]
     scores = np.empty_like(flat)
@@ -39,6 +40,7 @@ def _rank_normalised(chains: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def _scale_reduction(chains: Floats) -> Floats:
+    """Return Gelman and Rubin's ratio of the spread of all the draws to that within a chain."""
     length = chains.shape[2]
     between = chains.mean(axis=2).var(axis=1, ddof=1)
     within = chains.var(axis=2, ddof=1).mean(axis=1)
@@ -47,7 +49,7 @@ def _scale_reduction(chains: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def _effective_size(chains: Floats) -> Floats:
-    """By Geyer's initial monotone sequence of the sums of pairs of autocorrelations."""
+    """Return the effective sample size, by Geyer's initial monotone sequence of autocorrelations."""
     params, count, length = chains.shape
     means = chains.mean(axis=2, keepdims=True)
     padded = 1 << (2 * length - 1).bit_length()
@@ -71,22 +73,14 @@ def _effective_size(chains: Floats) -> Floats:
 
 
 def bulk_diagnostics(draws: Floats) -> tuple[Floats, Floats]:
-    """R-hat and the bulk ESS, which share their ranks."""
+    """Return R-hat and the bulk ESS, which share the work of ranking."""
     chains = _halves(draws)
     ranked = _rank_normalised(chains)
     folded = _rank_normalised(np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True)))
     return np.fmax(_scale_reduction(ranked), _scale_reduction(folded)), _effective_size(ranked)
 
 
-def r_hat(draws: Floats) -> Floats:
-    return bulk_diagnostics(draws)[0]
-
-
-def ess_bulk(draws: Floats) -> Floats:
-    return _effective_size(_rank_normalised(_halves(draws)))
-
-
 def ess_tail(draws: Floats) -> Floats:
-    """The lesser of the effective sizes for the 5% and 95% quantiles."""
+    """Return the lesser of the effective sizes for the 5% and 95% quantiles."""
     low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     return np.minimum(*(_effective_size(_halves((draws <= bound).astype(float))) for bound in (low, high)))

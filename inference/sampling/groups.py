@@ -28,7 +28,7 @@ class Layout(NamedTuple):
 
 
 class _Names:
-    """NetCDF has one space of names for variables and dimensions, and forbids some characters."""
+    """Gives out distinct names for variables and dimensions, without the characters that NetCDF forbids."""
 
     def __init__(self) -> None:
         self.given: dict[object, str] = {}
@@ -43,6 +43,7 @@ class _Names:
 
 
 def _moments(clock: Clock, times: Floats) -> np.ndarray:
+    """Return the times as dates, where the model has a calendar."""
     if clock.origin is None:
         return times
     dates = np.datetime64(clock.origin, "s") + np.round(times * 86400).astype("timedelta64[s]")
@@ -50,7 +51,7 @@ def _moments(clock: Clock, times: Floats) -> np.ndarray:
 
 
 def _dataset(variables: dict[str, tuple[Sequence[str], Any]], coords: dict[str, tuple[str, Any]]) -> Any:
-    """`coords` has each one's dimension and values. Those of dimensions that no variable has are left out."""
+    """Return one group, with those of the coordinates (each a dimension and values) that it uses."""
     sizes = {
         dim: size for dims, array in variables.values() for dim, size in zip(dims, array.shape, strict=True)
     }
@@ -92,7 +93,7 @@ class _Builder:
     def table(
         self, name: str, series: Sequence[Measurements]
     ) -> tuple[list[str], tuple[int, ...], list[Ints]]:
-        """An observation's dimensions and shape, and each series' places. One with gaps is flat."""
+        """Return an observation's dimensions, its shape, and each series' places. One with gaps is flat."""
         sampled = self.sampled
         rows = len(series[0])
         dims = sampled.observed_dims.get(name, ())
@@ -115,6 +116,7 @@ class _Builder:
 
 
 def layout_of(sampled: Sampled) -> Layout:
+    """Arrange a posterior as ArviZ's groups."""
     builder = _Builder(sampled)
     groups = {"prior": builder.params(sampled.prior)}
     if sampled.method != PRIOR:

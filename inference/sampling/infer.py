@@ -9,39 +9,55 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError
-from ...runtime.ensemble.cluster import connected
+from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.results.memory import available_memory
 from ..density.density import LogDensity
 from ..density.modes import candidates, find_modes
-from ..density.problem import InferenceOptions, InferenceProblem, build_problem, refuse_impossible
+from ..density.problem import InferenceProblem, refuse_impossible
 from .assembling import assemble
 from .blas import one_blas_thread
 from .multimodality import second_mode
 from .record import PRIOR, Sampled
-from .sampler import Progress, Sampler
-
-__all__ = ["InferenceOptions", "InferenceProblem", "build_problem", "from_priors", "infer"]
+from .sampler import PosteriorSampler
+from .stepping import Progress, run_sampler
 
 MOST_UNKNOWNS = 3000
 _CELLS = 200_000  # of draws and data at a time
 
 
-def _check_size(problem: InferenceProblem, density: LogDensity) -> int:
+def check_draws(problem: InferenceProblem, numbers_each: int, least: int = 1) -> int:
+    """Return the number of draws asked for, if it is valid and there is memory for so many numbers each."""
     draws = problem.options.draws
     if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
         raise ModelError(f"draws must be a whole number above 0, not {draws!r:.60}", code="bad-value")
-    if density.size > MOST_UNKNOWNS:
-        message = f"there are {density.size:,} numbers to estimate, and the limit is {MOST_UNKNOWNS:,}"
-        raise ModelError(message, hint="give the walks longer steps, or use fewer strata", code="limit")
-    size = 8 * int(draws) * (12 * density.size + 3 * problem.binding.size + 30)
+    size = 8 * max(int(draws), least) * numbers_each
     if size > 1e8 and size > available_memory():
         message = f"{draws:,} draws would take about {size / 1e9:,.0f} GB, which is more memory than is free"
-        raise ModelError(message, hint="ask for fewer", code="limit")
+        raise ModelError(message, hint="ask for fewer draws, or use fewer strata", code="limit")
     return int(draws)
 
 
+def stream_seeds(problem: InferenceProblem) -> list[int]:
+    """Return unrelated seeds for the search, the sampler and the predictions."""
+    return list(np.random.SeedSequence(problem.seed).generate_state(3, np.uint64).tolist())
+
+
+def cluster_for(problem: InferenceProblem) -> contextlib.AbstractContextManager[Cluster | None]:
+    """Connect to the cluster that was asked for, if any was."""
+    cluster = problem.options.cluster
+    return contextlib.nullcontext() if cluster is None else connected(cluster, problem.threads)
+
+
+def _check_size(problem: InferenceProblem, density: LogDensity) -> int:
+    """Return the number of draws, unless the problem is too large."""
+    if density.size > MOST_UNKNOWNS:
+        message = f"there are {density.size:,} numbers to estimate, and the limit is {MOST_UNKNOWNS:,}"
+        raise ModelError(message, hint="give the walks longer steps, or use fewer strata", code="limit")
+    return check_draws(problem, 12 * density.size + 3 * problem.binding.size + 30)
+
+
 def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """For each draw and cell, the log likelihood and a predicted value."""
+    """Return the log likelihood and a predicted value, each for every draw and value of the data."""
     binding = density.binding
     flat = values.reshape(-1, density.size)
     pointwise, predictive = np.empty((2, len(flat), binding.size))
@@ -56,22 +72,20 @@ def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator)
 
 @one_blas_thread()
 def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sampled:
-    """It warns of nothing: the result's `problems` say what is wrong."""
+    """Draw from the posterior. It warns of nothing: the result's `problems` say what is wrong."""
     density = problem.log_density()
     priors = density.priors
     draws = _check_size(problem, density)
-    searching, sampling, predicting = np.random.SeedSequence(problem.seed).spawn(3)
+    searching, sampling, predicting = stream_seeds(problem)
     rng = np.random.default_rng(searching)
-    with contextlib.ExitStack() as stack:
-        cluster = None
-        if problem.options.cluster is not None:
-            cluster = stack.enter_context(connected(problem.options.cluster, problem.threads))
+    with cluster_for(problem) as cluster:
         modes = find_modes(density, rng)
         if not modes:
             refuse_impossible(
                 problem.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16))
             )
-        chains = Sampler(density, draws, sampling, cluster, progress).run(modes)
+        sampler = PosteriorSampler(density, modes, draws, sampling, cluster)
+        chains = sampler.result(run_sampler(sampler, draws, progress))
 
     points = chains.points.reshape(-1, density.size)
     values = priors.values(points)
@@ -93,7 +107,7 @@ def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sample
 
 
 def from_priors(problem: InferenceProblem) -> Sampled:
-    """Draws that have not seen the data, and what they predict for its rows."""
+    """Draw from the priors alone, with what those draws predict for the rows of the data."""
     density = problem.log_density()
     each = math.ceil(max(_check_size(problem, density), 16) / 4)
     rng = np.random.default_rng(problem.seed)

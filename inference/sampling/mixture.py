@@ -1,6 +1,7 @@
 """A mixture of Student t distributions, fitted to weighted points.
 
-After Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general mixture classes".
+The method is that of Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general mixture
+classes".
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ _HEAVY = 3.0
 
 
 def _log_sum(terms: Floats) -> Floats:
+    """Return the log of the sum of exponentials down each column, far sooner than scipy's logsumexp."""
     top = terms.max(axis=0)
     return np.asarray(top + np.log(np.exp(terms - top).sum(axis=0)))
 
@@ -30,9 +32,10 @@ class Mixture(NamedTuple):
 
     @property
     def freedom(self) -> float:
-        """In many dimensions, few degrees of freedom would put most draws at the wrong radius.
+        """The degrees of freedom of each component.
 
-        Several components are each narrower than the posterior, and need heavier tails to cover it.
+        In many dimensions, few would put most draws at the wrong radius. Several components are each narrower
+        than the posterior, and need heavier tails to cover it.
         """
         size: int = self.means.shape[1]
         return 5.0 + 1.5 * size if len(self.shares) == 1 else 3.0 + 0.6 * size
@@ -49,7 +52,7 @@ class Mixture(NamedTuple):
         return points
 
     def _distances(self, points: Floats) -> tuple[Floats, Floats]:
-        """Their squares as (component, point), and the log of each component's share over its volume."""
+        """Return squared distances as (component, point), and the log of each share over its volume."""
         standard = np.linalg.inv(self.roots) @ (points.T - self.means[:, :, None])
         log_volume = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         return (standard**2).sum(axis=1), (np.log(self.shares) - log_volume)[:, None]
@@ -66,7 +69,7 @@ class Mixture(NamedTuple):
         return _log_sum(np.concatenate(terms))
 
     def refitted(self, points: Floats, weights: Floats, iterations: int) -> Mixture:
-        """By expectation-maximisation for normals. A component with few points keeps much of its shape."""
+        """Fit to weighted points by expectation-maximisation. A component with few changes little."""
         mixture = self
         size = points.shape[1]
         for _ in range(iterations if len(self.shares) > 1 else 1):
@@ -86,7 +89,7 @@ class Mixture(NamedTuple):
         return mixture
 
     def split(self, rng: Generator, most: int) -> Mixture:
-        """The greatest components, each as two that lie along its longest axis, more or less."""
+        """Split each of the heaviest components in two, roughly along its longest axis, up to `most` in all."""
         chosen = np.argsort(-self.shares)[: max(0, most - len(self.shares))]
         shares = self.shares.copy()
         means = self.means.copy()

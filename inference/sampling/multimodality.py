@@ -9,19 +9,20 @@ from ...grammar.errors import Diagnostic
 from ..density.density import LogDensity
 from ..density.modes import Mode, distance
 
-_LEAST_SHARE = 0.02
+_LEAST_SHARE = 0.02  # of the posterior, for a mode to matter
 _VALLEY = 3.0  # how far the log density must fall between two modes
 
 
 def _is_apart(density: LogDensity, best: Mode, other: Mode) -> bool:
+    """Return whether two modes are several sds apart, with a valley between them."""
     if min(distance(best.point, other), distance(other.point, best)) < 4:
         return False
-    heights = density(np.linspace(best.point, other.point, 11))
-    return bool(heights.min() < min(heights[0], heights[-1]) - _VALLEY)
+    levels = density(np.linspace(best.point, other.point, 11))
+    return bool(levels.min() < min(levels[0], levels[-1]) - _VALLEY)
 
 
 def second_mode(density: LogDensity, modes: list[Mode], points: Floats) -> list[Diagnostic]:
-    """Its code is "convergence" if the draws, as (draw, coordinate), leave a mode out."""
+    """Return a warning if a second mode matters. Its code is "convergence" if the draws leave it out."""
     best = modes[0]
     for other in modes[1:]:
         if not _is_apart(density, best, other):

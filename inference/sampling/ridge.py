@@ -15,13 +15,15 @@ from ..density.modes import Mode
 from ..density.scoring import linked, noise_terms
 
 _STIFF = 25.0  # a precision, in coordinates that are logs, logits or the priors' own sds
-_STEP = 1e-4
+_STEP = 1e-4  # of a forward difference
 _LONGEST_STEP = 1.0
 _ITERATIONS = 15
 _SETTLED = 0.1  # the square of a step, in sds across the ridge
 
 
 class Ridge:
+    """The log posterior as a function of positions along and across a ridge."""
+
     def __init__(self, density: LogDensity, mode: Mode) -> None:
         self.density = density
         self.size = density.size
@@ -38,8 +40,8 @@ class Ridge:
     def exists(self) -> bool:
         return bool(len(self.along) and len(self.across))
 
-    def _parabola(self, points: Floats) -> tuple[Floats, Floats]:
-        """The gradient and the precision, across the ridge, of the misfit to the mode's predictions."""
+    def _quadratic(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the gradient and precision, across the ridge, of the misfit to the mode's predictions."""
         shifts = _STEP * np.concatenate([np.zeros((1, self.size)), self.across])
         args = self.density.arguments((points[:, None] + shifts).reshape(-1, self.size))
         misses = (linked(self.density.binding, args) - self.predictions) * self.weights
@@ -54,14 +56,14 @@ class Ridge:
         return (jacobian * misses[:, :1]).sum(axis=2), precision
 
     @np.errstate(all="ignore")
-    def _placed(self, positions: Floats) -> tuple[Floats, Floats]:
-        """The points, and the log of the Jacobian."""
+    def _transformed(self, positions: Floats) -> tuple[Floats, Floats]:
+        """Return the points at some positions, and the log of the Jacobian."""
         loose, stiff = np.split(positions, [len(self.along)], axis=1)
         points = self.centre + loose @ self.along
         precision = np.empty((len(points), len(self.across), len(self.across)))
         moving = np.arange(len(points))
         for _ in range(_ITERATIONS):
-            gradient, precision[moving] = self._parabola(points[moving])
+            gradient, precision[moving] = self._quadratic(points[moving])
             steps = np.linalg.solve(precision[moving], -gradient[..., None])[..., 0]
             length = np.linalg.norm(steps, axis=1, keepdims=True)
             points[moving] += steps / np.maximum(length / _LONGEST_STEP, 1) @ self.across
@@ -73,8 +75,8 @@ class Ridge:
         return points, -np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
 
     def points(self, positions: Floats) -> Floats:
-        return self._placed(positions)[0]
+        return self._transformed(positions)[0]
 
     def __call__(self, positions: Floats) -> Floats:
-        points, log_jacobian = self._placed(positions)
+        points, log_jacobian = self._transformed(positions)
         return self.density(points) + log_jacobian

@@ -11,6 +11,7 @@ _MOST_ROWS = 40
 
 
 def filter_summary(run: Diagnosed) -> str:
+    """Return a table of the times with the fewest effective particles, and the log likelihood."""
     catalogue = run._catalogue
     head = f"{catalogue.name}: a particle filter with {run.particles:,} particles, seed {run.seed}"
     shown = np.sort(np.argsort(run[ESS], kind="stable")[:_MOST_ROWS])

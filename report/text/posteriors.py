@@ -39,13 +39,13 @@ def heading(sampled: Sampled) -> list[str]:
 
 
 def _diagnostics(statistics: np.ndarray) -> list[str]:
-    """The worst of some rows."""
+    """Return the least ESS and the greatest R-hat of some rows of statistics."""
     bulk, tail = statistics[:, 5:7].min(axis=0)
     return [f"{bulk:,.0f}", f"{tail:,.0f}", f"{statistics[:, 7].max():.3f}"]
 
 
 def _row(label: str, statistics: np.ndarray) -> list[str]:
-    """With enough digits to tell the quantiles apart."""
+    """Return one param's row, with enough digits to tell its quantiles apart."""
     mean, sd, *quantiles = statistics[:5].tolist()
     close = abs(mean) / sd if 0 < sd < math.inf else 1
     digits = min(max(3, 3 + int(math.log10(close or 1))), 8)
@@ -54,7 +54,7 @@ def _row(label: str, statistics: np.ndarray) -> list[str]:
 
 
 def rows(sampled: Sampled) -> list[list[str]]:
-    """A walk, or the rest of a param with many strata, has one row with its worst diagnostics."""
+    """Return the table. A walk, or the rest of a param with many strata, has one row of diagnostics."""
     listed = [list(HEADER)]
     for name, statistics in sampled.statistics.items():
         variable = sampled.variables[name]
@@ -67,6 +67,7 @@ def rows(sampled: Sampled) -> list[list[str]]:
 
 
 def _coverage(sampled: Sampled) -> str:
+    """Say how many values lie within their predictive interval, and whether that is too few."""
     low, high = np.nanquantile(
         sampled.predictive[:, :: max(1, sampled.shape[1] // 250)], [0.05, 0.95], axis=(0, 1)
     )
@@ -84,6 +85,7 @@ def _coverage(sampled: Sampled) -> str:
 
 
 def verdict(sampled: Sampled) -> list[str]:
+    """Return the sentences that say whether to trust the draws."""
     lines = [f"Warning: {problem}." for problem in sampled.problems]
     if sampled.converged and sampled.method != PRIOR:
         lines.append(f"Converged: each R-hat is under {R_HAT}, and each bulk ESS at least {ESS}.")

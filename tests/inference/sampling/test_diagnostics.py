@@ -21,8 +21,9 @@ def test_they_are_those_of_arviz():
     for correlation, chains, length in [(0, 4, 500), (0.9, 4, 301), (-0.6, 16, 50), (0.999, 2, 40)]:
         draws = autoregressive(correlation, chains, length)
         each = draws.transpose(2, 0, 1)
-        assert diagnostics.r_hat(draws) == pytest.approx([arviz.rhat(one) for one in each])
-        assert diagnostics.ess_bulk(draws) == pytest.approx([arviz.ess(one, method="bulk") for one in each])
+        r_hat, ess_bulk = diagnostics.bulk_diagnostics(draws)
+        assert r_hat == pytest.approx([arviz.rhat(one) for one in each])
+        assert ess_bulk == pytest.approx([arviz.ess(one, method="bulk") for one in each])
         assert diagnostics.ess_tail(draws) == pytest.approx([arviz.ess(one, method="tail") for one in each])
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import epigen
-from epigen.inference.sampling import sampler
+from epigen.inference.sampling import hamiltonian_sampler
 
 HERE = Path(__file__).parent
 # Its mean is a * b^power at all times, so that posteriors have closed forms.
@@ -119,7 +119,7 @@ def test_one_seed_gives_one_result_on_any_threads_or_workers(wandering, curve, m
 
 
 def test_draws_that_have_not_converged_never_look_as_if_they_had(monkeypatch, tmp_path):
-    monkeypatch.setattr(sampler, "MOST_LEAPFROGS", 1)
+    monkeypatch.setattr(hamiltonian_sampler, "MOST_LEAPFROGS", 1)
     monkeypatch.setattr("epigen.inference.sampling.convergence.ESS", 10**6)
     with pytest.warns(epigen.EpigenWarning, match="has not converged"):
         posterior = epigen.parse(RANDOM_WALK).infer(towns(), draws=100, seed=1)
@@ -127,6 +127,23 @@ def test_draws_that_have_not_converged_never_look_as_if_they_had(monkeypatch, tm
     posterior.save(tmp_path / "poor.nc")
     with pytest.warns(epigen.EpigenWarning, match="has not converged"):
         assert not epigen.load_posterior(tmp_path / "poor.nc").converged
+
+
+def test_a_second_warm_up_mends_a_first_that_was_too_short(wandering, monkeypatch):
+    """The first is cut to two iterations, from a step size that is far too long."""
+    warm_up = hamiltonian_sampler.warm_up
+    windows_of, begun = warm_up.windows_of, set()
+
+    def windows(number):
+        begun.add(number)
+        return windows_of(number) if number > 1 else (warm_up.Window(2, "step size"),)
+
+    first_tuning = warm_up.first_tuning
+    monkeypatch.setattr(warm_up, "windows_of", windows)
+    monkeypatch.setattr(warm_up, "first_tuning", lambda target: first_tuning(target)._replace(step_size=3))
+    posterior = epigen.parse(RANDOM_WALK).infer(towns(), draws=1600, seed=1)
+    assert 2 in begun and posterior.converged
+    assert_matches(posterior["sd"], wandering["sd"].mean(), wandering["sd"].std())
 
 
 def test_a_moving_switch_and_a_delay_go_by_the_plain_solver():
