@@ -89,7 +89,7 @@ class Mixture(NamedTuple):
         return mixture
 
     def split(self, rng: Generator, most: int) -> Mixture:
-        """Split each of the heaviest components in two, roughly along its longest axis, up to `most` in all."""
+        """Split the heaviest components in two, roughly along their longest axes, up to `most` in all."""
         chosen = np.argsort(-self.shares)[: max(0, most - len(self.shares))]
         shares = self.shares.copy()
         means = self.means.copy()

@@ -118,6 +118,7 @@ def test_one_seed_gives_one_result_on_any_threads_or_workers(wandering, curve, m
     assert (remote["b"] == curve.infer(ROWS, seed=2, threads=1)["b"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*met a divergence")
 def test_draws_that_have_not_converged_never_look_as_if_they_had(monkeypatch, tmp_path):
     monkeypatch.setattr(hamiltonian_sampler, "MOST_LEAPFROGS", 1)
     monkeypatch.setattr("epigen.inference.sampling.convergence.ESS", 10**6)
