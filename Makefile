@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-lowest lint bench cross
+.PHONY: demo test test-lowest conformance lint bench cross
 
 demo: .venv-all/ready
 	mkdir -p demo
@@ -14,6 +14,9 @@ demo: .venv-all/ready
 
 test: .venv-dev/ready
 	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -q -n auto $(ARGS)
+
+conformance: .venv-dev/ready
+	EPIGEN_TEST_GRID='*' OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -q -n auto --maxschedchunk 200 tests/conformance $(ARGS)
 
 test-lowest: .venv-lowest/ready
 	EPIGEN_BACKEND=cython .venv-lowest/bin/pytest -q -p no:cacheprovider tests/api/test_dependencies.py
