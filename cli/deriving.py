@@ -112,7 +112,7 @@ def r0(
         "type_numbers": {name: result.type_number(name) for name in types or ()},
         "invasion_numbers": {name: result.invasion_number(name) for name in invaders or ()},
     }
-    asked = _deferred("report.text.threshold_words").asked_numbers(**numbers)
+    asked = _deferred("report.text.r0_sentences").asked_numbers(**numbers)
     if as_json:
         report = _deferred("report.text.reproduction").r0_json(result)
         for key, values in {"solved": solved, **numbers}.items():

@@ -14,12 +14,12 @@ from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, ModelError, RunError
 from .branches import Branches, Crossing
 from .continuation import LENGTH, Member
+from .delay_chains import has_delays
 from .elasticity import Parameter
-from .equilibria import Search, stability
-from .form import SteadyForm, period_of
-from .integration import Solver
-from .staging import has_delays
+from .equilibria import EquilibriumSearch, stability
 from .states import by_compartment, written_name
+from .steady_form import SteadyForm, period_of
+from .subsystem import Solver
 from .threshold import Threshold
 
 _SEARCHES = 5  # values of the param at which branches that meet no other are sought
@@ -76,7 +76,7 @@ class _Sweep:
         self._parameter = Parameter(SteadyForm(setting), key)
         # The form of the model is read off the middle of the range, where no rate is 0 by chance.
         self._middle = setting.plus(*self._parameter.set_to(self.value(0.53 * LENGTH)))
-        self.search = Search(self._middle)
+        self.search = EquilibriumSearch(self._middle)
         self.delayed = has_delays(self.search.form.setting.model)
         self._at = functools.lru_cache(256)(self._search_at)
         self.branches = Branches(self._member, self.search.strains, self.search.dynamics.scale)
@@ -87,7 +87,7 @@ class _Sweep:
             return float(self._low * (self._high / self._low) ** share)
         return float(self._low + (self._high - self._low) * share)
 
-    def _search_at(self, coordinate: float) -> Search | None:
+    def _search_at(self, coordinate: float) -> EquilibriumSearch | None:
         try:
             return self.search.with_values(
                 self.search.form.values_with(self._parameter.set_to(self.value(coordinate)))
@@ -118,7 +118,7 @@ class _Sweep:
         for coordinate, search in valid:
             for x in search.by_newton(_STARTS):
                 judged = stability(search.dynamics, x, x > 0)
-                if (search.is_endemic(x) or search.inference is None) and judged and not judged.neutral:
+                if (search.is_endemic(x) or search.infection is None) and judged and not judged.neutral:
                     self.branches.add(x, coordinate)
             self.branches.cut_short |= search.cut_short
 
@@ -193,7 +193,7 @@ class _Sweep:
         sizes = list(map(self._sizes, states))
         endemic = branch.live[self.search.infected].any()
         return BranchCurve(
-            kind="steady" if self.search.inference is None else "endemic" if endemic else "disease-free",
+            kind="steady" if self.search.infection is None else "endemic" if endemic else "disease-free",
             values=np.array([self.value(round(coordinate, 14)) for coordinate in coordinates]),
             sizes={name: np.array([np.sum(size[name]) for size in sizes]) for name in sizes[0]},
             infected=np.array(list(map(self._infected, states))),

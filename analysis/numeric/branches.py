@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from ...dsl.ir.arrays import Floats
 from .continuation import Branch, Continuation, Family, Member
-from .states import Marks
+from .states import Mask
 
 _SEED = 1e-6  # of everybody: where a branch that leaves another is picked up
 _MOST_BRANCHES = 60
@@ -34,9 +34,7 @@ class Crossing(NamedTuple):
 class Branches:
     """Each of `strains` marks the infected states of one. A branch that one invades leads on to another."""
 
-    def __init__(
-        self, family: Family, strains: Sequence[Marks], scale: float, *, rough: bool = False
-    ) -> None:
+    def __init__(self, family: Family, strains: Sequence[Mask], scale: float, *, rough: bool = False) -> None:
         self._rough = rough
         self.family = family
         self.strains = strains
@@ -46,7 +44,7 @@ class Branches:
         self.cut_short = False
         self._searched = 0
 
-    def continuation(self, live: Marks) -> Continuation:
+    def continuation(self, live: Mask) -> Continuation:
         present = [strain & live for strain in self.strains if (strain & live).any()]
 
         def ended(x: Floats) -> bool:
@@ -64,7 +62,7 @@ class Branches:
             self._searched += 1
             self._invasions(self._searched - 1)
 
-    def _add(self, live: Marks, point: Floats, normal: Floats) -> None:
+    def _add(self, live: Mask, point: Floats, normal: Floats) -> None:
         if any(branch.passes(live, point) for branch in self.branches):
             return
         if len(self.branches) >= _MOST_BRANCHES:
@@ -106,7 +104,7 @@ class Branches:
         for strain in absent:
             rates = [_leading(jacobian, strain) for jacobian in jacobians]
 
-            def growth(point: Floats, strain: Marks = strain) -> float:
+            def growth(point: Floats, strain: Mask = strain) -> float:
                 return _leading(self.jacobian(branch, point), strain)
 
             for after, (first, second) in enumerate(pairwise(rates)):
@@ -120,7 +118,7 @@ class Branches:
                     x = branch.states(point)
                     self.crossings.append(Crossing("transcritical", point[-1], x, 0j, number, after, forward))
 
-    def _leave(self, branch: Branch, point: Floats, strain: Marks) -> float | None:
+    def _leave(self, branch: Branch, point: Floats, strain: Mask) -> float | None:
         """Picks up the branch on which a strain is present, and gives the coordinate of a point of it."""
         dynamics = self.member(point[-1]).dynamics
         jacobian = self.jacobian(branch, point)
@@ -185,7 +183,7 @@ class Branches:
         return crossings
 
 
-def _leading(jacobian: Floats, among: Marks) -> float:
+def _leading(jacobian: Floats, among: Mask) -> float:
     return float(np.linalg.eigvals(jacobian[np.ix_(among, among)]).real.max())
 
 

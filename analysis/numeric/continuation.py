@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg
 
 from ...dsl.ir.arrays import Floats
-from .states import Marks
-from .steady import Dynamics
+from .dynamics import Dynamics
+from .states import Mask
 
 LENGTH = 12.0  # the parameter's coordinate runs from 0 to this
 _LONGEST_STEP = 0.3
@@ -36,7 +36,7 @@ Family = Callable[[float], Member | None]  # by the parameter's coordinate; None
 class Branch(NamedTuple):
     """`path` has a row for each point: the logs of the `live` states, then the parameter's coordinate."""
 
-    live: Marks
+    live: Mask
     path: Floats
     cut_short: bool = False
 
@@ -45,7 +45,7 @@ class Branch(NamedTuple):
         x[..., self.live] = np.exp(points[..., :-1])
         return x
 
-    def passes(self, live: Marks, point: Floats) -> bool:
+    def passes(self, live: Mask, point: Floats) -> bool:
         if not np.array_equal(live, self.live):
             return False
         chords = np.diff(self.path, axis=0, append=self.path[-1:])
@@ -57,7 +57,7 @@ class Branch(NamedTuple):
 class Continuation:
     """On the face where only the `live` states hold people. A branch ends where `ended` says so."""
 
-    def __init__(self, family: Family, live: Marks, ended: Callable[[Floats], bool], rough: bool) -> None:
+    def __init__(self, family: Family, live: Mask, ended: Callable[[Floats], bool], rough: bool) -> None:
         """A `rough` branch takes longer steps, and only serves for guesses."""
         self._longest = _LONGEST_STEP * (4 if rough else 1)
         self._tolerance = 1e-2 if rough else 1e-4  # on Newton's last change, whose square is the error

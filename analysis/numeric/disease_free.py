@@ -16,7 +16,7 @@ from ...dsl.ir.expr import ONE, ZERO, Expr
 from ...dsl.ir.model import Flow, Model
 from ...dsl.ir.strata import overlay
 from ...grammar.errors import ModelError
-from .infection import Inference, source_of, target_of
+from .infection import Infection, source_of, target_of
 from .settling import Settling
 from .states import active_moves, graph_of, influential, positions
 
@@ -49,10 +49,10 @@ class Background(NamedTuple):
         return Settling(model, values, self.flows, self.names, y, self.held, times)
 
 
-def undone(model: Model, inference: Inference) -> dict[str, Expr]:
+def uninfected_sizes(model: Model, infection: Infection) -> dict[str, Expr]:
     """The starting state with the infection undone. In these expressions a compartment means its start."""
-    sizes: dict[str, Expr] = {q.name: ZERO if q.name in inference.absent else q.ref for q in model.states}
-    for name, home_name in inference.homes.items():
+    sizes: dict[str, Expr] = {q.name: ZERO if q.name in infection.absent else q.ref for q in model.states}
+    for name, home_name in infection.homes.items():
         away = model.quantities[name]
         home = model.quantities[home_name]
         people = total([index for index in away.indices if index not in home.indices], away.ref)
@@ -69,15 +69,15 @@ def undone(model: Model, inference: Inference) -> dict[str, Expr]:
 
 
 @np.errstate(all="ignore")
-def undone_start(model: Model, inference: Inference, values: Evaluator) -> Floats:
+def uninfected_start(model: Model, infection: Infection, values: Evaluator) -> Floats:
     """The same in numbers: (state, run)."""
-    sizes = undone(model, inference)
+    sizes = uninfected_sizes(model, infection)
     parts = [values.over(sizes[state.name], state.indices) for state in model.states]
     runs = max(part.shape[-1] for part in parts)
     flat = [part.reshape(-1, part.shape[-1]) for part in parts]
     y = np.concatenate([np.broadcast_to(part, (len(part), runs)) for part in flat])
     for change, span in model.disease_free:
-        if change.target.name in inference.infected and y[model.offsets[change.target.name]].any():
+        if change.target.name in infection.infected and y[model.offsets[change.target.name]].any():
             message = "an infected compartment must be empty in the disease-free state"
             raise ModelError(message, span, "remove this line", code="threshold")
     return y
@@ -85,7 +85,7 @@ def undone_start(model: Model, inference: Inference, values: Evaluator) -> Float
 
 def background(
     model: Model,
-    inference: Inference,
+    infection: Infection,
     values: Evaluator,
     y: Floats,
     pulses: Sequence[Flow] = (),
@@ -95,14 +95,14 @@ def background(
 
     Under forcing, `pulses` are the moves of events, and `times` a sample of the period.
     """
-    names = [name for name in influential(model, pulses) if name not in inference.absent]
-    homes = sorted(set(inference.homes.values()))
+    names = [name for name in influential(model, pulses) if name not in infection.absent]
+    homes = sorted(set(infection.homes.values()))
     held = [positions(model, [name]) for name in homes if y[model.offsets[name]].any() and name in names]
     ends = {flow: {source_of(flow), target_of(flow)} for flow in (*model.flows, *pulses)}
     flows = [
         flow
         for flow, both in ends.items()
-        if both.isdisjoint(inference.absent) and not both.isdisjoint(names)
+        if both.isdisjoint(infection.absent) and not both.isdisjoint(names)
     ]
     times = times or [model.clock.start]
     vital = [flow for flow in flows if not ends[flow] <= set(names)]
@@ -127,7 +127,7 @@ def background(
 
 
 def _settled(
-    model: Model, inference: Inference, values: Evaluator, y: Floats, going_on: Background
+    model: Model, infection: Infection, values: Evaluator, y: Floats, going_on: Background
 ) -> DiseaseFree:
     if not going_on.flows:
         return DiseaseFree(y, "start")
@@ -143,27 +143,27 @@ def _settled(
         if not np.allclose(shares.y, y, rtol=1e-9, atol=1e-12 * y.sum()):
             return DiseaseFree(shares.y, "shares", going_on.flows, growth=growth)
     rates = Linearisation(model, values, model.clock.start, y, going_on.flows).rates()
-    others = [q.name for q in model.of_kind("compartment") if q.name not in inference.homes.values()]
+    others = [q.name for q in model.of_kind("compartment") if q.name not in infection.homes.values()]
     filling = [name for name in others if rates[model.offsets[name]].sum() > 0]
     return DiseaseFree(y, "unsettled", filling=filling, growth=growth)
 
 
 @np.errstate(all="ignore")
 def disease_free(
-    model: Model, inference: Inference, values: Evaluator, *, settle: bool = True
+    model: Model, infection: Infection, values: Evaluator, *, settle: bool = True
 ) -> DiseaseFree:
-    y = undone_start(model, inference, values)[:, 0]
+    y = uninfected_start(model, infection, values)[:, 0]
     if model.disease_free:
         return DiseaseFree(y, "given")
     state = DiseaseFree(y, "start")
     if settle:
-        going_on = background(model, inference, values, y)
-        state = _settled(model, inference, values, y, going_on)
+        going_on = background(model, infection, values, y)
+        state = _settled(model, infection, values, y, going_on)
         there = Linearisation(model, values, model.clock.start, state.y, going_on.left_out)
         if np.abs(there.rates()).sum() > 1e-12 * state.y.sum():
             state = state._replace(left_out=[flow for flow in going_on.left_out if there.rates([flow]).any()])
-    if inference.homes and not state.y.any():
-        home = min(inference.homes.values())
+    if infection.homes and not state.y.any():
+        home = min(infection.homes.values())
         raise ModelError(
             "nobody is there in the disease-free state, so R0 is not defined",
             model.quantities[home].span,

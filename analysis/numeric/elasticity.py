@@ -17,9 +17,9 @@ from ...dsl.ir.model import hidden
 from ...dsl.lowering.stages import START
 from ...dsl.param_values import locate
 from ...grammar.errors import EpigenError, ModelError, RunError
+from .delay_chains import delays
 from .disease_free import disease_free
-from .form import SteadyForm
-from .staging import delays
+from .steady_form import SteadyForm
 from .threshold import Threshold
 
 _NUDGE = 1e-5
@@ -62,12 +62,12 @@ class Elasticities:
         """R0 from the present eigenvectors, which is far cheaper for a large model."""
         threshold = self._threshold
         model = threshold.model
-        inference = threshold.inference
+        infection = threshold.infection
         try:
             values = threshold.form.values_with(overrides) if overrides else threshold.values
             is_moved = any(override.name in self._settling_names for override in overrides)
             if is_moved or threshold.definition.interacting:
-                y = disease_free(model, inference, values, settle=bool(threshold.state.flows)).y
+                y = disease_free(model, infection, values, settle=bool(threshold.state.flows)).y
             else:
                 y = threshold.state.y.copy()
         except EpigenError:
@@ -77,8 +77,8 @@ class Elasticities:
         y[kept] = right * (1e-12 * max(y.sum(), 1) / right.sum())
         there = Linearisation(model, values, model.clock.start, y, threshold.definition.flows)
         new, moves = (
-            there.rates([flow for flow in flows if flow not in inference.imports])[kept]
-            for flows in (inference.infections, threshold.generation.others)
+            there.rates([flow for flow in flows if flow not in infection.imports])[kept]
+            for flows in (infection.infections, threshold.generation.others)
         )
         return float(-(left @ new) / (left @ moves))
 

@@ -21,11 +21,11 @@ from ...grammar import limits
 from ...grammar.errors import ModelError, RunError
 from .branches import Branches
 from .continuation import LENGTH, Member
-from .disease_free import undone_start
-from .form import SteadyForm
-from .infection import Inference
-from .states import Marks, positions, reached
-from .steady import SMALL, Dynamics
+from .disease_free import uninfected_start
+from .dynamics import SMALL, Dynamics
+from .infection import Infection
+from .states import Mask, positions, reached
+from .steady_form import SteadyForm
 
 _STARTS = 24  # of Newton's method on each face,
 _WORK = 4e8  # but no more in all than this over the cube of the states
@@ -44,7 +44,7 @@ class Stability(NamedTuple):
     neutral: bool
 
 
-def stability(dynamics: Dynamics, x: Floats, among: Marks | None = None) -> Stability | None:
+def stability(dynamics: Dynamics, x: Floats, among: Mask | None = None) -> Stability | None:
     """None where a rate has no finite derivative."""
     jacobian = dynamics.linearised(x)[1]
     if not np.isfinite(jacobian).all():
@@ -58,19 +58,19 @@ def stability(dynamics: Dynamics, x: Floats, among: Marks | None = None) -> Stab
     return Stability(cleaned[order], bool((growth <= noise).all()), bool((np.abs(growth) <= noise).any()))
 
 
-class Search:
+class EquilibriumSearch:
     """It is bounded by counts of steps alone. `cut_short` says whether a bound was met."""
 
     def __init__(self, setting: Setting) -> None:
         self.form = form = SteadyForm(setting)
         self.model = form.model
         self._refuse_unfit()
-        self.inference: Inference | None = None
+        self.infection: Infection | None = None
         with contextlib.suppress(ModelError):
-            self.inference = form.inferences()[0]
+            self.infection = form.candidate_infections()[0]
         self.dynamics = Dynamics(self.model, form.values, form.constants.start(form.values)[:, 0])
-        self.infected = self.marks(self.inference.infected if self.inference else ())
-        self.absent = self.marks(self.inference.absent if self.inference else ())
+        self.infected = self.marks(self.infection.infected if self.infection else ())
+        self.absent = self.marks(self.infection.absent if self.infection else ())
         self.cut_short = False
 
     def _refuse_unfit(self) -> None:
@@ -91,10 +91,10 @@ class Search:
                 message = "a rate depends on this running total, so the model has no fixed equilibria"
                 raise RunError(message, tally.span, "use a compartment with a way out", code="unsupported")
 
-    def marks(self, names: Iterable[str]) -> Marks:
+    def marks(self, names: Iterable[str]) -> Mask:
         return np.isin(self.dynamics.free, positions(self.model, names))
 
-    def with_values(self, values: Evaluator) -> Search:
+    def with_values(self, values: Evaluator) -> EquilibriumSearch:
         """For other values of the params, with the same strains and conserved totals."""
         changed = copy.copy(self)
         changed.strains = self.strains
@@ -109,25 +109,25 @@ class Search:
 
     @property
     def undone(self) -> Floats:
-        if self.inference is None:
+        if self.infection is None:
             return self.start
         dynamics = self.dynamics
         return dynamics.normalised(
-            undone_start(self.model, self.inference, dynamics.values)[dynamics.free, 0]
+            uninfected_start(self.model, self.infection, dynamics.values)[dynamics.free, 0]
         )
 
     @cached_property
     def disease_free(self) -> Floats | None:
-        if self.inference is None:
+        if self.infection is None:
             return None
         dynamics = self.dynamics
         rest = self.undone
         return dynamics.solve(rest, dynamics.laws @ rest, ~self.absent, dynamics.first_step(rest))
 
     @cached_property
-    def strains(self) -> list[Marks]:
+    def strains(self) -> list[Mask]:
         """The infected states of each infection that passes itself on, with those that lead to it."""
-        if self.inference is None:
+        if self.infection is None:
             return []
         dynamics = self.dynamics
         occupied = dynamics.filled_from(self.undone > 0) & ~self.absent
@@ -140,7 +140,7 @@ class Search:
         new, whole = (
             abs(matrix[places][:, places]).toarray()
             for matrix in there.jacobians(
-                [self.inference.infections, self.model.flows], self.inference.infected
+                [self.infection.infections, self.model.flows], self.infection.infected
             )
         )
         floor = 1e-20 * np.nan_to_num(whole).max(initial=0)
@@ -152,7 +152,7 @@ class Search:
                 strains[-1][self.infected] = reached((whole > floor).T.astype(float), np.flatnonzero(core))
         return sorted(strains, key=lambda strain: np.flatnonzero(strain).tolist())
 
-    def face(self, present: Sequence[Marks]) -> Marks:
+    def face(self, present: Sequence[Mask]) -> Mask:
         """The states that can hold people if these strains do, and no other."""
         others = np.any(
             [np.zeros_like(self.absent), *(s for s in self.strains if not any(s is p for p in present))],
@@ -161,7 +161,7 @@ class Search:
         seeds = np.any([~self.absent, *(strain & ~others for strain in present)], axis=0)
         return self.dynamics.filled_from(seeds)
 
-    def _faces(self) -> list[Marks]:
+    def _faces(self) -> list[Mask]:
         count = len(self.strains)
         sizes = range(1, count)
         if 2**count > _MOST_FACES:
@@ -170,11 +170,11 @@ class Search:
         faces = [np.ones(len(self.absent), dtype=bool)]
         chosen = [some for size in sizes for some in combinations(self.strains, size)]
         faces += [self.face(some) for some in chosen[:_MOST_FACES]]
-        for name in self.inference.consumers if self.inference else ():
+        for name in self.infection.consumers if self.infection else ():
             faces += [face & ~self.marks([name]) for face in faces[:_MOST_FACES]]
         return list({face.tobytes(): face for face in faces}.values())
 
-    def on_face(self, live: Marks, starts: int) -> Iterator[Floats]:
+    def on_face(self, live: Mask, starts: int) -> Iterator[Floats]:
         """Where the model goes from near the disease-free state, then Newton's method from all over."""
         dynamics = self.dynamics
         totals = dynamics.laws @ self.start
@@ -197,9 +197,9 @@ class Search:
 
     def _by_continuation(self, known: Sequence[Floats]) -> Iterator[Floats]:
         """With new infections scaled up and down, each branch may come back to the model as it is."""
-        if self.inference is None or len(self.absent) > SMALL:
+        if self.infection is None or len(self.absent) > SMALL:
             return
-        infections = self.inference.infections
+        infections = self.infection.infections
         totals = self.dynamics.laws @ self.start
         middle = LENGTH / 2
 
@@ -233,7 +233,7 @@ class Search:
     @np.errstate(all="ignore")
     def states(self) -> list[SteadyState]:
         """The disease-free state first, then the endemic ones by their strains and their number of cases."""
-        if self.inference is None:
+        if self.infection is None:
             return [SteadyState("steady", x) for x in self.by_newton()]
         clear = [] if self.disease_free is None else [self.disease_free]
         endemic = list(filter(self.is_endemic, self.by_newton()))

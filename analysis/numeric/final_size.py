@@ -12,14 +12,14 @@ from ...dsl.ir.expr import ZERO, Ref
 from ...dsl.ir.model import Clock, Flow, Quantity
 from ...grammar import limits
 from ...grammar.errors import EpigenError
-from .field import VectorField
-from .folding import Folding
+from .constant_folding import Folding
 from .infection import source_of, target_of
-from .integration import subsystem
 from .outbreak import Undefined, require_one_host
+from .rate_structure import WhenEmpty
 from .states import ends, influential, positions, read_by
-from .structure import WhenEmpty
+from .subsystem import subsystem
 from .threshold import Threshold
+from .vector_field import VectorField
 
 _SEED = 1e-9  # of everybody
 _TALLY = "infected#ever"
@@ -28,25 +28,25 @@ _DENSE_STATES = 400
 
 def _closed_flows(threshold: Threshold) -> list[Flow]:
     """The flows of an epidemic in a population that gains no susceptibles, with time frozen."""
-    forcing, inference, values = threshold.definition.frozen(threshold.values)
+    forcing, infection, values = threshold.definition.frozen(threshold.values)
     model = forcing.model
     folding = Folding(model, values)
-    empty = WhenEmpty(model, inference.absent)
+    empty = WhenEmpty(model, infection.absent)
     left_out = {flow.span for flow in threshold.state.left_out}
     compartments = {q.name for q in model.of_kind("compartment")}
     matter = set(influential(model))
-    uninfected = compartments - set(inference.absent)
+    uninfected = compartments - set(infection.absent)
     unsettled = threshold.state.origin == "unsettled"
     flows = []
     for flow in model.flows:
         source, target = source_of(flow), target_of(flow)
-        if folding.is_idle(flow) or flow in inference.imports or flow.span in left_out:
+        if folding.is_idle(flow) or flow in infection.imports or flow.span in left_out:
             continue
         line = f"(line {flow.span.line})"
-        if target in matter and target not in inference.absent and (not source or source in inference.absent):
+        if target in matter and target not in infection.absent and (not source or source in infection.absent):
             if source or empty.value(flow.rate) is not ZERO:
                 raise Undefined(f"line {flow.span.line} adds susceptibles")
-        elif source in inference.absent and source not in inference.infected and target in inference.infected:
+        elif source in infection.absent and source not in infection.infected and target in infection.infected:
             raise Undefined(f"the recovered can be infected again {line}")
         elif unsettled and source in uninfected and empty.value(flow.rate) is not ZERO:
             raise Undefined(f"the susceptible go on leaving {line}, so it depends on the first cases")
@@ -63,7 +63,7 @@ def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats,
     start = threshold.state.y
     there = Linearisation(model, threshold.values, model.clock.start, start)
     # What the time of some cases does to every state. It keeps each total as the flows would.
-    change = there.jacobians([model.flows], threshold.inference.infected)[0][:, kept] @ generation.modes[1]
+    change = there.jacobians([model.flows], threshold.infection.infected)[0][:, kept] @ generation.modes[1]
     depletion = float((-change[sources] / np.maximum(start[sources], 1e-300)).max())
     if not depletion > 0:
         return False
@@ -83,15 +83,15 @@ def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats,
 def _by_relation(threshold: Threshold, flows: list[Flow]) -> float | None:
     """The number ever infected, by Kermack and McKendrick's relation in Andreasen's form for mixed groups."""
     model = threshold.model
-    inference = threshold.inference
+    infection = threshold.infection
     generation = threshold.generation
-    caught = [flow for flow in inference.infections if source_of(flow) not in inference.absent]
+    caught = [flow for flow in infection.infections if source_of(flow) not in infection.absent]
     spans = {flow.span for flow in caught}
-    others = [f for f in flows if f.source and source_of(f) not in inference.absent and f.span not in spans]
+    others = [f for f in flows if f.source and source_of(f) not in infection.absent and f.span not in spans]
     simple = all(flow.source for flow in caught) and not others and not model.clock.discrete
     if not simple or threshold.definition.switches or len(generation.kept) > _DENSE_STATES:
         return None
-    field = VectorField(model, threshold.values, caught, inference.infected)
+    field = VectorField(model, threshold.values, caught, infection.infected)
     sources, targets = np.hstack(
         [ends(model, flow, grid) for flow, grid in zip(caught, field.grids, strict=True)]
     )
@@ -116,10 +116,10 @@ def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> fl
     """The number ever infected."""
     if threshold.solver is None:
         raise Undefined("no solver was given to follow the outbreak")
-    forcing, inference, values = threshold.definition.frozen(threshold.values)
+    forcing, infection, values = threshold.definition.frozen(threshold.values)
     model = forcing.model
     # Only what acts back on the new infections need be followed.
-    needed = set(inference.infected)
+    needed = set(infection.infected)
     while True:
         acting = [flow for flow in flows if {source_of(flow), target_of(flow)} & needed]
         more = read_by(model, acting) & set(model.offsets) - needed
@@ -127,7 +127,7 @@ def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> fl
             break
         needed |= more
     caught = [
-        f for f in acting if f in inference.infections and f.source and source_of(f) not in inference.absent
+        f for f in acting if f in infection.infections and f.source and source_of(f) not in infection.absent
     ]
     tally = Quantity("tally", _TALLY, (), ZERO, caught[0].span)
     counting = [replace(f, source=None, target=Ref(_TALLY, ()), per_person=None, reaction="") for f in caught]
@@ -163,7 +163,7 @@ def final_size(threshold: Threshold) -> float:
     require_one_host(threshold)
     if threshold.periodic:
         raise Undefined("the rates repeat, so it depends on when the outbreak begins")
-    if not any(flow.source for flow in threshold.inference.infections):
+    if not any(flow.source for flow in threshold.infection.infections):
         raise Undefined("no compartment holds the susceptible")
     flows = _closed_flows(threshold)
     if threshold.value <= 1:

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ...dsl.ir.arrays import Floats, Ints
 from ...grammar.errors import RunError
 from .period_grid import PeriodGrid
-from .states import Marks
+from .states import Mask
 
 _TINY, _HUGE = 1e-12, 1e12  # beyond these, R0 counts as 0 and as infinite
 
@@ -190,7 +190,7 @@ class Monodromy:
         self._vector = vector / vector.max() + 1e-9
         return usual + math.log(max(abs(values[0]), 1e-300))
 
-    def radius(self, counted: Marks | None = None, discount: float = 0.0) -> float:
+    def radius(self, counted: Mask | None = None, discount: float = 0.0) -> float:
         """R0; or with only new cases in the `counted` states as a generation, their type reproduction number.
 
         With a `discount`, it is the threshold for growing faster than at that rate.
@@ -233,6 +233,6 @@ class Monodromy:
     def generation_time(self) -> float:
         return self.period / self._response(np.ones(self._size))
 
-    def transmission(self, groups: Sequence[Marks]) -> Floats:
+    def transmission(self, groups: Sequence[Mask]) -> Floats:
         """Each group's part in R0, in proportion."""
         return np.array([max(self._response(group.astype(float)), 0.0) for group in groups])

@@ -30,7 +30,7 @@ from ...dsl.ir.algebra import (
 from ...dsl.ir.dependencies import definitions, followers, varying
 from ...dsl.ir.expr import ONE, TIME, ZERO, Add, Call, Expr, Index, Mul, Ref, ref, walk
 from ...dsl.ir.model import Change, Event, Flow, Model
-from .folding import Folding
+from .constant_folding import Folding
 
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}
 _MOST_REPEATS = 60  # of the longest period, within a common one

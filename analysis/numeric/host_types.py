@@ -6,12 +6,12 @@ import numpy as np
 
 from ...dsl.ir.model import Model
 from ...grammar.errors import ModelError, listing, suggest
-from .states import Marks, reached, written_dims, written_name
+from .states import Mask, reached, written_dims, written_name
 from .threshold import Threshold
 
 
-def named_states(model: Model, infected: tuple[str, ...], key: str) -> Marks:
-    """Marks the infected states of a compartment (`I`), a stratum (`child`) or both (`I["child"]`)."""
+def named_states(model: Model, infected: tuple[str, ...], key: str) -> Mask:
+    """Mask the infected states of a compartment (`I`), a stratum (`child`) or both (`I["child"]`)."""
     whole, bracket, inside = key.partition("[")
     names = {written_name(name): name for name in infected}
     labels = inside.removesuffix("]") if bracket else "" if key in names else key
@@ -46,13 +46,13 @@ def type_number(threshold: Threshold, key: str) -> float:
 
     A case's type is where it begins. So a later stage, such as I after E, stands for the cases that reach it.
     """
-    named_states(threshold.model, threshold.inference.infected, key)
+    named_states(threshold.model, threshold.infection.infected, key)
 
     def measure(chained: Threshold) -> float:
         generation = chained.generation
-        counted = named_states(chained.model, chained.inference.infected, key)[generation.kept]
+        counted = named_states(chained.model, chained.infection.infected, key)[generation.kept]
         if not counted[generation.entries].any():
             counted = reached(generation.V.T, np.flatnonzero(counted))
         return chained.invasion.linear.radius(counted)
 
-    return float(threshold.exactly(measure) if threshold.periodic else measure(threshold))
+    return float(threshold.with_exact_delays(measure) if threshold.periodic else measure(threshold))

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from ...dsl.ir.algebra import add, call, element, ratio, reduce, unsigned
 from ...dsl.ir.expr import ZERO, Add, Call, Expr, Mul, Reduce, Ref
 from ...dsl.ir.model import Model
-from .structure import Dependences, WhenEmpty
+from .rate_structure import Dependences, WhenEmpty
 
 _DEEPEST = 40
 

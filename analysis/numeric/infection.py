@@ -9,12 +9,12 @@ from ...dsl.ir.dependencies import definitions, reachable, varying
 from ...dsl.ir.expr import ZERO
 from ...dsl.ir.model import Flow, Model
 from ...grammar.errors import ModelError
-from .structure import Dependences, WhenEmpty
+from .rate_structure import Dependences, WhenEmpty
 
 Edges = dict[str, set[str]]
 
 
-class Inference(NamedTuple):
+class Infection(NamedTuple):
     infected: tuple[str, ...]
     absent: tuple[str, ...]  # all that only infection leads to: the infected, the recovered, the dead
     infections: tuple[Flow, ...]  # F
@@ -23,7 +23,7 @@ class Inference(NamedTuple):
     homes: Mapping[str, str]  # the susceptible compartment that each absent one's people came from
     consumers: tuple[str, ...] = ()  # species that live on another, with or without infection
 
-    def renewed(self, flows: Mapping[Flow, Flow]) -> Inference:
+    def renewed(self, flows: Mapping[Flow, Flow]) -> Infection:
         """The same for a model whose flows have been rewritten."""
         return self._replace(
             infections=tuple(flows[flow] for flow in self.infections),
@@ -220,13 +220,13 @@ def _core(graph: _Graph, transmissions: list[Flow], roots: list[str]) -> set[str
     return on_the_way.union(map(target_of, primary))
 
 
-def infer(
+def find_infection(
     model: Model,
     starts: Mapping[str, float] | None = None,
     ignored: Collection[Flow] = (),
     pulses: Sequence[Flow] = (),
     empty_too: Collection[str] = (),
-) -> Inference:
+) -> Infection:
     """`model` is the steady lowered form. `starts`, each compartment's starting total, only breaks ties.
 
     The `ignored` flows count as not there, and `empty_too` names empty compartments that they lead to.
@@ -271,7 +271,7 @@ def infer(
         for flow in graph.flows
         if target_of(flow) not in absent and graph.is_contact(flow) and graph.is_feeding(flow)
     )
-    return Inference(
+    return Infection(
         infected=tuple(name for name in graph.names if name in infected),
         absent=tuple(name for name in graph.names if name in absent),
         infections=tuple(infections),

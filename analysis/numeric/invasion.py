@@ -7,19 +7,19 @@ from scipy import sparse
 
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError, RunError
-from .equilibria import Search, stability
-from .field import VectorField
+from .equilibria import EquilibriumSearch, stability
 from .host_types import named_states
 from .next_generation import radius_of
-from .states import OUTSIDE, Marks
+from .states import OUTSIDE, Mask
 from .threshold import Threshold
+from .vector_field import VectorField
 
 _STARTS = 12
 
 
-def _strain(search: Search, key: str) -> Marks:
-    assert search.inference
-    named = named_states(search.model, search.inference.infected, key)[search.dynamics.free]
+def _strain(search: EquilibriumSearch, key: str) -> Mask:
+    assert search.infection
+    named = named_states(search.model, search.infection.infected, key)[search.dynamics.free]
     holding = [strain for strain in search.strains if (strain & named).any()]
     own = [strain for strain in holding if not (named & ~strain).any()]
     if len(own) > 1 or not holding:
@@ -29,7 +29,7 @@ def _strain(search: Search, key: str) -> Marks:
     return np.asarray(np.any(holding, axis=0))
 
 
-def _resident_state(search: Search, strain: Marks) -> Floats:
+def _resident_state(search: EquilibriumSearch, strain: Mask) -> Floats:
     """The stable equilibrium without the strain, and of several the one with the most infected."""
     live = search.face([other for other in search.strains if (other & ~strain).any()])
     if (live & strain).any():
@@ -54,8 +54,8 @@ def invasion_number(threshold: Threshold, key: str) -> float:
         raise RunError(
             message, hint="set the size of the cycle to 0, or run both strains", code="unsupported"
         )
-    search = Search(threshold.given)
-    assert search.inference
+    search = EquilibriumSearch(threshold.given)
+    assert search.infection
     dynamics = search.dynamics
     strain = _strain(search, key)
     x = _resident_state(search, strain)
@@ -67,7 +67,7 @@ def invasion_number(threshold: Threshold, key: str) -> float:
     gradients = field.at(dynamics.values, search.model.clock.start, y).gradients()[:, strain]
     sources, targets = field.moves
     inside = np.append(strain, False)  # its last place serves OUTSIDE
-    declared = field.elements_of(search.inference.infections)
+    declared = field.elements_of(search.infection.infections)
     new = inside[targets] & (declared | ((sources != OUTSIDE) & ~inside[sources]))
     incidence = field.incidence[strain]
     births = incidence[:, new] @ gradients[new]

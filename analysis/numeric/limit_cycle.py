@@ -8,15 +8,15 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock, Model
 from ...grammar.errors import EpigenError, RunError
-from .disease_free import DiseaseFree, background, undone_start
-from .field import VectorField
-from .infection import Inference
-from .integration import Solver, subsystem
+from .disease_free import DiseaseFree, background, uninfected_start
+from .infection import Infection
 from .orbit import MOST_STATES, Collocation, Orbit
 from .period_grid import even_grid
 from .periodic import GIVE_THE_STATE, Infected, Periodic, refined
+from .rate_structure import Dependences
 from .states import positions
-from .structure import Dependences
+from .subsystem import Solver, subsystem
+from .vector_field import VectorField
 
 _STEPS = 64
 _SAMPLES = 3000
@@ -26,20 +26,20 @@ _TRIES = 3  # each runs four times as long as the last
 class Interactions:
     """Species that act on one another with nobody infected. `model` has time frozen."""
 
-    def __init__(self, model: Model, inference: Inference, values: Evaluator, solver: Solver | None) -> None:
+    def __init__(self, model: Model, infection: Infection, values: Evaluator, solver: Solver | None) -> None:
         self.model = model
         self._values = values
         self._solver = solver
-        self._infected = Infected(model, inference)
-        self._start = undone_start(model, inference, values)[:, 0]
-        self._background = background(model, inference, values, self._start)
+        self._infected = Infected(model, infection)
+        self._start = uninfected_start(model, infection, values)[:, 0]
+        self._background = background(model, infection, values, self._start)
         self._field = VectorField(model, values, self._background.flows, self._background.names)
         self._settling = self._background.settling(model, values, self._start)
 
     @staticmethod
-    def possible(model: Model, inference: Inference) -> bool:
+    def possible(model: Model, infection: Infection) -> bool:
         """By the form of the rates: a cycle needs one that is more than linear in the uninfected."""
-        present = [name for name in model.offsets if name not in inference.absent]
+        present = [name for name in model.offsets if name not in infection.absent]
         if model.disease_free or not 1 < len(positions(model, present)) <= MOST_STATES:
             return False
         dependences = Dependences(model)

@@ -18,35 +18,35 @@ from ...dsl.ir.expr import walk
 from ...dsl.ir.functions import COMPARISONS
 from ...dsl.ir.model import Flow, Model
 from ...grammar.errors import RunError
-from .infection import Inference, source_of, target_of
-from .states import Marks, positions, reached, stratum_totals, written_dims
+from .infection import Infection, source_of, target_of
+from .states import Mask, positions, reached, stratum_totals, written_dims
 
 _DENSE_ENTRIES = 300
 _DENSE_STATES = 400
 
 
-def other_flows(model: Model, inference: Inference) -> list[Flow]:
+def other_flows(model: Model, infection: Infection) -> list[Flow]:
     """The flows of V: all that touch an infected compartment and are not new infections."""
-    infected = set(inference.infected)
+    infected = set(infection.infected)
     touching = [flow for flow in model.flows if source_of(flow) in infected or target_of(flow) in infected]
-    return [flow for flow in touching if flow not in inference.infections]
+    return [flow for flow in touching if flow not in infection.infections]
 
 
-def strata_dims(model: Model, inference: Inference) -> tuple[str, ...]:
+def strata_dims(model: Model, infection: Infection) -> tuple[str, ...]:
     """The dimensions by which a first case is told apart: those of the first stratified way in."""
-    each = (written_dims(model, flow.target.name) for flow in inference.infections if flow.target)
+    each = (written_dims(model, flow.target.name) for flow in infection.infections if flow.target)
     return next(filter(None, each), ())
 
 
-def _occupied(model: Model, y: Floats, name: str) -> Marks:
+def _occupied(model: Model, y: Floats, name: str) -> Mask:
     """For each element of a compartment, whether anyone at all is in its stratum."""
     people = stratum_totals(model, y, name)
     return np.asarray((people > 0) | ~np.any(people))
 
 
-def switches_with_infection(model: Model, inference: Inference) -> bool:
+def switches_with_infection(model: Model, infection: Infection) -> bool:
     """Whether a rate has a condition on the infected, such as the guard `if I > 0`."""
-    moving = followers(model, inference.infected)
+    moving = followers(model, infection.infected)
     rates = [flow.rate for flow in model.flows]
     lets = definitions(model, {name for rate in rates for name in rate.names})
     return any(
@@ -55,15 +55,15 @@ def switches_with_infection(model: Model, inference: Inference) -> bool:
     )
 
 
-def with_trace(model: Model, inference: Inference, y: Floats, share: float = 1e-30) -> Floats:
+def with_trace(model: Model, infection: Infection, y: Floats, share: float = 1e-30) -> Floats:
     """A state with a trace of infection, so that conditions take the side on which an outbreak starts."""
     seeded = y.copy()
-    for name in inference.infected:
+    for name in infection.infected:
         seeded[model.offsets[name]] += share * max(y.sum(), 1) * _occupied(model, y, name)
     return seeded
 
 
-def _factorise(matrix: Any) -> tuple[Any, Marks]:
+def _factorise(matrix: Any) -> tuple[Any, Mask]:
     """The LU factors of a matrix such as V, and the states in which people would stay for ever under it."""
     diagonal = matrix.diagonal()
     try:
@@ -168,22 +168,22 @@ class Generation:
     def __init__(
         self,
         there: Linearisation,
-        inference: Inference,
+        infection: Infection,
         y: Floats,
         tolerance: float = 1e-9,
         matrices: tuple[Any, Any] | None = None,
     ) -> None:
         self.there = there
         self.model = there.model
-        self.inference = inference
+        self.infection = infection
         self._y = y
-        self.others = other_flows(self.model, inference)
-        kept = positions(self.model, inference.infected)
+        self.others = other_flows(self.model, infection)
+        kept = positions(self.model, infection.infected)
         if matrices is None:
-            jacobians = there.jacobians([inference.infections, self.others], inference.infected)
+            jacobians = there.jacobians([infection.infections, self.others], infection.infected)
             matrices = jacobians[0][kept][:, kept], jacobians[1][kept][:, kept]
         new, moves = matrices
-        usable = np.concatenate([_occupied(self.model, y, name) for name in inference.infected])
+        usable = np.concatenate([_occupied(self.model, y, name) for name in infection.infected])
         usable &= moves.diagonal() != 0  # a dead end that nobody enters, such as a share of 0, does no harm
         if not usable.all():
             usable |= reached(moves, np.flatnonzero(abs(new).sum(axis=1)))
@@ -199,7 +199,7 @@ class Generation:
 
     def _blame(self, flows: Sequence[Flow], test: Callable[[Any], Any]) -> Flow | None:
         """The first flow whose own derivatives among the infected pass a test."""
-        matrices = self.there.jacobians([[flow] for flow in flows], self.inference.infected)
+        matrices = self.there.jacobians([[flow] for flow in flows], self.infection.infected)
         return next(
             (flow for flow, m in zip(flows, matrices, strict=True) if test(m[self.kept][:, self.kept])), None
         )
@@ -207,7 +207,7 @@ class Generation:
     def _check_signs(self) -> None:
         if not (np.isfinite(self.F.data).all() and np.isfinite(self.V.data).all()):
             flow = self._blame(
-                [*self.inference.infections, *self.others], lambda m: not np.isfinite(m.data).all()
+                [*self.infection.infections, *self.others], lambda m: not np.isfinite(m.data).all()
             )
             raise RunError(
                 "this rate has no finite slope near the disease-free state, so R0 is not defined",
@@ -216,7 +216,7 @@ class Generation:
                 code="threshold",
             )
         if self.F.nnz and self.F.data.min() < -1e-9 * np.abs(self.F.data).max():
-            flow = self._blame(self.inference.infections, lambda m: (m.data < 0).any())
+            flow = self._blame(self.infection.infections, lambda m: (m.data < 0).any())
             raise RunError(
                 "these new infections are negative near the disease-free state, so R0 is not defined",
                 flow.span if flow else None,
@@ -238,7 +238,7 @@ class Generation:
         factors, lasting = _factorise(self.V)
         if not lasting.any():
             return factors
-        growing = [f for f in self.others if not f.source or f.source.name not in self.inference.infected]
+        growing = [f for f in self.others if not f.source or f.source.name not in self.infection.infected]
         multiplying = self._blame(growing, lambda m: (m.diagonal()[lasting] > 0).any())
         flow = multiplying or self._blame(growing, lambda m: (m.sum(axis=0)[lasting] > 0).any())
         if flow:
@@ -262,7 +262,7 @@ class Generation:
     def _dominant(self) -> tuple[float, Floats]:
         """The search starts with cases in proportion to people, which travel between places preserves."""
         people = np.zeros(self.model.state_size)
-        for name in self.inference.infected:
+        for name in self.infection.infected:
             people[self.model.offsets[name]] = stratum_totals(self.model, self._y, name)
         guess = people[self.kept][self.entries]
         return self.operator.dominant(guess=guess if guess.any() else None)
@@ -277,7 +277,7 @@ class Generation:
         left = self.operator.worth(self.operator.dominant(left=True)[1])
         return left, self.operator.spread(self._dominant[1])
 
-    def radius(self, counted: Marks | None = None, discount: float = 0.0) -> float:
+    def radius(self, counted: Mask | None = None, discount: float = 0.0) -> float:
         """R0; or with only new cases in the `counted` states as a generation, their type reproduction number.
 
         With a `discount`, it is the threshold for growing faster than at that rate.
@@ -302,7 +302,7 @@ class Generation:
         left, right = self.modes
         return float(left @ right) / float(left @ (self.V @ right) or math.nan)
 
-    def transmission(self, groups: Sequence[Marks]) -> Floats:
+    def transmission(self, groups: Sequence[Mask]) -> Floats:
         """Each group's part in R0, in proportion."""
         left, right = self.modes
         weights = (self.F.T @ left) * right
@@ -313,12 +313,12 @@ class Generation:
     def by_stratum(self) -> Floats:
         """The cases that one first case causes, for each stratum that it may be in."""
         model = self.model
-        dims = strata_dims(model, self.inference)
+        dims = strata_dims(model, self.infection)
         shape = [len(model.dims[dim]) for dim in dims]
         caused, arriving = np.zeros((2, model.state_size))
         caused[self.kept] = self.operator.worth(np.ones(len(self.entries)))
         arriving[self.kept] = self.F.sum(axis=1)
-        names = set(map(target_of, self.inference.infections)) & set(self.inference.infected)
+        names = set(map(target_of, self.infection.infections)) & set(self.infection.infected)
         parts = [
             part
             for name, part in model.offsets.items()

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
-from .field import VectorField
 from .period_grid import PeriodGrid
+from .vector_field import VectorField
 
 MOST_STATES = 300
 _ITERATIONS = 25

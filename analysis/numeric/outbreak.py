@@ -42,27 +42,27 @@ def _populations(threshold: Threshold) -> list[set[str]]:
 
 def require_one_host(threshold: Threshold) -> None:
     model = threshold.model
-    inference = threshold.inference
-    entries = set(map(target_of, inference.infections))
-    hosts = {target_of(flow) for flow in inference.infections if flow.source} or entries
+    infection = threshold.infection
+    entries = set(map(target_of, infection.infections))
+    hosts = {target_of(flow) for flow in infection.infections if flow.source} or entries
     present = {name for name in influential(model) if threshold.state.y[model.offsets[name]].any()}
     populations = [names for names in _populations(threshold) if names & (hosts | present)]
-    if len(populations) > 1 or inference.consumers:
+    if len(populations) > 1 or infection.consumers:
         raise Undefined(_SPECIES)
 
 
 def herd_immunity(threshold: Threshold) -> float:
     """The share of everybody to immunise, at random, for R0 to fall to 1."""
     require_one_host(threshold)
-    inference = threshold.inference
+    infection = threshold.infection
     number = threshold.value
-    contacts = [flow for flow in inference.infections if flow.source]
-    if contacts and len(contacts) < len(inference.infections) and number > 1:
+    contacts = [flow for flow in infection.infections if flow.source]
+    if contacts and len(contacts) < len(infection.infections) and number > 1:
         # Immunity does nothing to a new case that takes no susceptible, as shedding does not.
         if threshold.periodic:
             raise Undefined("the rates repeat, and some new infections take no susceptible")
         generation = threshold.generation
-        jacobian = generation.there.jacobians([contacts], inference.infected)[0]
+        jacobian = generation.there.jacobians([contacts], infection.infected)[0]
         caught = jacobian[generation.kept][:, generation.kept]
         number = radius_of(caught, generation.V - (generation.F - caught))
         if np.isinf(number):
@@ -73,7 +73,7 @@ def herd_immunity(threshold: Threshold) -> float:
 def _events_of_one(threshold: Threshold) -> tuple[Any, Any]:
     """For a case in each state (a column): the rates at which it causes others, and at which it moves."""
     generation = threshold.generation
-    infected = threshold.inference.infected
+    infected = threshold.infection.infected
     flows = threshold.definition.flows
     parts = Counter(flow.reaction for flow in flows if flow.reaction)
     if any(flow.reaction and (flow.count != 1 or parts[flow.reaction] > 1) for flow in flows):
@@ -118,7 +118,7 @@ def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
         raise Undefined(
             "the rates repeat, so it depends on when the case arrives; see 'epigen run --stochastic'"
         )
-    names = [written_name(name) for name in threshold.inference.infected]
+    names = [written_name(name) for name in threshold.infection.infected]
     shapes = [
         tuple(len(threshold.model.dims[d]) for d in written_dims(threshold.model, name)) for name in names
     ]
@@ -130,7 +130,7 @@ def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
             chances[chained.generation.kept] = _survival(chained)
         return np.concatenate([_on_entry(chained, name, chances).ravel() for name in names])
 
-    parts = np.split(threshold.exactly(measure).clip(0, 1), np.cumsum(sizes)[:-1])
+    parts = np.split(threshold.with_exact_delays(measure).clip(0, 1), np.cumsum(sizes)[:-1])
     return {
         name: part.reshape(shape) if shape else float(part[0])
         for name, shape, part in zip(names, shapes, parts, strict=True)

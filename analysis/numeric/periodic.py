@@ -13,16 +13,16 @@ from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock, Flow, Model
 from ...grammar.errors import RunError, warn
-from .disease_free import Background, DiseaseFree, background, undone_start
-from .field import VectorField
+from .disease_free import Background, DiseaseFree, background, uninfected_start
 from .floquet import Jump, Monodromy, magnus_weights
 from .forcing import Forcing, Period, common_period
-from .infection import Inference, source_of, target_of
-from .integration import Solver, subsystem
+from .infection import Infection, source_of, target_of
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
 from .orbit import MOST_STATES, Collocation, Orbit
 from .period_grid import PeriodGrid, Revalue, Timetable
 from .states import positions, read_by
+from .subsystem import Solver, subsystem
+from .vector_field import VectorField
 
 _DENSE_STATES = 100
 _MOST_CELLS = 30_000_000  # steps, times the square of the states
@@ -53,17 +53,17 @@ class Periodic(NamedTuple):
 class Infected:
     """F and V along an orbit."""
 
-    def __init__(self, model: Model, inference: Inference) -> None:
+    def __init__(self, model: Model, infection: Infection) -> None:
         self.model = model
-        self.inference = inference
-        self.groups = [inference.infections, other_flows(model, inference)]
-        self.places = positions(model, inference.infected)
+        self.infection = infection
+        self.groups = [infection.infections, other_flows(model, infection)]
+        self.places = positions(model, infection.infected)
         self.dense = len(self.places) <= _DENSE_STATES
-        self._switches = switches_with_infection(model, inference)
+        self._switches = switches_with_infection(model, infection)
 
     def _sparse(self, values: Evaluator, t: float, y: Floats, groups: Sequence[Sequence[Flow]]) -> list[Any]:
         there = Linearisation(self.model, values, t, y, [flow for group in groups for flow in group])
-        jacobians = there.jacobians(groups, self.inference.infected)
+        jacobians = there.jacobians(groups, self.infection.infected)
         return [jacobian[self.places][:, self.places] for jacobian in jacobians]
 
     def _exponents(self, grid: PeriodGrid, y: Floats) -> list[Any]:
@@ -72,7 +72,7 @@ class Infected:
         size = len(self.places)
         if self.dense:
             fields = (
-                VectorField(self.model, grid.values, flows, self.inference.infected) for flows in self.groups
+                VectorField(self.model, grid.values, flows, self.infection.infected) for flows in self.groups
             )
             samples = (field.at(grid.values, times, y).jacobians() for field in fields)
             stacks = (
@@ -91,17 +91,17 @@ class Infected:
         return exponents
 
     def _trace(self, y: Floats) -> Floats:
-        return with_trace(self.model, self.inference, y) - y if self._switches else np.zeros(len(y))
+        return with_trace(self.model, self.infection, y) - y if self._switches else np.zeros(len(y))
 
     def monodromy(self, grid: PeriodGrid, path: Path) -> Monodromy:
         trace = self._trace(path.mean)
         jumps = []
         for number, (step, move, values) in enumerate(grid.firings):
-            if {source_of(move), target_of(move)}.isdisjoint(self.inference.infected):
+            if {source_of(move), target_of(move)}.isdisjoint(self.infection.infected):
                 continue
             state = path.at_firings[:, number % path.at_firings.shape[1]] + trace
             (change,) = self._sparse(values, grid.edges[step], state, [[move]])
-            infects = bool(move.source) and source_of(move) not in self.inference.infected
+            infects = bool(move.source) and source_of(move) not in self.infection.infected
             jumps.append(Jump(step, change.toarray() if self.dense else change, infects))
         new, moves = self._exponents(grid, path.at_nodes + trace[:, None])
         return Monodromy(grid, new, moves, jumps, 1.0)
@@ -111,7 +111,7 @@ class Infected:
         flows = [flow for group in self.groups for flow in group]
         near = state.y + self._trace(state.y)
         there = Linearisation(self.model, grid.values.one_run(0), self.model.clock.start, near, flows)
-        generation = Generation(there, self.inference, state.y, matrices=whole.averages())
+        generation = Generation(there, self.infection, state.y, matrices=whole.averages())
         kept = np.searchsorted(self.places, generation.kept)
         monodromy = whole.restricted(grid, kept, generation.value)
         return Periodic(state, generation, monodromy, self, grid, path, orbit)
@@ -146,19 +146,19 @@ class Forced:
     """A model with periodic rates or repeating events."""
 
     def __init__(
-        self, forcing: Forcing, inference: Inference, values: Evaluator, solver: Solver | None
+        self, forcing: Forcing, infection: Infection, values: Evaluator, solver: Solver | None
     ) -> None:
-        """`inference` is over the flows of `forcing.model`."""
+        """`infection` is over the flows of `forcing.model`."""
         self.forcing = forcing
         self.model = model = forcing.model
-        self.inference = inference
+        self.infection = infection
         self._solver = solver
-        self._infected = Infected(model, inference)
+        self._infected = Infected(model, infection)
         values = forcing.completed(values)
-        start = undone_start(model, inference, values)[:, 0]
+        start = uninfected_start(model, infection, values)[:, 0]
         longest = common_period(values, self._periods(model.flows, forcing.moves))
         times = model.clock.start + (longest.length if longest else 0) * np.arange(7) * (5**0.5 - 2)
-        self._background = background(model, inference, values, start, forcing.moves, times.tolist())
+        self._background = background(model, infection, values, start, forcing.moves, times.tolist())
         if model.disease_free:
             self._background = Background([], [], [], [])
         infected_flows = [flow for group in self._infected.groups for flow in group]
@@ -166,7 +166,7 @@ class Forced:
             move
             for move in forcing.moves
             if move in self._background.flows
-            or not {source_of(move), target_of(move)}.isdisjoint(inference.infected)
+            or not {source_of(move), target_of(move)}.isdisjoint(infection.infected)
         ]
         self._flows = [flow for flow in self._background.flows if flow not in forcing.moves]
         self._watched = [*infected_flows, *self._flows]
@@ -239,14 +239,14 @@ class Forced:
     def _on(self, grid: PeriodGrid, frozen: DiseaseFree, last: Periodic | None) -> Periodic:
         state = frozen
         if self.moves_the_uninfected:
-            start = undone_start(self.model, self.inference, grid.values.one_run(0))[:, 0]
+            start = uninfected_start(self.model, self.infection, grid.values.one_run(0))[:, 0]
             if last is None or last.orbit is not None:
                 collocation = self._collocation(grid, start)
                 orbit = self._orbit(collocation, grid, frozen, last and last.orbit)
                 if orbit is not None:
                     return self._infected.on_orbit(collocation, orbit, self._state(collocation, orbit))
             receiving = dict.fromkeys(target_of(flow) for flow in self._background.flows if flow.source)
-            filling = [name for name in receiving if name and name not in self.inference.homes.values()]
+            filling = [name for name in receiving if name and name not in self.infection.homes.values()]
             state = DiseaseFree(start, "unsettled", filling=filling)
         y = state.y[:, None]
         return self._infected.along(grid, Path(y, y, state.y), state, None)

@@ -18,7 +18,7 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Flow, Model
-from .states import OUTSIDE, Marks, Moves, active_moves, graph_of, positions, reached, stratum_totals
+from .states import OUTSIDE, Mask, Moves, active_moves, graph_of, positions, reached, stratum_totals
 
 LARGE = 2000
 _LONGEST_STEP = 1e13
@@ -193,7 +193,7 @@ class Settling:
         return [active_moves(self.model, there.evaluator, flow) for there in samples for flow in self.flows]
 
     @cached_property
-    def _born(self) -> Marks:
+    def _born(self) -> Mask:
         """The states that people enter from outside."""
         return np.isin(self.free, np.concatenate([m.targets[m.sources == OUTSIDE] for m in self._moves]))
 

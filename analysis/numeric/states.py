@@ -17,7 +17,7 @@ from ...dsl.ir.expr import Ref
 from ...dsl.ir.model import Flow, Model, hidden
 from ...dsl.lowering.stages import STAGES
 
-Marks = NDArray[np.bool_]
+Mask = NDArray[np.bool_]
 OUTSIDE = -1
 
 
@@ -103,7 +103,7 @@ def graph_of(moves: Iterable[Moves], size: int) -> Any:
     return sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
 
 
-def reached(jacobian: Any, roots: Ints) -> Marks:
+def reached(jacobian: Any, roots: Ints) -> Mask:
     """Which states the roots lead to, where jacobian[i, j] is the effect of j on i."""
     if not len(roots):
         return np.zeros(jacobian.shape[0], dtype=bool)

@@ -17,18 +17,18 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, RunError
+from .delay_chains import delays, extrapolated, has_delays, in_stages
 from .disease_free import DiseaseFree, disease_free
 from .floquet import Monodromy
 from .forcing import Forcing
-from .form import SteadyForm, Transmission
-from .infection import Inference
-from .integration import Solver
+from .infection import Infection
 from .limit_cycle import Interactions
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
 from .period_grid import NotPeriodic
 from .periodic import GIVE_THE_STATE, Forced, Periodic
-from .staging import delays, extrapolated, has_delays, in_stages
 from .states import written_name
+from .steady_form import SteadyForm, Transmission
+from .subsystem import Solver
 
 
 class Invasion(NamedTuple):
@@ -46,25 +46,25 @@ class Invasion(NamedTuple):
 class Definition:
     """R0 as a function of the params' values, once it is settled who is infected."""
 
-    def __init__(self, form: SteadyForm, inference: Inference, solver: Solver | None, cycles: bool) -> None:
+    def __init__(self, form: SteadyForm, infection: Infection, solver: Solver | None, cycles: bool) -> None:
         self.form = form
-        self.transmission = Transmission(form, inference)
+        self.transmission = Transmission(form, infection)
         self.model = self.transmission.model
-        self.inference = self.transmission.inference
-        self.flows = [*self.inference.infections, *other_flows(self.model, self.inference)]
-        self.switches = switches_with_infection(self.model, self.inference)
+        self.infection = self.transmission.infection
+        self.flows = [*self.infection.infections, *other_flows(self.model, self.infection)]
+        self.switches = switches_with_infection(self.model, self.infection)
         self._solver = solver
-        self.interacting = cycles and Interactions.possible(self.model, self.inference)
+        self.interacting = cycles and Interactions.possible(self.model, self.infection)
         forcing = form.forcing(self.model) if cycles else None
         self.forced = None
         if forcing is not None:
             forced = Forced(forcing, self._over(forcing), form.values, solver)
             self.forced = forced if forced.periods else None
 
-    def _over(self, forcing: Forcing) -> Inference:
-        return self.inference.renewed(dict(zip(self.model.flows, forcing.model.flows, strict=True)))
+    def _over(self, forcing: Forcing) -> Infection:
+        return self.infection.renewed(dict(zip(self.model.flows, forcing.model.flows, strict=True)))
 
-    def frozen(self, values: Evaluator) -> tuple[Forcing, Inference, Evaluator]:
+    def frozen(self, values: Evaluator) -> tuple[Forcing, Infection, Evaluator]:
         """The model with time standing at the start, as a solver needs it."""
         forcing = Forcing(self.model, values, (), cycles=False)
         return forcing, self._over(forcing), forcing.completed(values)
@@ -74,12 +74,12 @@ class Definition:
         values = self.form.values_with(more) if more else self.form.values
         settle = like is None or like.state.origin not in ("start", "unsettled")
         on_orbit = bool(self.forced and self.forced.moves_the_uninfected)
-        state = disease_free(self.model, self.inference, values, settle=settle and not on_orbit)
+        state = disease_free(self.model, self.infection, values, settle=settle and not on_orbit)
         near = like.periodic if like else None
         if self.interacting and settle and not on_orbit:
-            forcing, inference, completed = self.frozen(values)
+            forcing, infection, completed = self.frozen(values)
             on_cycle = near if like and like.state.origin == "cycle" else None
-            attractor = Interactions(forcing.model, inference, completed, self._solver).attractor(
+            attractor = Interactions(forcing.model, infection, completed, self._solver).attractor(
                 state, on_cycle
             )
             if isinstance(attractor, DiseaseFree):
@@ -99,17 +99,17 @@ class Definition:
                 if periodic is not None and periodic.monodromy.varies:
                     return Invasion(periodic.state, periodic.generation, periodic)
         if on_orbit and settle:
-            state = disease_free(self.model, self.inference, values)
+            state = disease_free(self.model, self.infection, values)
         return Invasion(state, self._generation(values, state.y))
 
     def _generation(self, values: Evaluator, y: Floats) -> Generation:
         def around(near: Floats) -> Generation:
             there = Linearisation(self.model, values, self.model.clock.start, near, self.flows)
-            return Generation(there, self.inference, y)
+            return Generation(there, self.infection, y)
 
         if not self.switches:
             return around(y)
-        near, nearer = (around(with_trace(self.model, self.inference, y, share)) for share in (1e-30, 1e-60))
+        near, nearer = (around(with_trace(self.model, self.infection, y, share)) for share in (1e-30, 1e-60))
         if not math.isclose(near.value, nearer.value, rel_tol=1e-6, abs_tol=1e-9):
             message = (
                 "the rates have no fixed derivative (slope) near the disease-free state, so R0 is not defined"
@@ -129,24 +129,24 @@ class Threshold:
         self.form = form = SteadyForm(setting)
         self.setting = form.setting
         self.values = form.values
-        inference, *with_idle_flows = form.inferences(form.forcing(form.model) if cycles else None)
-        self.definition = Definition(form, inference, solver, cycles)
+        infection, *with_idle_flows = form.candidate_infections(form.forcing(form.model) if cycles else None)
+        self.definition = Definition(form, infection, solver, cycles)
         self.invasion = self.definition.at()
         # Where flows at a rate of 0 make no difference, the formula is the better for having them.
-        for inference in with_idle_flows:
+        for infection in with_idle_flows:
             with contextlib.suppress(EpigenError):
-                definition = Definition(form, inference, solver, cycles)
+                definition = Definition(form, infection, solver, cycles)
                 invasion = definition.at()
                 if math.isclose(invasion.linear.value, self.invasion.linear.value, rel_tol=1e-9):
                     self.definition = definition
                     self.invasion = invasion
         self.model = self.definition.model
         self.written = self.definition.transmission.written
-        self.inference = self.definition.inference
+        self.infection = self.definition.infection
         self.state, self.generation, self.periodic = self.invasion
         self.value = self.invasion.linear.value
         if self.periodic:
-            self.value = float(self.exactly(lambda threshold: threshold.invasion.linear.value))
+            self.value = float(self.with_exact_delays(lambda threshold: threshold.invasion.linear.value))
         if math.isinf(self.value):
             message = "the infected do not die out by themselves over a period, so R0 is not defined"
             hint = "if a flow that adds to them is an infection, list it in 'infections'"
@@ -176,7 +176,7 @@ class Threshold:
         counts = [8, 16, 32] if self.periodic else [16, 32, 64, 128]
         if size > (3 if self.periodic else 100):
             counts = [4, 8, 16]
-        absent = [written_name(name) for name in self.inference.absent]
+        absent = [written_name(name) for name in self.infection.absent]
         every_delay = self.state.origin in ("orbit", "cycle")
         if in_stages(model, self.values, 1, absent, every_delay).flows == model.flows:
             return {}
@@ -194,7 +194,7 @@ class Threshold:
                 chains |= {count * 3 // 2: chained(count * 3 // 2) for count in counts}
         return chains
 
-    def exactly(self, measure: Callable[[Threshold], Floats | float]) -> Floats:
+    def with_exact_delays(self, measure: Callable[[Threshold], Floats | float]) -> Floats:
         """A result that depends on the lengths of the delays, and not only on their means."""
         if not self.in_stages:
             return np.asarray(measure(self))
@@ -213,7 +213,7 @@ class Threshold:
             if distributed or (self._has_zeros and not nearby):
                 self.form.values_with(overrides)  # refuses another number of stages
                 return Threshold(self.given.plus(*overrides), self.solver).value
-            return float(self.exactly(measure)) if self.periodic else measure(self)
+            return float(self.with_exact_delays(measure)) if self.periodic else measure(self)
         except EpigenError:
             return math.nan
 

@@ -28,7 +28,7 @@ from ...dsl.ir.calculus import Partial, partials
 from ...dsl.ir.expr import ZERO, Add, Call, Expr, Index, Reduce, Sub, walk
 from ...dsl.ir.model import Flow
 from ...dsl.ir.strata import net_flows
-from ..numeric.structure import WhenEmpty
+from ..numeric.rate_structure import WhenEmpty
 from ..numeric.threshold import Threshold
 from .budget import TooLarge, attempted
 from .formulas import Formulas, Shown
@@ -79,8 +79,8 @@ class _Blocks:
     def __init__(self, threshold: Threshold, written_out: Collection[str]) -> None:
         self.threshold = threshold
         self.model = threshold.written
-        self.names = threshold.inference.infected
-        self.empty = WhenEmpty(self.model, threshold.inference.absent)
+        self.names = threshold.infection.infected
+        self.empty = WhenEmpty(self.model, threshold.infection.absent)
         self.values = threshold.generation.there.evaluator
         self.convert = Symbolic(
             self.model,
@@ -162,7 +162,7 @@ class _Blocks:
     def derive(self, transitions: Sequence[Flow], result: Formulas) -> None:
         model = self.model
         as_written = dict(zip(self.threshold.model.flows, model.flows, strict=True))
-        new = self.entries([as_written[flow] for flow in self.threshold.inference.infections], 1)
+        new = self.entries([as_written[flow] for flow in self.threshold.infection.infections], 1)
         moves = self.entries(transitions, -1)
         self.apart = self._staying(new) & self._staying(moves)
         result.states = [self.convert(model.quantities[name].ref) for name in self.names]

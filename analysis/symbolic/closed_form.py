@@ -59,7 +59,7 @@ class _Derivation:
         result = self.result
         self._sizes = near.disease_free()
         others = {symbol: zero for symbol, zero in near.empty.items() if symbol not in near.infected}
-        infections = [near.as_written[flow] for flow in self.threshold.inference.infections]
+        infections = [near.as_written[flow] for flow in self.threshold.infection.infections]
         new, moves = (
             near.net_rates(flows, near.infected, others)
             .jacobian(near.infected)
@@ -101,7 +101,7 @@ def closed_form(threshold: Threshold, transitions: Sequence[Flow], stays: Summed
         return Formulas(reason=f"the model has {states:,} infected states")
     result = Formulas()
     try:
-        if states > len(threshold.inference.infected):
+        if states > len(threshold.infection.infected):
             blocks(threshold.generation.operator.matrix)  # shows early when unrolling strata is in vain
         derivation = attempted(lambda: _Derivation(threshold, transitions, stays, result))
         attempted(derivation.matrices)

@@ -40,7 +40,7 @@ def derive(threshold: Threshold) -> Formulas:
     except TooLarge as why:
         return Formulas(reason=str(why))
     model = threshold.written
-    infected = threshold.inference.infected
+    infected = threshold.infection.infected
     as_written = dict(zip(threshold.model.flows, model.flows, strict=True))
     means = {name: mean for name, mean in stays.means.items() if name in infected}
     transitions = with_one_exit(model, [as_written[flow] for flow in threshold.generation.others], means)

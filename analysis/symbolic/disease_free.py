@@ -13,7 +13,7 @@ from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.expr import ZERO
 from ...dsl.ir.model import Flow
 from ...dsl.ir.strata import net_flows
-from ..numeric.disease_free import undone
+from ..numeric.disease_free import uninfected_sizes
 from ..numeric.next_generation import with_trace
 from ..numeric.threshold import Threshold
 from .budget import STEPS, TooLarge, attempted
@@ -33,7 +33,7 @@ class Unrolled:
         self.y = threshold.state.y
         self.as_written = dict(zip(threshold.model.flows, model.flows, strict=True))
         # With a trace of infection, so that min(I, beds) takes the side that an outbreak starts on.
-        seeded = with_trace(threshold.model, threshold.inference, self.y)
+        seeded = with_trace(threshold.model, threshold.infection, self.y)
         self._deciding = Linearisation(threshold.model, threshold.values, model.clock.start, seeded).evaluator
         self.plain = Symbolic(model, time=number(model.clock.start), deciding=self._deciding)
         self.symbols = [
@@ -68,11 +68,11 @@ class Unrolled:
     def _start(self, wanted: list[Any]) -> list[Any]:
         threshold = self.threshold
         chosen = {override.name for override in threshold.setting.overrides}
-        inference = threshold.inference
-        whole = self.plain.starts(threshold.values, chosen, undone(self.model, inference))
-        homes = {name: home for name, home in inference.homes.items() if name not in inference.infected}
+        infection = threshold.infection
+        whole = self.plain.starts(threshold.values, chosen, uninfected_sizes(self.model, infection))
+        homes = {name: home for name, home in infection.homes.items() if name not in infection.infected}
         seedless = self.plain.starts(
-            threshold.values, chosen, undone(self.model, inference._replace(homes=homes))
+            threshold.values, chosen, uninfected_sizes(self.model, infection._replace(homes=homes))
         )
         sizes = []
         for symbol in wanted:

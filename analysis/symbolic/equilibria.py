@@ -13,9 +13,9 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import followers
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
-from ..numeric.disease_free import undone
-from ..numeric.equilibria import Search, SteadyState, stability
-from ..numeric.staging import has_delays
+from ..numeric.delay_chains import has_delays
+from ..numeric.disease_free import uninfected_sizes
+from ..numeric.equilibria import EquilibriumSearch, SteadyState, stability
 from ..numeric.states import by_compartment, written_name
 from ..numeric.threshold import Threshold
 from .budget import STEPS, OutOfSteps, TooLarge, attempted
@@ -53,7 +53,7 @@ class Equilibrium:
 
 
 class _Describer:
-    def __init__(self, search: Search, steps: int) -> None:
+    def __init__(self, search: EquilibriumSearch, steps: int) -> None:
         self.search = search
         self.dynamics = search.dynamics
         self.checked = search.form.setting.model
@@ -121,13 +121,13 @@ class _Describer:
             return None
 
     @cached_property
-    def _without_stages(self) -> tuple[Search, list[str]] | None:
+    def _without_stages(self) -> tuple[EquilibriumSearch, list[str]] | None:
         """The model with its stays summed, and the params that stand for them."""
         if not any(flow.stay for flow in self.checked.flows):
             return self.search, []
         try:
             stays = summed(self.search.form.setting)
-            return Search(stays.setting), stays.added
+            return EquilibriumSearch(stays.setting), stays.added
         except (TooLarge, EpigenError):
             return None
 
@@ -142,8 +142,8 @@ class _Describer:
         x = np.concatenate([np.ravel(sizes[name]) for name in dynamics.names])
         written = search.form.written
         start = (
-            undone(written, search.inference)
-            if search.inference and equilibrium.kind == "disease-free"
+            uninfected_sizes(written, search.infection)
+            if search.infection and equilibrium.kind == "disease-free"
             else {}
         )
         forms = self._attempt(
@@ -168,7 +168,7 @@ class _Describer:
 @np.errstate(all="ignore")
 def equilibria(setting: Setting, *, steps: int = STEPS) -> list[Equilibrium]:
     """The disease-free state first. `steps` bounds each piece of algebra."""
-    search = Search(setting)
+    search = EquilibriumSearch(setting)
     describer = _Describer(search, steps)
     states = search.states()
     described = list(map(describer.describe, states))

@@ -51,7 +51,7 @@ class _Derivation:
         on_time = followers(model, ["t", *changed])
         self._of_time_alone = on_time - followers(model, model.offsets)
         self._stepped = bool(changed)
-        near = with_trace(model, threshold.inference, threshold.state.y)
+        near = with_trace(model, threshold.infection, threshold.state.y)
         known = Linearisation(model, self.values, model.clock.start, near).evaluator.values
         self._deciding = Evaluator(model.dims, {name: v for name, v in known.items() if name not in on_time})
         self.convert = Symbolic(model, deciding=self._deciding)

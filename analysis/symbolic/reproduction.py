@@ -16,16 +16,16 @@ from ...dsl.ir.arrays import Floats, stored
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, ModelError, warn
 from ..numeric import outbreak
-from ..numeric.checking import check
-from ..numeric.effective import Effective
+from ..numeric.effective_number import EffectiveNumber
 from ..numeric.elasticity import Elasticities, solve
 from ..numeric.final_size import final_size
 from ..numeric.host_types import type_number
-from ..numeric.integration import Solver
-from ..numeric.many import r0_of_each
 from ..numeric.next_generation import strata_dims
+from ..numeric.r0_draws import r0_of_each
 from ..numeric.states import by_compartment, positions, written_name
+from ..numeric.subsystem import Solver
 from ..numeric.threshold import Threshold
+from ..numeric.threshold_check import check
 
 if TYPE_CHECKING:
     from .formulas import Formulas
@@ -88,7 +88,7 @@ class Reproduction:
 
     @property
     def infected(self) -> list[str]:
-        return list(map(written_name, self._threshold.inference.infected))
+        return list(map(written_name, self._threshold.infection.infected))
 
     @cached_property
     def disease_free(self) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class Reproduction:
         if not self.value:
             return {}
         kept = threshold.generation.kept
-        groups = [np.isin(kept, positions(threshold.model, [name])) for name in threshold.inference.infected]
+        groups = [np.isin(kept, positions(threshold.model, [name])) for name in threshold.infection.infected]
         weights = threshold.invasion.linear.transmission(groups)
         shares = zip(self.infected, (weights / weights.sum()).tolist(), strict=True)
         return {name: share for name, share in shares if share > 0}
@@ -119,7 +119,7 @@ class Reproduction:
         Where there is a period, these are at the mean rates.
         """
         model = self._threshold.model
-        dims = strata_dims(model, self._threshold.inference)
+        dims = strata_dims(model, self._threshold.infection)
         if not dims:
             return {}
         labels = map(",".join, product(*(model.dims[dim] for dim in dims)))
@@ -128,7 +128,9 @@ class Reproduction:
     @cached_property
     def growth_rate(self) -> float:
         """That of the early outbreak. Where there is a period, it is the Floquet exponent."""
-        return float(self._threshold.exactly(lambda threshold: threshold.invasion.linear.growth_rate()))
+        return float(
+            self._threshold.with_exact_delays(lambda threshold: threshold.invasion.linear.growth_rate())
+        )
 
     @property
     def doubling_time(self) -> float:
@@ -140,7 +142,9 @@ class Reproduction:
         """The mean time from one infection to those that it causes. NaN if it causes none."""
         if not self.value:
             return math.nan
-        return float(self._threshold.exactly(lambda threshold: threshold.invasion.linear.generation_time()))
+        return float(
+            self._threshold.with_exact_delays(lambda threshold: threshold.invasion.linear.generation_time())
+        )
 
     def _or_none(self, name: str, measure: Callable[[Threshold], _T]) -> _T | None:
         try:
@@ -231,14 +235,14 @@ class Reproduction:
         threshold = self._threshold
         if threshold.model.disease_free:
             return []
-        recovered = [name for name in threshold.inference.homes if name not in threshold.inference.infected]
+        recovered = [name for name in threshold.infection.homes if name not in threshold.infection.infected]
         return sorted(written_name(name) for name in recovered if stored(threshold.values.values[name]).any())
 
     @cached_property
     def _effective(self) -> float:
         """Rt at the start, which allows for those who are immune then."""
         with contextlib.suppress(EpigenError):
-            return Effective(self._threshold.given).at_start()
+            return EffectiveNumber(self._threshold.given).at_start()
         return math.nan
 
     @cached_property
@@ -247,7 +251,9 @@ class Reproduction:
         growth = self._threshold.state.growth
         if not growth or abs(growth) < 1e-12 * abs(self._threshold.generation.V).max():
             return None
-        return float(self._threshold.exactly(lambda each: each.invasion.linear.radius(discount=growth or 0)))
+        return float(
+            self._threshold.with_exact_delays(lambda each: each.invasion.linear.radius(discount=growth or 0))
+        )
 
     def _solution(self, param: str) -> Any:
         """Where R0 is in proportion to a param: that param as a formula of R0. Otherwise None."""

@@ -18,7 +18,7 @@ from ...dsl.ir.expr import ZERO, Expr
 from ...dsl.ir.model import Model
 from ...dsl.ir.strata import net_flows
 from ...dsl.setting import Setting
-from ..numeric.steady import Dynamics
+from ..numeric.dynamics import Dynamics
 from .budget import TooLarge
 from .symbols import Symbolic, number
 from .tidy import Placeholders, tidy_sum

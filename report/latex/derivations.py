@@ -13,7 +13,7 @@ from ...analysis.symbolic.budget import STEPS, TooLarge, attempted
 from ...analysis.symbolic.equations import System
 from ...analysis.symbolic.reproduction import Reproduction
 from ...analysis.symbolic.symbols import RADIUS
-from ..text import threshold_words as words
+from ..text import r0_sentences as words
 from ..text.formulas import legends
 from ..text.layout import number
 from .tex import R0, is_indicator
@@ -109,7 +109,7 @@ def _starting_point(out: Writer, r0: Reproduction) -> list[str]:
     threshold = r0._threshold
     model = threshold.model
     known = {str(name): size for name, size in r0._formulas.disease_free.items()}
-    flows = dict.fromkeys(map(words.flow_label, threshold.inference.infections))
+    flows = dict.fromkeys(map(words.flow_label, threshold.infection.infections))
     ways = ", ".join(flows).replace("->", "→")
     how = {True: "as declared", False: "as inferred"}
     sizes = [

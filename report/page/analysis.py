@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from ...analysis.numeric.bifurcation import Diagram, bifurcation
 from ...analysis.numeric.elasticity import Parameter
-from ...analysis.numeric.form import period_of
+from ...analysis.numeric.steady_form import period_of
 from ...analysis.symbolic.budget import STEPS
 from ...analysis.symbolic.equilibria import Equilibrium, equilibria
 from ...analysis.symbolic.reproduction import Reproduction
@@ -25,8 +25,8 @@ from ..latex.derivations import Equation, r0_blocks, with_value
 from ..plots.bifurcations import diagram_sheet
 from ..plots.sensitivities import sensitivity_sheet
 from ..text import bifurcation as bifurcation_words
+from ..text import r0_sentences
 from ..text import sensitivity as sensitivity_words
-from ..text import threshold_words
 from ..text.equilibria import complex_number, missing, verdict
 from ..text.layout import number
 from .markup import figure, join, paragraph, table, tag
@@ -38,7 +38,7 @@ _SWEPT_STATES = 20
 
 def r0_html(r0: Reproduction) -> Markup:
     value = mathml(rf"\mathcal{{R}}_0 = {r0.value:.4f}")
-    return join([tag("p", value, f" {threshold_words.when(r0)}", kind="lead"), *r0_blocks(Html(), r0)])
+    return join([tag("p", value, f" {r0_sentences.when(r0)}", kind="lead"), *r0_blocks(Html(), r0)])
 
 
 def r0_section(setting: Setting, drawn: Setting | None = None) -> Markup:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from markupsafe import Markup
 
-from ...analysis.numeric.infection import infer
+from ...analysis.numeric.infection import find_infection
 from ...analysis.symbolic.equations import system
 from ...analysis.symbolic.symbols import Symbolic
 from ...dsl.evaluation.constants import Constants
@@ -40,7 +40,9 @@ class Structure:
         with contextlib.suppress(EpigenError):
             model = self.setting.lowered(steady=True)
             values = Constants(model).evaluate(self.setting.overrides).values
-            inferred = infer(model, {name: float(stored(values[name]).sum()) for name in model.offsets})
+            inferred = find_infection(
+                model, {name: float(stored(values[name]).sum()) for name in model.offsets}
+            )
             return [name.removesuffix("#stages") for name in inferred.infected]
         return []
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.symbolic.reproduction import Reproduction
-from . import threshold_words as words
+from . import r0_sentences as words
 from .formulas import assignment, assignments, matrix_text, plain
 from .layout import COLUMNS, number, paragraph, table
 
@@ -16,7 +16,7 @@ from .layout import COLUMNS, number, paragraph, table
 def _inferred(r0: Reproduction) -> str:
     threshold = r0._threshold
     model = threshold.model
-    flows = dict.fromkeys(map(words.flow_label, threshold.inference.infections))
+    flows = dict.fromkeys(map(words.flow_label, threshold.infection.infections))
     how = {True: " (as declared)", False: " (inferred)"}
     rows = [
         ("Infected", ", ".join(r0.infected) + how[bool(model.infected)]),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...analysis.numeric.many import r0_of_each
+from ...analysis.numeric.r0_draws import r0_of_each
 from ...analysis.numeric.sensitivity import Indices, indices, saltelli_design
 from ...dsl.evaluation.constants import Constants
 from ...dsl.ir.arrays import Floats, dense

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...analysis.numeric.forcing import Forcing, common_period, may_repeat
-from ...analysis.numeric.infection import infer
+from ...analysis.numeric.infection import find_infection
 from ...codegen.program.kernel import Kernel
 from ...codegen.program.packing import pack
 from ...codegen.program.program import Program
@@ -72,7 +72,7 @@ class Equilibria:
         defaults = self._constants.evaluate(()).values
         totals = {name: float(stored(defaults[name]).sum()) for name in self.model.offsets}
         try:
-            names = infer(steady, totals).infected
+            names = find_infection(steady, totals).infected
         except ModelError:
             names = ()
         positions = np.arange(self.model.state_size)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...analysis.numeric.effective import Effective
+from ...analysis.numeric.effective_number import EffectiveNumber
 from ...analysis.numeric.next_generation import strata_dims
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import followers
@@ -43,7 +43,7 @@ def _recording(setting: Setting) -> tuple[Plan, list[str]]:
 
 
 def _rt(
-    effective: Effective,
+    effective: EffectiveNumber,
     times: Floats,
     arrays: Mapping[str, Floats],
     live: Sequence[str],
@@ -51,7 +51,7 @@ def _rt(
 ) -> tuple[Floats, Floats]:
     """At each time: overall, and by the stratum of the case."""
     model = effective.model
-    dims = strata_dims(model, effective.inference)
+    dims = strata_dims(model, effective.infection)
     overall = np.full(len(times), math.nan)
     by_stratum = np.full((len(times), *(len(model.dims[dim]) for dim in dims)), math.nan)
     undefined: list[tuple[float, Diagnostic]] = []
@@ -85,7 +85,7 @@ def run_with_rt(
     progress: Progress | None = None,
 ) -> _Result:
     """A run with the series `Rt`, and for a stratified model `Rt_by_stratum`."""
-    effective = Effective(setting)
+    effective = EffectiveNumber(setting)
     model = effective.model
     plan, live = _recording(setting)
     wanted = Request(plan, times, keep)
@@ -101,7 +101,7 @@ def run_with_rt(
 
     arrays = request.arrays(results)
     overall, by_stratum = _rt(effective, times, arrays, live, progress)
-    dims = strata_dims(model, effective.inference)
+    dims = strata_dims(model, effective.infection)
     added = {"Rt": (overall, Series((), "effective reproduction number"))}
     if dims:
         added["Rt_by_stratum"] = (

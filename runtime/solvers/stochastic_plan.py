@@ -8,7 +8,7 @@ from types import ModuleType
 
 import numpy as np
 
-from ...analysis.numeric.infection import infer
+from ...analysis.numeric.infection import find_infection
 from ...codegen.build import cache, toolchain
 from ...codegen.cython.module import Source
 from ...codegen.cython.stochastic import stochastic_source
@@ -37,7 +37,7 @@ class StochasticPlan(Plan):
         """It is empty for a model that has none."""
         starts = {name: float(dense(self.defaults.values[name]).sum()) for name in self.model.offsets}
         try:
-            inferred = infer(self._setting.lowered(steady=True), starts)
+            inferred = find_infection(self._setting.lowered(steady=True), starts)
         except ModelError:
             return Infection((), ())
         return Infection(inferred.infected, {ends(flow) for flow in inferred.infections})

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.numeric.infection import Inference, infer
+from ...analysis.numeric.infection import Infection, find_infection
 from ...codegen.program.kernel import SMALLEST
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock, Model
@@ -29,15 +29,15 @@ class Trough(NamedTuple):
     time: float
 
 
-def _is_replenished(steady: Model, inference: Inference) -> bool:
+def _is_replenished(steady: Model, infection: Infection) -> bool:
     """Whether anyone becomes susceptible, or can be infected again."""
     for flow in steady.flows:
         source = flow.source.name if flow.source else ""
         target = flow.target.name if flow.target else source
         if target == source or steady.quantities[target].kind != "compartment":
             continue
-        is_infection = target in inference.infected and source not in inference.infected
-        if target not in inference.absent or (is_infection and source in inference.absent):
+        is_infection = target in infection.infected and source not in infection.infected
+        if target not in infection.absent or (is_infection and source in infection.absent):
             return True
     return False
 
@@ -45,13 +45,13 @@ def _is_replenished(steady: Model, inference: Inference) -> bool:
 def _infected(plan: Plan) -> Ints | None:
     try:
         steady = Setting.of(plan.checked).lowered(steady=True)
-        inference = infer(steady)
+        infection = find_infection(steady)
     except ModelError:
         return None
     changes = plan.checked.events or "t" in plan.program.reads("rhs")
-    if not (changes or _is_replenished(steady, inference)):
+    if not (changes or _is_replenished(steady, infection)):
         return None
-    stretches = [plan.model.offsets[name] for name in inference.infected if name in plan.model.offsets]
+    stretches = [plan.model.offsets[name] for name in infection.infected if name in plan.model.offsets]
     return np.array([(part.start, part.stop) for part in stretches], dtype=np.int64) if stretches else None
 
 

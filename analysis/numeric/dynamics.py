@@ -12,8 +12,8 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Flow, Model
-from .field import VectorField
-from .states import Marks, active_moves, graph_of, influential, positions
+from .states import Mask, active_moves, graph_of, influential, positions
+from .vector_field import VectorField
 
 SMALL = 80  # states, up to which dense derivatives are the quicker
 
@@ -84,7 +84,7 @@ class Dynamics:
         columns = np.hstack([np.column_stack([rates / self.scale, jacobian]) for rates, jacobian in samples])
         return _reduced(linalg.null_space(np.nan_to_num(columns, posinf=0, neginf=0).T, rcond=1e-13).T)
 
-    def _kept_in_shares(self, groups: Floats) -> Marks:
+    def _kept_in_shares(self, groups: Floats) -> Mask:
         """A conserved total is no law of the shares, unless its population's size is conserved too."""
         growing = np.abs(groups @ self._rates(self.sample())) > 1e-13
         return np.asarray(~(np.abs(self.laws) @ groups[growing].sum(axis=0) > 0))
@@ -148,7 +148,7 @@ class Dynamics:
         """One that is short beside the fastest rate."""
         return 0.3 / max(float(np.abs(np.nan_to_num(self.linearised(x)[1])).max()), 1e-9)
 
-    def filled_from(self, seeds: Marks) -> Marks:
+    def filled_from(self, seeds: Mask) -> Mask:
         """The states that hold people in the end, if only the seeds do at first."""
         live = seeds.copy()
         x = self.scale / len(self.free) * np.linspace(0.4, 0.6, len(self.free))
@@ -158,7 +158,7 @@ class Dynamics:
                 return live
             live |= filled
 
-    def eigenvalues(self, x: Floats, jacobian: Floats, among: Marks | None = None) -> Floats:
+    def eigenvalues(self, x: Floats, jacobian: Floats, among: Mask | None = None) -> Floats:
         """Those of the Jacobian, or of its part `among` some states, with the conserved totals left out."""
         among = np.ones(len(x), dtype=bool) if among is None else among
         clock = self.model.clock
@@ -175,7 +175,7 @@ class Dynamics:
             (np.abs(1 + clock.every * eigenvalues) - 1) / clock.every if clock.discrete else eigenvalues.real
         )
 
-    def solve(self, x: Floats, totals: Floats, live: Marks, step: float = np.inf) -> Floats | None:
+    def solve(self, x: Floats, totals: Floats, live: Mask, step: float = np.inf) -> Floats | None:
         """Newton's method, or with a finite first `step`, lengthening steps that follow the model."""
         x = np.where(live, x, 0.0)
         for _ in range(40 if step == np.inf else 120):

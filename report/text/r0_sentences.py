@@ -149,14 +149,14 @@ def consequences(r0: Reproduction) -> list[tuple[str, str]]:
 
 
 def _shedding(r0: Reproduction) -> str:
-    inference = r0._threshold.inference
-    flows = [*inference.infections, *inference.shedding]
+    infection = r0._threshold.infection
+    flows = [*infection.infections, *infection.shedding]
     names = {flow: flow.name or f"flow_{flow.span.line}" for flow in flows}
     unnamed = dict.fromkeys(f"'as {names[flow]}' to line {flow.span.line}" for flow in flows if not flow.name)
     line = f"the line 'infections {', '.join(dict.fromkeys(names.values()))}'"
     additions = f"{', '.join(unnamed)} and {line}" if unnamed else line
     return (
-        f"Arrivals from outside count in V, not as new infections: {_labels(inference.shedding)}. "
+        f"Arrivals from outside count in V, not as new infections: {_labels(infection.shedding)}. "
         f"For the other convention, add {additions}."
     )
 
@@ -165,8 +165,8 @@ def _about_the_state(r0: Reproduction) -> list[str]:
     threshold = r0._threshold
     state = threshold.state
     notes = []
-    if threshold.inference.consumers:
-        others = listing(map(written_name, threshold.inference.consumers))
+    if threshold.infection.consumers:
+        others = listing(map(written_name, threshold.infection.consumers))
         notes.append(f"Taken as another species, which belongs to the disease-free state: {others}.")
     if r0._immune:
         notes.append(
@@ -218,7 +218,7 @@ def notes(r0: Reproduction) -> list[str]:
     """What was decided on the modeler's behalf, in sentences."""
     threshold = r0._threshold
     formulas = r0._formulas
-    sentences = [_shedding(r0)] if threshold.inference.shedding else []
+    sentences = [_shedding(r0)] if threshold.infection.shedding else []
     if threshold.definition.transmission.importing:
         sentences.append(
             f"Imported cases are left out: {_labels(threshold.definition.transmission.importing)}."

@@ -58,7 +58,7 @@ class VectorField:
         return sparse.csr_array((np.ones(len(inside)), (places[inside], inside)), shape)
 
     def elements_of(self, flows: Sequence[Flow]) -> np.ndarray:
-        """Marks the elements that belong to these flows."""
+        """Mask the elements that belong to these flows."""
         return np.array([flow in flows for flow in self.flows], dtype=bool)[self.flow_numbers]
 
     def at(self, values: Evaluator, t: float | Floats, y: Floats) -> Point:

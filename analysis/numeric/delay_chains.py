@@ -19,7 +19,7 @@ from ...dsl.ir.distributions import freeze
 from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Num, ref, walk
 from ...dsl.ir.model import Flow, Model, Quantity, Stay
 from ...grammar.errors import RunError, Span
-from .structure import WhenEmpty
+from .rate_structure import WhenEmpty
 
 _NODES = 5  # fixed lags that stand for a distribution of them
 

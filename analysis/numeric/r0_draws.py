@@ -13,11 +13,11 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, Sparse, stored
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
-from .disease_free import background, undone_start
-from .field import VectorField
-from .integration import Solver
+from .disease_free import background, uninfected_start
 from .next_generation import with_trace
+from .subsystem import Solver
 from .threshold import Threshold
+from .vector_field import VectorField
 
 Progress = Callable[[int, int], None]
 _MOST_STATES = 400
@@ -39,7 +39,7 @@ def _some(setting: Setting, runs: slice) -> Setting:
 def _settled(threshold: Threshold, values: Evaluator, y: Floats) -> Floats:
     """The implicit steps of `settling`, for each run. Those that do not come to a stable rest are NaN."""
     model = threshold.model
-    going_on = background(model, threshold.inference, threshold.values, y[:, 0])
+    going_on = background(model, threshold.infection, threshold.values, y[:, 0])
     field = VectorField(model, threshold.values, going_on.flows, going_on.names)
     identity = np.eye(len(field.positions))
     spread = np.zeros_like(identity)
@@ -78,18 +78,18 @@ def _settled(threshold: Threshold, values: Evaluator, y: Floats) -> Floats:
 def _together(threshold: Threshold, setting: Setting, runs: int) -> Floats:
     """NaN for each run that needs more care."""
     model = threshold.model
-    inference = threshold.inference
+    infection = threshold.infection
     generation = threshold.generation
     constants = threshold.form.constants
     values = constants.evaluate(setting.overrides)
-    y = np.broadcast_to(undone_start(model, inference, values), (model.state_size, runs)).copy()
+    y = np.broadcast_to(uninfected_start(model, infection, values), (model.state_size, runs)).copy()
     if threshold.state.flows:
         y = _settled(threshold, values, y)
     if threshold.definition.switches:
-        y += (with_trace(model, inference, threshold.state.y, 1e-60) * (threshold.state.y == 0))[:, None]
+        y += (with_trace(model, infection, threshold.state.y, 1e-60) * (threshold.state.y == 0))[:, None]
     matrices = []
-    for flows in (inference.infections, generation.others):
-        field = VectorField(model, threshold.values, flows, inference.infected)
+    for flows in (infection.infections, generation.others):
+        field = VectorField(model, threshold.values, flows, infection.infected)
         kept = np.searchsorted(field.positions, generation.kept)
         matrices.append(field.at(values, model.clock.start, y).jacobians()[:, kept[:, None], kept])
     new = matrices[0]

@@ -9,8 +9,8 @@ from ...grammar.errors import warn
 from .infection import source_of, target_of
 from .next_generation import spectral_abscissa, with_trace
 from .periodic import Infected
+from .rate_structure import WhenEmpty
 from .states import positions, reached
-from .structure import WhenEmpty
 from .threshold import Threshold
 
 _DENSE_STATES = 400
@@ -18,14 +18,14 @@ _DENSE_STATES = 400
 
 def _feeding_back(threshold: Threshold) -> list[str]:
     """The infected, and all else that is empty without infection and adds to them in proportion."""
-    inference = threshold.inference
-    empty = WhenEmpty(threshold.model, inference.absent)
-    names = set(inference.infected)
+    infection = threshold.infection
+    empty = WhenEmpty(threshold.model, infection.absent)
+    names = set(infection.infected)
     while True:
         flows = [flow for flow in threshold.model.flows if {source_of(flow), target_of(flow)} & names]
         more = {name for flow in flows for name in empty.first_order(flow.rate)} - names
         if not more:
-            return [name for name in inference.absent if name in names]
+            return [name for name in infection.absent if name in names]
         names |= more
 
 
@@ -38,14 +38,14 @@ def trace_growth(threshold: Threshold) -> float | None:
     names = _feeding_back(threshold)
     model = threshold.model
     if threshold.periodic:
-        if names == list(threshold.inference.infected):
+        if names == list(threshold.infection.infected):
             return threshold.periodic.monodromy.growth_rate()
         return _periodic_growth(threshold, names)
     places = positions(model, names)
-    if len(places) > _DENSE_STATES and names == list(threshold.inference.infected):
+    if len(places) > _DENSE_STATES and names == list(threshold.infection.infected):
         return None
     y = threshold.state.y
-    near = with_trace(model, threshold.inference, y, 1e-60) if threshold.definition.switches else y
+    near = with_trace(model, threshold.infection, y, 1e-60) if threshold.definition.switches else y
     there = Linearisation(model, threshold.values, model.clock.start, near)
     jacobian = there.jacobians([model.flows], names)[0][places][:, places]
     if not np.isfinite(jacobian.data).all():
@@ -62,7 +62,7 @@ def trace_growth(threshold: Threshold) -> float | None:
 def _periodic_growth(threshold: Threshold, names: list[str]) -> float:
     assert threshold.periodic
     narrow = threshold.periodic.infected
-    wide = Infected(narrow.model, narrow.inference._replace(infected=tuple(names)))
+    wide = Infected(narrow.model, narrow.infection._replace(infected=tuple(names)))
     return wide.monodromy(threshold.periodic.grid, threshold.periodic.path).growth_rate()
 
 

@@ -13,20 +13,20 @@ from ...dsl.ir.dependencies import followers
 from ...dsl.ir.expr import ZERO, Expr, Mul
 from ...dsl.ir.model import Change, Model
 from ...dsl.setting import Setting
-from .form import SteadyForm, Transmission
-from .infection import Inference
+from .infection import Infection
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
-from .structure import WhenEmpty
+from .rate_structure import WhenEmpty
+from .steady_form import SteadyForm, Transmission
 
 
-def _per_case(model: Model, inference: Inference) -> Model:
+def _per_case(model: Model, infection: Infection) -> Model:
     """One more case meets the population as it is.
 
     So in beta S I / N only the factor I moves, and not the I within N: that gives the textbook
     Rt = R0 S / N at any prevalence.
     """
-    empty = WhenEmpty(model, inference.infected)
-    moving = followers(model, inference.infected)
+    empty = WhenEmpty(model, infection.infected)
+    moving = followers(model, infection.infected)
 
     def frozen(node: Expr) -> Expr:
         return node if moving.isdisjoint(node.names) else call("frozen", node)
@@ -47,16 +47,16 @@ def _per_case(model: Model, inference: Inference) -> Model:
     return replace(model, quantities=quantities, flows=flows)
 
 
-class Effective:
+class EffectiveNumber:
     def __init__(self, setting: Setting) -> None:
         self._form = SteadyForm(setting)
         changed = [e.action.target.name for e in setting.model.events if isinstance(e.action, Change)]
-        transmission = Transmission(self._form, self._form.inferences(changing=changed)[0])
+        transmission = Transmission(self._form, self._form.candidate_infections(changing=changed)[0])
         model = transmission.model
-        self.model = _per_case(model, transmission.inference)
-        self.inference = transmission.inference.renewed(dict(zip(model.flows, self.model.flows, strict=True)))
-        self._flows = [*self.inference.infections, *other_flows(self.model, self.inference)]
-        self._switches = switches_with_infection(model, transmission.inference)
+        self.model = _per_case(model, transmission.infection)
+        self.infection = transmission.infection.renewed(dict(zip(model.flows, self.model.flows, strict=True)))
+        self._flows = [*self.infection.infections, *other_flows(self.model, self.infection)]
+        self._switches = switches_with_infection(model, transmission.infection)
         self._guess: Floats | None = None
 
     def at(self, t: float, y: Floats, params: Mapping[str, Floats]) -> tuple[float, Generation]:
@@ -65,9 +65,9 @@ class Effective:
         if params:
             now = [Override(name, (), value[..., None]) for name, value in params.items()]
             values = self._form.constants.evaluate(now, base=values)
-        near = with_trace(self.model, self.inference, y) if self._switches else y
+        near = with_trace(self.model, self.infection, y) if self._switches else y
         there = Linearisation(self.model, values, t, near, self._flows)
-        generation = Generation(there, self.inference, y, tolerance=1e-5)
+        generation = Generation(there, self.infection, y, tolerance=1e-5)
         radius, cases = generation.operator.dominant(guess=self._guess)
         self._guess = cases + 1e-3 * cases.mean() if len(cases) else None  # another stratum may take the lead
         return radius, generation

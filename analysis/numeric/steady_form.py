@@ -19,11 +19,11 @@ from ...dsl.lowering.stages import lower_stages
 from ...dsl.lowering.stays import lower_stays
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError
-from .folding import Folding
+from .constant_folding import Folding
 from .forcing import Forcing, common_period, may_repeat
 from .importation import LocalTransmission
-from .infection import Inference, infer, source_of, target_of
-from .structure import WhenEmpty
+from .infection import Infection, find_infection, source_of, target_of
+from .rate_structure import WhenEmpty
 
 
 def paired(setting: Setting) -> Setting:
@@ -84,20 +84,22 @@ class SteadyForm:
         staged = lower_stages(lower_stays(checked, True), self._stages) if checked.events else checked
         return Forcing(model, self.values, staged.events)
 
-    def inferences(self, forcing: Forcing | None = None, changing: Collection[str] = ()) -> list[Inference]:
+    def candidate_infections(
+        self, forcing: Forcing | None = None, changing: Collection[str] = ()
+    ) -> list[Infection]:
         """Who is infected, as if the flows whose rate is 0 were not there; then, if it differs, with them.
 
         No flow counts as 0 through a param that is `changing`.
         """
         pulses = forcing.moves if forcing else []
-        whole = infer(self.model, self.starts, (), pulses)
+        whole = find_infection(self.model, self.starts, (), pulses)
         folding = Folding(self.model, self.values, forcing.changed if forcing else changing)
         primary = {flow for flow in whole.infections if source_of(flow) not in whole.absent}
         idle = {flow for flow in self.model.flows if flow not in primary and folding.is_idle(flow)}
         if idle:
             with contextlib.suppress(ModelError):  # no transmission is left
                 empty = [name for name in whole.absent if not self.starts[name]]
-                pruned = infer(self.model, self.starts, idle, pulses, empty)
+                pruned = find_infection(self.model, self.starts, idle, pulses, empty)
                 if (pruned.infected, pruned.absent) != (whole.infected, whole.absent):
                     return [pruned, whole]
         return [whole]
@@ -119,25 +121,25 @@ def period_of(setting: Setting) -> float | None:
 class Transmission:
     """A steady form without the cases that come from outside. `importing` lists the flows that had some."""
 
-    def __init__(self, form: SteadyForm, inference: Inference) -> None:
+    def __init__(self, form: SteadyForm, infection: Infection) -> None:
         self.written = form.written
         self.model = form.model
-        self.inference = inference
-        self.importing: list[Flow] = list(inference.imports)
-        empty = WhenEmpty(form.written, inference.absent)
+        self.infection = infection
+        self.importing: list[Flow] = list(infection.imports)
+        empty = WhenEmpty(form.written, infection.absent)
         as_written = dict(zip(form.model.flows, form.written.flows, strict=True))
         mixed = [
             flow
-            for flow in inference.infections
-            if flow not in inference.imports and empty.value(as_written[flow].rate) is not ZERO
+            for flow in infection.infections
+            if flow not in infection.imports and empty.value(as_written[flow].rate) is not ZERO
         ]
         if mixed:
             self._separate(form, {flow: as_written[flow] for flow in mixed})
 
     def _separate(self, form: SteadyForm, mixed: dict[Flow, Flow]) -> None:
-        local = LocalTransmission(form.written, self.inference.absent)
+        local = LocalTransmission(form.written, self.infection.absent)
         folding = Folding(form.model, form.values)
-        empty = WhenEmpty(form.model, self.inference.absent)
+        empty = WhenEmpty(form.model, self.infection.absent)
         rewritten = {}
         for flow, written in mixed.items():
             rate = local.of(written.rate) if local.rises_with_infection(written.rate) else ZERO
@@ -147,16 +149,16 @@ class Transmission:
                     self.importing.append(flow)
         self.written = replace(form.written, flows=tuple(rewritten.get(f, f) for f in form.written.flows))
         self.model = tame_overflow(self.written)
-        inference = self.inference.renewed(dict(zip(form.model.flows, self.model.flows, strict=True)))
+        infection = self.infection.renewed(dict(zip(form.model.flows, self.model.flows, strict=True)))
         # Through a total such as N, imported cases made every compartment seem to act on the infection.
-        needed = infer(self.model, form.starts).infected if rewritten else inference.infected
-        infected = tuple(name for name in inference.infected if name in needed)
-        self.inference = (
-            inference._replace(
+        needed = find_infection(self.model, form.starts).infected if rewritten else infection.infected
+        infected = tuple(name for name in infection.infected if name in needed)
+        self.infection = (
+            infection._replace(
                 infected=infected,
-                infections=tuple(flow for flow in inference.infections if target_of(flow) in infected),
-                shedding=tuple(flow for flow in inference.shedding if target_of(flow) in infected),
+                infections=tuple(flow for flow in infection.infections if target_of(flow) in infected),
+                shedding=tuple(flow for flow in infection.shedding if target_of(flow) in infected),
             )
-            if infected != inference.infected
-            else inference
+            if infected != infection.infected
+            else infection
         )
