@@ -38,7 +38,7 @@ class Adjoint(NamedTuple):
 
 
 def adjoint(model: Model, results: Iterable[Weighted], leaves: Collection[str], mark: str) -> Adjoint:
-    """The chain rule from the results back to the leaves. The lets on the way are named `name + mark`."""
+    """Apply the chain rule from the results back to the leaves. The lets on the way are `name + mark`."""
     moving = followers(model, leaves)
     terms: dict[str, list[Expr]] = defaultdict(list)
 
@@ -62,7 +62,7 @@ def adjoint(model: Model, results: Iterable[Weighted], leaves: Collection[str], 
 
 
 def _starts_as_params(model: Model) -> Model:
-    """So that compiled code can work out the initial condition, and a value that is set still wins."""
+    """Make each initial condition a param, which compiled code can compute and a user can set."""
     quantities = dict(model.quantities)
     at_start = replacing(lambda use: Ref(use.name + START, use.subs) if use.name in model.offsets else use)
     for state in model.states:
@@ -74,9 +74,10 @@ def _starts_as_params(model: Model) -> Model:
 
 
 def with_inputs(setting: Setting, params: Collection[str]) -> tuple[Model, list[str]]:
-    """The lowered model that the observations need, and its inputs: these params, and each walk's level now.
+    """Return the lowered model that the observations need, and the names of its inputs.
 
-    Whatever follows an input is a let, so that compiled code recomputes it.
+    The inputs are these params and each walk's present level. Whatever follows an input is a let, so that
+    compiled code recomputes it.
     """
     model = only_readings(setting.model)
     sources = {reading.source for observation in model.observations for reading in observation.readings}
@@ -92,7 +93,10 @@ def with_inputs(setting: Setting, params: Collection[str]) -> tuple[Model, list[
 
 
 def has_adjoint(model: Model, inputs: Collection[str]) -> bool:
-    """Not if a run needs its own past, nor if an input can move a time at which a rate or a state jumps."""
+    """Return whether reverse derivatives are exact for this model.
+
+    They are not if a run needs its own past, or if an input can move a time at which a rate or a state jumps.
+    """
     if model.delays or model.memories or model.settled:
         return False
     if set(model.inputs) != {jump.fires for jump in model.jumps}:

@@ -20,7 +20,7 @@ _KEEP_DEGREE = ("neg", "abs", "floor", "ceil", "cumulative", "incidence", "delay
 
 
 def _durations(model: Model) -> set[str]:
-    """What a rate per person is divided by, or a stay lasts."""
+    """Return the names that stand for durations: divisors of a rate per person, and lengths of stays."""
     rates = [flow.per_person for flow in model.flows if flow.per_person]
     rates += [model.quantities[name].expr for rate in rates for name in definitions(model, rate.names)]
     names = {name for flow in model.flows if flow.stay for name in flow.stay.duration.names}
@@ -31,8 +31,10 @@ def _durations(model: Model) -> set[str]:
 
 
 class Counts:
+    """Works out the degree in people of a model's expressions."""
+
     def __init__(self, model: Model, values: Mapping[str, Value]) -> None:
-        """`model` is not lowered, and `values` are those of its params."""
+        """Take a model that is not lowered, and the values of its params."""
         self.model = model
         self.values = values
         starts = {name for state in model.states for name in state.expr.names}
@@ -61,7 +63,7 @@ class Counts:
         return self.degree(quantity.expr)
 
     def _of_divisor(self, divisor: Expr) -> float:
-        """Dividing by a population, or by a stratum's own capacity or area, leaves no count."""
+        """Return a divisor's degree. A population, or a stratum's own capacity or area, counts as people."""
         degree = self.degree(divisor)
         if degree:
             return degree
@@ -92,7 +94,7 @@ class Counts:
 
 
 def not_counts(model: Model, values: Mapping[str, Value]) -> frozenset[str]:
-    """The outputs with strata whose total means nothing."""
+    """Return the outputs with strata whose total means nothing, such as shares."""
     outputs = [output.name for output in model.of_kind("output") if output.indices]
     if not outputs:
         return frozenset()

@@ -14,6 +14,7 @@ from .checking import check
 from .checking.scope import Scope
 from .checking.sizes import check_cells, check_states
 from .evaluation.constants import Constants
+from .ir.dependencies import names_in
 from .ir.model import Model
 from .lowering import apply_scenario
 from .lowering.walks import covering
@@ -30,6 +31,7 @@ class Examined(NamedTuple):
 
 
 def examine_source(source: Source, file: str, start: datetime.date | None = None) -> Examined:
+    """Check a model's statements, and return the model with all the errors and warnings."""
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
     model, scope = check(source, file, start)
     errors = _lowering_errors(model) if model else []
@@ -39,14 +41,14 @@ def examine_source(source: Source, file: str, start: datetime.date | None = None
 def examine(
     text: str, file: str, start: datetime.date | None = None
 ) -> tuple[Model | None, list[Diagnostic]]:
-    """The model, or None if it has errors; and all diagnostics, in the order of the text."""
+    """Return the model, or None if it has errors, and all diagnostics in the order of the text."""
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
     model, diagnostics, _ = examine_source(read_source(text, file), file, start)
     return model and replace(model, source=(text, file)), diagnostics
 
 
 def retimed(model: Model, start: datetime.date | None = None, end: float | None = None) -> Model:
-    """The checked model with its span beginning on another date, or ending at another time.
+    """Return the checked model with its span beginning on another date, or ending at another time.
 
     A date in the model stays that date, and a plain number stays that long after the start.
     """
@@ -71,6 +73,8 @@ def retimed(model: Model, start: datetime.date | None = None, end: float | None 
 
 
 def _in_order(diagnostics: list[Diagnostic], file: str) -> list[Diagnostic]:
+    """Return the distinct diagnostics in the order of the text, up to the limit on their number."""
+
     def place(diagnostic: Diagnostic) -> tuple[bool, str, int, int]:
         span = diagnostic.span
         return (span.file != file, span.file, span.line, span.column) if span else (True, "", 0, 0)
@@ -84,7 +88,7 @@ def _in_order(diagnostics: list[Diagnostic], file: str) -> list[Diagnostic]:
 
 
 def _lowering_errors(model: Model) -> list[Diagnostic]:
-    """Mistakes that show only with the sugar written out, or with the params' values."""
+    """Return the mistakes that show only once the model is lowered, or with the params' values."""
     errors: list[Diagnostic] = []
     for scenario in model.scenarios.values():
         try:  # only one that defines a param by another can close a circle
@@ -99,11 +103,7 @@ def _lowering_errors(model: Model) -> list[Diagnostic]:
         check_states(lowered)
         constants = Constants(lowered)
         check_cells(constants)
-        needed = {
-            name
-            for expr in [*(r.condition for r in lowered.requirements), *(s.expr for s in lowered.states)]
-            for name in expr.names
-        }
+        needed = names_in([*(r.condition for r in lowered.requirements), *(s.expr for s in lowered.states)])
         errors += [fault for _, fault in constants.faults(constants.evaluate((), needed, starts=True))]
     except ModelError as error:
         errors += error.diagnostics

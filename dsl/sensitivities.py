@@ -1,7 +1,7 @@
 """Forward sensitivities as a model of their own, which the ordinary back ends then solve.
 
-In the twin of a model, all that moves with the free params has a companion: its derivative along one
-direction. The direction is the value of the free params' companions, so each run can take another.
+Each quantity that depends on the free params gains a companion, which is its derivative along one direction.
+The direction is the value of the free params' companions, so each run can take another.
 """
 
 from __future__ import annotations
@@ -20,28 +20,35 @@ from .lowering.stages import START
 
 
 def companion(name: str) -> str:
-    """The mark stands in front, so that an override finds its way through the suffixes that lowering adds."""
+    """Return the name of a quantity's derivative.
+
+    The mark stands in front, so that an override finds its way through the suffixes that lowering adds.
+    """
     return "d#" + name
 
 
 def holders(model: Model, names: Collection[str]) -> set[str]:
-    """The names of a lowered model that hold the values given for these."""
+    """Return the names in a lowered model that hold the values given for these."""
     return {name + mark for name in names for mark in ("", START, GIVEN) if name + mark in model.quantities}
 
 
 def _supplied(model: Model) -> list[str]:
-    """What a solver keeps from earlier times."""
+    """Return the names whose values a solver keeps from earlier times."""
     return [*model.memories, *(delay.name for delay in model.delays)]
 
 
 def _seeds(model: Model, free: Collection[str]) -> set[str]:
+    """Return the names whose derivatives do not follow from a definition: states, inputs and free params."""
     changed = {name for jump in model.jumps for name in jump.updates}
     held = {name for name in holders(model, free) if model.quantities[name].kind == "param"}
     return {*held, *changed, *model.offsets, *_supplied(model)}
 
 
 def has_twin(model: Model, free: Collection[str]) -> bool:
-    """Not if the free params can move a lag, or a time at which a rate or a state jumps."""
+    """Return whether forward sensitivities are exact for this model.
+
+    They are not if the free params can move a lag, or a time at which a rate or a state jumps.
+    """
     if model.settled or any(jump.kind == "when" for jump in model.jumps):
         return False
     moving = followers(model, _seeds(model, free))
@@ -52,6 +59,7 @@ def has_twin(model: Model, free: Collection[str]) -> bool:
 
 
 def twin(lowered: Model, free: Collection[str]) -> Model:
+    """Return the model extended by the derivative of each quantity that depends on the free params."""
     model = tame_overflow(lowered)
     moving = _seeds(model, free) | {output.name for output in model.of_kind("output")}
 

@@ -54,6 +54,8 @@ def _reaction(sources: tuple[_Side, ...], target: _Side | None, kind: str, arrow
 
 @v_args(inline=True)
 class Builder(Transformer[Token, Any]):
+    """Has one method for each rule of epi.lark, which returns that rule's node."""
+
     def commas(self, *items: object) -> tuple[object, ...]:
         return items
 

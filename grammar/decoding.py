@@ -30,12 +30,12 @@ _WINDOWS = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for cod
 
 
 def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
-    """The file's text in NFC, with "\\n" for every line end. A byte-order mark wins over `encoding`."""
+    """Return the file's text in NFC, with plain line ends. A byte-order mark wins over `encoding`."""
     return decode(read_bytes(path, most_bytes), str(path), encoding)
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
-    """The content of a regular file. Anything else could block or never end."""
+    """Return the content of a regular file. Anything else is refused, as it could block or never end."""
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -54,6 +54,7 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
+    """Return bytes as text, guessing their encoding unless a byte-order mark or `encoding` gives it."""
     marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
     codec = marked or (check_encoding(encoding) if encoding else _unmarked_utf16(content))
     try:
@@ -83,7 +84,7 @@ def _encoding_hint(encoding: str) -> str:
 
 
 def _east_asian(content: bytes) -> tuple[str, str]:
-    """An encoding of two bytes a letter in which the file has whole words, and one of those."""
+    """Return an East Asian encoding in which the file has whole words, and one of those words."""
     sample = content[: content.find(b"\n", 200_000) + 1 or None]
     for encoding in _EASTERN:
         try:
@@ -109,7 +110,10 @@ def check_encoding(encoding: str) -> str:
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
-    """Digits and punctuation have a zero high byte in UTF-16, and no 8-bit text has zeros."""
+    """Return the form of UTF-16 that a file without a byte-order mark is in, if any.
+
+    Digits and punctuation have a zero high byte in UTF-16, and no 8-bit text has zeros.
+    """
     sample = content[:4096]
     even = sample[::2].count(0)
     odd = sample[1::2].count(0)

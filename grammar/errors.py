@@ -52,7 +52,7 @@ class Diagnostic:
 
 
 def width(text: str) -> int:
-    """How many terminal cells the text takes."""
+    """Return how many terminal cells the text takes."""
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
 
 
@@ -103,13 +103,14 @@ class EpigenWarning(UserWarning):
 
 
 def warn(message: str, span: Span | None = None, hint: str = "", *, code: str = "") -> None:
+    """Issue an `EpigenWarning` that points at a place in a file."""
     warning = EpigenWarning(str(Diagnostic(message, span, hint)))
     warning.code = code or warning.code
     warnings.warn(warning, stacklevel=3)
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
-    """A "did you mean" hint, or `otherwise` where nothing is near."""
+    """Return a "did you mean" hint, or `otherwise` where no known name is near."""
     import difflib
 
     folded: dict[str, list[str]] = {}
@@ -121,7 +122,7 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Items for a message, cut short where there are many."""
+    """Return the items as text for a message, cut short where there are many."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest

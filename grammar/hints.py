@@ -1,4 +1,4 @@
-"""Words for a syntax error: what was found, and what the writer most likely meant."""
+"""The message for a syntax error: what was found, and what the writer most likely meant."""
 
 from __future__ import annotations
 
@@ -81,6 +81,7 @@ def _bad_character(token: Token, likely: str) -> ModelError:
 
 
 def _bad_opening(tokens: list[Token]) -> ModelError | None:
+    """Return the error for a statement that begins with no keyword and is no flow, if this is one."""
     first = tokens[0]
     following = tokens[1].type if len(tokens) > 1 else ""
     if following == "_EQUALS":
@@ -93,7 +94,7 @@ def _bad_opening(tokens: list[Token]) -> ModelError | None:
 
 
 def syntax_error(tokens: list[Token], at: int, expected: Collection[str]) -> ModelError:
-    """The error for the token at a position, or for the statement's end."""
+    """Return the error for the token at a position, or for the statement's end."""
     first = tokens[0]
     likely = likely_cause(tokens, at)
     hint = _expectation(expected)

@@ -1,4 +1,4 @@
-"""`for`, written out."""
+"""Writes out each `for` as one statement for each of its names."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .errors import ModelError
 
 
 def copies(statement: s.Statement) -> int:
-    """How many statements this one stands for."""
+    """Return how many statements this one stands for."""
     if isinstance(statement, s.Loop):
         return len(statement.members) * copies(statement.body)
     return copies(statement.action) if isinstance(statement, s.Event) else 1
@@ -26,6 +26,7 @@ def _renamed(tree: Any, variable: str, member: s.Name) -> Any:
 
 
 def unrolled(statement: s.Statement) -> Iterator[s.Statement]:
+    """Yield the statements that a statement stands for once its loops are written out."""
     if isinstance(statement, s.Loop):
         variable = statement.variable
         seen = set()

@@ -21,6 +21,8 @@ from .tokens import DEPTH, KEYWORDS, OBJECTIVES, RESERVED, UNITS, Token, opens_s
 
 
 class _FedByHand(Lexer):
+    """A lexer that does nothing, because `_parse` feeds the parser its tokens one at a time."""
+
     def __init__(self, _: object) -> None: ...
 
     def lex(self, *_: Any) -> Iterator[Any]:
@@ -60,7 +62,7 @@ class _Accepted(Collection[str]):
 
 
 def _ends_the_span(tokens: list[Token], at: int) -> bool:
-    """Whether a unit there is the model's own: after the end of a `time` line's span, and before the rest."""
+    """Return whether a unit stands just after the span of a `time` line, and so is the model's own."""
     clauses = ("every", "discrete", "warmup")
     is_last = at + 1 == len(tokens) or tokens[at + 1].value in clauses
     words = [token.value for token in tokens[:at]]
@@ -68,7 +70,7 @@ def _ends_the_span(tokens: list[Token], at: int) -> bool:
 
 
 def _by_its_place(tokens: list[Token], at: int, accepted: _Accepted) -> str | None:
-    """The terminal of a token that means something else in one place of the grammar."""
+    """Return the terminal of a token whose meaning depends on where it stands, or None for others."""
     token = tokens[at]
     following = tokens[at + 1] if at + 1 < len(tokens) else None
     match token.type, token.value:
@@ -92,7 +94,7 @@ def _by_its_place(tokens: list[Token], at: int, accepted: _Accepted) -> str | No
 
 
 def _terminal(tokens: list[Token], at: int, accepted: _Accepted) -> str:
-    """A word is a keyword only where the grammar can take that keyword."""
+    """Return a token's terminal. A word is a keyword only where the grammar can take that keyword."""
     token = tokens[at]
     special = _by_its_place(tokens, at, accepted)
     if special:
@@ -107,6 +109,8 @@ def _terminal(tokens: list[Token], at: int, accepted: _Accepted) -> str:
 
 
 def _parse(tokens: list[Token], start: str) -> Any:
+    """Return the syntax tree of the tokens by the grammar's rule `start`, or raise a syntax error."""
+
     def after(count: int) -> Any:
         parser: Any = _lark().parse_interactive("", start=start)
         for at, token in enumerate(tokens[:count]):
@@ -143,7 +147,7 @@ def _too_deep(span: Span) -> ModelError:
 
 
 def parse_expression(text: str, origin: str) -> s.Node:
-    """One expression, such as the value of a command-line option."""
+    """Parse one expression, such as the value of a command-line option."""
     expressions = list(statements(text, origin))
     if not expressions:
         raise ModelError(f"{origin}: a value is missing", code="syntax")
@@ -154,7 +158,7 @@ def parse_expression(text: str, origin: str) -> s.Node:
 
 
 def parse_statement(tokens: list[Token], errors: list[Diagnostic]) -> s.Statement:
-    """A scenario's faulty settings go to `errors`, so that the others are still checked."""
+    """Parse one statement. A scenario's faulty lines go to `errors`, so the others are still read."""
     opening = next((at for at, token in enumerate(tokens) if token.type == "_LBRACE"), None)
     if opening is None or tokens[0].value != "scenario" or tokens[-1].type != "_RBRACE":
         statement: s.Statement = _parse(tokens, "start")

@@ -19,6 +19,8 @@ from .tokens import Token, statements
 
 @dataclass
 class Source:
+    """The statements of a model and its included files, with the errors met in reading them."""
+
     statements: list[s.Statement] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
@@ -36,6 +38,7 @@ class _PastLimit(Exception):
 
 
 def _grow(source: Source, count: int, size: int, span: Span | None) -> None:
+    """Count more statements and bytes towards the limits on a model's size."""
     source.size += size
     hint = "dimensions and data files say the same in far less text"
     if len(source.statements) + count > limits.STATEMENTS:
@@ -45,7 +48,7 @@ def _grow(source: Source, count: int, size: int, span: Span | None) -> None:
 
 
 def _unreadable(tokens: list[Token]) -> s.Unreadable:
-    """With what the statement was probably meant to declare."""
+    """Return a placeholder for a faulty statement, with the names that it probably declares."""
     names = tuple(token.value for token in tokens if token.type == "NAME")
     if names and names[0].casefold().startswith("compart"):
         return s.Unreadable(names, names)
@@ -58,6 +61,7 @@ def _unreadable(tokens: list[Token]) -> s.Unreadable:
 
 
 def _read(text: str, file: str, source: Source, including: tuple[Path, ...]) -> None:
+    """Add the statements of one file to the source. `including` has the files that lead to it."""
     source.texts[file] = text
     lines = list(islice(statements(text, file), limits.STATEMENTS + 1))
     _grow(source, len(lines), 0, lines[-1][0].span if lines else None)
@@ -80,7 +84,7 @@ def _read(text: str, file: str, source: Source, including: tuple[Path, ...]) -> 
 
 
 def beside(name: s.Text) -> Path:
-    """The file that a text names: paths are relative to the file that holds them."""
+    """Return the file that a text names. A path is relative to the file that holds it."""
     try:
         if b"\0" in os.fsencode(name.value) or not name.value:
             raise ValueError
@@ -92,7 +96,10 @@ def beside(name: s.Text) -> Path:
 
 
 def real(path: Path | str) -> Path:
-    """Unlike `Path.resolve`, this leaves a loop of links for the reader to report."""
+    """Return the path without links.
+
+    Unlike `Path.resolve`, it leaves a loop of links for the reader to report.
+    """
     return Path(os.path.realpath(path))
 
 
@@ -120,7 +127,7 @@ def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
 
 
 def read_source(text: str, file: str, unsaved: Mapping[Path, str] | None = None) -> Source:
-    """The statements of a model. `file` names it in messages and anchors its relative paths.
+    """Return the statements of a model. `file` names it in messages and anchors its relative paths.
 
     `unsaved` has an editor's texts, by real path, to include in place of those on disk.
     """

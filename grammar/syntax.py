@@ -88,7 +88,7 @@ def children(node: Node) -> tuple[Node, ...]:
 
 
 def walk(*nodes: Node | None) -> Iterator[Node]:
-    """Every node under these, in reading order."""
+    """Yield these nodes and every node under them, in reading order."""
     pending = [node for node in reversed(nodes) if node is not None]
     while pending:
         node = pending.pop()
@@ -276,7 +276,7 @@ class Flow(NamedTuple):
 
     @property
     def places(self) -> tuple[Name, ...]:
-        """All the compartments that it names, in the order of the text."""
+        """Return all the compartments that the flow names, in the order of the text."""
         if self.reaction:
             return tuple(term.place for side in self.reaction for term in side)
         return (*self.sources, self.target) if self.target else self.sources

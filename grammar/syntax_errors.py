@@ -72,7 +72,7 @@ def _word(token: Token) -> str:
 
 
 def likely_cause(tokens: list[Token], at: int) -> str:
-    """A hint for the failure at that token, or "" if it is none of the usual ones."""
+    """Return a hint for the failure at that token, or "" if it is none of the usual mistakes."""
     before = tokens[:at] if at < 40 else tokens[:10] + tokens[at - 30 : at]
     shape = " ".join([*map(_word, before), "‸", *map(_word, tokens[at : at + 10])])
     if at < len(tokens) and tokens[at].value in UNITS:

@@ -66,6 +66,7 @@ class Token(NamedTuple):
 
 
 def line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
+    """Yield the tokens of one line of a file."""
     depth = 0
     for match in _TOKEN.finditer(line):
         kind = str(match.lastgroup)
@@ -102,7 +103,7 @@ def line_tokens(line: str, number: int, file: str) -> Iterator[Token]:
 
 
 def opens_statement(tokens: list[Token], at: int = 0) -> bool:
-    """Whether the word there opens a statement, rather than being a name that is spelled like one."""
+    """Return whether the word there opens a statement, and is not a name spelled like a keyword."""
     following = tokens[at + 1].type if at + 1 < len(tokens) else ""
     if tokens[at].type != "NAME" or tokens[at].value not in OPENERS:
         return False
@@ -113,7 +114,7 @@ def opens_statement(tokens: list[Token], at: int = 0) -> bool:
 
 
 def _cannot_continue(line: list[Token]) -> bool:
-    """Whether a line is plainly a new statement, so that an unclosed bracket above does not swallow it."""
+    """Return whether a line is plainly a new statement, even after an unclosed bracket."""
     declares = opens_statement(line) and len(line) > 1 and line[1].type == "NAME"
     if declares and line[1].value not in (*RESERVED, "every", "until"):
         return True
@@ -122,13 +123,13 @@ def _cannot_continue(line: list[Token]) -> bool:
 
 
 def _is_closed(lines: list[str], after: int) -> bool:
-    """Whether the next brace below that line is a closing one."""
+    """Return whether the next brace below that line is a closing one."""
     braces = (re.search("[{}]", lines[at].partition("#")[0]) for at in range(after, len(lines)))
     return next((brace.group() == "}" for brace in braces if brace), False)
 
 
 def statements(text: str, file: str) -> Iterator[list[Token]]:
-    """The tokens of each statement. One goes on inside brackets and after a trailing operator or comma."""
+    """Yield the tokens of each statement. One goes on inside brackets and after a trailing operator."""
     current: list[Token] = []
     brackets = braces = 0
     closed = awaits_flow = False

@@ -38,7 +38,7 @@ def _only(kind: type[_T], statements: list[s.Statement]) -> list[_T]:
 
 
 def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
-    """Enter every name, and drop the statements that repeat one."""
+    """Enter every name in the scope, and return the statements without those that repeat a name."""
     kept = []
     once: dict[type, Span] = {}
     for statement in statements:
@@ -70,7 +70,7 @@ def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
 
 
 def _in_order(scope: Scope, uses: dict[str, set[str]]) -> list[str]:
-    """Each name after those that it uses, without those that are in a circle."""
+    """Return each name after those that it uses. Names in a circle are reported and left out."""
     done: dict[str, bool] = {}
 
     def open_uses(name: str) -> list[str]:
@@ -94,7 +94,7 @@ def _in_order(scope: Scope, uses: dict[str, set[str]]) -> list[str]:
 
 
 def _define(scope: Scope, statements: list[s.Statement]) -> list[str]:
-    """Check params, lets and outputs, each after those that it uses, and give that order."""
+    """Check params, lets and outputs, each after those that it uses, and return that order."""
     definitions = {statement.target.name: statement for statement in _only(s.Definition, statements)}
     uses = {name: needs(scope, statement.value) for name, statement in definitions.items()}
     for flow in _only(s.Flow, statements):
@@ -114,6 +114,7 @@ def _define(scope: Scope, statements: list[s.Statement]) -> list[str]:
 
 
 def _start_values(scope: Scope, statements: list[s.Statement], kind: str) -> list[tuple[Change, Span]]:
+    """Check the `init` or the `disease_free` lines, and return their changes."""
     changes = []
     for keyword, line in _only(s.StartValue, statements):
         if keyword == kind:
@@ -124,6 +125,7 @@ def _start_values(scope: Scope, statements: list[s.Statement], kind: str) -> lis
 
 
 def _annotated(scope: Scope, statements: list[s.Statement], kind: str, wanted: str) -> tuple[str, ...]:
+    """Return the names that lines such as `infected` list, each of which must be of the wanted kind."""
     names = [name for keyword, names in _only(s.Annotation, statements) if keyword == kind for name in names]
     for name in names:
         with scope.collecting():
@@ -132,7 +134,7 @@ def _annotated(scope: Scope, statements: list[s.Statement], kind: str, wanted: s
 
 
 def _declare_observations(scope: Scope, statements: list[s.Statement]) -> None:
-    """An observation may share the name of a series, so these come after all other names."""
+    """Enter the observations' names. They come last, as one may share the name of a series."""
     first: dict[str, Span] = {}
     for target, *_ in _only(s.Observation, statements):
         symbol = scope.symbols.get(target.name)
@@ -151,7 +153,7 @@ def _declare_observations(scope: Scope, statements: list[s.Statement]) -> None:
 
 
 def _each(scope: Scope, statements: list[_T], check_one: Callable[[Scope, _T], _R]) -> list[_R]:
-    """What the check gives for each statement that passes it."""
+    """Check each statement, and return the results for those that pass."""
     results = []
     for statement in statements:
         with scope.collecting():
@@ -183,7 +185,7 @@ def _set_initial_conditions(scope: Scope, statements: list[s.Statement]) -> None
 
 
 def check(source: Source, file: str, start: datetime.date | None = None) -> tuple[Model | None, Scope]:
-    """The model, or None if there is any error; and the scope, which holds every error and warning.
+    """Return the model, or None if there is any error, and the scope, which holds every error and warning.
 
     With a `start`, the span begins on that date.
     """

@@ -14,6 +14,7 @@ def _miscounted(node: s.Apply, wanted: str, given: int, usage: str) -> ModelErro
 
 
 def positional(node: s.Apply, count: int, usage: str) -> tuple[s.Node, ...]:
+    """Return the arguments of a call, of which there must be exactly `count`."""
     if len(node.arguments) != count:
         raise _miscounted(node, str(count), len(node.arguments), usage)
     return node.arguments
@@ -22,7 +23,7 @@ def positional(node: s.Apply, count: int, usage: str) -> tuple[s.Node, ...]:
 def by_name(
     node: s.Apply, required: Sequence[str], optional: Sequence[str] = (), options: Sequence[str] = ()
 ) -> dict[str, s.Node]:
-    """Each given argument under its name. Any may be written `name=value`, and `options` only so."""
+    """Return each given argument under its name. Any may be written `name=value`, and `options` must be."""
     names = [*required, *optional]
     usage = ", ".join(name.strip() for name in names)
     plain = [argument for argument in node.arguments if not isinstance(argument, s.Option)]

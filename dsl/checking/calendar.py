@@ -18,6 +18,7 @@ _WEEK = 7
 
 
 def _origin(scope: Scope, what: str, span: Span) -> datetime.date:
+    """Return the date of t = 0, or raise an error that says that `what` needs calendar time."""
     if scope.clock.origin is None:
         if "time" in scope.excused:
             raise AlreadyReported
@@ -31,6 +32,7 @@ def resolve_date(scope: Scope, node: s.Date) -> Expr:
 
 
 def resolve_duration(scope: Scope, node: s.Duration) -> Expr:
+    """Return a number with a unit, such as `5 days`, in the model's unit of time."""
     days = scope.clock.unit_in_days
     if days is None:
         if "time" in scope.excused:
@@ -46,7 +48,7 @@ def resolve_duration(scope: Scope, node: s.Duration) -> Expr:
 
 
 def resolve_weekday(resolver: BaseResolver, node: s.Apply) -> Expr:
-    """1 for Monday to 7 for Sunday."""
+    """Resolve `weekday(t)`, which is 1 for Monday to 7 for Sunday."""
     (time,) = positional(node, 1, "t")
     origin = _origin(resolver.scope, "weekday", node.span)
     day = call("floor", resolver.sound_part(time))
@@ -54,7 +56,7 @@ def resolve_weekday(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def by_weekday(resolver: BaseResolver, node: s.Name) -> Expr:
-    """A name of which a subscript is `weekday(...)`."""
+    """Resolve a name of which a subscript is `weekday(...)`."""
     scope = resolver.scope
     dims = resolver.dims_of(node)
     subs = []

@@ -35,7 +35,8 @@ def _elementwise(resolver: BaseResolver, node: s.Apply) -> Expr:
     return balanced(node.name, [resolver.part(argument) for argument in node.arguments])
 
 
-def _series_of_terms(resolver: BaseResolver, node: s.Apply) -> Expr:
+def _sum_or_product(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `sum(...)` or `prod(...)`."""
     if not node.arguments:
         positional(node, 2, "j, x[j]")
     indices = [resolver.indices.require(argument) for argument in node.arguments[:-1]]
@@ -60,6 +61,7 @@ def _series_of_terms(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def _radius(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `radius(K)` or `radius(k, j, e)`, the spectral radius of a matrix of params."""
     with resolver.within(Stage.PARAM, "the matrix of radius"):
         match node.arguments:
             case (s.Name(subscripts=()) as name,):
@@ -80,15 +82,15 @@ def _radius(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def _column(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `column("name")`, which reads the data's row in an observation."""
     (header,) = positional(node, 1, '"tested"')
     if resolver.columns is None:
         hint = 'elsewhere, read a file with series("file.csv", "column")'
         raise ModelError("column(...) is only for 'observe' lines", node.span, hint, code="observation")
-    if not isinstance(header, s.Text):
-        raise ModelError("expected text here", header.span, "put it in double quotes", code="arguments")
+    column = data.text_argument(header)
     resolver.depends(Stage.OUTPUT, node.span, "a column of data")
-    name = f"column#{header.value}"
-    resolver.columns[name] = header.value
+    name = f"column#{column}"
+    resolver.columns[name] = column
     return ref(name)
 
 
@@ -106,7 +108,7 @@ def _over_the_run(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 FUNCTIONS: dict[str, Callable[[BaseResolver, s.Apply], Expr]] = {
     **dict.fromkeys(NAMED, _elementwise),
-    **dict.fromkeys(("sum", "prod"), _series_of_terms),
+    **dict.fromkeys(("sum", "prod"), _sum_or_product),
     **dict.fromkeys(("steps", "linear"), resolve_curve),
     **dict.fromkeys(("table", "matrix"), data.resolve_file),
     **dict.fromkeys(("final", "peak"), _over_the_run),
@@ -133,6 +135,7 @@ _MISPLACED = {
 
 
 def resolve_call(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve a call of any function, or raise an error with a hint if there is no such function."""
     if node.name in FUNCTIONS:
         return FUNCTIONS[node.name](resolver, node)
     hint = _MISPLACED.get(node.name) or suggest(node.name, FUNCTIONS, "see the language reference")

@@ -2,31 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...grammar import syntax as s
-from ...grammar.errors import DataError, ModelError, listing, suggest
+from ...grammar.errors import ModelError, listing, suggest
 from ..ir.algebra import num
-from ..ir.expr import Expr, Index, ref
-from ..ir.model import Table
+from ..ir.expr import Expr, Index
 from ..tables import countries
 from ..tables.labels import Axis
 from ..tables.regroup import is_of_ages
 from .arguments import by_name
+from .data import new_table, pointing_at
 from .resolver import BaseResolver
-
-
-@contextmanager
-def _pointing_at(node: s.Node) -> Iterator[None]:
-    """Adds the model's line to a fault in the countries' data."""
-    try:
-        yield
-    except DataError as error:
-        first = error.diagnostics[0]
-        raise ModelError(first.message, node.span, first.hint, code=first.code) from None
 
 
 def _axis(resolver: BaseResolver, dim: str) -> Axis:
@@ -34,6 +23,7 @@ def _axis(resolver: BaseResolver, dim: str) -> Axis:
 
 
 def _ages(resolver: BaseResolver, node: s.Apply, count: int) -> list[Index]:
+    """Return the indices of the definition that range over ages, of which there must be `count`."""
     ages = [index for index in resolver.axes if is_of_ages(_axis(resolver, index.dim))]
     if len(ages) != count:
         over = ", ".join(["age"] * count)
@@ -49,13 +39,13 @@ def _by_country(
     ages: Sequence[Index],
     figures: Callable[[countries.Country], countries.Figures],
 ) -> Expr:
-    """The figures of one country, or of each label of a dimension of countries."""
+    """Return a table of the figures of one country, or of each label of a dimension of countries."""
     scope = resolver.scope
     index = resolver.indices.find(node.name) if isinstance(node, s.Name) else None
     if not (index or isinstance(node, s.Text)):
         hint = "write its name in double quotes, or a dimension whose labels are countries"
         raise ModelError("expected a country here", node.span, hint, code="country")
-    with _pointing_at(node):
+    with pointing_at(node.span):
         names = [node.value] if isinstance(node, s.Text) else scope.dims[index.dim] if index else []
         each = [figures(countries.find_country(name)) for name in names]
     values = np.array([regrouped.values for regrouped in each])
@@ -64,13 +54,11 @@ def _by_country(
     if not (index or ages):
         return num(values[0])
     axes = (index, *ages) if index else tuple(ages)
-    name = scope.new_name("data")
-    scope.tables[name] = Table(tuple(axis.dim for axis in axes), (values if index else values[0])[..., None])
-    return ref(name, axes)
+    return new_table(scope, axes, (values if index else values[0])[..., None])
 
 
 def resolve_population(resolver: BaseResolver, node: s.Apply) -> Expr:
-    """In a model with no ages, it is the total."""
+    """Resolve `population(country)`. In a model with no ages, it is the total."""
     country = by_name(node, ("country",))["country"]
     scope = resolver.scope
     if not any(dim in scope.symbols and is_of_ages(_axis(resolver, dim)) for dim in scope.dims):
@@ -93,7 +81,7 @@ def _setting(node: s.Node | None) -> str | None:
 
 
 def resolve_contacts(resolver: BaseResolver, node: s.Apply) -> Expr:
-    """Contacts a day, whatever the unit of the model's time."""
+    """Resolve `contacts(country)`, which counts contacts a day whatever the model's unit of time."""
     given = by_name(node, ("country",), ("setting",), ("reciprocal",))
     setting = _setting(given.get("setting"))
     reciprocal = "reciprocal" in given and resolver.constant(given["reciprocal"], "reciprocal") != 0

@@ -26,6 +26,7 @@ def _only_index(times: Expr, span: Span, function: str) -> Index:
 
 
 def resolve_curve(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `steps(times, values)` or `linear(times, values)`."""
     given = by_name(node, ("times", "values"), options=("period",))
     times_node = given["times"]
     values_node = given["values"]
@@ -58,7 +59,7 @@ def resolve_curve(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def _listed(resolver: BaseResolver, node: s.Items, index: Index) -> Expr:
-    """A list as a named array, so that finding one item does not compute them all."""
+    """Return a list as a named array, so that finding one item does not compute them all."""
     expr = data.resolve_list(resolver, node, (index,))
     subs = [sub for use in walk(expr) if isinstance(use, Ref) for sub in use.subs]
     if not isinstance(expr, Call) or any(sub.base and sub.offset for sub in subs):
@@ -78,7 +79,10 @@ def _interpolate(
     span: Span,
     period: Expr | None = None,
 ) -> Expr:
-    """With a `period`, the last value leads on to the first again, one period after the first time."""
+    """Return the curve through the values at their times, in steps or in straight lines.
+
+    With a `period`, the last value leads on to the first again, one period after the first time.
+    """
     scope = resolver.scope
     resolver.depends(Stage.TIME, span, f"{kind}(...)")
     last = call("==", index, num(len(scope.dims[index.dim])))
@@ -113,6 +117,7 @@ def resolve_series(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def resolve_walk(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `walk(...)`: declare the hidden param of its levels, and return its present level."""
     scope = resolver.scope
     given = by_name(node, ("step", "sd"), ("momentum",), ("decay",))
     resolver.depends(Stage.TIME, node.span, "walk(...)")
@@ -154,6 +159,7 @@ def resolve_walk(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def _walk_label(resolver: BaseResolver) -> str:
+    """Return the name by which results call a walk, which comes from the statement that holds it."""
     taken = {*resolver.scope.symbols, *(earlier.label for earlier in resolver.scope.walks)}
     stem = f"{resolver.owner}_walk" if resolver.owner else "walk"
     labels = (stem if number == 1 else f"{stem}_{number}" for number in itertools.count(1))

@@ -26,18 +26,20 @@ _READING = ("decimal", "dates", "encoding", "sheet", "missing", "zero", "thousan
 
 
 def counting_index(scope: Scope, count: int) -> Index:
+    """Declare a hidden dimension with `count` labels, and return an index over it."""
     dim = scope.new_name("n")
     scope.dims[dim] = tuple(map(str, range(1, count + 1)))
     return Index(dim, dim)
 
 
-def _table(scope: Scope, axes: tuple[Index, ...], values: Value, source: FileSource | None = None) -> Ref:
+def new_table(scope: Scope, axes: tuple[Index, ...], values: Value, source: FileSource | None = None) -> Ref:
     name = scope.new_name("data")
     scope.tables[name] = Table(tuple(index.dim for index in axes), values, source)
     return ref(name, axes)
 
 
 def resolve_list(resolver: BaseResolver, node: s.Items, axes: tuple[Index, ...]) -> Expr:
+    """Resolve a list, nested once for each axis. A list of plain numbers becomes a table."""
     if not axes:
         raise ModelError(
             "a list needs a dimension to range over",
@@ -64,22 +66,22 @@ def resolve_list(resolver: BaseResolver, node: s.Items, axes: tuple[Index, ...])
             resolve_list(resolver, item, tuple(inner)) if isinstance(item, s.Items) else resolver.part(item)
         )
     if all(isinstance(item, Num) for item in items) and not inner:
-        return _table(scope, axes, np.array([[item.value] for item in items if isinstance(item, Num)]))
+        return new_table(scope, axes, np.array([[item.value] for item in items if isinstance(item, Num)]))
     rows = [item.name for item in items if isinstance(item, Ref) and item.name in scope.tables]
     if inner and len(rows) == size:
-        return _table(scope, axes, np.stack([dense(scope.tables.pop(row).values) for row in rows]))
+        return new_table(scope, axes, np.stack([dense(scope.tables.pop(row).values) for row in rows]))
     return call("choose", axis, *items)
 
 
-def _text(node: s.Node) -> str:
+def text_argument(node: s.Node) -> str:
     if not isinstance(node, s.Text):
         raise ModelError("expected text here", node.span, "put it in double quotes", code="arguments")
     return node.value
 
 
 @contextmanager
-def _reading(span: Span) -> Iterator[None]:
-    """Adds the model's line to a fault in a file."""
+def pointing_at(span: Span) -> Iterator[None]:
+    """Add the model's line to any fault in a file."""
     try:
         yield
     except EpigenError as error:
@@ -90,8 +92,8 @@ def _reading(span: Span) -> Iterator[None]:
 
 
 def _texts(node: s.Node) -> tuple[str, ...]:
-    """One text, or a list of them."""
-    return tuple(map(_text, node.items if isinstance(node, s.Items) else [node]))
+    """Return the texts of an argument that is one text or a list of them."""
+    return tuple(map(text_argument, node.items if isinstance(node, s.Items) else [node]))
 
 
 class _FileCall(NamedTuple):
@@ -101,13 +103,17 @@ class _FileCall(NamedTuple):
     options: dict[str, s.Node]
 
     def text(self, name: str) -> str | None:
-        return _text(self.options[name]) if name in self.options else None
+        return text_argument(self.options[name]) if name in self.options else None
 
 
 def _file_call(
     scope: Scope, node: s.Apply, columns: range, usage: str, more: tuple[str, ...] = ()
 ) -> _FileCall:
-    """`columns` says how many may be named, and `more` which options it takes beside those of every file."""
+    """Return the path, the column and the options of a call that reads a file.
+
+    `columns` says how many columns may be named, and `more` which options it takes beside those of every
+    file.
+    """
     plain = [argument for argument in node.arguments if not isinstance(argument, s.Option)]
     if len(plain) - 1 not in columns:
         hint = f"write {node.name}({usage})"
@@ -122,26 +128,26 @@ def _file_call(
                     f"unknown or repeated option '{option.name}'", option.span, hint, code="arguments"
                 )
             options[option.name] = option.value
-    path = beside(s.Text(_text(plain[0]), plain[0].span))
+    path = beside(s.Text(text_argument(plain[0]), plain[0].span))
     scope.files.append(real(path))
     given: dict[str, Any] = {
-        name: _texts(value) if name in LISTS else _text(value)
+        name: _texts(value) if name in LISTS else text_argument(value)
         for name, value in options.items()
         if hasattr(tables.ReadOptions, name)
     }
-    with _reading(node.span):
+    with pointing_at(node.span):
         reading = tables.ReadOptions(**given)
-    return _FileCall(path, _text(plain[1]) if plain[1:] else None, reading, options)
+    return _FileCall(path, text_argument(plain[1]) if plain[1:] else None, reading, options)
 
 
 def resolve_labels(scope: Scope, node: s.Apply, dimension: str = "") -> tuple[str, ...]:
     file = _file_call(scope, node, range(2), '"file.csv", "column"', ("header",))
-    with _reading(node.span):
+    with pointing_at(node.span):
         return tables.read_labels(file.path, file.column, file.reading, dimension)
 
 
 def resolve_file(resolver: BaseResolver, node: s.Apply) -> Expr:
-    """`table(...)` or `matrix(...)`, over the dimensions of what is being defined."""
+    """Resolve `table(...)` or `matrix(...)`, over the dimensions of what is being defined."""
     scope = resolver.scope
     if node.name == "matrix":
         file = _file_call(scope, node, range(1), '"file.csv"')
@@ -163,9 +169,9 @@ def resolve_file(resolver: BaseResolver, node: s.Apply) -> Expr:
             "weights= goes with regroup=, and default= does not", node.span, hint, code="arguments"
         )
     source = FileSource(node.name, file.column, by, default, file.reading, regroup, weights)
-    with _reading(node.span):
+    with pointing_at(node.span):
         values = read_values(file.path, [index.dim for index in resolver.axes], scope.dims, source)
-    return _table(scope, resolver.axes, values, source)
+    return new_table(scope, resolver.axes, values, source)
 
 
 def _conditions(node: s.Node) -> dict[str, str]:
@@ -178,12 +184,12 @@ def _conditions(node: s.Node) -> dict[str, str]:
 
 
 def resolve_series(scope: Scope, node: s.Apply) -> tuple[Index, Expr, Expr]:
-    """An index over a file's times, those times, and the values. A file of many places gives them strata."""
+    """Return an index over a file's times, those times, and the values, which may have strata."""
     file = _file_call(scope, node, range(1, 2), '"file.csv", "column"', ("where", "time", "weeks"))
     where = _conditions(file.options["where"]) if "where" in file.options else {}
     axes = [tables.Axis(dim, labels) for dim, labels in scope.dims.items() if not hidden(dim)]
     origin = scope.clock.origin
-    with _reading(node.span):
+    with pointing_at(node.span):
         series = tables.read_series(
             file.path,
             str(file.column),
@@ -203,5 +209,5 @@ def resolve_series(scope: Scope, node: s.Apply) -> tuple[Index, Expr, Expr]:
     scope.coverage.append((float(first - zero), float(last - zero), node.span))
     index = counting_index(scope, len(series.times))
     strata = tuple(Index(axis.name, axis.name) for axis in series.axes)
-    times = _table(scope, (index,), series.times[:, None] - zero)
-    return index, times, _table(scope, (*strata, index), series.values[..., None])
+    times = new_table(scope, (index,), series.times[:, None] - zero)
+    return index, times, new_table(scope, (*strata, index), series.values[..., None])

@@ -39,7 +39,7 @@ def _warmup(resolver: Resolver, node: s.Node, clock: Clock) -> float:
 
 
 def move_start(scope: Scope, start: datetime.date) -> None:
-    """Begins the span on that date, and keeps its length."""
+    """Make the span begin on that date, and keep its length."""
     clock = scope.clock
     if clock.unit not in ("", "days") or not clock.start.is_integer():
         message = f"a model whose time is in {clock.unit or 'parts of days'} cannot start on a date"

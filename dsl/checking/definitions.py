@@ -26,6 +26,7 @@ _SUPPORTS = {**dict.fromkeys(("lognormal", "gamma", "exponential"), (0.0, math.i
 
 
 def declared_indices(resolver: Resolver, target: s.Name) -> tuple[Index, ...]:
+    """Return the indices that the subscripts of a declared name introduce."""
     indices = tuple(map(resolver.indices.require, target.subscripts))
     if len(set(indices)) == len(indices):
         return indices
@@ -42,7 +43,7 @@ def declared_indices(resolver: Resolver, target: s.Name) -> tuple[Index, ...]:
 
 
 def check_indices(resolver: Resolver, target: s.Name, values: Sequence[Expr]) -> tuple[Index, ...]:
-    """The indices of a name that these values define: as declared, or the dimensions that they name."""
+    """Return the indices of a name that these values define: as declared, or the dimensions they name."""
     scope = resolver.scope
     free = frozenset[Index]().union(*(value.free for value in values))
     indices = resolver.axes or scope.named(free)
@@ -59,6 +60,7 @@ def check_indices(resolver: Resolver, target: s.Name, values: Sequence[Expr]) ->
 
 
 def check_definition(scope: Scope, statement: s.Definition) -> None:
+    """Check a param, a let or an output, and add it to the scope."""
     target = statement.target
     symbol = scope.symbols[target.name]
     resolver = Resolver(scope, target, statement.value, statement.prior)
@@ -88,6 +90,7 @@ def check_definition(scope: Scope, statement: s.Definition) -> None:
 
 
 def check_prior(resolver: Resolver, node: s.Apply, indices: tuple[Index, ...]) -> Prior:
+    """Check the distribution after a param's `~`, and return it."""
     distribution = DISTRIBUTIONS.get(node.name)
     if distribution is None:
         hint = suggest(node.name, DISTRIBUTIONS, f"write one of {listing(DISTRIBUTIONS, 20)}")
@@ -114,7 +117,7 @@ def check_prior(resolver: Resolver, node: s.Apply, indices: tuple[Index, ...]) -
 
 
 def _check_numbers(prior: Prior) -> None:
-    """What plain numbers show to be wrong. Arguments with params in them are checked when they are used."""
+    """Refuse a distribution whose plain numbers are not valid. Params are checked when it is used."""
     distribution = DISTRIBUTIONS[prior.distribution]
     numbers = [arg.value for arg in prior.parameters if isinstance(arg, Num)]
     known = len(numbers) == distribution.arity
@@ -134,7 +137,7 @@ def _check_numbers(prior: Prior) -> None:
 
 
 def check_guard(resolver: Resolver, where: s.Node | None, indices: tuple[Index, ...], *places: Ref) -> Expr:
-    """The strata that a statement keeps: those that pass its `where`, and whose subscripts exist."""
+    """Return the condition that a stratum passes a statement's `where`, and that its subscripts exist."""
     passes = resolver.value(where, Stage.PARAM, "a 'where'", indices) if where else ONE
     ranges = dict.fromkeys(in_range(sub, resolver.scope.dims) for place in places for sub in place.subs)
     guard = every(*ranges, passes)
@@ -148,6 +151,7 @@ def indices_of(*places: Ref) -> tuple[Index, ...]:
 
 
 def check_change(resolver: Resolver, statement: s.Assignment, limit: Stage, what: str, *kinds: str) -> Change:
+    """Check an assignment to a name of one of these kinds, whose value may depend on at most `limit`."""
     target = resolver.place(statement.target, *kinds)
     resolver.axes = indices_of(target)
     value = resolver.value(statement.value, limit, what, resolver.axes)

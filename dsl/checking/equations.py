@@ -17,7 +17,7 @@ from .warnings import RATES
 
 
 def implied_compartments(statements: Sequence[s.Statement]) -> list[s.Compartments]:
-    """In a model with no `compartments` line, each equation declares its own."""
+    """Return the compartments that the equations declare, if there is no `compartments` line."""
     if any(isinstance(statement, s.Compartments) for statement in statements):
         return []
     implied: dict[str, s.Compartments] = {}
@@ -32,7 +32,7 @@ def implied_compartments(statements: Sequence[s.Statement]) -> list[s.Compartmen
 
 
 def check_equation(scope: Scope, statement: s.Equation) -> Flow:
-    """The whole right side as one arrival, for `pair_flows` to take apart."""
+    """Return an equation's whole right side as one arrival, for `pair_flows` to take apart."""
     target = statement.target
     resolver = Resolver(scope, target, statement.value)
     place = resolver.place(target, "compartment")
@@ -49,6 +49,7 @@ def check_equation(scope: Scope, statement: s.Equation) -> Flow:
 
 
 def as_flows(model: Model, equations: Sequence[Flow]) -> Model:
+    """Return the model with the terms of its equations paired into flows."""
     if not equations:
         return model
     from ..ir.pairing import pair_flows  # kept from the start-up of models that have no equation
@@ -61,7 +62,7 @@ def _overlap(first: Ref, second: Ref) -> bool:
 
 
 def note_conflicts(scope: Scope, equations: Sequence[Flow], flows: Sequence[Flow]) -> None:
-    """An equation says all that happens to its compartment."""
+    """Report each compartment that has two equations, or both an equation and a flow."""
     by_name: dict[str, list[tuple[Ref, Flow]]] = {}
     for equation in equations:
         assert equation.target

@@ -46,7 +46,7 @@ def _trigger(resolver: Resolver, statement: s.Event) -> Expr:
 
 
 def _timed(resolver: Resolver, statement: s.Event, event: Event) -> Event:
-    """The event with its `every`, `until` and `after`."""
+    """Return the event with its `every`, `until` and `after`."""
     scope = resolver.scope
     repeats = statement.every or statement.until
     if statement.kind == "when" and repeats:
@@ -92,6 +92,7 @@ def _timed(resolver: Resolver, statement: s.Event, event: Event) -> Event:
 
 
 def check_event(scope: Scope, statement: s.Event) -> list[Event]:
+    """Check an `at` or a `when` line, and return one event for each source that it moves people from."""
     action = statement.action
     timing = statement.trigger, statement.every, statement.until, statement.lag
     assert isinstance(action, s.Flow | s.Assignment)  # loops are written out

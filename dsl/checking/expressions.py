@@ -19,6 +19,8 @@ from .scope import AlreadyReported, Stage
 
 
 class Resolver(BaseResolver):
+    """Turns the syntax of one statement's expressions into indexed expressions."""
+
     def _resolve(self, node: s.Node) -> Expr:
         match node:
             case s.Number():
@@ -125,7 +127,7 @@ class Resolver(BaseResolver):
         return every(*tests)
 
     def _side(self, side: Expr | s.Text, other: Expr | s.Text) -> Expr:
-        """One side of a comparison, where a label stands for its position."""
+        """Return one side of a comparison, in which a label stands for its position."""
         if not isinstance(side, s.Text):
             return side
         if isinstance(other, Expr) and FAULTY.name in other.names:

@@ -26,6 +26,7 @@ def _nobody_to_count(statement: s.Flow) -> ModelError:
 
 
 def _ends(resolver: Resolver, statement: s.Flow) -> list[tuple[Ref | None, Ref | None]]:
+    """Return the source and the target of each flow that a line stands for."""
     if not statement.sources and not statement.target:
         raise ModelError(
             "a flow needs a source or a target", statement.span, "as in: A -> B, -> B or A ->", code="flow"
@@ -44,7 +45,7 @@ def _ends(resolver: Resolver, statement: s.Flow) -> list[tuple[Ref | None, Ref |
 
 
 def flow_dims(scope: Scope, statement: s.Flow) -> tuple[str, ...] | None:
-    """The dimensions of a named flow, which follow from its ends alone."""
+    """Return the dimensions of a named flow, which follow from its ends alone."""
     # What uses the flow is checked before it, and may be dropped only for an error that is listed.
     quiet = replace(scope, diagnostics=[])
     with scope.collecting():
@@ -78,7 +79,7 @@ def _stay(resolver: Resolver, statement: s.Flow, indices: tuple[Index, ...], gua
 
 
 def _guard_of_rate(resolver: Resolver, statement: s.Flow, value: Expr, what: str, *places: Ref) -> Expr:
-    """The strata that have the flow: those that pass its `where`, and for which all its subscripts exist."""
+    """Return the condition that a stratum has the flow: it passes `where`, and its subscripts exist."""
     scope = resolver.scope
     indices = indices_of(*places)
     guard = check_guard(resolver, statement.where, indices, *places)
@@ -90,7 +91,7 @@ def _guard_of_rate(resolver: Resolver, statement: s.Flow, value: Expr, what: str
 
 
 def plain_flows(resolver: Resolver, statement: s.Flow, what: str) -> list[Flow]:
-    """One flow for each source."""
+    """Return one flow for each source of a line that is not a reaction."""
     ends = []
     with resolver.scope.collecting():
         ends = _ends(resolver, statement)
@@ -120,7 +121,7 @@ def plain_flows(resolver: Resolver, statement: s.Flow, what: str) -> list[Flow]:
 
 
 def _reaction(resolver: Resolver, statement: s.Flow, reaction: s.Reaction) -> tuple[list[Flow], Expr]:
-    """The flows that a reaction stands for, and its rate in events."""
+    """Return the flows that a reaction stands for, and its rate in events."""
     if statement.kind == "@" and not reaction.reactants:
         raise _nobody_to_count(statement)
     reactants, products = (
@@ -154,7 +155,7 @@ def _reaction(resolver: Resolver, statement: s.Flow, reaction: s.Reaction) -> tu
 
 
 def _name_rate(scope: Scope, name: s.Name, flow: Flow, rate: Expr) -> None:
-    """Flows that share a line share the name, which means their sum."""
+    """Define the name after `as`. Flows that share a line share the name, which means their sum."""
     indices = flow.indices
     earlier = scope.quantities.get(name.name)
     if earlier:

@@ -33,6 +33,8 @@ def _shifted(node: s.Node) -> _Shifted | None:
 
 
 class Indices:
+    """The indices of one statement, each with the dimension that it ranges over."""
+
     def __init__(self, scope: Scope, nodes: Iterable[s.Node | None]) -> None:
         self.scope = scope
         self.known: dict[str, Index] = {}
@@ -50,7 +52,7 @@ class Indices:
         self._warn_of_stray_names(uses)
 
     def _warn_of_stray_names(self, uses: list[s.Node]) -> None:
-        """A label without its quotes, or a param meant as a position, would silently mean all strata."""
+        """Warn of a label without its quotes, or a param as a subscript: each means all strata."""
         names = [node for node in uses if isinstance(node, s.Name) and node.name in self.known]
         counts = Counter(node.name for node in names)
         bound = {node.name for node in uses if isinstance(node, s.Binding)}
@@ -68,6 +70,7 @@ class Indices:
             )
 
     def _learn_from(self, use: s.Name) -> None:
+        """Give each index in a name's subscripts the dimension that the name has there."""
         dims = self.scope.symbols[use.name].dims if use.name in self.scope.symbols else None
         for at, subscript in enumerate(use.subscripts):
             shifted = _shifted(subscript)
@@ -100,7 +103,7 @@ class Indices:
         return Index(name, name) if name in self.scope.dims else self.known.get(name)
 
     def require(self, node: s.Node) -> Index:
-        """The index that a `sum` or a declaration introduces."""
+        """Return the index that a `sum` or a declaration introduces."""
         shifted = _shifted(node)
         if shifted is None or shifted.offset:
             raise ModelError(
@@ -148,7 +151,7 @@ class Indices:
         return Sub(index, int(shifted.offset))
 
     def check_leftovers(self, expr: Expr, allowed: Iterable[Index], what: str, fallback: Span) -> None:
-        """Nothing is summed silently."""
+        """Refuse an expression with a free index that is not allowed, so nothing is summed in silence."""
         leftover = self.scope.in_order(expr.free - set(allowed))
         if leftover:
             name = leftover[0].name.rstrip("'")

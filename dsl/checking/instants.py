@@ -1,4 +1,4 @@
-"""Tells the tests of time that hold only for an instant, which a solver never lands on."""
+"""Finds the tests of time that hold only for an instant, which a solver never lands on."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _MAY_BE_FLAT = ("floor", "ceil", "min", "max", "if", "choose", *OF_THE_PAST)
 
 
 def moves(expr: Expr, moving: Set[str]) -> bool:
-    """Whether the value changes all the time, as the names in `moving` do, and not in steps."""
+    """Return whether the value changes all the time, as the names in `moving` do, and not in steps."""
     seen = set()
     pending = [expr]
     while pending:

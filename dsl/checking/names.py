@@ -12,7 +12,7 @@ _PAST = ("cumulative", "incidence", "delay")
 
 
 def mentions(tree: object, *, targets: bool = True) -> Iterator[tuple[s.Name, bool]]:
-    """Each name outside subscripts and lists of indices, and whether only its past is read."""
+    """Yield each name outside subscripts and lists of indices, and whether only its past is read."""
     pending = [(tree, False)]
     while pending:
         node, past = pending.pop()
@@ -34,7 +34,7 @@ def mentions(tree: object, *, targets: bool = True) -> Iterator[tuple[s.Name, bo
 
 
 def needs(scope: Scope, *nodes: s.Node | None) -> set[str]:
-    """The names that a definition needs now. A flow's past, under an integral or a delay, is not one."""
+    """Return the names whose present values a definition needs. A flow's past, as in a delay, is not one."""
     return {
         use.name
         for use, past in mentions(nodes)
@@ -43,7 +43,7 @@ def needs(scope: Scope, *nodes: s.Node | None) -> set[str]:
 
 
 def note_unknown_names(scope: Scope, statements: list[s.Statement]) -> None:
-    """The checker gives a statement up at some errors. This finds the unknown names in the rest of it."""
+    """Report the unknown names in statements that the checker gave up at an earlier error."""
     reported = {diagnostic.span for diagnostic in scope.diagnostics}
     for statement in statements:
         uses = [use for use, _ in mentions(statement)]
@@ -57,6 +57,7 @@ def note_unknown_names(scope: Scope, statements: list[s.Statement]) -> None:
 
 
 def _bound(tree: object) -> set[str]:
+    """Return the names of the indices that a statement introduces."""
     if isinstance(tree, s.Binding):
         return {tree.name}
     indices = set[str]().union(*map(_bound, tree)) if isinstance(tree, tuple) else set()

@@ -28,7 +28,7 @@ _OTHER_NAMES = {
 
 
 class _Readings:
-    """Cuts arguments into the largest parts that a run gives, and those that depend on the row of data."""
+    """Splits an observation's arguments into the parts that a run gives and those that need the row."""
 
     def __init__(self, scope: Scope, name: str, columns: Mapping[str, str], span: Span) -> None:
         self.scope = scope
@@ -40,12 +40,14 @@ class _Readings:
         self.rewrite = functools.cache(self._rewrite)
 
     def _on_the_row(self, expr: Expr) -> bool:
+        """Return whether a value depends on the row of data, through a column or the span of an incidence."""
         if isinstance(expr, Ref):
             return expr.name in self.columns
         is_incidence = isinstance(expr, Call) and expr.function == "incidence"
         return is_incidence or any(map(self.on_the_row, expr.children))
 
     def _rewrite(self, expr: Expr) -> Expr:
+        """Return the expression in terms of readings, and add each reading that it needs."""
         if not expr.names and not self.on_the_row(expr):
             return expr
         if not self.on_the_row(expr):
@@ -69,13 +71,14 @@ class _Readings:
         return rebuild(expr, self.rewrite)
 
     def _apart(self, parts: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
-        """The parts that a run gives, and the others rewritten."""
+        """Return the parts that a run gives, and the others rewritten."""
         plain = [part for part in parts if not self.on_the_row(part)]
         return plain, [self.rewrite(part) for part in parts if self.on_the_row(part)]
 
     def _output(
         self, kind: Literal["value", "incidence"], expr: Expr, value: Expr, window: float | None = None
     ) -> Ref:
+        """Add a hidden output of the run, and return a reading of it."""
         scope = self.scope
         indices = scope.in_order(value.free)
         # A subscript such as k + 1 has left the condition that guarded it.

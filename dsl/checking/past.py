@@ -61,6 +61,7 @@ def resolve_delay(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def _distribution_of_lags(resolver: BaseResolver, node: s.Apply) -> list[Expr]:
+    """Return the arguments of a delay's distribution, and require that they are valid."""
     if node.name not in DISTRIBUTED_DELAYS.values():
         hint = f"write one of {listing(DISTRIBUTED_DELAYS.values())}"
         if node.name == "erlang":

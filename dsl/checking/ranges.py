@@ -15,14 +15,17 @@ from .scope import Scope
 
 
 def _known_to_hold(test: Expr) -> Expr:
-    """As much of a condition as indices alone decide."""
+    """Return as much of a condition as indices alone decide."""
     if isinstance(test, Call) and test.function == "and":
         return every(*map(_known_to_hold, test.args))
     return ONE if test.names else test
 
 
 def _shifted_uses(root: Expr, guard: Expr, knots: set[Index]) -> Iterator[tuple[Ref, Sub, Expr]]:
-    """Each shifted subscript, and the condition that it is reached. Knots guard their own."""
+    """Yield each shifted subscript, with the condition that it is reached.
+
+    `knots` are the indices of curves, which guard their own subscripts.
+    """
     seen = set()
     pending = [(root, guard)]
     while pending:
@@ -44,7 +47,7 @@ def _shifted_uses(root: Expr, guard: Expr, knots: set[Index]) -> Iterator[tuple[
 
 
 def unguarded_shifts(scope: Scope, expr: Expr, guard: Expr) -> Iterator[tuple[Ref, Expr]]:
-    """Each use that some stratum reaches but that does not exist there, and the condition that it does."""
+    """Yield each use that falls off the end for some stratum, with the condition that it does not."""
     knots = {node.bound[0] for node in walk(expr) if isinstance(node, Reduce) and node.op == "pick"}
     for place, sub, reached in _shifted_uses(expr, _known_to_hold(guard), knots):
         exists = in_range(sub, scope.dims)
@@ -53,6 +56,7 @@ def unguarded_shifts(scope: Scope, expr: Expr, guard: Expr) -> Iterator[tuple[Re
 
 
 def check_shifts(scope: Scope, expr: Expr, guard: Expr, span: Span) -> None:
+    """Refuse a subscript that falls off the end of its dimension for a stratum that passes `guard`."""
     for place, exists in unguarded_shifts(scope, expr, guard):
         assert isinstance(exists, Call)
         (index,) = exists.free

@@ -40,6 +40,7 @@ class BaseResolver(ABC):
 
     @contextmanager
     def within(self, limit: Stage, what: str) -> Iterator[None]:
+        """Limit what the expressions resolved inside may depend on. `what` names them in an error."""
         outer = self.limit, self._what
         if limit <= self.limit:
             self.limit = limit
@@ -50,6 +51,7 @@ class BaseResolver(ABC):
             self.limit, self._what = outer
 
     def depends(self, stage: Stage, span: Span, culprit: str = "") -> None:
+        """Note that the expression depends on so much, and refuse it if its place does not allow that."""
         self.stage = max(self.stage, stage)
         if stage > self.limit:
             cause = f", as {culprit} does" if culprit else ""
@@ -60,7 +62,7 @@ class BaseResolver(ABC):
         return ModelError(message, span, _ALLOWED[self.limit], code="dependence")
 
     def value(self, node: s.Node, limit: Stage, what: str, over: Iterable[Index] | None = None) -> Expr:
-        """A whole expression, in which only the indices `over` may be free."""
+        """Resolve a whole expression, in which only the indices `over` may be free."""
         with self.within(limit, what):
             expr = self.part(node)
         if FAULTY.name in expr.names or self._failed:
@@ -71,6 +73,7 @@ class BaseResolver(ABC):
         return expr
 
     def constant(self, node: s.Node, what: str) -> float:
+        """Resolve an expression that must be a plain number."""
         expr = self.value(node, Stage.CONSTANT, what, ())
         if not isinstance(expr, Num):
             raise ModelError(
@@ -79,7 +82,7 @@ class BaseResolver(ABC):
         return expr.value
 
     def part(self, node: s.Node) -> Expr:
-        """A subexpression. Its errors are noted, so that the rest of the line is checked too."""
+        """Resolve a subexpression. Its errors are noted, so that the rest of the line is checked too."""
         with self.scope.collecting():
             expr = self._resolve(node)
             check_rank(expr.free, node.span)
@@ -88,14 +91,14 @@ class BaseResolver(ABC):
         return FAULTY
 
     def sound_part(self, node: s.Node) -> Expr:
-        """A subexpression whose indices the caller goes on to look at."""
+        """Resolve a subexpression whose indices are needed, and give up the statement if it is faulty."""
         expr = self.part(node)
         if FAULTY.name in expr.names:
             raise AlreadyReported
         return expr
 
     def dims_of(self, node: s.Name, *kinds: str) -> tuple[str, ...]:
-        """The dimensions of a name, which has a subscript for each or none."""
+        """Return the dimensions of a name, which must have a subscript for each or none."""
         dims = self.scope.lookup(node, *kinds).dims
         if dims is None:
             raise AlreadyReported
@@ -106,7 +109,7 @@ class BaseResolver(ABC):
         return dims
 
     def place(self, node: s.Name, *kinds: str) -> Ref:
-        """A name with its subscripts, written or implied."""
+        """Resolve a name with its subscripts, written or implied."""
         dims = self.dims_of(node, *kinds)
         if not node.subscripts:
             for index in own_indices(dims):

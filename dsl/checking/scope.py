@@ -54,6 +54,8 @@ class AlreadyReported(Exception):
 
 @dataclass
 class Scope:
+    """All that the checker has learnt so far. `excused` has the names that faulty statements may declare."""
+
     diagnostics: list[Diagnostic]
     files: list[Path]
     clock: Clock = field(default_factory=Clock)
@@ -96,19 +98,21 @@ class Scope:
                 raise  # dropping a statement in silence would give a wrong model
 
     def in_order(self, indices: Iterable[Index]) -> tuple[Index, ...]:
-        """In the order in which their dimensions are declared."""
+        """Return the indices in the order in which their dimensions are declared."""
         indices = ordered(indices)
         return ordered(indices, self.dims) if len({index.dim for index in indices}) > 1 else indices
 
     def named(self, indices: Iterable[Index]) -> tuple[Index, ...]:
-        """Those of the indices that go by a dimension's name."""
+        """Return those of the indices that go by a dimension's name."""
         return self.in_order(index for index in indices if index.name == index.dim)
 
     def new_name(self, stem: str) -> str:
+        """Return a hidden name that nothing has yet."""
         self._serial += 1
         return f"{stem}#{self._serial}"
 
     def declare(self, name: s.Name, kind: str) -> bool:
+        """Enter a name, and return whether it was free. If it was not, an error is noted."""
         if name.name in ("t", "pi"):
             meaning = "time" if name.name == "t" else "3.14159..."
             self.error(
@@ -127,7 +131,7 @@ class Scope:
         return False
 
     def lookup(self, name: s.Name, *kinds: str) -> Symbol:
-        """The symbol for a name, which must be of one of these kinds if any are given."""
+        """Return the symbol for a name, which must be of one of these kinds if any are given."""
         symbol = self.symbols.get(name.name)
         wanted = " or ".join(kinds)
         if symbol is None:
@@ -164,6 +168,7 @@ class Scope:
         return self._positions[dim]
 
     def label(self, dim: str, text: s.Text) -> int:
+        """Return the position of a label in its dimension, from 0."""
         at = self.positions(dim).get(text.value)
         if at is None:
             hint = "see where the dimension is declared"

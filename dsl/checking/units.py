@@ -16,6 +16,8 @@ from .scope import Scope
 
 
 class Powers(NamedTuple):
+    """The least and the greatest power of time that an expression may have."""
+
     low: float
     high: float
     stated: bool = False  # whether a unit is written anywhere in the expression
@@ -58,14 +60,14 @@ class _Checker:
         return _ANY
 
     def _either(self, nodes: Iterable[s.Node]) -> Powers:
-        """Of a list or of branches, of which a plain number may be anything that the others are."""
+        """Return the powers of a list or of branches. A plain number may have those of the others."""
         options = [self.powers(node) for node in nodes]
         options = [option for option in options if option.stated] or options or [_ANY]
         lows, highs, stated = zip(*options, strict=True)
         return Powers(min(lows), max(highs), any(stated))
 
     def _alike(self, nodes: Sequence[s.Node], verb: str) -> Powers:
-        """Of terms that must have one dimension."""
+        """Return the powers of terms that must have one dimension, and warn if they cannot."""
         each = [self.powers(node) for node in nodes]
         stated = [powers for powers in each if powers.stated]
         if not stated:
@@ -157,7 +159,7 @@ class _Checker:
 
 
 def note_units(scope: Scope, statements: Sequence[s.Statement], order: Sequence[str]) -> None:
-    """`order` has each defined name after those that it uses."""
+    """Warn where durations and rates are mixed up. `order` has each name after those that it uses."""
     if not scope.has_units:
         return
     checker = _Checker(scope)

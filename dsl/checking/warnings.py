@@ -15,6 +15,7 @@ _MOST_FACTORS = 200  # a long chain of lets is not followed to its end for every
 
 
 def _has_factor(rate: Expr, source: Ref, model: Model) -> bool:
+    """Return whether a rate has the source as a factor, directly or through lets."""
     seen: set[Expr] = set()
     pending = [rate]
     while pending and len(seen) < _MOST_FACTORS:
@@ -35,6 +36,7 @@ def _has_factor(rate: Expr, source: Ref, model: Model) -> bool:
 
 
 def _note_idle(scope: Scope, statements: list[s.Statement]) -> None:
+    """Warn of each param that nothing uses, and each compartment that nothing changes."""
     symbols = scope.symbols
     used = {
         use.name
@@ -65,6 +67,7 @@ def _note_idle(scope: Scope, statements: list[s.Statement]) -> None:
 
 
 def _note_instants(scope: Scope, model: Model) -> None:
+    """Warn of each test such as `t == 5` that a rate or a trigger depends on."""
     watched = [*(flow.rate for flow in model.flows), *(event.trigger for event in model.events)]
     for name in [RATES, *with_dependencies(model, names_in(watched))]:
         for span in scope.instants.get(name, ()):
@@ -73,7 +76,7 @@ def _note_instants(scope: Scope, model: Model) -> None:
 
 
 def note_warnings(scope: Scope, statements: list[s.Statement], model: Model) -> None:
-    """The model may be partial, as warnings are given beside errors."""
+    """Note all the warnings. The model may be partial, as warnings are given beside errors."""
     _note_idle(scope, statements)
     _note_instants(scope, model)
     for flow in model.flows:

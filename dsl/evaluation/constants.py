@@ -29,8 +29,10 @@ def _overridden(value: Value, override: Override, shape: tuple[int, ...]) -> Val
 
 
 class Constants:
+    """Evaluates the params, the lets of params alone and the initial conditions of a model."""
+
     def __init__(self, model: Model, live: Iterable[str] = ()) -> None:
-        """`live` names params that compiled code must be able to change, beside those that jumps set."""
+        """Sort the model's names. `live` has params that compiled code must be able to change."""
         self.model = model
         self.varying = varying(model)
         updated = {name for jump in model.jumps for name in jump.updates}
@@ -47,7 +49,7 @@ class Constants:
                 self.sparse.add(name)
 
     def _routed(self, overrides: Sequence[Override]) -> dict[str, list[Override]]:
-        """Each override under the name that holds the value since lowering."""
+        """Return each override under the name that holds its value in the lowered model."""
         routed: dict[str, list[Override]] = {}
         for override in overrides:
             name = override.name
@@ -70,9 +72,9 @@ class Constants:
         starts: bool = False,
         since: Iterable[str] | None = None,
     ) -> Evaluator:
-        """Everything, or `only` some names, and `starts` if wanted.
+        """Evaluate every constant, or `only` some names and, with `starts`, the initial conditions.
 
-        What a `base` has right is not redone. It lacks all the overrides, or only those named in `since`.
+        Values that `base` has right are reused. It lacks all the overrides, or only those named in `since`.
         """
         model = self.model
         routed = self._routed(overrides)
@@ -96,7 +98,7 @@ class Constants:
         return evaluator
 
     def start(self, evaluator: Evaluator) -> Floats:
-        """The starting state vector, as (state, run)."""
+        """Return the starting state vector, as (state, run)."""
         parts = [dense(evaluator.values[state.name]) for state in self.model.states]
         runs = max(part.shape[-1] for part in parts)
         return np.concatenate(
@@ -104,7 +106,7 @@ class Constants:
         )
 
     def faults(self, evaluator: Evaluator) -> Iterator[tuple[Any, Diagnostic]]:
-        """For each thing that is wrong with the values: which runs it holds for, and the error."""
+        """Yield each thing that is wrong with the values: which runs it holds for, and the error."""
         model = self.model
         for state in model.states:
             name = state.name

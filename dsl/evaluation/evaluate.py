@@ -28,7 +28,10 @@ class Grid(NamedTuple):
     shape: tuple[int, ...]
 
     def locate(self, place: Ref, shape: Sequence[int]) -> tuple[Ints, ...]:
-        """A subscript off the end is clipped: such elements are always behind a condition."""
+        """Return the positions that a reference names at each point of the grid.
+
+        A subscript off the end is clipped, because such elements are always behind a condition.
+        """
         positions = []
         for sub, size in zip(place.subs, shape, strict=True):
             if sub.base is None:
@@ -39,7 +42,7 @@ class Grid(NamedTuple):
         return tuple(positions)
 
     def flat(self, place: Ref, shape: Sequence[int]) -> Ints:
-        """For each combination, the storage position of the element that `place` names."""
+        """Return, for each point of the grid, the storage position of the element that `place` names."""
         flat = np.zeros(self.shape, dtype=np.int64)
         for at, size in zip(self.locate(place, shape), shape, strict=True):
             flat = flat * size + at
@@ -53,13 +56,18 @@ def spectral_radius(matrices: Floats) -> Floats:
 
 
 class Evaluator:
-    """Call it under `np.errstate(all="ignore")`: callers look for NaN themselves, and name the line."""
+    """Evaluates expressions from the values of names.
+
+    Call it under `np.errstate(all="ignore")`: callers look for NaN themselves, and name the line.
+    """
 
     def __init__(self, dims: Mapping[str, tuple[str, ...]], values: Values) -> None:
         self.dims = dims
         self.values: dict[str, Value] = dict(values)
 
     def one_run(self, run: int) -> Evaluator:
+        """Return an evaluator with the values of one run only."""
+
         def column(values: Floats) -> Floats:
             return values[..., run : run + 1] if values.shape[-1] > 1 else values
 
@@ -70,7 +78,7 @@ class Evaluator:
         return Evaluator(self.dims, picked)
 
     def grid(self, indices: Sequence[Index], nonzero: Expr | None = None) -> Grid:
-        """All combinations, or if `nonzero` is given, enough to hold those where it is not 0."""
+        """Return all combinations of the indices, or enough to hold those where `nonzero` is not 0."""
         axes: list[dict[Index, Ints]] = []
         if nonzero is not None and len(indices) > 1:
             tables = support(nonzero, self._is_sparse)
@@ -100,12 +108,12 @@ class Evaluator:
         return dict(zip((row, column), np.divmod(np.unique(np.concatenate(keys)), width), strict=True))
 
     def on(self, expr: Expr, grid: Grid) -> Floats:
-        """The value at every combination: (*grid.shape, run)."""
+        """Return the value at every point of a grid, as (*grid.shape, run)."""
         value = self._value(expr, grid, {})
         return np.broadcast_to(value, (*grid.shape, value.shape[-1])) if grid.shape else value
 
     def over(self, expr: Expr, indices: Iterable[Index] | None = None) -> Floats:
-        """The value with one axis for each index, by default each that is free in it."""
+        """Return the value with one axis for each index, by default each that is free in it."""
         return self.on(expr, self.grid(ordered(expr.free) if indices is None else tuple(indices)))
 
     def define(self, name: str, indices: Sequence[Index], expr: Expr) -> None:

@@ -19,7 +19,10 @@ from ..tables.regroup import read_regrouped
 
 
 def read_values(path: Path, over: Sequence[str], dims: Dims, source: FileSource) -> Value:
-    """With the function "any", the file's own form says whether it is a grid or has one row a stratum."""
+    """Read a file as a value over these dimensions.
+
+    With the function "any", the file's own form says whether it is a grid or has one row for each stratum.
+    """
     axes = [tables.Axis(dim, dims[dim]) for dim in over]
     shape = tuple(len(axis.labels) for axis in axes)
     sparse = source.default == 0 and len(shape) == 2
@@ -48,7 +51,7 @@ def read_values(path: Path, over: Sequence[str], dims: Dims, source: FileSource)
 
 
 def read_replacement(path: Path, over: Sequence[str], dims: Dims, source: FileSource | None) -> Value:
-    """A file in place of a param's own: read in the same way, or by its form if it has other columns."""
+    """Read a file in place of a param's own: in the same way, or by its form if its columns differ."""
     try:
         return read_values(path, over, dims, source or FileSource("any"))
     except DataError as error:

@@ -31,7 +31,10 @@ class _Statement(NamedTuple):
 
 
 class Linearisation:
-    """Rows and columns are positions in the state vector. `constants` must hold a single run."""
+    """The net rates and the Jacobians of a model's flows at one time and state.
+
+    Rows and columns are positions in the state vector. `constants` must hold a single run.
+    """
 
     def __init__(
         self, model: Model, constants: Evaluator, t: float, y: Floats, flows: Sequence[Flow] | None = None
@@ -57,7 +60,7 @@ class Linearisation:
 
     @np.errstate(all="ignore")
     def rates(self, flows: Iterable[Flow] | None = None) -> Floats:
-        """The net rate of each state."""
+        """Return the net rate of each state."""
         size = self.model.state_size
         net = np.zeros(size)
         for flow in self.flows if flows is None else flows:
@@ -73,7 +76,7 @@ class Linearisation:
     def jacobians(
         self, groups: Iterable[Iterable[Flow]], states: Collection[str] | None = None
     ) -> list[csr_array]:
-        """For each group of flows, the Jacobian of its net rates with respect to these states, or all."""
+        """Return, for each group of flows, the Jacobian of its net rates in these states, or in all."""
         model = self.model
         size = model.state_size
         jacobians: dict[str, csr_array] = {}
@@ -102,7 +105,7 @@ class Linearisation:
         height: int,
         jacobians: dict[str, csr_array],
     ) -> csr_array:
-        """The chain rule: each statement's derivatives in the names that it reads, times those names' own."""
+        """Apply the chain rule: each statement's derivatives in the names that it reads, times their own."""
         entries: dict[str, list[tuple[Floats, Ints, Ints]]] = {}
         for indices, expr, ends in statements:
             for use, bound, derivative in partials(expr, jacobians, frozenset(indices)):

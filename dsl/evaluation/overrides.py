@@ -39,7 +39,7 @@ def selected_shape(model: Model, name: str, selection: Selection) -> tuple[int, 
 
 
 def selected_positions(model: Model, name: str, selection: Selection) -> list[int]:
-    """Where the selected elements are in storage."""
+    """Return where the selected elements are in storage."""
     positions: list[int] = np.ravel(
         np.arange(model.size(name)).reshape(model.shape(name))[selection]
     ).tolist()
@@ -47,12 +47,12 @@ def selected_positions(model: Model, name: str, selection: Selection) -> list[in
 
 
 def specificity(override: Override) -> int:
-    """How many of its subscripts are fixed. Sorted by this, an element comes after its row and its whole."""
+    """Return how many subscripts are fixed. Sorted by this, an element comes after its row and its whole."""
     return sum(not isinstance(part, slice) for part in override.selection)
 
 
 def covers(outer: Selection, inner: Selection) -> bool:
-    """Whether one part of a param holds all of another."""
+    """Return whether one part of a param holds all of another."""
     if not inner:
         return all(isinstance(part, slice) for part in outer)
     return all(isinstance(part, slice) or part == other for part, other in zip(outer, inner, strict=False))

@@ -10,13 +10,13 @@ from ...grammar import limits
 from ...grammar.errors import ModelError
 from ..ir.algebra import ordered
 from ..ir.arrays import Floats, stored
-from ..ir.dependencies import definitions, followers
+from ..ir.dependencies import definitions, followers, names_in
 from ..ir.expr import Call, Expr, Mul, walk
 from ..ir.inlining import inliner
 from ..ir.model import Repeat
 from .constants import Constants
 from .evaluate import Evaluator
-from .timing import Cycle, crossings, cycle, gliding, line, switch_in
+from .timing import Cycle, crossings, cycle, line, smoothness_test, switch_in
 
 _SAMPLES = 8  # for each output step, in the search for switches that no formula gives
 _DELAY_DEPTH = 5  # a jump carried through this many delays is smoother than a fifth-order step can tell
@@ -25,6 +25,8 @@ _CURVES = ("exp", "sin", "cos", "tan", "tanh", "pow")
 
 
 class Stops:
+    """Finds the times at which a solver must stop. `alarms` are those that an event may move."""
+
     def __init__(self, constants: Constants) -> None:
         self.model = model = constants.model
         self._live = constants.live
@@ -40,13 +42,12 @@ class Stops:
 
         on_state = followers(model, [*model.inputs, *(state.name for state in model.states)])
         inline = inliner(model.quantities, lambda q: q.name in constants.varying and q.name not in on_state)
-        glides = gliding(model)
+        is_smooth = smoothness_test(model)
         roots = [flow.rate for flow in model.flows] + [j.trigger for j in model.jumps if j.kind == "when"]
-        names = {name for root in roots for name in root.names}
-        lets = definitions(model, names, lambda name: name not in constants.varying)
+        lets = definitions(model, names_in(roots), lambda name: name not in constants.varying)
         nodes = list(walk(*roots, *(model.quantities[name].expr for name in lets)))
         for node in nodes:
-            if switch_in(node) and on_state.isdisjoint(node.names) and any(map(glides, node.children)):
+            if switch_in(node) and on_state.isdisjoint(node.names) and any(map(is_smooth, node.children)):
                 self._add_switch(inline(node))
         self.recurring = list(dict.fromkeys(self.recurring))
         self.searched.sort(key=lambda expr: len(list(walk(expr))))  # inner ones refine the search for outer
@@ -56,12 +57,13 @@ class Stops:
         self.alarms = [time for time in times if time not in self.fixed]  # events may move these
         series = [part for parts in (*self.recurring, *self.quiet) for part in parts]
         lags = [delay.lag for delay in model.delays]
-        self.names = {name for expr in [*times, *series, *self.searched, *lags] for name in expr.names}
+        self.names = names_in([*times, *series, *self.searched, *lags])
         # A smooth pulse names no time, so short steps are the only way not to miss it.
-        curved = any(glides(part) for node in nodes for part in _curved_parts(node))
+        curved = any(is_smooth(part) for node in nodes for part in _curved_parts(node))
         self.longest_step = 4 * model.clock.every if curved or self.searched else np.inf
 
     def _add_switch(self, node: Expr) -> None:
+        """Note when a switch of time is thrown: by a formula if there is one, and else by a search."""
         switch = switch_in(node)
         if switch is None:
             return
@@ -77,7 +79,7 @@ class Stops:
 
     @np.errstate(all="ignore")
     def times(self, evaluator: Evaluator, end: float) -> Floats:
-        """Rising times after the start, up to `end`: (run, stop), with one row if runs agree."""
+        """Return the rising times after the start, up to `end`, as (run, stop), or one row for all."""
         clock = self.model.clock
         if clock.discrete:
             return grid(clock.start, end, clock.every)[None, 1:]
@@ -90,7 +92,7 @@ class Stops:
         return rows
 
     def _rows(self, columns: Sequence[Floats], end: float) -> Floats:
-        """Each part is (time, run). A time outside the run becomes its end."""
+        """Join arrays (time, run) into sorted rows (run, time). A time outside the run becomes its end."""
         runs = max((times.shape[1] for times in columns), default=1)
         parts = [np.broadcast_to(times, (len(times), runs)) for times in [*columns, np.full((1, 1), end)]]
         rows = np.concatenate(parts).T
@@ -102,6 +104,7 @@ class Stops:
     def _occurrences(
         self, series: Iterable[Cycle | Repeat], evaluator: Evaluator, end: float
     ) -> list[Floats]:
+        """Return the times within the run of each repeating series, as (time, run)."""
         start = self.model.clock.start
         columns = []
         for parts in series:
@@ -133,6 +136,7 @@ class Stops:
         return np.array([np.pad(times, (0, longest - len(times)), "edge") for times in each])
 
     def _with_searched(self, evaluator: Evaluator, times: Floats, end: float) -> Floats:
+        """Return the times, with those at which a search finds a switch to be thrown."""
         start = self.model.clock.start
         count = min(int((end - start) / self.model.clock.every * _SAMPLES), 1_000_000) + 2
         nudge = 1e-9 * max(1, abs(start), abs(end))
@@ -142,7 +146,7 @@ class Stops:
         return times
 
     def _with_carried(self, evaluator: Evaluator, times: Floats, end: float) -> Floats:
-        """A delay repeats each jump one lag later, and a little smoother."""
+        """Return the times, with those at which delays repeat each jump, one lag later and smoother."""
         lags = np.concatenate([[], *(evaluator.over(delay.lag).ravel() for delay in self.model.delays)])
         lags = np.unique(lags[lags > 0])
         carried = np.append(times, self.model.clock.start)
@@ -166,7 +170,7 @@ def _too_many_stops() -> ModelError:
 
 
 def _changes(evaluator: Evaluator, switch: Expr, samples: Floats) -> Floats:
-    """Where a piecewise constant function of time changes, by halving each interval whose ends differ."""
+    """Return where a piecewise constant function of time changes, by bisection between the samples."""
 
     def value(times: Floats) -> Floats:
         evaluator.values["t"] = times
@@ -186,6 +190,6 @@ def _changes(evaluator: Evaluator, switch: Expr, samples: Floats) -> Floats:
 
 
 def grid(start: float, end: float, every: float) -> Floats:
-    """Evenly spaced times, rounded so that three steps of 0.1 are the 0.3 that a model names."""
+    """Return evenly spaced times, rounded so that three steps of 0.1 are the 0.3 that a model names."""
     steps = np.arange(np.floor((end - start) / every + 1e-9) + 1)
     return np.round(start + every * steps, 11 - int(np.floor(np.log10(every))))

@@ -1,4 +1,4 @@
-"""How an expression depends on time: in steps or gliding, and at which times a switch in it is thrown."""
+"""How an expression depends on time: in steps or smoothly, and at which times a switch in it is thrown."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ class Switch(NamedTuple):
 
 
 def switch_in(node: Expr) -> Switch | None:
+    """Return the switch that a node is, or None if the function has no jumps or corners."""
     match node:
         case Call(function, (left, right)) if function in COMPARISONS or function in ("min", "max"):
             return Switch(call("<", left, right), subtract(left, right))
@@ -48,23 +49,23 @@ def switch_in(node: Expr) -> Switch | None:
     return None
 
 
-def gliding(model: Model) -> Callable[[Expr], bool]:
-    """Tells whether time moves a value other than in steps."""
+def smoothness_test(model: Model) -> Callable[[Expr], bool]:
+    """Return a test of whether a value changes smoothly with time, and not only in steps."""
     on_time = followers(model, ["t"])
 
     @functools.cache
-    def glides(node: Expr) -> bool:
+    def is_smooth(node: Expr) -> bool:
         if on_time.isdisjoint(node.names):
             return False
         if isinstance(node, Ref):
-            return node is TIME or glides(model.quantities[node.name].expr)
+            return node is TIME or is_smooth(model.quantities[node.name].expr)
         if isinstance(node, Call) and node.function in (*COMPARISONS, "floor", "ceil"):
             return False
-        return any(map(glides, node.children))
+        return any(map(is_smooth, node.children))
 
     for name in definitions(model, on_time):  # in order, so that a long chain of lets is no deep recursion
-        glides(model.quantities[name].expr)
-    return glides
+        is_smooth(model.quantities[name].expr)
+    return is_smooth
 
 
 def _substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
@@ -72,7 +73,7 @@ def _substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
 
 
 def line(expr: Expr) -> Line | None:
-    """The lets that depend on time must have been written out."""
+    """Return an expression as a line in time, or None. Lets that depend on time must be written out first."""
     for node in walk(expr):
         is_curved = isinstance(node, Reduce) or (isinstance(node, Call) and node.function != "neg")
         if is_curved and "t" in node.names:
@@ -84,7 +85,7 @@ def line(expr: Expr) -> Line | None:
 
 
 def cycle(node: Expr) -> Cycle | None:
-    """The times at which a `floor`, `ceil` or `mod` of a line jumps."""
+    """Return the times at which a `floor`, `ceil` or `mod` of a line jumps."""
     match node:
         case Call("floor" | "ceil", (operand,)):
             height: Expr = ONE
@@ -97,7 +98,7 @@ def cycle(node: Expr) -> Cycle | None:
 
 
 def crossings(gap: Expr) -> Cycle | None:
-    """The times at which a gap is 0, if it is linear in one `mod` of a line, as with a day of the year."""
+    """Return the times at which a gap is 0, if it is linear in one `mod` of a line, as a day of a year is."""
     sawteeth = [x for x in walk(gap) if isinstance(x, Call) and x.function == "mod" and "t" in x.names]
     if len(sawteeth) != 1 or "t" in _substitute(gap, sawteeth[0], Ref("sawtooth#", ())).names:
         return None

@@ -17,7 +17,7 @@ def num(value: float) -> Num:
 
 
 def unsigned(expr: Expr) -> tuple[bool, Expr]:
-    """Whether a minus sign stands in front, and the rest."""
+    """Return whether the expression has a minus sign in front, and the expression without it."""
     if isinstance(expr, Call) and expr.function == "neg":
         return True, expr.args[0]
     if isinstance(expr, Num) and expr.value < 0:
@@ -49,11 +49,12 @@ def subtract(left: Expr, right: Expr) -> Expr:
 
 
 def parts(expr: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-    """The factors and divisors of any expression."""
+    """Return the factors and the divisors of an expression. Anything but a product is its own one factor."""
     return (expr.factors, expr.divisors) if isinstance(expr, Mul) else ((expr,), ())
 
 
 def ratio(factors: Iterable[Expr], divisors: Iterable[Expr] = ()) -> Expr:
+    """Return the product of the factors over the product of the divisors, with one sign in front."""
     above: list[Expr] = []
     below: list[Expr] = []
     negative = False
@@ -83,6 +84,7 @@ def div(top: Expr, bottom: Expr) -> Expr:
 
 
 def call(function: str, *args: Expr) -> Expr:
+    """Return a call of a function, or its result where the arguments already decide it."""
     if function in FUNCTIONS and all(isinstance(arg, Num) for arg in args):
         with np.errstate(all="ignore"):
             value = float(FUNCTIONS[function].numpy(*(arg.value for arg in args if isinstance(arg, Num))))
@@ -113,11 +115,12 @@ def is_condition(expr: Expr) -> bool:
 
 
 def where(test: Expr, yes: Expr, no: Expr = ZERO) -> Expr:
+    """Return `if test then yes else no`."""
     return call("if", test, yes, no)
 
 
 def balanced(function: str, operands: Sequence[Expr]) -> Expr:
-    """An associative function of many operands, as a shallow tree of pairs."""
+    """Return an associative function of many operands, as a shallow tree of pairs."""
     if len(operands) == 1:
         return operands[0]
     half = len(operands) // 2
@@ -125,6 +128,7 @@ def balanced(function: str, operands: Sequence[Expr]) -> Expr:
 
 
 def every(*tests: Expr) -> Expr:
+    """Return the condition that all the tests hold."""
     return balanced("and", [test for test in tests if test is not ONE] or [ONE])
 
 
@@ -133,18 +137,19 @@ def reduce(op: str, bound: tuple[Index, ...], body: Expr, key: Expr | None = Non
 
 
 def total(indices: Iterable[Index], body: Expr) -> Expr:
+    """Return the sum of the body over the indices."""
     for index in reversed(list(indices)):
         body = reduce("sum", (index,), body)
     return body
 
 
 def position(sub: Sub) -> Expr:
-    """A subscript as a value, from 1."""
+    """Return the value of a subscript, counted from 1."""
     return num(sub.offset + 1) if sub.base is None else add(sub.base, num(sub.offset))
 
 
 def rebuild(expr: Expr, change: Rewrite) -> Expr:
-    """The same node over changed children."""
+    """Return the same kind of node, with `change` applied to each of its children."""
     children = tuple(map(change, expr.children))
     if children == expr.children:
         return expr
@@ -160,7 +165,7 @@ def rebuild(expr: Expr, change: Rewrite) -> Expr:
 
 
 def bottom_up(change: Rewrite) -> Rewrite:
-    """A rewrite that applies `change` to every node, children first, and remembers its answers."""
+    """Return a rewrite that applies `change` to every node, children first, and caches its results."""
 
     @functools.cache
     def visit(expr: Expr) -> Expr:
@@ -170,17 +175,19 @@ def bottom_up(change: Rewrite) -> Rewrite:
 
 
 def replacing(replacement: Callable[[Ref], Expr]) -> Rewrite:
+    """Return a rewrite that replaces each use of a name by what `replacement` gives for it."""
     return bottom_up(lambda expr: replacement(expr) if isinstance(expr, Ref) else expr)
 
 
 def moved(sub: Sub, renaming: Renaming) -> Sub:
+    """Return the subscript with its index renamed."""
     if sub.base is None or sub.base not in renaming:
         return sub
     return Sub(renaming[sub.base].base, renaming[sub.base].offset + sub.offset)
 
 
 def rename(root: Expr, renaming: Renaming) -> Expr:
-    """Put subscripts in place of free indices."""
+    """Return the expression with subscripts in place of its free indices."""
     renaming = {index: sub for index, sub in renaming.items() if sub != Sub(index) and index in root.free}
 
     @functools.cache
@@ -206,11 +213,11 @@ def rename(root: Expr, renaming: Renaming) -> Expr:
 
 
 def element(indices: Sequence[Index], expr: Expr, subs: Sequence[Sub]) -> Expr:
-    """An expression over `indices`, at the given subscripts."""
+    """Return the value that an expression over `indices` has at the given subscripts."""
     return rename(expr, dict(zip(indices, subs, strict=True)))
 
 
 def ordered(indices: Iterable[Index], dims: Iterable[str] = ()) -> tuple[Index, ...]:
-    """Indices in a reproducible order: that of `dims` if given, then by name."""
+    """Return the indices in a reproducible order: that of `dims` if given, then by name."""
     rank = {dim: at for at, dim in enumerate(dims)}
     return tuple(sorted(indices, key=lambda index: (rank.get(index.dim, 0), index.dim, index.name)))

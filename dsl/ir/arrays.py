@@ -25,6 +25,7 @@ class Sparse(NamedTuple):
         return Sparse((dense.shape[0], dense.shape[1]), keys, flat[keys])
 
     def at(self, rows: Ints, columns: Ints) -> Floats:
+        """Return the entries at these rows and columns, with a last axis for the runs."""
         wanted = rows * self.size[1] + columns
         if not len(self.keys):
             return np.zeros((*wanted.shape, 1))
@@ -36,7 +37,7 @@ Value: TypeAlias = Floats | Sparse
 
 
 def stored(value: Value) -> Floats:
-    """The numbers that a value holds, as (element, run)."""
+    """Return the numbers that a value holds, as (element, run). A sparse one omits its zeros."""
     return value.values if isinstance(value, Sparse) else value.reshape(-1, value.shape[-1])
 
 

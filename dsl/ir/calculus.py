@@ -39,7 +39,7 @@ DERIVATIVES: dict[str, Callable[..., list[Expr]]] = {
 
 
 def _branches(node: Call) -> list[tuple[Expr, Expr]]:
-    """For a function that equals one of its arguments: each such argument, and when it does."""
+    """For a function that equals one of its arguments, return each such argument and when it does."""
     match node.function, node.args:
         case "if", (test, yes, no):
             return [(yes, test), (no, call("not", test))]
@@ -55,7 +55,10 @@ def _branches(node: Call) -> list[tuple[Expr, Expr]]:
 
 
 def _finite(derivative: Expr) -> Expr:
-    """A finite product has an infinite derivative only where 0 meets 1/0, and there it counts as 0."""
+    """Return the derivative with 0 in place of infinity.
+
+    A finite product has an infinite derivative only where 0 meets 1/0, and there it counts as 0.
+    """
     certain = isinstance(derivative, Num) or (isinstance(derivative, Ref) and derivative.name == "t")
     return derivative if certain else call("finite", derivative)
 
@@ -67,7 +70,7 @@ def _product_derivative(node: Mul, at: int) -> Expr:
 
 
 def _chain(node: Expr, wanted: Callable[[Expr], bool]) -> Iterator[tuple[Expr, Rewrite]]:
-    """Each wanted child of an elementwise node, and how a change in it changes the node."""
+    """Yield each wanted child of an elementwise node, with the map from its change to the node's."""
     if isinstance(node, Call) and node.function in ("if", "choose", "min", "max"):
         # Selecting, not multiplying by 0, keeps a NaN in the branch not taken out of the result.
         yield from (
@@ -88,6 +91,7 @@ def _chain(node: Expr, wanted: Callable[[Expr], bool]) -> Iterator[tuple[Expr, R
 
 
 def _other_factors(node: Reduce) -> Expr:
+    """For a product over an index, return the product of all the factors but the one at that index."""
     (index,) = node.bound
     other = fresh(index, node.body.free | {index})
     body = where(call("==", other, index), ONE, rename(node.body, {index: Sub(other)}))
@@ -95,7 +99,7 @@ def _other_factors(node: Reduce) -> Expr:
 
 
 def tangent(seed: Callable[[Ref], Expr]) -> Rewrite:
-    """The rewrite of an expression to its rate of change, given that of each name in it."""
+    """Return the rewrite of an expression to its derivative, given the derivative of each name in it."""
 
     @functools.cache
     def change(node: Expr) -> Expr:
@@ -116,7 +120,7 @@ def tangent(seed: Callable[[Ref], Expr]) -> Rewrite:
 
 
 def _radius_change(node: Reduce, direction: Expr) -> Expr:
-    """By central differences, with a step scaled to the matrix: good to about 1e-10."""
+    """Return the derivative of a spectral radius by central differences, good to about 1e-10."""
     size = reduce("radius", node.bound, call("abs", direction))
     step = where(call(">", size, ZERO), ratio([num(1e-6), node], [size]), num(1e-6))
     up, down = (reduce("radius", node.bound, add(node.body, mul(h, direction))) for h in (step, neg(step)))
@@ -124,9 +128,10 @@ def _radius_change(node: Reduce, direction: Expr) -> Expr:
 
 
 def tangent_lets(model: Model, seeds: Mapping[str, str], mark: str) -> tuple[dict[str, Quantity], Rewrite]:
-    """The chain rule through every definition: for each that moves, one named `name + mark` for its change.
+    """Apply the chain rule through every definition, and return the new lets and the rewrite.
 
-    `seeds` maps each name that moves by itself to the name of its change.
+    `seeds` maps each name that changes by itself to the name of its change. The change of any other name is a
+    let called `name + mark`.
     """
     moving = dict(seeds)
     changes = {}
@@ -149,7 +154,7 @@ class Partial(NamedTuple):
 
 
 def partials(node: Expr, moving: Container[str], taken: frozenset[Index]) -> list[Partial]:
-    """The derivatives with respect to each use of a moving name. `taken` holds the indices in scope."""
+    """Return the derivatives with respect to each use of a moving name. `taken` has the indices in scope."""
 
     def moves(child: Expr) -> bool:
         return any(name in moving for name in child.names)

@@ -37,12 +37,12 @@ class Expr(metaclass=_Interning):
 
     @cached_property
     def free(self) -> frozenset[Index]:
-        """The indices that this depends on."""
+        """Return the indices that the expression depends on."""
         return frozenset().union(*(child.free for child in self.children))
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """The names that this reads, with "t" for time."""
+        """Return the names that the expression reads, with "t" for time."""
         return frozenset().union(*(child.names for child in self.children))
 
 
@@ -153,18 +153,19 @@ def ref(name: str, indices: tuple[Index, ...] = ()) -> Ref:
 
 
 def own_indices(dims: tuple[str, ...]) -> tuple[Index, ...]:
-    """The indices that a bare name has: each dimension's name, primed where the dimension repeats."""
+    """Return the indices of a bare name: each dimension's name, primed where the dimension repeats."""
     return tuple(Index(dim + "'" * dims[:at].count(dim), dim) for at, dim in enumerate(dims))
 
 
 def fresh(index: Index, taken: frozenset[Index] | set[Index]) -> Index:
+    """Return the index, primed as often as is needed to differ from those that are taken."""
     while index in taken:
         index = Index(index.name + "'", index.dim)
     return index
 
 
 def walk(*roots: Expr) -> Iterator[Expr]:
-    """Each distinct subexpression once, in reading order."""
+    """Yield each distinct subexpression once, in reading order."""
     seen: set[Expr] = set()
     pending = list(reversed(roots))
     while pending:

@@ -19,7 +19,7 @@ class Function(NamedTuple):
 
 
 def _truth(test: Callable[..., Any]) -> Function:
-    """A comparison with NaN is NaN, so that a fault cannot hide in a condition."""
+    """Return a comparison that gives NaN for NaN, so that a fault cannot hide in a condition."""
     return Function(2, lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b)))
 
 

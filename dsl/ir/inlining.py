@@ -11,7 +11,7 @@ from .model import Quantity
 
 
 def inliner(quantities: Mapping[str, Quantity], wanted: Callable[[Quantity], bool]) -> Rewrite:
-    """A rewrite that writes out each wanted quantity, and those in its definition in turn.
+    """Return a rewrite that replaces each wanted quantity by its definition, and so on in turn.
 
     States are never written out. It remembers its work, and loops over a chain of lets, which may be long.
     """

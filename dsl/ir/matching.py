@@ -26,6 +26,8 @@ class Loss:
 
 
 class Matcher:
+    """Matches gains to losses by comparing their coefficients as polynomials in the params."""
+
     def __init__(self, splitter: Splitter) -> None:
         self.model = model = splitter.model
         self.coefficients = Expander(splitter.definition)
@@ -35,7 +37,7 @@ class Matcher:
         self.read = read_by_rates(model)
 
     def _derived(self, use: Ref) -> Expr | None:
-        """The definition of a param such as `k = sigma + mu`."""
+        """Return the definition of a param that follows others, such as `k = sigma + mu`."""
         param = self.model.quantities.get(use.name)
         if param and param.kind == "param" and param.expr.names & self.model.quantities.keys():
             return element(param.indices, param.expr, use.subs)
@@ -47,12 +49,12 @@ class Matcher:
         return num(self.model.clock.start) if use is TIME else use
 
     def _default(self, polynomial: Polynomial) -> float:
-        """Its value at the params' own values and the start, or NaN if that is not one number."""
+        """Return the value at the params' defaults and the start, or NaN if that is not one number."""
         value = self._at_most(self._inline(self.coefficients.expression(polynomial)))
         return value.value if isinstance(value, Num) else math.nan
 
     def _is_related(self, gain: Term, loss: Loss) -> bool:
-        """Whether the gain is some multiple of the loss's own terms, as `p * sigma` is of `sigma + mu`."""
+        """Return whether the gain is a multiple of the loss's terms, as `p * sigma` is of `sigma + mu`."""
         for expander in (self.coefficients, self._in_full):
             lost = [monomial for term in loss.terms for monomial in expander.expand(term.coefficient)]
             if all(any(divides(part, whole) for part in lost) for whole in expander.expand(gain.coefficient)):
@@ -60,6 +62,7 @@ class Matcher:
         return False
 
     def _after(self, loss: Loss, gains: Iterable[Term]) -> Polynomial:
+        """Return what is left of the loss's coefficient once these gains are taken from it."""
         left = loss.left
         for gain in gains:
             left = plus(left, self.coefficients.expand(gain.coefficient), -1)
@@ -72,14 +75,17 @@ class Matcher:
         return all(weight > 0 for weight in self._after(loss, gains).values())
 
     def _fits_as_a_share(self, loss: Loss, gains: Sequence[Term]) -> bool:
-        """A factor above 1, such as a burst size, makes new individuals and is no share."""
+        """Return whether the gains are shares of the loss, at the params' defaults.
+
+        A factor above 1, such as a burst size, makes new individuals and is no share.
+        """
         left = self._default(self._after(loss, gains))
         return all(self._is_related(gain, loss) for gain in gains) and left >= -1e-12 * self._default(
             loss.left
         )
 
     def netted(self, group: Sequence[Term]) -> list[list[Term]]:
-        """The terms of one kernel, with those together that are a share multiplied out: `x - p * x`."""
+        """Group the terms of one kernel, joining those that are a share multiplied out: `x - p * x`."""
         by_place = defaultdict(list)
         for term in group:
             by_place[term.place].append(term)
@@ -102,7 +108,7 @@ class Matcher:
         return net
 
     def _sign(self, net: Polynomial) -> int:
-        """That of the terms of which the others are shares, or 0 if they are not."""
+        """Return the sign of the terms of which the others are shares, or 0 if there are no such terms."""
         for sign in (1, -1):
             wholes = [monomial for monomial, weight in net.items() if sign * weight > 0]
             shares = [monomial for monomial, weight in net.items() if sign * weight < 0]
@@ -111,6 +117,7 @@ class Matcher:
         return 0
 
     def merged(self, bundle: Sequence[Term]) -> Term:
+        """Return one term that is the net of a group from `netted`."""
         if len(bundle) == 1:
             return bundle[0]
         net = self._net(bundle)
@@ -120,7 +127,7 @@ class Matcher:
         return head._replace(is_gain=sign > 0, coefficient=coefficient, rate=mul(coefficient, head.kernel))
 
     def match(self, group: Sequence[Term]) -> tuple[list[Loss], list[Term]]:
-        """For terms of one kernel: each loss with its gains, and the gains that are left."""
+        """For the terms of one kernel, return each loss with its gains, and the gains that are left."""
         by_place: dict[Ref, Loss] = defaultdict(Loss)
         for term in group:
             if not term.is_gain:
@@ -136,7 +143,7 @@ class Matcher:
         )
 
         def candidates() -> Iterator[tuple[Loss, list[Term]]]:
-            """The surest first."""
+            """Yield the gains that each loss could take, the surest match first."""
             for fits in (self._takes_whole_terms, self._surely_fits, self._fits_as_a_share):
                 for loss in losses:
                     others = [gain for gain in gains if gain.place is not loss.terms[0].place and loss.left]
@@ -152,7 +159,7 @@ class Matcher:
         return losses, gains
 
     def counts(self, term: Term, gain: Term) -> bool:
-        """Whether a term only counts what another gains, as `dC/dt = beta * S * I` does."""
+        """Return whether a term only counts what another gains, as `dC/dt = beta * S * I` does."""
         is_counter = (
             term.is_gain and term.place.name not in self.read and term.place.free == set(term.indices)
         )

@@ -19,7 +19,7 @@ from .expr import ONE, ZERO, Expr, Index, Num, Ref, own_indices, ref
 
 
 def hidden(name: str) -> bool:
-    """Whether the compiler made this name. No name that a modeler can write holds a '#'."""
+    """Return whether the compiler made this name. No name that a modeler can write holds a '#'."""
     return "#" in name
 
 
@@ -27,6 +27,8 @@ DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "y
 
 
 class Clock(NamedTuple):
+    """The span of a model's time, the spacing of its outputs, and its unit."""
+
     start: float = 0.0
     end: float = 365.0
     every: float = 1.0
@@ -42,10 +44,11 @@ class Clock(NamedTuple):
 
     @property
     def unit_in_days(self) -> float | None:
-        """How many days one unit of time is, or None if the model does not say."""
+        """Return how many days one unit of time is, or None if the model does not say."""
         return 1.0 if self.origin else DAYS_IN.get(self.unit)
 
     def show(self, time: float) -> str:
+        """Return a time as text for a message, with its date if the model has a calendar."""
         if self.origin is None or not abs(time) < 700_000:
             return f"t = {time:.6g}"
         return f"t = {time:.6g} ({self.origin + datetime.timedelta(days=math.floor(time + 1e-9))})"
@@ -64,7 +67,7 @@ class Prior(NamedTuple):
 
     @property
     def bounds(self) -> tuple[Expr, ...]:
-        """`low` and `high`, each an infinite number if it is not given."""
+        """Return `low` and `high`, each an infinite number if it is not given."""
         return self.args[len(self.parameters) :] or (Num(-math.inf), Num(math.inf))
 
 
@@ -267,7 +270,7 @@ class Walk:
 
     @property
     def arguments(self) -> tuple[Expr, Expr, Expr]:
-        """The sd, the momentum and the decay, which are expressions of params over `indices`."""
+        """Return the sd, the momentum and the decay, which are expressions of params over `indices`."""
         return self.sd, self.momentum, self.decay
 
 
@@ -342,12 +345,12 @@ class Model:
 
     @cached_property
     def states(self) -> list[Quantity]:
-        """The state vector: compartments, then tallies."""
+        """Return the quantities of the state vector: compartments, then tallies."""
         return self.of_kind("compartment") + self.of_kind("tally")
 
     @cached_property
     def offsets(self) -> dict[str, slice]:
-        """Where each state lies in the state vector."""
+        """Return where each state lies in the state vector."""
         offsets = {}
         start = 0
         for state in self.states:
@@ -368,6 +371,7 @@ class Model:
         return self.quantities[name].indices if name in self.quantities else own_indices(self.dims_of(name))
 
     def extent(self, indices: Iterable[Index]) -> tuple[int, ...]:
+        """Return the number of labels that each index ranges over."""
         return tuple(len(self.dims[index.dim]) for index in indices)
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -377,7 +381,7 @@ class Model:
         return math.prod(self.shape(name))
 
     def element_names(self, name: str) -> list[str]:
-        """`I`, or `I[north,0-19]` and so on, in storage order."""
+        """Return the names of the elements in storage order: `I`, or `I[north,0-19]` and so on."""
         return element_names(name, [self.dims[dim] for dim in self.dims_of(name)])
 
     def element_name(self, name: str, flat: int) -> str:
@@ -388,7 +392,7 @@ class Model:
         return element_names(name, labels[::-1])[0]
 
     def state_at(self, position: int) -> tuple[Quantity, int]:
-        """The state that holds a position of the state vector, and the position within it."""
+        """Return the state that holds a position of the state vector, and the position within it."""
         name = next(name for name, part in self.offsets.items() if position < part.stop)
         return self.quantities[name], position - self.offsets[name].start
 

@@ -9,7 +9,7 @@ from .expr import Expr
 
 
 def mean(density: str, args: Sequence[Expr]) -> Expr:
-    """For `lognormal`, the median."""
+    """Return the mean of an observation's density, or for `lognormal` its median."""
     if density in ("binomial", "betabinomial"):
         return mul(args[0], args[1])
     return call("exp", args[0]) if density == "lognormal" else args[0]

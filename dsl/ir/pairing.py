@@ -33,7 +33,7 @@ def _flow(term: Term, source: Ref | None, target: Ref | None, like: Flow) -> Flo
 
 
 def _unpaired(term: Term, like: Flow) -> Iterator[Flow]:
-    """An arrival or a departure. Net growth, as in `(b - d) * X`, is both."""
+    """Yield a term as an arrival or a departure. Net growth, as in `(b - d) * X`, is both."""
     net = term.coefficient
     is_net = term.kernel is term.place and isinstance(net, Add) and ONE not in net.terms
     signed = list(map(unsigned, terms(net)))
@@ -65,7 +65,10 @@ class _Pairing:
         self.changed.add(term.origin)
 
     def _add_transfers(self, loss: Loss, unpaired: list[Term]) -> None:
-        """A gain that only counts a transfer is taken from `unpaired`, and shares that transfer's events."""
+        """Add a transfer for each gain of a loss, and a departure for what is left of it.
+
+        A gain that only counts a transfer is taken from `unpaired`, and shares that transfer's events.
+        """
         first = loss.terms[0]
         self.changed |= {term.origin for term in loss.terms}
         for gain in loss.gains:
@@ -80,7 +83,7 @@ class _Pairing:
             self._add(first._replace(rate=rest), first.place, None)
 
     def pair(self, group: Sequence[Term]) -> None:
-        """The terms of one kernel."""
+        """Turn the terms of one kernel into flows."""
         bundles = self.matcher.netted(group)
         self.changed |= {term.origin for bundle in bundles if len(bundle) > 1 for term in bundle}
         losses, unpaired = self.matcher.match([self.matcher.merged(bundle) for bundle in bundles])
@@ -93,7 +96,7 @@ class _Pairing:
             self.replacements[term.origin] += _unpaired(term, self.flows[term.origin])
 
     def in_place_of(self, at: int) -> list[Flow]:
-        """A flow that was only split into more of its own kind stays whole."""
+        """Return the flows that replace one. A flow that was only split into its own kind stays whole."""
         flow = self.flows[at]
         same_way = all((new.source is None) == (flow.source is None) for new in self.replacements[at])
         return [flow] if same_way and at not in self.changed else self.replacements[at]
@@ -111,7 +114,7 @@ def _paired(model: Model, flows: Sequence[Flow]) -> list[list[Flow]]:
 
 
 def pair_flows(model: Model, among: Iterable[Flow] | None = None) -> Model:
-    """The checked model with its arrivals and departures paired into transfers, where they match.
+    """Return the checked model with its arrivals and departures paired into transfers, where they match.
 
     Flows with a name, a stay or a reaction stay as they are, and so do any that are not `among` those given.
     """

@@ -1,4 +1,4 @@
-"""Expressions as sums of products, in which the order and the grouping that they were written in are gone."""
+"""Expressions as sums of products, so that they compare equal however they were ordered and grouped."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 
 
 def plus(left: Polynomial, right: Polynomial, sign: float = 1.0) -> Polynomial:
-    """What cancels but for rounding, as 0.3 - 0.1 - 0.2 does, is gone."""
+    """Return `left + sign * right`, without terms that cancel up to rounding, as in 0.3 - 0.1 - 0.2."""
     total = dict(left)
     for monomial, coefficient in right.items():
         value = total.get(monomial, 0.0) + sign * coefficient
@@ -46,6 +46,7 @@ def _times(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def divides(part: Monomial, whole: Monomial) -> bool:
+    """Return whether one monomial is a factor of another."""
     powers = dict(whole)
     return all(powers.get(factor, 0) / power >= 1 for factor, power in part)
 
@@ -109,7 +110,7 @@ class Expander:
         return ratio([num(float(f"{coefficient:.15g}")), *above], below)
 
     def expression(self, polynomial: Polynomial) -> Expr:
-        """With what all the terms share taken out, and the positive terms first."""
+        """Return a polynomial as an expression, with common factors taken out and positive terms first."""
         if not polynomial:
             return ZERO
         shared = frozenset.intersection(*polynomial)

@@ -15,14 +15,17 @@ class Transfer(NamedTuple):
 
 
 def _sum(a: float, b: float) -> float:
-    """Rounded at the scale of its terms, so that 0.3 and 0.7 leave no remainder against 1."""
+    """Return a + b, rounded at the scale of its terms, so that 0.3 and 0.7 leave nothing of 1."""
     return 0.0 if abs(a + b) <= 1e-13 * abs(b) else float(f"{a + b:.15g}")
 
 
 def transfers(
     reactants: Iterable[tuple[Ref, float]], products: Iterable[tuple[Ref, float]]
 ) -> list[Transfer]:
-    """What is on both sides cancels. Equal numbers are paired first, and the rest in the order given."""
+    """Return the transfers that one event of a reaction makes.
+
+    What is on both sides cancels. Equal numbers are paired first, and the rest in the order given.
+    """
     net: dict[Ref, float] = {}
     for side, sign in ((reactants, -1), (products, 1)):
         for place, coefficient in side:

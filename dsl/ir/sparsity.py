@@ -10,7 +10,7 @@ _KEEP_ZERO = {"neg", "abs", "sqrt", "sin", "tan", "tanh", "floor", "ceil", "froz
 
 
 def support(expr: Expr, is_sparse: Callable[[str], bool]) -> tuple[Ref, ...]:
-    """Sparse tables over one pair of indices, outside whose entries `expr` is 0; none if there are none."""
+    """Return sparse tables over one pair of indices, outside whose entries `expr` is 0, if there are any."""
 
     def of_any(*options: Expr) -> tuple[Ref, ...]:
         return next(filter(None, map(find, options)), ())

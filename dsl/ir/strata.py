@@ -12,7 +12,7 @@ Dims = Mapping[str, tuple[str, ...]]
 
 
 def in_range(sub: Sub, dims: Dims) -> Expr:
-    """Whether a shifted subscript stays within its dimension."""
+    """Return the condition that a shifted subscript stays within its dimension."""
     if sub.base is None or sub.offset == 0:
         return ONE
     if sub.offset < 0:
@@ -21,7 +21,7 @@ def in_range(sub: Sub, dims: Dims) -> Expr:
 
 
 def _solve(place: Ref, own: Sequence[Index], dims: Dims) -> tuple[dict[Index, Sub], Expr]:
-    """Which indices make `place` the element at `own`, and the condition that any do."""
+    """Return the indices that make `place` the element at `own`, and the condition that any do."""
     renaming: dict[Index, Sub] = {}
     tests = []
     for sub, index in zip(place.subs, own, strict=True):
@@ -36,7 +36,7 @@ def _solve(place: Ref, own: Sequence[Index], dims: Dims) -> tuple[dict[Index, Su
 
 
 def gather(place: Ref, indices: Sequence[Index], amount: Expr, own: Sequence[Index], dims: Dims) -> Expr:
-    """The total that reaches the element at `own`, when `amount` goes to `place` for all `indices`."""
+    """Return the total that reaches the element at `own`, when `amount` goes to `place` for all `indices`."""
     renaming, reached = _solve(place, own, dims)
     summed: list[Index] = []
     for index in indices:
@@ -47,7 +47,7 @@ def gather(place: Ref, indices: Sequence[Index], amount: Expr, own: Sequence[Ind
 
 
 def overlay(changes: Sequence[Change], own: Sequence[Index], beneath: Expr, dims: Dims) -> Expr:
-    """A value over `own` after the changes, of which a later one wins."""
+    """Return the value over `own` once the changes are made to `beneath`. A later change wins."""
 
     def merged(some: Sequence[Change]) -> tuple[Expr, Expr]:
         if len(some) == 1:
@@ -62,7 +62,7 @@ def overlay(changes: Sequence[Change], own: Sequence[Index], beneath: Expr, dims
 
 
 def net_flows(model: Model, flows: Iterable[Flow]) -> dict[str, Expr]:
-    """Arrivals less departures of every state that the flows touch, over its own indices."""
+    """Return arrivals less departures for every state that the flows touch, over its own indices."""
     by_state: dict[str, list[Expr]] = {}
     for flow in flows:
         for place, leaving in ((flow.target, False), (flow.source, True)):

@@ -30,6 +30,8 @@ class Term(NamedTuple):
 
 
 class Splitter:
+    """Splits the rates of arrivals and departures into terms, multiplying out only where it helps."""
+
     def __init__(self, model: Model, flows: Sequence[Flow]) -> None:
         self.model = model
         self.flows = flows
@@ -44,10 +46,11 @@ class Splitter:
         return element(let.indices, let.expr, use.subs) if let and let.kind in ("let", "output") else None
 
     def is_variable(self, expr: Expr) -> bool:
+        """Return whether a factor belongs to the kernel: it depends on the state, and is no share."""
         return expr not in self._shares and not self.on_state.isdisjoint(expr.names)
 
     def _terms(self, like: Term, rate: Expr) -> Iterator[Term]:
-        """One for each term of a sum, with the sign that it has within `like`."""
+        """Yield a `Term` for each term of a sum, with the sign that it has within `like`."""
         for signed in terms(rate):
             negative, size = unsigned(signed)
             if size is ZERO:
@@ -76,7 +79,7 @@ class Splitter:
             yield from pieces or [term]
 
     def _bracket_of_rates(self, term: Term) -> Add | None:
-        """A sum of several processes, as in `g * (I + A)` or `I * (b * S - g)`, but not `1 - N / K`."""
+        """Return a factor that sums several processes, as in `I * (b * S - g)`, but not `1 - N / K`."""
         for factor in parts(term.kernel)[0]:
             if not isinstance(factor, Add):
                 continue
@@ -92,7 +95,7 @@ class Splitter:
         return None
 
     def _is_birth(self, term: Term, factor: Expr) -> bool:
-        """A gain in proportion to a total that holds its own compartment: `mu * N` or `mu * (N - p * I)`."""
+        """Return whether a gain is in proportion to a total with its own compartment, as `mu * N` is."""
         if not (term.is_gain and factor is term.kernel):
             return False
         counted = self._through_lets.expand(factor)
@@ -107,7 +110,7 @@ class Splitter:
         return len(counted) > 1 and (min(own) > 0 if own else from_total)
 
     def _opened(self, term: Term, factor: Expr) -> list[Term]:
-        """The term with that factor multiplied out, or no terms if it cannot be."""
+        """Return the term with that factor multiplied out, or no terms if it cannot be."""
         factors, divisors = parts(term.rate)
         at = factors.index(factor)
         inside: Expr | None = None
@@ -126,12 +129,12 @@ class Splitter:
         return [piece for product in products for piece in self._terms(term, product)]
 
     def _openings(self, term: Term) -> Iterator[list[Term]]:
-        """Each way to open one factor: brackets before names."""
+        """Yield each way to multiply out one factor, brackets before names."""
         factors = sorted(parts(term.kernel)[0], key=lambda factor: not isinstance(factor, Add))
         return filter(None, (self._opened(term, factor) for factor in factors if factor is not ONE))
 
     def leaves(self, term: Term) -> frozenset[Hashable]:
-        """The keys of the term's pieces, with everything opened."""
+        """Return the keys of the term's pieces once everything is multiplied out."""
         if term not in self._leaves:
             pending = [term]
             keys = set()
@@ -147,6 +150,7 @@ class Splitter:
         return self._leaves[term]
 
     def _written(self) -> list[Term]:
+        """Return the terms of all the flows as the modeler wrote them."""
         written: list[Term] = []
         for origin, flow in enumerate(self.flows):
             place = flow.target or flow.source
@@ -160,6 +164,7 @@ class Splitter:
         return written
 
     def split(self) -> list[Term]:
+        """Return the terms of all the flows, multiplied out until those that belong together have one key."""
         current = self._written()
         compartments = self.model.offsets  # in s * (1 - s), s is no share
         self._shares = _complements((term.kernel for term in current), compartments)
@@ -173,7 +178,7 @@ class Splitter:
         return current
 
     def _refined(self, current: list[Term]) -> list[Term] | None:
-        """Opens the terms that overlap another compartment's but do not match. None if there are none."""
+        """Multiply out the terms that overlap another compartment's without matching, or return None."""
         signs = defaultdict(set)
         by_leaf = defaultdict(list)
         for term in current:
@@ -202,7 +207,7 @@ class Splitter:
 
 
 def _complements(kernels: Iterable[Expr], compartments: Container[str]) -> set[Expr]:
-    """Each `p` and `1 - p` that are both factors: shares, even if they depend on the state."""
+    """Return each `p` and `1 - p` that are both factors. They are shares even if they read the state."""
     factors = {factor for kernel in kernels for factor in parts(kernel)[0]}
     shares: set[Expr] = set()
     for factor in factors:

@@ -16,7 +16,10 @@ def steps_within(length: float, step: float) -> int:
 
 
 def step_labels(length: float, step: float, span: Span) -> tuple[str, ...]:
-    """Their number is a power of two, since compiled code depends on it and data come in all lengths."""
+    """Return the labels of a walk's steps.
+
+    Their number is a power of two, because compiled code depends on it and data come in all lengths.
+    """
     if not length / step <= limits.LABELS / 2:
         message = f"this walk passes the limit of {limits.LABELS // 2:,} steps"
         raise ModelError(message, span, "take longer steps", code="limit")

@@ -26,7 +26,9 @@ __all__ = ["apply_scenario", "lower", "lower_before_events", "lower_rates", "sta
 
 
 def lower(model: Model, stages: Mapping[str, int], *, steady: bool = False, numerical: bool = True) -> Model:
-    """`stages` is from `stage_counts`. Unless the result is `numerical`, switches stay as they are written.
+    """Return the model with its stays, delays, integrals and events written out.
+
+    `stages` is from `stage_counts`. Unless the result is `numerical`, switches stay as they are written.
 
     The steady form is for R0 and equilibria. It has no events, a delayed value is the present one, and a
     fixed stay is the exponential stay with the same mean and the same chance of each way out.
@@ -41,7 +43,7 @@ def lower(model: Model, stages: Mapping[str, int], *, steady: bool = False, nume
 def lower_rates(
     model: Model, stages: Mapping[str, int], *, numerical: bool = True
 ) -> tuple[Model, dict[str, Ref]]:
-    """All but the events. Also gives each tally of the entrants to a fixed stay, with the place it counts."""
+    """Lower all but the events. Also return the place that each tally of a fixed stay's entrants counts."""
     with_stays = guard_shares(lower_warmup(model))
     model = lower_stays(with_stays, steady=False)
     model, counters = track_fixed_stays(model, with_stays)
@@ -55,7 +57,7 @@ def lower_rates(
 
 
 def lower_before_events(model: Model, stages: Mapping[str, int]) -> Model:
-    """The form for stochastic runs, which keep no history. It is left to call `lower_events`."""
+    """Lower a model for stochastic runs, which keep no history. The caller lowers the events."""
     model = guard_shares(lower_warmup(model))
     model = lower_stays(model, steady=False)
     model = lower_stages(model, stages)

@@ -35,7 +35,7 @@ def lower_distributed_delays(model: Model) -> Model:
 
 
 def _mixing_weights(means: Floats) -> Floats:
-    """For each mean, its weight as a polynomial in a, to match the first moments of beta(a, 1 - a)."""
+    """Return each mean's weight as a polynomial in a, to match the first moments of beta(a, 1 - a)."""
     count = len(means)
     moments = np.zeros((count, count))
     for order in range(count):
@@ -69,12 +69,13 @@ class _Delays(Extension):
         return ref(name, indices)
 
     def _relaxing(self, value: Expr, before: Expr, mean: Expr) -> Ref:
-        """The value after one exponential stay."""
+        """Add a tally that holds the value delayed by one exponential stay, and return it."""
         tally = self.define("tally", "spread", before, self.indices(value, before, mean))
         self.integrate(tally, div(subtract(value, tally), mean))
         return tally
 
     def _chain(self, value: Expr, before: Expr, stage: Index, speed: Expr) -> Ref:
+        """Add and return a chain of tallies, each of which delays the one before by an exponential stay."""
         indices = (*(index for index in self.indices(value, before, speed) if index is not stage), stage)
         chain = self.define("tally", "spread", before, indices)
         previous = where(call("==", stage, ONE), value, element((stage,), chain, (Sub(stage, -1),)))
@@ -82,7 +83,7 @@ class _Delays(Extension):
         return chain
 
     def _gamma(self, value: Expr, before: Expr, shape: Expr, scale: Expr) -> Expr:
-        """A stage for each whole unit of the shape, which is exact, after a mixture for the fraction.
+        """Return the value after a gamma delay: a mixture for the shape's fraction, then whole stages.
 
         A gamma variable of shape a < 1 is an exponential one times one that is beta(a, 1 - a).
         """
@@ -119,6 +120,7 @@ class _Delays(Extension):
         return max(0, int(largest)) if isinstance(shape, Num) else max(_FEWEST_STAGES, int(2 * largest))
 
     def _mixture(self, coefficients: Floats, part: Index, fraction: Expr) -> Ref:
+        """Return the weights of the exponential delays that stand for a fraction of a gamma's shape."""
         power = self.counter("power", coefficients.shape[1])
         table = self._table(coefficients, part, power)
         weight: Expr = ZERO
@@ -127,6 +129,7 @@ class _Delays(Extension):
         return self.define("let", "weight", weight)
 
     def _lognormal(self, value: Expr, before: Expr, meanlog: Expr, sd: Expr) -> Expr:
+        """Return the value after a lognormal delay, as a weighted sum of the stages of one chain."""
         low, high = lognormal.NARROWEST, lognormal.WIDEST
         self.require(call("<", call("abs", meanlog), num(700)), "the meanlog of a delay must be finite")
         self.require(
@@ -147,7 +150,7 @@ class _Delays(Extension):
         return call("max", total([stage], mul(weights, chain)), least)
 
     def _interpolated_weights(self, stage: Index, sd: Expr) -> Ref:
-        """By the cubic through the four nearest knots."""
+        """Return the stages' weights for an sd that is a param, by a cubic through four knots."""
         knots = lognormal.knots()
         knot = self.counter("knot", len(knots))
         table = self._table(np.array([lognormal.weights(math.exp(at)) for at in knots]).T, stage, knot)
@@ -160,7 +163,7 @@ class _Delays(Extension):
         return self.define("let", "weight", total([knot], mul(table, share)))
 
     def _uniform(self, value: Expr, before: Expr, low: Expr, high: Expr) -> Expr:
-        """The mean, over a window, of the value after the shortest delay."""
+        """Return the value after a uniform delay, as the mean over a window of its shortest delay."""
         valid = every(call(">=", low, ZERO), call("<", low, high), call("<", high, num(1e300)))
         self.require(valid, "a uniform delay needs 0 <= low < high")
         if low is not ZERO:

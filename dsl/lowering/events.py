@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...grammar.errors import ModelError
 from ..evaluation.overrides import GIVEN, PINNED
 from ..ir.algebra import add, call, div, element, every, mul, num, ordered, total, where
-from ..ir.dependencies import followers
+from ..ir.dependencies import followers, set_by_events
 from ..ir.expr import ONE, ZERO, Expr, Ref, ref
 from ..ir.model import Change, Event, Flow, Jump, Model, Quantity, Repeat, Requirement
 from ..ir.strata import gather, net_flows, overlay
@@ -31,6 +31,7 @@ def split_followers(model: Model, leaders: Collection[str]) -> Model:
 
 
 def _set(model: Model, change: Change, fires: Expr) -> dict[str, Expr]:
+    """Return the updates by which a jump sets a param or a compartment where it fires."""
     name = change.target.name
     follows = name + GIVEN in model.quantities
     values = {name + GIVEN: change.value, name + PINNED: ONE} if follows else {name: change.value}
@@ -48,7 +49,7 @@ class _Move(NamedTuple):
 
 
 def _move(model: Model, flow: Flow, fires: Ref) -> _Move:
-    """Those who are too few are shared out in proportion."""
+    """Return how many people an event moves. Where there are too few, they are shared out in proportion."""
     asked = flow.rate
     if flow.per_person and flow.source:
         asked = mul(flow.per_person, call("max", flow.source, ZERO))
@@ -66,7 +67,7 @@ def _move(model: Model, flow: Flow, fires: Ref) -> _Move:
 
 
 def _timing(model: Model, event: Event, name: str, changing: Collection[str]) -> Jump:
-    """The event's jump, with no updates yet."""
+    """Return the event's jump, with no updates yet."""
     if event.every is None:
         return Jump(event.kind, event.trigger, ordered(event.trigger.free, model.dims), name, {}, event.span)
     repeat = Repeat(event.trigger, event.every, NEVER if event.until is None else event.until)
@@ -91,15 +92,13 @@ def _requirements(model: Model, event: Event) -> list[Requirement]:
 
 
 def lower_events(model: Model, holders: Mapping[str, Ref] | None = None) -> Model:
-    """`holders` gives, for each tally of the entrants to a fixed stay, the place that it counts.
+    """Return the model with its events as jumps.
 
-    At one time, those who end a fixed stay leave first, then come the events, then the jumps of other passes.
+    `holders` gives, for each tally of the entrants to a fixed stay, the place that it counts. At one time,
+    those who end a fixed stay leave first, then come the events, then the jumps of other passes.
     """
-    targets = {event.action.target.name for event in model.events if isinstance(event.action, Change)}
-    leaders = {name for name in targets if not model.quantities[name].is_state}
-    queues = {name for jump in model.jumps for name in jump.updates if not model.quantities[name].is_state}
-    changing = followers(model, leaders | queues)
-    model = split_followers(model, leaders)
+    changing = followers(model, set_by_events(model))
+    model = split_followers(model, set_by_events(replace(model, jumps=())))
     pulses = Pulses(model, holders or {})
     lets: dict[str, Quantity] = {}
     jumps = []

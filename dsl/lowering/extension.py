@@ -20,6 +20,7 @@ from ..ir.rewriting import map_expressions
 
 
 def refuse_changes(model: Model, exprs: Iterable[Expr], span: Span) -> None:
+    """Refuse the lengths of delays that an event can change."""
     changing = followers(model, set_by_events(replace(model, jumps=()))) if model.events else set()
     if any(expr.names & changing for expr in exprs):
         hint = "use two delays and an 'if'"
@@ -27,7 +28,7 @@ def refuse_changes(model: Model, exprs: Iterable[Expr], span: Span) -> None:
 
 
 def values_of(model: Model, expr: Expr, overrides: Sequence[Override] = ()) -> Floats:
-    """The values of an expression of params, by default as the model's text gives them."""
+    """Return the values of an expression of params, by default as the model's text gives them."""
     if isinstance(expr, Num):
         return np.array([expr.value])
     needed = sources(model, expr.names)
@@ -51,7 +52,7 @@ class Extension:
         self._serial = len(model.quantities) + len(model.jumps) + len(model.dims)
 
     def name(self, stem: str) -> str:
-        """A hidden name that nothing has yet."""
+        """Return a hidden name that nothing has yet."""
         taken = self.model.quantities.keys() | {jump.fires for jump in self.model.jumps} | self.dims.keys()
         while True:
             self._serial += 1
@@ -62,7 +63,7 @@ class Extension:
         return ordered(frozenset().union(*(expr.free for expr in exprs)), self.dims)
 
     def counter(self, stem: str, size: int) -> Index:
-        """An index over a new dimension of that size."""
+        """Add a dimension of that size, and return an index over it."""
         name = self.name(stem)
         self.dims[name] = tuple(f"{stem} {position}" for position in range(1, size + 1))
         return Index(name, name)
@@ -74,21 +75,21 @@ class Extension:
         expr: Expr,
         indices: tuple[Index, ...] | None = None,
     ) -> Ref:
-        """A tally starts from `expr`. By default the indices are those of `expr`."""
+        """Add a hidden quantity, by default over the indices of `expr`. A tally starts from `expr`."""
         indices = self.indices(expr) if indices is None else indices
         quantity = Quantity(kind, self.name(stem), indices, expr, self.span)
         self.quantities[quantity.name] = quantity
         return quantity.ref
 
     def integrate(self, tally: Ref, rate: Expr) -> None:
-        """Gives a tally its net rate, as the one flow that it has."""
+        """Give a tally its net rate, as the one flow that it has."""
         self.flows.append(Flow(None, tally, self.quantities[tally.name].indices, rate, self.span))
 
     def require(self, condition: Expr, message: str) -> None:
         self.requirements.append(Requirement(condition, message, self.span))
 
     def rewrite(self, change: Callable[[Expr], Expr]) -> None:
-        """Applies `change` to every node of the model's own expressions, children first."""
+        """Apply `change` to every node of the model's own expressions, children first."""
         self.model = map_expressions(self.model, bottom_up(change), self.enter)
 
     def enter(self, span: Span) -> None:
@@ -96,6 +97,7 @@ class Extension:
         self.span = span
 
     def finish(self) -> Model:
+        """Return the model with all that has been added."""
         model = self.model
         return replace(
             model,

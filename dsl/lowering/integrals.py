@@ -29,7 +29,7 @@ class _Integrals:
         self.memories: dict[str, Expr] = {}
 
     def _tally(self, stem: str, rate: Expr, *others: Expr) -> Quantity:
-        """One tally for each distinct use."""
+        """Return the tally that integrates a rate. There is one for each distinct use."""
         key: tuple[str | Expr, ...] = (stem, rate, *others)
         if key not in self.tallies:
             extension = self.extension
@@ -54,6 +54,7 @@ class _Integrals:
         return node
 
     def _after_warmup(self, rate: Expr) -> Expr:
+        """Return the rate, made 0 during any warm-up."""
         clock = self.clock
         if not clock.warmed:
             return rate
@@ -62,7 +63,10 @@ class _Integrals:
         return where(call(">", TIME, num(clock.first_output + margin)), rate)
 
     def _incidence(self, rate: Expr) -> Expr:
-        """Nothing else reads this tally, so a solver may shift it and its memory alike, to keep digits."""
+        """Return a tally's growth since the last output time.
+
+        Nothing else reads this tally, so a solver may shift it and its memory alike, to keep digits.
+        """
         tally = self._tally("incidence", rate)
         last = tally.name + "#last"
         self.inputs |= {_SEEN: (), last: tuple(index.dim for index in tally.indices)}
@@ -70,6 +74,7 @@ class _Integrals:
         return mul(ref(_SEEN), subtract(tally.ref, ref(last, tally.indices)))
 
     def _delay(self, value: Expr, lag: Expr, before: Expr, holder: list[Expr]) -> Expr:
+        """Return a delayed value, which the solver supplies as the past rate of growth of a tally."""
         tally = self._tally(HISTORY, value, lag, *holder)
         past = ref(tally.name + "#past", tally.indices)
         if past.name not in self.inputs:
@@ -93,7 +98,10 @@ class _Integrals:
 
 
 def lower_integrals(model: Model, steady: bool) -> tuple[Model, dict[str, Ref]]:
-    """Also gives, for each tally of the entrants to a fixed stay, the compartment that holds them."""
+    """Return the model with tallies for its integrals and delays.
+
+    It also returns, for each tally of the entrants to a fixed stay, the compartment that holds them.
+    """
     integrals = _Integrals(model, steady)
     integrals.extension.rewrite(integrals.lower)
     lowered = integrals.extension.finish()
@@ -115,7 +123,7 @@ def lower_integrals(model: Model, steady: bool) -> tuple[Model, dict[str, Ref]]:
 
 
 def _refuse_circles(model: Model, steady: bool) -> None:
-    """The checker cannot see a circle that passes through a stay's share, or a delay that is left out."""
+    """Refuse a circle that the checker cannot see: through a stay's share, or a delay left out."""
     try:
         definitions(model, model.quantities)
     except CircleError as circle:

@@ -22,7 +22,10 @@ KNOT_SPACING = 0.075  # in the logarithm of the sd
 
 
 def stage_mean(stage: Expr, sd: Expr) -> Expr:
-    """The mean time in a stage, from 1. The constants were tuned for accuracy with no very short stage."""
+    """Return the mean time in a stage, counted from 1.
+
+    The constants were tuned for accuracy with no very short stage.
+    """
     growth = ratio([num(6 / (STAGES - 1)), sd], [add(ONE, mul(num(0.05), sd))])
     reach = ratio([num(5), sd, sd], [add(sd, num(0.12)), add(ONE, mul(num(0.06), sd))])
     first = div(subtract(call("exp", growth), ONE), subtract(call("exp", mul(num(STAGES), growth)), ONE))
@@ -30,7 +33,10 @@ def stage_mean(stage: Expr, sd: Expr) -> Expr:
 
 
 def _transform(frequencies: Floats, sd: float) -> Floats:
-    """By the trapezoid rule, on a path that is shifted off the real line so that it hardly oscillates."""
+    """Return the Fourier transform of the lognormal density with median 1.
+
+    It uses the trapezoid rule, on a path that is shifted off the real line so that it hardly oscillates.
+    """
     spacing = 0.1
     normal = np.arange(-9, 9.01, spacing) - 2.5j * np.tanh(np.pi / (5 * sd))
     integrand = np.exp(-1j * np.outer(frequencies, np.exp(sd * normal)) - normal**2 / 2)
@@ -39,6 +45,7 @@ def _transform(frequencies: Floats, sd: float) -> Floats:
 
 @functools.cache
 def weights(sd: float) -> Floats:
+    """Return the weight of each stage, for that sd of the logarithm."""
     folded = [stage_mean(num(stage), num(sd)) for stage in (1, 2)]
     first, second = (mean.value for mean in folded if isinstance(mean, Num))
     means = first * (second / first) ** np.arange(STAGES)
@@ -57,5 +64,5 @@ def weights(sd: float) -> Floats:
 
 
 def knots() -> Floats:
-    """The logarithms of the sds at which weights are tabulated, with two to spare at each end."""
+    """Return the logarithms of the sds at which weights are tabulated, with two to spare at each end."""
     return np.arange(np.log(NARROWEST) - 2 * KNOT_SPACING, np.log(WIDEST) + 3 * KNOT_SPACING, KNOT_SPACING)

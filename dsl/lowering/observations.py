@@ -11,16 +11,13 @@ from ..evaluation.evaluate import Evaluator
 from ..ir.arrays import Floats
 from ..ir.dependencies import names_in, with_dependencies
 from ..ir.model import Model, Observation
-from ..ir.observations import mean
 from ..ir.rewriting import expressions
 from ..ir.strata import Dims
-
-__all__ = ["arguments", "mean", "only_readings"]
 
 
 @np.errstate(all="ignore")
 def arguments(observation: Observation, dims: Dims, readings: Mapping[str, Floats]) -> list[Floats]:
-    """Each argument as (*strata, case), from each reading as (*its strata, case).
+    """Return each argument as (*strata, case), from each reading as (*its strata, case).
 
     The last axis is whatever the caller counts: rows, runs or both.
     """
@@ -30,7 +27,7 @@ def arguments(observation: Observation, dims: Dims, readings: Mapping[str, Float
 
 
 def only_readings(model: Model) -> Model:
-    """A checked model without the outputs and lets that no flow, event or observation needs.
+    """Return a checked model without the outputs and lets that no flow, event or observation needs.
 
     Their integrals would be states of the lowered model, and slow every run of a likelihood.
     """

@@ -23,11 +23,12 @@ class _Rescaling:
         self.rewrite = bottom_up(lambda node: self._ratio(node) if isinstance(node, Mul) else node)
 
     def opened(self, node: Expr) -> Expr:
+        """Return the definition of a let that can overflow, and any other node as it is."""
         let = self.growing.get(node.name) if isinstance(node, Ref) else None
         return element(let.indices, let.expr, node.subs) if let and isinstance(node, Ref) else node
 
     def exponents(self, node: Expr) -> list[Expr]:
-        """The exponent of each term of a sum, with 0 for a term that has none."""
+        """Return the exponent of each term of a sum, with 0 for a term that has none."""
         node = self.opened(unsigned(node)[1])
         match node:
             case Call("exp", (exponent,)):
@@ -39,7 +40,7 @@ class _Rescaling:
         return [ZERO]
 
     def _scaled(self, node: Expr, shift: Expr) -> Expr:
-        """`node` times exp(-shift), with the shift taken inside its exponentials."""
+        """Return `node` times exp(-shift), with the shift taken inside its exponentials."""
         if self.exponents(node) != [ZERO]:
             node = self.opened(node)
             match node:

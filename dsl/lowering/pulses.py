@@ -28,6 +28,8 @@ Timing = Expr | Repeat
 
 
 class Pulses(Extension):
+    """Adds the jumps by which groups that entered a fixed stay together leave it."""
+
     def __init__(self, model: Model, holders: Mapping[str, Ref]) -> None:
         super().__init__(model)
         self.holders = holders
@@ -40,14 +42,14 @@ class Pulses(Extension):
                 self.quantities[tally] = replace(model.quantities[tally], expr=inside)
 
     def _initial_condition(self, name: str) -> str:
-        """As a param, so that an initial condition that is set is the one that leaves."""
+        """Make an initial condition a param, so that a value that is set is the one that leaves."""
         compartment = self.model.quantities[name]
         start = replace(compartment, kind="param", name=name + START)
         self.quantities |= {start.name: start, name: replace(compartment, expr=start.ref)}
         return start.name
 
     def after_move(self, jump: Jump, moved: Flow, changing: Collection[str]) -> Jump:
-        """The event's jump, made to note those whom it brings into a fixed stay."""
+        """Return the event's jump, extended to record those whom it brings into a fixed stay."""
         updates = dict(jump.updates)
         for tally, place in self.holders.items():
             if moved.target is None or moved.target.name != place.name:
@@ -67,11 +69,13 @@ class Pulses(Extension):
 
     @staticmethod
     def _aligned(jump: Jump, moved: Flow, place: Ref) -> bool:
-        """Whether each stratum of the stay has one time of entry."""
+        """Return whether each stratum of the stay has one time of entry."""
         return not jump.indices or (moved.target is place and place.free >= set(jump.indices))
 
     def _store(self, delay: Delay, entry: Timing, amount: Expr, path: tuple[str, ...]) -> dict[str, Expr]:
-        """Schedules the group's exit. Gives the update by which the jump that brings it in notes its size."""
+        """Schedule a group's exit, and return the update by which the jump that brings it in records its
+        size.
+        """
         self.span = delay.span
         indices = self.model.indices_of(delay.tally)
         if isinstance(entry, Expr):
@@ -94,7 +98,7 @@ class Pulses(Extension):
         return {stored.name: add(stored, where(is_current(entry), amount))}
 
     def _schedule(self, delay: Delay, entry: Timing, amount: Expr, path: tuple[str, ...]) -> int:
-        """Adds the jump at which a group leaves, and gives its position."""
+        """Add the jump at which a group leaves, and return its position among the jumps."""
         if delay.tally in path or len(self.jumps) + len(path) >= limits.PULSES:
             why = (
                 "lead back to one another"
@@ -128,7 +132,7 @@ class Pulses(Extension):
         return len(self.jumps) - 1
 
     def _keeps_strata(self, amount: Expr, size: Ref, later: Delay, time: Expr) -> bool:
-        """Whether a pulse reaches the next delay in the strata that set its time."""
+        """Return whether a pulse reaches the next delay in the strata that set its time."""
         known = replace(self.model, quantities={**self.model.quantities, **self.quantities})
         carriers = followers(known, [size.name]) - {size.name}
         inline = inliner(known.quantities, lambda quantity: quantity.name in carriers)

@@ -19,6 +19,7 @@ def renaming(old: str, new: str) -> Rewrite:
 
 
 def apply_scenario(model: Model, name: str | None) -> Model:
+    """Return the model with the params that a scenario sets defined anew."""
     if name is None or (name == "baseline" and name not in model.scenarios):
         return model
     if not isinstance(name, str) or name not in model.scenarios:

@@ -15,12 +15,12 @@ _PENDING = 32  # how many firings of one late trigger can be awaited at once
 
 
 def occurrence(repeat: Repeat) -> Expr:
-    """The number, from 0, of the last of the times that `t` has reached."""
+    """Return the number, from 0, of the last of the repeated times that `t` has reached."""
     return call("floor", add(div(subtract(TIME, repeat.first), repeat.period), num(_SLACK)))
 
 
 def latest_time(repeat: Repeat) -> Expr:
-    """The trigger of a repeating jump. As it keeps no count, it needs no state and has no derivative."""
+    """Return the trigger of a repeating jump. It keeps no count, so it needs no state."""
     time = add(repeat.first, mul(repeat.period, call("max", occurrence(repeat), ZERO)))
     if repeat.until is NEVER:
         return time
@@ -33,7 +33,7 @@ def shifted(repeat: Repeat, lag: Expr) -> Repeat:
 
 
 def lower_late_triggers(model: Model) -> Model:
-    """Each `when ... after` becomes an event at the first of a queue of times, which its condition fills."""
+    """Make each `when ... after` an event at the head of a queue, which its condition fills."""
     if not any(event.lag for event in model.events):
         return model
     extension = Extension(model)
@@ -52,7 +52,7 @@ def lower_late_triggers(model: Model) -> Model:
 
 
 def _queue(extension: Extension, event: Event, lag: Expr) -> Ref:
-    """Adds the queue and the two jumps that keep it. Gives the time at its head."""
+    """Add a queue of due times and the two jumps that keep it, and return the time at its head."""
     indices = extension.indices(event.trigger, lag)
     place = extension.counter("place", _PENDING)
     queue = extension.define("param", "due", NEVER, (*indices, place))

@@ -28,7 +28,7 @@ _ROOM = 4  # a lag that is a param may grow so many times
 
 
 def windows_as_differences(model: Model) -> Model:
-    """Counts are whole, so the difference of two totals loses nothing."""
+    """Write `incidence` over a window as the difference of two totals, exact for counts."""
 
     def lower(node: Expr) -> Expr:
         if not (isinstance(node, Call) and node.function == "incidence" and len(node.args) > 1):
@@ -45,13 +45,13 @@ def windows_as_differences(model: Model) -> Model:
 
 
 def snapshot_spacings(model: Model) -> set[float]:
-    """Of a lowered model: the spacings, from its first output, of the times at which its past is exact."""
+    """Return the spacings, from the first output, at which a lowered model's past is exact."""
     periods = [jump.repeat.period for jump in model.jumps if jump.repeat and jump.fires.startswith(_SNAPSHOT)]
     return {period.value for period in periods if isinstance(period, Num)}
 
 
 def _acting(model: Model) -> set[str]:
-    """The names on which the compartments depend."""
+    """Return the names on which the compartments depend."""
     roots = {compartment.name for compartment in model.of_kind("compartment")}
     for event in model.events:
         roots |= event.trigger.names
@@ -60,7 +60,7 @@ def _acting(model: Model) -> set[str]:
 
 
 def _spacing(clock: Clock, shortest_lag: float) -> float:
-    """Whole units of time where the outputs allow it, as data may be closer than they are."""
+    """Return the time between snapshots: whole units if possible, as data may be closer than the outputs."""
     if clock.discrete:
         return clock.every
     spacing = clock.every / math.ceil(clock.every - 1e-9)
@@ -93,6 +93,7 @@ class _Ring:
         self.indices = extension.model.indices_of(delay.tally)
 
     def _record(self, value: Expr) -> Ref:
+        """Add a ring of snapshots of a value and the jump that takes them, and return the ring."""
         extension = self.extension
         ring = extension.define("param", "snapshots", ZERO, (*self.indices, self.slot))
         indices = extension.indices(self.repeat.first)
@@ -109,7 +110,7 @@ class _Ring:
         return add(call("mod", number, num(self.size)), ONE)
 
     def _around(self, ring: Ref, number: Expr) -> tuple[Expr, Expr]:
-        """That snapshot and the next."""
+        """Return the snapshot with that number, and the next."""
         keys = (call("<=", self.slot, self._slot_of(at)) for at in (number, add(number, ONE)))
         earlier, later = (reduce("pick", (self.slot,), ring, key) for key in keys)
         return earlier, later
@@ -118,20 +119,21 @@ class _Ring:
         return div(subtract(TIME, num(self.origin)), num(self.spacing))
 
     def value(self, now: Expr) -> Expr:
+        """Return the delayed value, interpolated between two snapshots."""
         number = call("floor", add(self._position(), num(1e-6)))
         earlier, later = self._around(self._record(now), number)
         share = subtract(self._position(), number)
         return add(earlier, where(call(">", share, num(1e-6)), mul(share, subtract(later, earlier))))
 
     def mean_rate(self, tally: Ref) -> Expr:
-        """Between two snapshots, so that its integral counts whole events."""
+        """Return a tally's mean rate between two snapshots, so that its integral counts whole events."""
         slack = num(1e-6 * self.extension.model.clock.discrete)
         earlier, later = self._around(self._record(tally), call("floor", add(self._position(), slack)))
         return div(subtract(later, earlier), num(self.spacing))
 
 
 def lower_output_delays(model: Model) -> Model:
-    """Takes a model after `lower_integrals`. The delays that act on the state are left."""
+    """After `lower_integrals`, use snapshots for each delay that does not act on the state."""
     acting = _acting(model) if model.delays else set()
     passive = [delay for delay in model.delays if delay.name not in acting]
     if not passive:

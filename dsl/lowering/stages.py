@@ -24,7 +24,7 @@ START = "#start"
 
 
 def stage_counts(model: Model, overrides: Sequence[Override]) -> dict[str, int]:
-    """The number of stages of each Erlang flow, by the name of its outflow."""
+    """Return the number of stages of each Erlang flow, by the name of its outflow."""
     counts = {}
     for flow in model.flows:
         if flow.stay is None or flow.stay.stages is None:
@@ -59,21 +59,24 @@ class _Staged:
         self.entry = add(*self._entries)  # the share of entrants that begins at each stage
 
     def at(self, place: Ref, stage: Sub | None = None) -> Ref:
+        """Return the stages of a stratum of the compartment, or one of them."""
         return Ref(self.whole.name + STAGES, (*place.subs, stage or Sub(self.stage)))
 
     def entering(self, place: Ref, stage: Index) -> Expr:
+        """Return the share of those who enter a stratum that begins at each stage."""
         return element((*self.whole.indices, self.stage), self.entry, (*place.subs, Sub(stage)))
 
     def _speed(self, way: Exit) -> Expr:
         return div(num(self._counts[way.stay.outflow]), way.stay.duration)
 
     def _add_stages(self, count: int, share: Expr) -> Sub:
-        """Gives the last of them."""
+        """Add stages, at the first of which this share of the entrants begins, and return the last."""
         self._entries.append(where(call("==", self.stage, num(self.size + 1)), share))
         self.size += count
         return Sub(None, self.size - 1)
 
     def _add_chain(self, way: Exit, share: Expr) -> Sub:
+        """Add the stages of one way out with the flows between them, and return the last."""
         first = self.size
         last = self._add_stages(self._counts[way.stay.outflow], share)
         if self.size > first + 1:
@@ -92,6 +95,7 @@ class _Staged:
         self.flows.append(replace(flow, source=source, per_person=per_person, stay=None))
 
     def _divide_on_entering(self, exits: list[Exit]) -> None:
+        """Give each way out a chain of its own, and divide people between them as they enter."""
         for way in exits:
             per_person = self._speed(way)
             share = way.gathered(self.model, way.stay.share)
@@ -106,6 +110,7 @@ class _Staged:
             self._add_stages(1, where(call(">", rest, num(1e-9)), rest))
 
     def _divide_on_leaving(self, exits: list[Exit]) -> None:
+        """Give the ways out one chain, and divide people between them as they leave it."""
         leaders = {way.strata: way for way in exits}
         covered = {strata: way.placed(self.model, ONE) for strata, way in leaders.items()}
         ends = {strata: self._add_chain(way, covered[strata]) for strata, way in leaders.items()}
@@ -121,7 +126,7 @@ class _Staged:
             self.flows.append(Flow(source, target, way.source_indices, rate, way.flow.span, per_person))
 
     def replace_whole(self, quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
-        """The stages take the compartment's place, so that states keep their order of declaration."""
+        """Put the stages in the compartment's place, so that states keep their order of declaration."""
         whole = self.whole
         start = replace(whole, kind="param", name=whole.name + START)
         indices = (*whole.indices, self.stage)
@@ -132,7 +137,7 @@ class _Staged:
 
 
 def _leaving(flow: Flow, staged: Mapping[str, _Staged]) -> Flow:
-    """Any other exit takes from every stage alike. Those who only change stratum keep their stage."""
+    """Return a flow that takes from every stage alike. Those who only change stratum keep their stage."""
     if flow.source is None or flow.source.name not in staged:
         return flow
     origin = staged[flow.source.name]
@@ -144,6 +149,7 @@ def _leaving(flow: Flow, staged: Mapping[str, _Staged]) -> Flow:
 
 
 def _arriving(flow: Flow, staged: Mapping[str, _Staged]) -> Flow:
+    """Return a flow that spreads its arrivals over the first stages of its target."""
     if flow.target is None or flow.target.name not in staged:
         return flow
     goal = staged[flow.target.name]

@@ -11,7 +11,7 @@ from ..ir.model import Flow, Model
 
 
 def lower_warmup(model: Model) -> Model:
-    """Moves the start back. In discrete time the warm-up is rounded up to whole steps."""
+    """Move the start back by the warm-up, which in discrete time is rounded up to whole steps."""
     clock = model.clock
     if not clock.warmup:
         return model
@@ -21,9 +21,9 @@ def lower_warmup(model: Model) -> Model:
 
 
 def settling_part(model: Model) -> Model:
-    """Of a model whose events are not lowered, the states on which a rate of some compartment depends.
+    """Return the part of a model that has an equilibrium: the states that the rates depend on.
 
-    The others, such as the dead, have no equilibrium, and keep their initial conditions.
+    The others, such as the dead, keep their initial conditions. The model's events must not be lowered yet.
     """
     compartments = {compartment.name for compartment in model.of_kind("compartment")}
     events = tuple(event for event in model.events if event.lag is None)
@@ -69,7 +69,7 @@ def _ends(flow: Flow) -> set[str]:
 
 
 def mark_equilibrium(model: Model) -> Model:
-    """Names the states whose initial conditions the runtime must find, for each run's params."""
+    """Record the states whose initial conditions the runtime must find, for each run's params."""
     if model.equilibrium_start is None:
         return model
     settled = tuple(settling_part(model).offsets)

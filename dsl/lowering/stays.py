@@ -25,17 +25,17 @@ class Exit(NamedTuple):
     stay: Stay
 
     def gathered(self, model: Model, amount: Expr) -> Expr:
-        """An amount over the flow's indices, added up for each stratum of the source."""
+        """Return an amount over the flow's indices, added up for each stratum of the source."""
         own = model.indices_of(self.source.name)
         return gather(self.source, self.flow.indices, amount, own, model.dims)
 
     def placed(self, model: Model, value: Expr) -> Expr:
-        """A value over the source's indices, as one over the compartment's own, and 0 in other strata."""
+        """Return a value over the source's indices as one over the compartment's, with 0 in other strata."""
         own = model.indices_of(self.source.name)
         return gather(self.source, self.source_indices, value, own, model.dims)
 
     def of_source(self, model: Model, value: Expr) -> Expr:
-        """A value over the compartment's own indices, at the flow's source."""
+        """Return a value over the compartment's own indices, taken at the flow's source."""
         return element(model.indices_of(self.source.name), value, self.source.subs)
 
     @property
@@ -44,12 +44,12 @@ class Exit(NamedTuple):
 
     @property
     def strata(self) -> tuple[int | None, ...]:
-        """The subscripts of the source that are fixed."""
+        """Return the position of each fixed subscript of the source, and None for each index."""
         return tuple(None if sub.base else sub.offset for sub in self.source.subs)
 
 
 def timed_exits(model: Model) -> dict[str, list[Exit]]:
-    """The `after` flows out of each compartment that has any."""
+    """Return the `after` flows out of each compartment that has any."""
     exits: dict[str, list[Exit]] = {}
     for flow in model.flows:
         if flow.stay and flow.source:
@@ -78,22 +78,22 @@ class Changing:
         return not self.names.isdisjoint(expr.names) or _reads_the_past(expr)
 
     def shares(self, exits: list[Exit]) -> bool:
-        """Whether the shares must be taken as people leave, and not as they enter."""
+        """Return whether the shares can change, and so are taken as people leave, not as they enter."""
         return any(self(way.stay.share) for way in exits)
 
 
 def untimed_share(model: Model, exits: list[Exit]) -> Expr:
-    """The share of a compartment's people that takes none of its timed ways out."""
+    """Return the share of a compartment's people that takes none of its timed ways out."""
     return subtract(ONE, add(*(way.gathered(model, way.stay.share) for way in exits)))
 
 
 def beyond_rounding(share: Expr) -> Expr:
-    """Shares that are meant to add up to 1 must leave exactly nobody behind."""
+    """Return the share less a rounding error, so that shares that add up to 1 leave nobody behind."""
     return call("max", ZERO, subtract(share, num(1e-9)))
 
 
 def guard_shares(model: Model) -> Model:
-    """Makes each changing share a let that is NaN where it is out of range, and so stops the run."""
+    """Make each changing share a let that is NaN where it is out of range, and so stops the run."""
     all_exits = timed_exits(model)
     if not all_exits:
         return model
@@ -158,7 +158,7 @@ def _requirements(model: Model, exits: list[Exit], changing: Changing) -> list[R
 
 
 def _attrition(model: Model, name: str, changing: Changing) -> Expr:
-    """The constant rate per person at which people leave a compartment before their stay ends."""
+    """Return the constant rate per person at which people leave a compartment before their stay ends."""
     for event in model.events:
         place = event.action.target if isinstance(event.action, Change) else event.action.source
         if place and place.name == name:
@@ -199,7 +199,7 @@ class FixedStay:
         self.entering = add(*arrivals)
 
     def survival(self, way: Exit) -> Expr:
-        """The chance to escape attrition for the whole stay."""
+        """Return the chance that no other exit takes a person during the whole stay."""
         loss = way.of_source(self.model, self.attrition)
         if not self.model.clock.discrete:
             return call("exp", neg(mul(loss, way.stay.duration)))
@@ -207,12 +207,12 @@ class FixedStay:
         return call("pow", subtract(ONE, mul(loss, step)), div(way.stay.duration, step))
 
     def finishing(self, way: Exit) -> Expr:
-        """The rate at which people reach the end of a stay of this length, were all to take it."""
+        """Return the rate at which people would reach the end of this stay, were all to take it."""
         entering = way.of_source(self.model, self.entering)
         return mul(self.survival(way), Call("delay", (entering, way.stay.duration, ZERO, way.source)))
 
     def finishing_steadily(self, way: Exit) -> Expr:
-        """As `finishing`, where people have entered at a constant rate for ever."""
+        """Return what `finishing` would be if people had entered at a constant rate for ever."""
         mean_stay = way.of_source(self.model, self._mean_stay())
         return ratio([self.survival(way), way.source], [mean_stay])
 
@@ -237,7 +237,7 @@ def fixed_stays(model: Model) -> list[FixedStay]:
 
 
 def lower_stays(model: Model, steady: bool) -> Model:
-    """Defines the rate of each fixed stay's flow. A fourth argument of `delay` names the compartment."""
+    """Define the rate of each fixed stay's flow. A fourth argument of `delay` names the compartment."""
     all_exits = timed_exits(model)
     if not all_exits:
         return model

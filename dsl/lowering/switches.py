@@ -65,7 +65,7 @@ class _Graph:
         return quantity.expr if quantity and not quantity.is_state else None
 
     def opened(self, node: Expr) -> Expr:
-        """A use of a let as its definition."""
+        """Return the definition of a let that depends on the state, and any other node as it is."""
         while isinstance(node, Ref) and self.states(node) and (expr := self.definition(node)):
             node = element(self.model.indices_of(node.name), expr, node.subs)
         return node
@@ -75,7 +75,7 @@ class _Graph:
         return node.children if expr is None else [expr]
 
     def _states(self, node: Expr) -> frozenset[str]:
-        """The states that a value follows continuously."""
+        """Return the states that a value follows continuously."""
         if isinstance(node, Ref) and node.name in self.model.offsets:
             return frozenset({node.name})
         if is_condition(node) or (isinstance(node, Call) and node.function in ("floor", "ceil")):
@@ -90,7 +90,7 @@ class _Graph:
         return not self.switches.isdisjoint(self.comparisons(node))
 
     def _guards(self) -> set[Expr]:
-        """Comparisons that keep a root or a logarithm within its domain, which a ramp would overstep."""
+        """Return the comparisons that keep a root or a logarithm in its domain. They must stay sharp."""
         model = self.model
         guards: set[Expr] = set()
         for node in walk(
@@ -107,7 +107,10 @@ class _Graph:
 
 
 def _has_limited_domain(node: Expr) -> bool:
-    """But for the root of a min(0, x), by which lowering makes a NaN on purpose."""
+    """Return whether a function is NaN for negative arguments.
+
+    The root of a min(0, x) does not count, because lowering makes a NaN with it on purpose.
+    """
     match node:
         case Call("sqrt", (Call("min"),)):
             return False
@@ -117,6 +120,8 @@ def _has_limited_domain(node: Expr) -> bool:
 
 
 class _Smoothing(Extension):
+    """Rewrites expressions with a ramp in place of each switch that can hold itself."""
+
     def __init__(self, model: Model, graph: _Graph) -> None:
         super().__init__(model)
         self.graph = graph
@@ -141,7 +146,7 @@ class _Smoothing(Extension):
         return rebuild(node, self.smooth)
 
     def _truth(self, node: Expr) -> Expr:
-        """The share of the time for which a value is not 0."""
+        """Return the share of the time for which a value is not 0."""
         if not self.graph.is_switched(node):
             return node if is_condition(node) else call("!=", node, ZERO)
         match node:
@@ -174,7 +179,7 @@ class _Smoothing(Extension):
         return call("!=", self.smooth(node), ZERO)
 
     def _truth_of_let(self, name: str) -> Ref:
-        """Under its own indices, by which its switches are known."""
+        """Add a let for the truth of another, under that one's own indices, by which switches are known."""
         let = self.model.quantities[name]
         return self.define("let", "truth", self.truth(let.expr), let.indices)
 
@@ -184,7 +189,7 @@ class _Smoothing(Extension):
         return node
 
     def _is_count(self, node: Expr) -> bool:
-        """Whether a value counts conditions, so that it is a whole number from 0."""
+        """Return whether a value counts conditions, so that it is a whole number from 0."""
         node = self._condition(node)
         match node:
             case Num(value):
@@ -198,7 +203,7 @@ class _Smoothing(Extension):
         return is_condition(node)
 
     def _compared(self, function: str, left: Expr, right: Expr) -> Expr:
-        """A count of switches that is only asked whether it is 0 says whether any of them is on."""
+        """Return a comparison of smoothed sides. A count of switches against 0 asks whether any is on."""
         if isinstance(right, Num) and self.is_count(left):
             at_zero, at_one, at_many = (call(function, num(count), right) for count in (0, 1, 1e9))
             if at_zero is not at_one and at_one is at_many and right.value <= 1:
@@ -206,7 +211,7 @@ class _Smoothing(Extension):
         return call(function, self.smooth(left), self.smooth(right))
 
     def _ramp(self, function: str, left: Expr, right: Expr) -> Expr:
-        """Both `V < 800` and `V >= 800` read one ramp, so that they add up to 1."""
+        """Return the ramp for a comparison. `V < 800` and `V >= 800` read one ramp, and so add up to 1."""
         rising = function in (">", ">=")
         if not self.graph.states(left):
             left, right, rising = right, left, not rising
@@ -215,6 +220,7 @@ class _Smoothing(Extension):
         return where(call("==", left, right), at_threshold, above if rising else _not(above))
 
     def _above(self, value: Expr, threshold: Expr) -> Expr:
+        """Add a let that rises from 0 to 1 as the value passes the threshold, and return it."""
         gap = subtract(self.smooth(value), self.smooth(threshold))
         width = mul(num(_WIDTH), add(self._size(value), self._size(threshold)))
         # A ramp lies across its threshold, but not across 0. It ends just short of 0, so as to get there.
@@ -227,14 +233,14 @@ class _Smoothing(Extension):
         return self.define("let", "switch", share)
 
     def _size(self, node: Expr) -> Expr:
-        """Of a difference, that of its terms."""
+        """Return the absolute size of a value, or of a difference the sum of the sizes of its terms."""
         opened = self.graph.opened(node)
         if isinstance(opened, Add) and any(unsigned(term)[0] for term in terms(opened)):
             return add(*(call("abs", self.smooth(unsigned(term)[1])) for term in terms(opened)))
         return call("abs", self.smooth(node))
 
     def _emptying(self, place: Ref) -> Expr:
-        """How far the switched flows could lower a state, or a let of states, in a very short time."""
+        """Return how far the switched flows could lower a state, or a let of states, in a very short time."""
         if place.name not in self.model.offsets:
             return tangent(self.emptying)(self.graph.opened(place)) if self.graph.states(place) else ZERO
         own = self.model.indices_of(place.name)
@@ -246,7 +252,7 @@ class _Smoothing(Extension):
         return element(own, mul(num(_EMPTYING * self.model.clock.every), add(*rates)), place.subs)
 
     def _bound(self, node: Expr) -> Expr:
-        """About the largest size that a value can take, however the switches stand."""
+        """Return about the largest size that a value can take, however the switches stand."""
         if not self.graph.is_switched(node):
             return call("abs", node)
         match node:
@@ -278,7 +284,10 @@ def _not(share: Expr) -> Expr:
 
 
 def smooth_switches(model: Model) -> Model:
-    """Named flows and outputs are changed too, so that they report what moves. Triggers stay sharp."""
+    """Return the model with ramps in place of the switches that can hold themselves.
+
+    Named flows and outputs are changed too, so that they report what moves. Triggers stay sharp.
+    """
     graph = _Graph(model)
     if not graph.switches:
         return model

@@ -17,12 +17,12 @@ from ..ir.walks import step_labels, steps_within
 
 
 def step_count(model: Model, walk: Walk, end: float) -> int:
-    """How many steps the walk has taken by that time."""
+    """Return how many steps the walk has taken by that time."""
     return steps_within(end - model.clock.first_output, walk.step)
 
 
 def covering(model: Model, end: float) -> Model:
-    """The model with room for its walks up to `end`. Past its room, a walk would stay at its last level."""
+    """Return the model with room for its walks up to `end`. Past its room, a walk stays at its last level."""
     wider = {}
     for walk in model.walks:
         dim = model.dims_of(walk.name)[-1]
@@ -88,7 +88,7 @@ def innovations(levels: Floats, momentum: Floats | float, decay: Floats | float 
 
 
 def padded(model: Model, walk: Walk, levels: Floats) -> Override:
-    """The levels as a value of the walk's param, with the last one held to fill its room."""
+    """Return the levels as a value of the walk's param, with the last one repeated to fill its room."""
     room = model.shape(walk.name)[-1]
     count = levels.shape[-2]
     if count > room:

@@ -28,7 +28,7 @@ class _Windows(Extension):
         self.at_each_stop: dict[str, Expr] = {}
 
     def window(self, entering: Expr, leaving: Expr, lag: Expr, attrition: Expr = ZERO) -> tuple[Ref, Ref]:
-        """Gives the tallies of all that is inside, and of what has entered since the last renewal."""
+        """Add and return two tallies: all that is inside, and what has entered since the last renewal."""
         indices = self.indices(entering, leaving, lag, attrition)
         held = self.define("tally", "held", ZERO, indices)
         young = self.define("tally", "young", ZERO, indices)
@@ -59,7 +59,7 @@ class _Windows(Extension):
 
 
 def _can_recur(model: Model) -> bool:
-    """Whether anything could start a second wave: time, an event, arrivals, or a way back."""
+    """Return whether anything could start a second wave: time, an event, arrivals, or a way back."""
     on_time = followers(model, ["t"])
     if model.events or any(flow.source is None or flow.rate.names & on_time for flow in model.flows):
         return True
@@ -71,7 +71,7 @@ def _can_recur(model: Model) -> bool:
 
 
 def _track(windows: _Windows, fixed: FixedStay, counters: dict[str, Ref]) -> Expr:
-    """Adds tallies of who is in the compartment. Gives its size from them, over its own indices."""
+    """Add tallies of who is in a compartment with a fixed stay, and return its size as their sum."""
     model = fixed.model
     compartment = fixed.compartment
 
@@ -108,9 +108,10 @@ def _track(windows: _Windows, fixed: FixedStay, counters: dict[str, Ref]) -> Exp
 
 
 def track_fixed_stays(model: Model, with_stays: Model) -> tuple[Model, dict[str, Ref]]:
-    """Has each compartment with a fixed stay recounted at every stop. `with_stays` is before `lower_stays`.
+    """Recount each compartment with a fixed stay at every stop of the solver.
 
-    Also gives the tallies that must count those who enter all at once, each with the place that it counts.
+    `with_stays` is the model before `lower_stays`. This also returns the tallies that must count those who
+    enter all at once, each with the place that it counts.
     """
     stays = fixed_stays(with_stays)
     if stays and not _can_recur(model):  # renewals cost a stop each, and an error that nothing reads is small
@@ -128,7 +129,7 @@ def track_fixed_stays(model: Model, with_stays: Model) -> tuple[Model, dict[str,
 
 
 def lower_windows(model: Model) -> Model:
-    """Writes out each `incidence(e, length)`, whose length may here be any expression of params."""
+    """Write out each `incidence(e, length)`, whose length may here be any expression of params."""
     if not any(len(node.args) > 1 for node in calls(model, ["incidence"])):
         return model
     windows = _Windows(model)
@@ -159,14 +160,14 @@ def lower_windows(model: Model) -> Model:
 
 
 def _has_staggered_pulses(expr: Expr) -> bool:
-    """Whether this is the rate out of a fixed stay whose length differs between strata."""
+    """Return whether this is the rate out of a fixed stay whose length differs between strata."""
     factors = expr.factors if isinstance(expr, Mul) else (expr,)
     delays = [x for x in factors if isinstance(x, Call) and x.function == "delay"]
     return any(len(delay.args) > 3 and delay.args[1].free for delay in delays)
 
 
 def _sum_outside(model: Model, product: Mul, pulsed: set[str], staggered: list[str]) -> Expr:
-    """The product with its pulsed factor opened by one level, or the product itself if it cannot be."""
+    """Return the product with its pulsed factor multiplied out once, or as it is if it cannot be."""
     for position, factor in enumerate(product.factors):
         others = (*product.factors[:position], *product.factors[position + 1 :])
         if pulsed.isdisjoint(factor.names):

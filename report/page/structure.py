@@ -12,7 +12,7 @@ from ...analysis.symbolic.equations import system
 from ...analysis.symbolic.symbols import Symbolic
 from ...dsl.evaluation.constants import Constants
 from ...dsl.ir.arrays import stored
-from ...dsl.ir.dependencies import reachable
+from ...dsl.ir.dependencies import names_in, sources
 from ...dsl.ir.model import Flow, Quantity, hidden
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, listing
@@ -150,14 +150,8 @@ class Structure:
 
     def _behind_outputs(self) -> list[Quantity]:
         """The outputs, then the lets and named flows that they read."""
-        quantities = self.model.quantities
-
-        def reads(name: str) -> frozenset[str]:
-            named = name in quantities and quantities[name].kind in ("let", "flow")
-            return quantities[name].expr.names if named else frozenset()
-
         outputs = [output for output in self.model.of_kind("output") if not hidden(output.name)]
-        wanted = reachable({name for output in outputs for name in output.expr.names}, reads)
+        wanted = sources(self.model, names_in(output.expr for output in outputs))
         return outputs + [
             let
             for let in self.model.of_kind("let", "flow")
