@@ -1,4 +1,4 @@
-"""F, V and R0 of a stratified model as formulas with indices: one entry for each pair of compartments."""
+"""Derives F, V and R0 of a stratified model as indexed formulas, an entry for each pair of compartments."""
 
 from __future__ import annotations
 
@@ -31,34 +31,37 @@ from ...dsl.ir.strata import net_flows
 from ..numeric.rate_structure import WhenEmpty
 from ..numeric.threshold import Threshold
 from .budget import TooLarge, attempted
-from .formulas import Formulas, Shown
+from .formulas import Formulas, NamedFormulas
 from .symbols import RADIUS, Symbolic, in_numbers, number
-from .tidy import Placeholders, nested, tidy_sum
+from .tidy import Placeholders, nested, simplest_sum
 
 LARGEST = sp.Function("largest")  # largest(index, expression)
 
 
 class _Term(NamedTuple):
+    """One term of an entry of F or V."""
+
     derivative: Expr
-    ties: dict[Index, Sub]  # the column's indices that it ties to the row's
+    ties: dict[Index, Sub]  # for each index of the column that is fixed by the row's, its value
 
 
 _Entries = dict[tuple[str, str], list[_Term]]  # by row and column
 
 
-def _column(index: Index) -> Index:
+def _primed(index: Index) -> Index:
+    """Return the index that stands for the column's stratum, which is that of the case who infects."""
     return Index(index.name + "'", index.dim)
 
 
 def _unguarded(expr: Expr) -> Expr:
-    """Without the guards that differentiation sets against 0 meeting infinity."""
+    """Return a derivative without the guards that keep 0 times infinity from being NaN."""
     return bottom_up(lambda node: node.children[0] if getattr(node, "function", "") == "finite" else node)(
         expr
     )
 
 
 def _common_factor(expr: Expr) -> Expr:
-    """What all the terms of a sum share, also within sums over strata."""
+    """Return the factor that all terms of a sum share, looking inside sums over strata too."""
     if isinstance(expr, Reduce) and expr.op == "sum":
         sides = parts(_common_factor(expr.body))
         return ratio(*([item for item in side if item.free.isdisjoint(expr.bound)] for side in sides))
@@ -75,7 +78,7 @@ def _common_factor(expr: Expr) -> Expr:
     return expr
 
 
-class _Blocks:
+class _StratifiedDerivation:
     def __init__(self, threshold: Threshold, written_out: Collection[str]) -> None:
         self.threshold = threshold
         self.model = threshold.written
@@ -92,7 +95,7 @@ class _Blocks:
         self.apart: set[Index] = set()  # strata of these never meet
 
     def _derivatives(self, expr: Expr, taken: frozenset[Index]) -> Iterator[Partial]:
-        """The chain rule, down to the infected compartments. Other names stay names."""
+        """Yield the partial derivatives in the infected compartments, by the chain rule through lets."""
         for use, bound, partial in partials(expr, self.empty.moving, taken):
             derivative = self.empty.value(partial)
             if derivative is ZERO:
@@ -106,15 +109,16 @@ class _Blocks:
                     yield Partial(place, bound + inner_bound, mul(derivative, inner))
 
     def entries(self, flows: Sequence[Flow], sign: int) -> _Entries:
+        """Return the terms of the Jacobian of these flows, times `sign`, by row and column."""
         nets = net_flows(self.model, flows)
         entries: _Entries = {}
-        columns = frozenset(_column(index) for name in self.names for index in self.model.indices_of(name))
+        columns = frozenset(_primed(index) for name in self.names for index in self.model.indices_of(name))
         for row in self.names:
             taken = columns | set(self.model.indices_of(row))
             for use, bound, derivative in self._derivatives(nets.get(row, ZERO), taken):
                 renaming = {}
                 ties = {}
-                for sub, index in zip(use.subs, map(_column, self.model.indices_of(use.name)), strict=True):
+                for sub, index in zip(use.subs, map(_primed, self.model.indices_of(use.name)), strict=True):
                     if sub.base in bound and sub.base not in renaming and not sub.offset:
                         renaming[sub.base] = Sub(index)
                     else:
@@ -126,7 +130,7 @@ class _Blocks:
 
     @np.errstate(all="ignore")
     def _summed(self, derivatives: list[Expr]) -> Expr:
-        """Ways out whose shares add up to 1 over some strata, as by who gets a bed, are their common rate."""
+        """Return a sum of rates. If they are shares of one rate that add up to 1, return that rate."""
         whole = add(*derivatives)
         if (
             not any(isinstance(node, Reduce) for node in walk(whole))
@@ -137,7 +141,11 @@ class _Blocks:
         return common if np.allclose(self.values.over(div(whole, common)), 1, rtol=1e-12, atol=0) else whole
 
     def matrix(self, entries: _Entries, within: set[Index], at_column: bool = False) -> Any:
-        """Ties on the indices `within` go without saying."""
+        """Return the entries as a sympy matrix.
+
+        A term that links only some strata is multiplied by its condition, unless that is on one of the
+        indices `within`. With `at_column`, the entries are given for the column's stratum.
+        """
 
         def entry(row: str, column: str) -> Any:
             alike: dict[Expr, list[Expr]] = {}
@@ -147,62 +155,70 @@ class _Blocks:
                 ]
                 alike.setdefault(every(*tests), []).append(derivative)
             terms = [where(test, self._summed(derivatives)) for test, derivatives in alike.items()]
-            mixing = [index for index in self.model.indices_of(row) if _column(index) not in self.apart]
-            moved = {index: Sub(_column(index)) for index in mixing if at_column}
-            return tidy_sum(self.convert.as_written(rename(add(*terms), moved)))
+            mixing = [index for index in self.model.indices_of(row) if _primed(index) not in self.apart]
+            moved = {index: Sub(_primed(index)) for index in mixing if at_column}
+            return simplest_sum(self.convert.as_written(rename(add(*terms), moved)))
 
         return sp.Matrix([[entry(row, column) for column in self.names] for row in self.names])
 
-    def _staying(self, entries: _Entries) -> set[Index]:
-        """The column's indices that every term ties to the row's own."""
+    def _diagonal_indices(self, entries: _Entries) -> set[Index]:
+        """Return the column's indices along which no term links different strata."""
         terms = [term for some in entries.values() for term in some]
         indices = self.model.indices_of(self.names[0])
-        return {_column(i) for i in indices if all(term.ties.get(_column(i)) == Sub(i) for term in terms)}
+        return {_primed(i) for i in indices if all(term.ties.get(_primed(i)) == Sub(i) for term in terms)}
 
     def derive(self, transitions: Sequence[Flow], result: Formulas) -> None:
+        """Fill in `result` with F and V, and then R0. Raise TooLarge if R0 has no such formula."""
         model = self.model
         as_written = dict(zip(self.threshold.model.flows, model.flows, strict=True))
         new = self.entries([as_written[flow] for flow in self.threshold.infection.infections], 1)
         moves = self.entries(transitions, -1)
-        self.apart = self._staying(new) & self._staying(moves)
+        self.apart = self._diagonal_indices(new) & self._diagonal_indices(moves)
         result.states = [self.convert(model.quantities[name].ref) for name in self.names]
-        result.F = self.matrix(new, self._staying(new))
-        result.V = self.matrix(moves, self._staying(moves))
+        result.F = self.matrix(new, self._diagonal_indices(new))
+        result.V = self.matrix(moves, self._diagonal_indices(moves))
 
         indices = model.indices_of(self.names[0])
         rows = {row for row, _ in new}
         if any(model.indices_of(name) != indices for name in self.names):
             raise TooLarge("the infected compartments have different dimensions")
-        if len(self._staying(moves)) < len(indices):
+        if len(self._diagonal_indices(moves)) < len(indices):
             raise TooLarge("the infected move between strata, so V has no inverse that can be written down")
         if len(rows) != 1:
             raise TooLarge("new infections enter several compartments")
-        holders = Placeholders()
+        placeholders = Placeholders()
         row = self.names.index(rows.pop())
-        births = self.matrix(new, self.apart).row(row).applyfunc(holders.hide)
-        leaving = self.matrix(moves, self._staying(moves), at_column=True).applyfunc(holders.hide)
+        births = self.matrix(new, self.apart).row(row).applyfunc(placeholders.hide)
+        leaving = self.matrix(moves, self._diagonal_indices(moves), at_column=True).applyfunc(
+            placeholders.hide
+        )
         spent = leaving.LUsolve(sp.eye(len(self.names)).col(row))
         terms = [sp.factor(birth * time) for birth, time in zip(births, spent, strict=True)]
         routes = zip(self.names, terms, strict=True)
-        result.routes = {name: term.xreplace(holders.originals) for name, term in routes if term != 0}
-        expression = nested(terms).xreplace(holders.originals)
-        mixing = [index for index in indices if _column(index) not in self.apart]
+        result.routes = {name: term.xreplace(placeholders.originals) for name, term in routes if term != 0}
+        expression = nested(terms).xreplace(placeholders.originals)
+        mixing = [index for index in indices if _primed(index) not in self.apart]
         if mixing:
-            expression = RADIUS(*map(self.convert, [*mixing, *map(_column, mixing)]), expression)
+            expression = RADIUS(*map(self.convert, [*mixing, *map(_primed, mixing)]), expression)
         for index in indices:
             if index not in mixing:
                 expression = LARGEST(self.convert(index), expression)
         result.expression = expression
 
 
-def block_form(threshold: Threshold, transitions: Sequence[Flow], written_out: Collection[str]) -> Formulas:
-    """A primed index is the stratum of the case that infects; all else is as when disease-free."""
+def stratified_formulas(
+    threshold: Threshold, transitions: Sequence[Flow], written_out: Collection[str]
+) -> Formulas:
+    """Return F, V and R0 with indices. The lets named in `written_out` are replaced by their formulas.
+
+    A primed index is the stratum of the case who infects. A compartment stands for its disease-free size.
+    """
     result = Formulas()
     try:
-        attempted(lambda: _Blocks(threshold, written_out).derive(transitions, result))
+        attempted(lambda: _StratifiedDerivation(threshold, written_out).derive(transitions, result))
     except TooLarge as why:
         result.reason = str(why)
-    result.named = Shown(result.F, result.V, result.expression)
+    result.named = NamedFormulas(result.F, result.V, result.expression)
     result.F, result.V, result.expression = (
         None if part is None else in_numbers(part) for part in result.named[:3]
     )

@@ -1,4 +1,4 @@
-"""Bounds symbolic work, which can run for ever on a modest input, by a count of its steps.
+"""Limits symbolic work, which can run for ever on a modest input, by a count of its steps.
 
 A step is a call of a Python function. Unlike a limit of time, the count is the same on a busy machine.
 """
@@ -12,7 +12,7 @@ from types import FrameType
 from typing import Any, TypeVar
 
 STEPS = 2_000_000
-UNFIT = "its rates have a form that the algebra cannot take"
+_UNSUPPORTED = "its rates have a form that the algebra cannot take"
 _T = TypeVar("_T")
 
 
@@ -21,15 +21,18 @@ class TooLarge(Exception):
 
 
 class OutOfSteps(TooLarge):
-    """It was given up for the count of its steps."""
+    """Symbolic work was given up because it took too many steps."""
 
 
 class _Exhausted(BaseException):
-    """Not an Exception, so that sympy's own handlers let it through."""
+    """Stops the work. It is not an Exception, so that sympy's own handlers let it through."""
 
 
 def bounded(work: Callable[[], _T], steps: int = STEPS) -> _T:
-    """The result of `work`, or TooLarge. Work that is bounded within it has a count of its own."""
+    """Return the result of `work`, or raise TooLarge if it takes more than `steps`.
+
+    A call of `bounded` within the work has a count of its own.
+    """
     from sympy.core import random  # a page that shows no formula does without sympy
 
     left = steps
@@ -61,10 +64,10 @@ def bounded(work: Callable[[], _T], steps: int = STEPS) -> _T:
 
 
 def attempted(work: Callable[[], _T], steps: int = STEPS) -> _T:
-    """The same, and TooLarge also where sympy refuses the work."""
+    """Return the result of `work`, or raise TooLarge if it takes too many steps or sympy refuses it."""
     from sympy.polys.polyerrors import BasePolynomialError
 
     try:
         return bounded(work, steps)
     except (BasePolynomialError, NotImplementedError, TypeError, ValueError):
-        raise TooLarge(UNFIT) from None
+        raise TooLarge(_UNSUPPORTED) from None

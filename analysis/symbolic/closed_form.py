@@ -1,4 +1,4 @@
-"""F, V and R0 of a small model as formulas. Each is checked against the numbers before it is trusted."""
+"""Derives F, V and R0 of a small model as formulas, and checks them against the numbers."""
 
 from __future__ import annotations
 
@@ -11,50 +11,52 @@ import sympy as sp
 from ...dsl.ir.model import Flow
 from ..numeric.threshold import Threshold
 from .budget import TooLarge, attempted
-from .disease_free import Unrolled
-from .formulas import Formulas, Shown, with_named_exits
+from .disease_free import DiseaseFreeAlgebra
+from .formulas import Formulas, NamedFormulas, with_named_exits
 from .radius import blocks, spectral_radius
-from .stays import Summed
-from .tidy import tidy_sum
+from .stays import SummedStays
+from .tidy import simplest_sum
 
 MOST_INFECTED = 24
 MOST_STATES = 200
 
 
 class _Derivation:
+    """Fills in `result` step by step, so that F and V are kept even if R0 proves too hard."""
+
     def __init__(
-        self, threshold: Threshold, transitions: Sequence[Flow], stays: Summed, result: Formulas
+        self, threshold: Threshold, transitions: Sequence[Flow], stays: SummedStays, result: Formulas
     ) -> None:
         self.threshold = threshold
         self.transitions = transitions
         self.result = result
-        self.near = near = Unrolled(threshold)
+        self.near = near = DiseaseFreeAlgebra(threshold)
         self.taken = {*near.model.quantities, *near.model.tables}
-        self.definitions: dict[Any, Any] = {}  # of the means and the chances that stand for the stays
-        for name in stays.added:
-            param = near.model.quantities[name]
-            symbols, values = (near.plain.each(expr, param.indices) for expr in (param.ref, param.expr))
-            self.definitions |= zip(symbols, values, strict=True)
+        self.definitions = near.plain.formulas_of(stays.added)
 
-    def _seedless(self, expr: Any) -> Any:
+    def _without_seeds(self, expr: Any) -> Any:
+        """Return a formula with the first cases left out of the disease-free sizes."""
         return expr.xreplace(dict.fromkeys(self.near.seeds, sp.S.Zero))
 
     def _written_out(self, expr: Any) -> Any:
-        expr = self._seedless(expr)
+        """Return a formula in the model's own names, without those that stand for summed stays."""
+        expr = self._without_seeds(expr)
         return expr.xreplace(self.definitions) if expr.has(*self.definitions) else expr
 
-    def _shown(self, expression: Any, parts: Sequence[tuple[Any, Any]]) -> Shown:
-        new = self._seedless(self._new)
-        transitions = self._seedless(self._moves)
-        parts = [(symbol, self._seedless(value)) for symbol, value in parts]
+    def _named_formulas(self, expression: Any, parts: Sequence[tuple[Any, Any]]) -> NamedFormulas:
+        """Return F, V and `expression` for a reader, with the definition of each name that they use."""
+        new = self._without_seeds(self._new)
+        transitions = self._without_seeds(self._moves)
+        parts = [(symbol, self._without_seeds(value)) for symbol, value in parts]
         used = new.free_symbols | transitions.free_symbols
-        used = used.union(*(self._seedless(size).free_symbols for size in self._sizes.values()))
+        used = used.union(*(self._without_seeds(size).free_symbols for size in self._sizes.values()))
         parts += [(symbol, value) for symbol, value in self.definitions.items() if symbol in used]
-        return Shown(
-            new, transitions, None if expression is None else self._seedless(expression), tuple(parts)
+        return NamedFormulas(
+            new, transitions, None if expression is None else self._without_seeds(expression), tuple(parts)
         )
 
     def matrices(self) -> None:
+        """Derive the disease-free state, F and V."""
         near = self.near
         result = self.result
         self._sizes = near.disease_free()
@@ -64,26 +66,27 @@ class _Derivation:
             near.net_rates(flows, near.infected, others)
             .jacobian(near.infected)
             .xreplace(dict.fromkeys(near.infected, sp.S.Zero))
-            .applyfunc(lambda entry: near.at_rest(entry, self._sizes))
+            .applyfunc(lambda entry: near.at_disease_free(entry, self._sizes))
             for flows in (infections, self.transitions)
         )
         self._new = new
-        self._moves = (-moves).applyfunc(tidy_sum)
+        self._moves = (-moves).applyfunc(simplest_sum)
         result.states = near.infected
         result.disease_free = {symbol: self._written_out(size) for symbol, size in self._sizes.items()}
         result.F = self._written_out(self._new)
         result.V = self._written_out(self._moves)
-        result.named = self._shown(None, ())
+        result.named = self._named_formulas(None, ())
 
     def radius(self) -> None:
+        """Derive R0 from F and V, and raise TooLarge unless it has the value that was computed."""
         near = self.near
         result = self.result
         radius = spectral_radius(self._new, self._moves, near.infected, near.value, self.taken)
         if not math.isclose(near.value(radius.expression), self.threshold.value, rel_tol=1e-6, abs_tol=1e-12):
             raise TooLarge("the formula that was derived does not hold at these values")
         if near.seeds and radius.expression.has(*near.seeds):  # without them, more may cancel
-            new = self._seedless(self._new)
-            moves = self._seedless(self._moves)
+            new = self._without_seeds(self._new)
+            moves = self._without_seeds(self._moves)
             radius = spectral_radius(new, moves, near.infected, near.value, self.taken)
             result.seedless = not math.isclose(
                 near.value(radius.expression), self.threshold.value, rel_tol=1e-6
@@ -91,11 +94,11 @@ class _Derivation:
         routes = zip(near.infected, radius.routes, strict=False)
         result.routes = {symbol.name: self._written_out(term) for symbol, term in routes if term != 0}
         result.expression = self._written_out(radius.expression)
-        result.named = with_named_exits(self._shown(radius.named, radius.parts), self.taken)
+        result.named = with_named_exits(self._named_formulas(radius.named, radius.parts), self.taken)
 
 
-def closed_form(threshold: Threshold, transitions: Sequence[Flow], stays: Summed) -> Formulas:
-    """`transitions` are the written flows of V."""
+def closed_form(threshold: Threshold, transitions: Sequence[Flow], stays: SummedStays) -> Formulas:
+    """Return what can be derived with every stratum unrolled. `transitions` are the flows that make up V."""
     states = len(threshold.generation.kept)
     if states > MOST_INFECTED or threshold.model.state_size > MOST_STATES:
         return Formulas(reason=f"the model has {states:,} infected states")

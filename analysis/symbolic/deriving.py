@@ -1,4 +1,4 @@
-"""Chooses how R0 is derived: unrolled for a small model, by blocks for a stratified one, or over a period."""
+"""Chooses how R0 is derived: unrolled for a small model, with indices for a large one, or over a period."""
 
 from __future__ import annotations
 
@@ -7,19 +7,20 @@ import warnings
 
 from ...grammar.errors import EpigenError
 from ..numeric.threshold import Threshold
-from .blocks import block_form
+from .blocks import stratified_formulas
 from .budget import TooLarge
 from .closed_form import closed_form
 from .formulas import Formulas
 from .periodic_form import periodic_form
-from .stays import Summed, summed, with_one_exit
+from .stays import SummedStays, summed, with_one_exit
 
 _UNSUMMED = "the stages of its stays cannot be summed"
 
 
-def _without_stages(threshold: Threshold) -> tuple[Threshold, Summed]:
+def _without_stages(threshold: Threshold) -> tuple[Threshold, SummedStays]:
+    """Return the same problem with each stay replaced by a rate, or raise TooLarge if that changes R0."""
     if not any(flow.stay for flow in threshold.setting.model.flows):
-        return threshold, Summed(threshold.setting, {}, [])
+        return threshold, SummedStays(threshold.setting, {}, [])
     stays = summed(threshold.setting)
     try:
         with warnings.catch_warnings():
@@ -33,6 +34,7 @@ def _without_stages(threshold: Threshold) -> tuple[Threshold, Summed]:
 
 
 def derive(threshold: Threshold) -> Formulas:
+    """Return the formulas of R0, or as many as can be derived and the reason why there are no more."""
     if threshold.periodic:
         return periodic_form(threshold)
     try:
@@ -47,5 +49,5 @@ def derive(threshold: Threshold) -> Formulas:
     small = closed_form(threshold, transitions, stays)
     if small.expression is not None or not any(map(model.dims_of, infected)):
         return small
-    by_blocks = block_form(threshold, transitions, stays.added)
+    by_blocks = stratified_formulas(threshold, transitions, stays.added)
     return by_blocks if by_blocks.expression is not None or small.F is None else small

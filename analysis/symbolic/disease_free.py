@@ -1,4 +1,4 @@
-"""The disease-free state of a small model as formulas, each checked against its number."""
+"""Derives the disease-free state of a small model as formulas, and checks each against its number."""
 
 from __future__ import annotations
 
@@ -10,21 +10,19 @@ import numpy as np
 import sympy as sp
 
 from ...dsl.evaluation.linear import Linearisation
-from ...dsl.ir.expr import ZERO
 from ...dsl.ir.model import Flow
-from ...dsl.ir.strata import net_flows
 from ..numeric.disease_free import uninfected_sizes
 from ..numeric.next_generation import with_trace
 from ..numeric.threshold import Threshold
 from .budget import STEPS, TooLarge, attempted
 from .symbols import Symbolic, number
-from .tidy import Placeholders, tidy_sum
+from .tidy import Placeholders, simplest_sum
 
 _MOST_UNKNOWNS = 8
-_LARGEST_SEED = 0.01  # of the susceptible, that a formula leaves out
+_LARGEST_SEED = 0.01  # first cases up to this share of the susceptible are left out of a formula
 
 
-class Unrolled:
+class DiseaseFreeAlgebra:
     """A small model near its disease-free state, with a symbol for each element of each state."""
 
     def __init__(self, threshold: Threshold) -> None:
@@ -36,16 +34,14 @@ class Unrolled:
         seeded = with_trace(threshold.model, threshold.infection, self.y)
         self._deciding = Linearisation(threshold.model, threshold.values, model.clock.start, seeded).evaluator
         self.plain = Symbolic(model, time=number(model.clock.start), deciding=self._deciding)
-        self.symbols = [
-            symbol for state in model.states for symbol in self.plain.each(state.ref, state.indices)
-        ]
+        self.symbols = self.plain.state_symbols()
         self.numbers = dict(zip(self.symbols, self.y.tolist(), strict=True))
         self.infected = [self.symbols[position] for position in threshold.generation.kept]
         self.empty = dict.fromkeys(filter(self._is_empty, self.symbols), sp.S.Zero)
         self.seeds: dict[Any, float] = {}  # stand for the first cases, until the formulas are checked
 
     def _is_empty(self, symbol: Any) -> bool:
-        """Not so one that is empty only for these values, as the vaccinated are with a rate of 0."""
+        """Return whether a state is empty whatever the params, and not just because a rate is now 0."""
         name = self.plain.elements[symbol][0]
         filled = any(flow.target and flow.target.name == name for flow in self.threshold.state.flows)
         return abs(self.numbers[symbol]) <= 1e-12 * self.y.sum() and not (
@@ -53,19 +49,17 @@ class Unrolled:
         )
 
     def value(self, expr: Any) -> float:
+        """Return the number that a formula stands for at the disease-free state."""
         return self.plain.value(expr, self.threshold.values, self.numbers | self.seeds)
 
     def net_rates(self, flows: Iterable[Flow], wanted: list[Any], states: dict[Any, Any]) -> Any:
-        """Of the `wanted` states under written flows, as a column, with some `states` replaced."""
+        """Return the net rates of the `wanted` states under these flows, with some `states` replaced."""
         convert = Symbolic(self.model, time=self.plain.time, states=states, deciding=self._deciding)
         convert.elements = self.plain.elements
-        nets = net_flows(self.model, flows)
-        places = map(self.plain.elements.__getitem__, wanted)
-        return sp.Matrix(
-            [convert(nets.get(name, ZERO), self.model.indices_of(name), at) for name, at in places]
-        )
+        return convert.net_rates(flows, wanted)
 
     def _start(self, wanted: list[Any]) -> list[Any]:
+        """Return the starting sizes with every infection undone. A few first cases become one of `seeds`."""
         threshold = self.threshold
         chosen = {override.name for override in threshold.setting.overrides}
         infection = threshold.infection
@@ -76,8 +70,8 @@ class Unrolled:
         )
         sizes = []
         for symbol in wanted:
-            size = tidy_sum(whole[symbol])
-            without = tidy_sum(seedless[symbol])
+            size = simplest_sum(whole[symbol])
+            without = simplest_sum(seedless[symbol])
             seed = self.value(size) - self.value(without)
             if (
                 sp.count_ops(without) < sp.count_ops(size)
@@ -90,6 +84,7 @@ class Unrolled:
         return sizes
 
     def _equilibria(self, present: list[Any], start: list[Any]) -> list[list[Any]]:
+        """Return each solution for the sizes at which the uninfected flows balance."""
         state = self.threshold.state
         if not state.flows or len(present) > _MOST_UNKNOWNS:
             return []
@@ -111,17 +106,17 @@ class Unrolled:
         ]
         totals = [law.dot([present[position] - start[position] for position in moving]) for law in laws]
         solutions = sp.solve([*rates, *totals], unknowns, dict=True, simplify=False, check=False)
-        holders = Placeholders()
+        placeholders = Placeholders()
         return [
             [
-                holders.shortest([solution.get(s, own)], self.value)
+                placeholders.shortest([solution.get(s, own)], self.value)
                 for s, own in zip(present, start, strict=True)
             ]
             for solution in solutions
         ]
 
     def disease_free(self) -> dict[Any, Any]:
-        """Of the states that are not empty. It has none where no formula was found."""
+        """Return a formula for each state that is not empty, or {} if none match the numbers."""
         present = [symbol for symbol in self.symbols if symbol not in self.empty]
         start = self._start(present)
         candidates = []
@@ -133,13 +128,15 @@ class Unrolled:
                 return dict(zip(present, candidate, strict=True))
         return {}
 
-    def at_rest(self, entry: Any, sizes: dict[Any, Any]) -> Any:
-        """An entry of F or V with the disease-free sizes put in, in the shorter of two forms."""
+    def at_disease_free(self, entry: Any, sizes: dict[Any, Any]) -> Any:
+        """Return an entry of F or V with the disease-free sizes put in, in the shorter of two forms."""
         if entry.free_symbols.isdisjoint(self.symbols):
             return entry
         # What the modeler wrote of params alone, such as 1 - rho, keeps its form.
-        holders = Placeholders()
+        placeholders = Placeholders()
         sums = (part for part in sp.preorder_traversal(entry) if part.is_Add)
-        hidden = entry.xreplace({part: holders.hide(part) for part in sums if not part.has(*self.symbols)})
-        forms = [holders.factored(hidden.xreplace(sizes), self.value), entry.xreplace(sizes)]
+        hidden = entry.xreplace(
+            {part: placeholders.hide(part) for part in sums if not part.has(*self.symbols)}
+        )
+        forms = [placeholders.factored(hidden.xreplace(sizes), self.value), entry.xreplace(sizes)]
         return min(forms, key=sp.count_ops)

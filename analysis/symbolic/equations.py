@@ -20,7 +20,7 @@ from ...dsl.lowering.stays import lower_stays
 from ...dsl.setting import Setting
 from ...grammar.errors import RunError
 from .budget import STEPS, TooLarge, bounded
-from .stays import unclashed
+from .formulas import unused_name
 from .symbols import Symbolic, shown_name
 
 _UNROLLED_STATES = 200
@@ -44,7 +44,7 @@ class ShownFlow(NamedTuple):
 
 
 def _in_stages(setting: Setting) -> Model:
-    """With waiting times written out, but `delay` and `cumulative` as they read."""
+    """Return the model with the stages of its stays written out, but `delay` and `cumulative` kept."""
     return lower_stages(lower_stays(setting.model, steady=False), setting.stages())
 
 
@@ -67,13 +67,14 @@ def _as_written(checked: Model) -> Model:
                 stem = (
                     f"{flow.source.name}_to_{flow.target.name}" if flow.target else f"{flow.source.name}_out"
                 )
-                names[stay.outflow] = unclashed(stem, {*model.quantities, *names.values()})
+                names[stay.outflow] = unused_name(stem, {*model.quantities, *names.values()})
     renamed = replacing(lambda use: Ref(names.get(use.name, use.name), use.subs))
     each = [replace(q, name=names.get(q.name, q.name)) for q in quantities.values()]
     return map_expressions(replace(model, quantities={quantity.name: quantity for quantity in each}), renamed)
 
 
 def _or_refuse(work: Callable[[], _T], what: str) -> _T:
+    """Return the result of some algebra, or raise RunError to say that `what` is too large."""
     try:
         return bounded(work, 6 * STEPS)
     except TooLarge as why:
@@ -122,23 +123,18 @@ def flows(setting: Setting) -> tuple[list[ShownFlow], list[tuple[Any, Any]]]:
 
 
 def _unrolled(model: Model) -> dict[Any, Any]:
+    """Return the net rate of each element of the state, by its symbol."""
     if model.state_size > _UNROLLED_STATES:
         raise TooLarge(
             f"the model has {model.state_size:,} states, and {_UNROLLED_STATES} is the most that are unrolled"
         )
-    nets = net_flows(model, model.flows)
     convert = Symbolic(model)
-    rates: dict[Any, Any] = {}
-    for state in model.states:
-        symbols, values = (
-            convert.each(expr, state.indices) for expr in (state.ref, nets.get(state.name, ZERO))
-        )
-        rates |= zip(symbols, values, strict=True)
-    return rates
+    states = convert.state_symbols()
+    return dict(zip(states, convert.net_rates(model.flows, states), strict=True))
 
 
 def equations(setting: Setting, unrolled: bool) -> dict[str, Any]:
-    """Each compartment's net rate, with lets written out; or each stratum's and stage's, if `unrolled`."""
+    """Return each compartment's net rate with lets written out, or if `unrolled` each stratum's."""
     model = _in_stages(setting)
     if unrolled:
         rates = _or_refuse(lambda: _unrolled(model), "the equations")
@@ -152,7 +148,7 @@ def equations(setting: Setting, unrolled: bool) -> dict[str, Any]:
 
 
 def jacobian(setting: Setting) -> tuple[list[Any], Any]:
-    """The states, and the derivatives of their rates. What is delayed or accumulated is held fixed."""
+    """Return the states, and the derivatives of their rates. What is delayed or accumulated is held fixed."""
 
     def work() -> tuple[list[Any], Any]:
         rates = _unrolled(_in_stages(setting))

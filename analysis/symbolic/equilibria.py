@@ -1,4 +1,4 @@
-"""Disease-free and endemic states as users get them: with their stability, and any formulas."""
+"""Describes the disease-free and endemic states: their sizes, their stability, and any formulas."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ..numeric.states import by_compartment, written_name
 from ..numeric.threshold import Threshold
 from .budget import STEPS, OutOfSteps, TooLarge, attempted
 from .stays import summed
-from .steady_forms import MOST_UNKNOWNS, SteadyForms, hurwitz
+from .steady_forms import MOST_UNKNOWNS, EquilibriumAlgebra, hurwitz
 
 _MOST_COEFFICIENTS = 6
 _MOST_DERIVED = 6  # states, for which formulas are sought
@@ -36,7 +36,7 @@ class Condition(NamedTuple):
 
 @dataclass
 class Equilibrium:
-    """`state` leaves out compartments that only collect people and never stop filling, such as the dead."""
+    """One steady state. `state` leaves out compartments that never stop filling, such as the dead."""
 
     kind: str  # "disease-free", "endemic", or for a model with no infection "steady"
     state: dict[str, Any]  # a number, or an array over the compartment's dimensions
@@ -61,6 +61,7 @@ class _Describer:
         self._exhausted: dict[str, TooLarge] = {}
 
     def describe(self, state: SteadyState) -> Equilibrium:
+        """Return a steady state with its sizes, its stability and any notes, but no formulas yet."""
         dynamics = self.dynamics
         model = self.search.model
         rates = dynamics.at(state.x).rates()
@@ -89,6 +90,7 @@ class _Describer:
         return equilibrium
 
     def _judge(self, equilibrium: Equilibrium, x: Floats) -> None:
+        """Set an equilibrium's stability, its eigenvalues and its Routh-Hurwitz conditions."""
         clock = self.search.model.clock
         judged = stability(self.dynamics, x)
         if judged is None:
@@ -109,7 +111,10 @@ class _Describer:
             equilibrium.conditions = [Condition(expr, float(expr.xreplace(numbers))) for expr in positive]
 
     def _attempt(self, work: Callable[[], _T], equilibrium: Equilibrium, what: str) -> _T | None:
-        """Endemic states come from the simplest up, so what ran out of steps for one is not tried again."""
+        """Return the result of some algebra, or note on the equilibrium why there is none.
+
+        Endemic states come from the simplest up, so what ran out of steps for one is not tried for the next.
+        """
         try:
             if what in self._exhausted:
                 raise self._exhausted[what]
@@ -122,7 +127,7 @@ class _Describer:
 
     @cached_property
     def _without_stages(self) -> tuple[EquilibriumSearch, list[str]] | None:
-        """The model with its stays summed, and the params that stand for them."""
+        """The search with stays replaced by rates, and the params that this adds, or None if that fails."""
         if not any(flow.stay for flow in self.checked.flows):
             return self.search, []
         try:
@@ -132,6 +137,7 @@ class _Describer:
             return None
 
     def derive(self, equilibrium: Equilibrium, x: Floats) -> None:
+        """Add formulas for an equilibrium's sizes and its polynomial, where they can be found."""
         if self._without_stages is None:
             return
         search, added = self._without_stages
@@ -147,12 +153,14 @@ class _Describer:
             else {}
         )
         forms = self._attempt(
-            lambda: SteadyForms(search.form.setting, written, dynamics, x, start), equilibrium, "this state"
+            lambda: EquilibriumAlgebra(search.form.setting, written, dynamics, x, start),
+            equilibrium,
+            "this state",
         )
         if forms is None:
             return
         formulas = self._attempt(forms.state, equilibrium, "this state") or {}
-        definitions = forms.definitions(added)
+        definitions = forms.convert.formulas_of(added)
         equilibrium.formulas = {symbol.name: size.xreplace(definitions) for symbol, size in formulas.items()}
         if equilibrium.coefficients and search is self.search:
             known = formulas if equilibrium.kind == "disease-free" else {}
@@ -167,7 +175,7 @@ class _Describer:
 
 @np.errstate(all="ignore")
 def equilibria(setting: Setting, *, steps: int = STEPS) -> list[Equilibrium]:
-    """The disease-free state first. `steps` bounds each piece of algebra."""
+    """Return the model's equilibria, the disease-free one first. `steps` limits each piece of algebra."""
     search = EquilibriumSearch(setting)
     describer = _Describer(search, steps)
     states = search.states()

@@ -1,4 +1,4 @@
-"""F and V of a small periodic model as formulas of time, and R0 where it is a ratio of their means."""
+"""Derives F and V of a small periodic model as formulas of time, and R0 if it is a ratio of their means."""
 
 from __future__ import annotations
 
@@ -14,29 +14,26 @@ from sympy.simplify.fu import TR8
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.dependencies import followers
-from ...dsl.ir.expr import ZERO
-from ...dsl.ir.model import Flow
-from ...dsl.ir.strata import net_flows
 from ...grammar.errors import EpigenError
 from ..numeric.next_generation import with_trace
 from ..numeric.threshold import Threshold
 from .budget import TooLarge, attempted
 from .closed_form import MOST_INFECTED, MOST_STATES
-from .disease_free import Unrolled
-from .formulas import Formulas, Shown
+from .disease_free import DiseaseFreeAlgebra
+from .formulas import Formulas, NamedFormulas
 from .symbols import Symbolic, T
-from .tidy import tidy_sum
+from .tidy import simplest_sum
 
 _NO_FORMULA = "it is found from the Floquet multipliers over one period"
 
 
 def _mean(expr: Any) -> Any:
-    """Over a period, of a polynomial in sines and cosines of time."""
+    """Return the mean over one period of a polynomial in sines and cosines of time."""
     constant, varying = expr.as_independent(T, as_Add=False)
     terms = sp.Add.make_args(sp.expand(TR8(sp.expand(varying))))
     if any(not isinstance(t.as_independent(T, as_Add=False)[1], sp.sin | sp.cos) for t in terms if t.has(T)):
         raise TooLarge(_NO_FORMULA)
-    return constant * tidy_sum(sp.Add(*(term for term in terms if not term.has(T))))
+    return constant * simplest_sum(sp.Add(*(term for term in terms if not term.has(T))))
 
 
 class _Derivation:
@@ -55,16 +52,16 @@ class _Derivation:
         known = Linearisation(model, self.values, model.clock.start, near).evaluator.values
         self._deciding = Evaluator(model.dims, {name: v for name, v in known.items() if name not in on_time})
         self.convert = Symbolic(model, deciding=self._deciding)
-        self.symbols = [s for state in model.states for s in self.convert.each(state.ref, state.indices)]
+        self.symbols = self.convert.state_symbols()
         self.infected = [self.symbols[position] for position in threshold.generation.kept]
         self.path = dict(zip(self.symbols, periodic.path.at_nodes, strict=True))
         self.sizes: dict[Any, Any] = {s: sp.S.Zero for s in self.symbols if not self.path[s].any()}
         self._frozen: dict[Any, Any] = {}
         with contextlib.suppress(EpigenError):
-            self._read_frozen(Unrolled(Threshold(threshold.given, threshold.solver, cycles=False)))
+            self._read_frozen(DiseaseFreeAlgebra(Threshold(threshold.given, threshold.solver, cycles=False)))
 
-    def _read_frozen(self, near: Unrolled) -> None:
-        """The sizes with time frozen serve for all that the cycle leaves as it is."""
+    def _read_frozen(self, near: DiseaseFreeAlgebra) -> None:
+        """Note the disease-free sizes with time frozen, which hold for what the cycle leaves constant."""
         sizes = near.disease_free()
         self._frozen = {**near.empty, **sizes} if sizes else {}
         self._frozen = {
@@ -77,7 +74,7 @@ class _Derivation:
         return self.convert.value(expr, self.values, {})
 
     def _on_orbit(self, expr: Any) -> Any:
-        """With a formula for each state, and each total of states, that does not move."""
+        """Return a formula with its size put in for each state, or total of states, that stays constant."""
 
         def still(parts: Iterable[Any]) -> bool:
             numbers = sum(self.path[part] for part in parts)
@@ -94,38 +91,35 @@ class _Derivation:
             {s: self._frozen[s] for s in expr.free_symbols & self._frozen.keys() if still([s])}
         )
 
-    def _nets(self, convert: Symbolic, flows: Iterable[Flow], wanted: list[Any]) -> Any:
-        nets = net_flows(self.model, flows)
-        places = map(self.convert.elements.__getitem__, wanted)
-        return sp.Matrix(
-            [convert(nets.get(name, ZERO), self.model.indices_of(name), at) for name, at in places]
-        )
-
     def matrices(self, convert: Symbolic) -> tuple[Any, Any]:
+        """Return F and V."""
         new, moves = (
-            self._nets(convert, flows, self.infected).jacobian(self.infected).applyfunc(self._on_orbit)
+            convert.net_rates(flows, self.infected).jacobian(self.infected).applyfunc(self._on_orbit)
             for flows in self.periodic.infected.groups
         )
-        return new, (-moves).applyfunc(tidy_sum)
+        return new, (-moves).applyfunc(simplest_sum)
 
     def shown(self) -> tuple[Any, Any]:
-        """With the lets of time under their names."""
+        """Return F and V for a reader, with the lets that depend only on time kept as names."""
         kept = self._of_time_alone
-        return self.matrices(
-            Symbolic(
-                self.model, inline=lambda q: q.kind != "param" and q.name not in kept, deciding=self._deciding
-            )
+        convert = Symbolic(
+            self.model, inline=lambda q: q.kind != "param" and q.name not in kept, deciding=self._deciding
         )
+        convert.elements = self.convert.elements
+        return self.matrices(convert)
 
     def _mean_under_pulses(self, state: Any) -> Any:
-        """Of a state that relaxes at a constant rate, and loses a share each period (Shulgin et al.)."""
+        """Return the mean of a state that relaxes at a constant rate and loses a share each period.
+
+        See Shulgin, Stone and Agur, "Pulse vaccination strategy in the SIR epidemic model".
+        """
         forced = self.threshold.definition.forced
         firings = self.periodic.grid.firings
         if forced is None or len(firings) != 1 or len(set(forced.periods)) != 1:
             raise TooLarge(_NO_FORMULA)
         flows = [flow for flow in self.threshold.state.flows if flow not in forced.forcing.moves]
-        rate = sp.expand(self._on_orbit(self._nets(self.convert, flows, [state])[0]))
-        taken = self._nets(self.convert, [firings[0].move], [state])[0]
+        rate = sp.expand(self._on_orbit(self.convert.net_rates(flows, [state])[0]))
+        taken = self.convert.net_rates([firings[0].move], [state])[0]
         fires = {symbol: 1 for symbol in taken.free_symbols if symbol.name.startswith("fires_")}
         share = sp.cancel(-taken.xreplace(fires) / state)
         # The others of a constant total are that total less this state.
@@ -134,7 +128,7 @@ class _Derivation:
             rate = sp.expand(
                 rate.xreplace({others[0]: self._frozen[others[0]] + self._frozen[state] - state})
             )
-        speed = tidy_sum(-rate.coeff(state))
+        speed = simplest_sum(-rate.coeff(state))
         level = sp.factor(rate.coeff(state, 0) / speed)
         if sp.Tuple(speed, level, share).has(T, *self.symbols):
             raise TooLarge(_NO_FORMULA)
@@ -142,7 +136,7 @@ class _Derivation:
         return level * (1 - share * (sp.exp(turn) - 1) / (turn * (share - 1 + sp.exp(turn))))
 
     def radius(self, new: Any, transitions: Any) -> Any:
-        """With one infected state, R0 is the mean of F over the mean of V."""
+        """Return R0 as the mean of F over the mean of V, which holds where there is one infected state."""
         jumps = self.periodic.monodromy.has_jumps
         if new.rows > 1 or jumps or self._stepped or self.model.clock.discrete:
             raise TooLarge(_NO_FORMULA)
@@ -162,7 +156,7 @@ class _Derivation:
 
 
 def periodic_form(threshold: Threshold) -> Formulas:
-    """A compartment's name stands for its size on the disease-free orbit."""
+    """Return a periodic model's formulas. A compartment stands for its size on the disease-free orbit."""
     result = Formulas(reason=_NO_FORMULA)
     stays = any(flow.stay and flow.source for flow in threshold.setting.model.flows)
     if stays or len(threshold.generation.kept) > MOST_INFECTED or threshold.model.state_size > MOST_STATES:
@@ -171,7 +165,7 @@ def periodic_form(threshold: Threshold) -> Formulas:
     def derive() -> None:
         derivation = _Derivation(threshold)
         new, transitions = derivation.matrices(derivation.convert)
-        result.named = Shown(*derivation.shown())
+        result.named = NamedFormulas(*derivation.shown())
         result.states = derivation.infected
         result.F = new
         result.V = transitions

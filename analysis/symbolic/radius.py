@@ -1,4 +1,4 @@
-"""The spectral radius of F V^-1 as a formula. Its polynomial has the degree of the matrix's rank."""
+"""Derives the spectral radius of F V^-1 as a formula, where it solves a linear or quadratic equation."""
 
 from __future__ import annotations
 
@@ -12,15 +12,22 @@ from scipy.sparse.csgraph import connected_components
 
 from ...dsl.ir.arrays import Floats
 from .budget import TooLarge
-from .formulas import new_symbol
+from .formulas import unused_name
 from .tidy import Placeholders
 
 Value = Callable[[Any], float]
-_MOST_NAMED = 8  # entries of the next-generation matrix
+_MOST_NAMED = 8  # entries of the next-generation matrix that get names of their own
+# Relative to the largest, a smaller singular value or entry is taken to be the error of rounding.
+_RANK_TOLERANCE = 1e-10
+_NEGLIGIBLE = 1e-12
 
 
 class Block(NamedTuple):
-    """Kinds of case that infect one another. `orders` are those of its principal minors with a sum."""
+    """Kinds of case that infect one another, directly or not.
+
+    `orders` are the sizes of the principal minors whose sum is not 0. These sums are the coefficients of the
+    block's characteristic polynomial.
+    """
 
     members: list[int]
     orders: tuple[int, ...]
@@ -34,11 +41,12 @@ class Radius(NamedTuple):
 
 
 def _orders(matrix: Floats) -> tuple[int, ...]:
+    """Return a block's `orders`, or raise TooLarge if its polynomial cannot be solved by square roots."""
     eigenvalues = np.linalg.eigvals(matrix)
     scaled = matrix / (np.abs(eigenvalues).max() or 1)
-    rank = int(np.linalg.matrix_rank(scaled, 1e-10 * np.abs(scaled).max()))
+    rank = int(np.linalg.matrix_rank(scaled, _RANK_TOLERANCE * np.abs(scaled).max()))
     coefficients = np.abs(np.poly(scaled))[1 : rank + 1]
-    orders = tuple((np.flatnonzero(coefficients > 1e-12) + 1).tolist())
+    orders = tuple((np.flatnonzero(coefficients > _NEGLIGIBLE) + 1).tolist())
     solvable = len(orders) < 2 or (len(orders) == 2 and orders[1] == 2 * orders[0])
     if not solvable:
         raise TooLarge(f"F V^-1 has rank {rank}, so R0 solves a polynomial of that degree")
@@ -46,20 +54,21 @@ def _orders(matrix: Floats) -> tuple[int, ...]:
 
 
 def blocks(matrix: Floats) -> list[Block]:
-    linked = np.abs(matrix) > 1e-12 * np.abs(matrix).max(initial=0)
+    """Return the strongly connected blocks of a next-generation matrix."""
+    linked = np.abs(matrix) > _NEGLIGIBLE * np.abs(matrix).max(initial=0)
     count, labels = connected_components(linked, connection="strong")
     groups = sorted(np.flatnonzero(labels == label).tolist() for label in range(count))
     return [Block(group, _orders((matrix * linked)[np.ix_(group, group)])) for group in groups]
 
 
 def _minors(matrix: Any, order: int) -> list[Any]:
-    """The terms of c in x^n - c x^(n - order) - ..., the characteristic polynomial."""
+    """Return the terms of c, where the characteristic polynomial is x^n - c x^(n - order) - ..."""
     chosen = map(list, combinations(range(matrix.rows), order))
     return [-((-1) ** order) * matrix.extract(some, some).det(method="laplace") for some in chosen]
 
 
 def _root(expr: Any, order: int, value: Value) -> Any:
-    """With whole powers of what is positive taken out, if that is no longer."""
+    """Return the root of this order, with whole powers of positive factors taken out if that is no longer."""
     if order == 1:
         return expr
     plain = sp.Pow(expr, sp.Rational(1, order))
@@ -73,6 +82,7 @@ def _root(expr: Any, order: int, value: Value) -> Any:
 def _largest_root(
     matrix: Any, orders: tuple[int, ...], short: Callable[[list[Any]], Any], value: Value
 ) -> Any:
+    """Return the largest eigenvalue of a block. `short` adds up terms in their shortest form."""
     if not orders:
         return sp.S.Zero
     first, *second = (short(_minors(matrix, order)) for order in orders)
@@ -87,7 +97,7 @@ def _largest_root(
 
 
 def _tags(names: Sequence[str]) -> list[str]:
-    """h and v for Ih and Ev, or child and adult for I[child] and I[adult]; else the names themselves."""
+    """Return a subscript for each name: h and v for Ih and Ev, or young and old for I[young] and I[old]."""
     words = ["".join(letter if letter.isalnum() else "_" for letter in name).strip("_") for name in names]
     alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*words, strict=False))
     common = "".join(letters[0] for letters in alike)
@@ -98,15 +108,17 @@ def _tags(names: Sequence[str]) -> list[str]:
     return words if len(set(words)) == len(words) else [str(number + 1) for number in range(len(words))]
 
 
-class _Solving:
+class _NextGeneration:
+    """F V^-1 in sympy, for only those compartments in which new infections appear."""
+
     def __init__(
         self, new: Any, transitions: Any, states: Sequence[Any], value: Value, taken: Collection[str]
     ) -> None:
         self.value = value
         self.taken = taken
-        self.holders = Placeholders()
+        self.placeholders = Placeholders()
         self.size = size = new.rows
-        new, transitions = (matrix.applyfunc(self.holders.hide) for matrix in (new, transitions))
+        new, transitions = (matrix.applyfunc(self.placeholders.hide) for matrix in (new, transitions))
         entries = [row for row in range(size) if any(new.row(row))]
         self.tags = _tags([states[entry].name for entry in entries])
         self.births = new.extract(entries, range(size))
@@ -121,12 +133,13 @@ class _Solving:
         self.blocks = [block for block in blocks(births @ spent) if block.orders]
 
     def _order(self, symbol: Any) -> Any:
-        return sp.default_sort_key(self.holders.originals.get(symbol, symbol))
+        return sp.default_sort_key(self.placeholders.originals.get(symbol, symbol))
 
     def short(self, terms: list[Any]) -> Any:
-        return self.holders.shortest(terms, self.value)
+        return self.placeholders.shortest(terms, self.value)
 
     def routes(self, members: list[int]) -> list[Any]:
+        """Return the trace of a block, as one term for each compartment that transmits."""
         return [sum(self.births[i, k] * self.spent[k, i] for i in members) for k in range(self.size)]
 
     def matrix(self, members: list[int]) -> Any:
@@ -137,8 +150,11 @@ class _Solving:
             return self.short(self.routes(block.members))
         return _largest_root(self.matrix(block.members), block.orders, self.short, self.value)
 
-    def by_entries(self, block: Block) -> tuple[Any, list[tuple[Any, Any]]] | None:
-        """In terms of R_hv, the cases of kind v that one of kind h causes, if the polynomial is the same."""
+    def in_named_entries(self, block: Block) -> tuple[Any, list[tuple[Any, Any]]] | None:
+        """Return a block's radius in terms of named entries, and their formulas, if that is clearer.
+
+        The entry R_hv is the number of cases of kind v that one case of kind h causes.
+        """
         matrix = self.matrix(block.members)
         places = [(i, j) for j in range(matrix.cols) for i in range(matrix.rows) if matrix[i, j] != 0]
         sample = np.zeros(matrix.shape)
@@ -152,7 +168,7 @@ class _Solving:
         joint = "" if all(len(tag) == 1 for tag in tags) else "_"
         named = sp.zeros(*matrix.shape)
         for i, j in places:
-            named[i, j] = new_symbol(f"R_{tags[j]}{joint}{tags[i]}", self.taken)
+            named[i, j] = sp.Symbol(unused_name(f"R_{tags[j]}{joint}{tags[i]}", self.taken))
         formula = _largest_root(named, block.orders, lambda terms: sp.expand(sp.Add(*terms)), lambda _: 1.0)
         return formula, [(named[place], self.short([matrix[place]])) for place in places]
 
@@ -160,14 +176,18 @@ class _Solving:
 def spectral_radius(
     new: Any, transitions: Any, states: Sequence[Any], value: Value, taken: Collection[str]
 ) -> Radius:
-    """`value` gives the number that a formula stands for. The parts get names that are not `taken`."""
+    """Return the spectral radius of F V^-1, where F is `new` and V is `transitions`.
+
+    `value` gives the number that a formula stands for. The parts get names that are not `taken`.
+    """
     if not any(new):
         return Radius(sp.S.Zero, [], sp.S.Zero, [])
-    solving = _Solving(new, transitions, states, value, taken)
-    radii = {solving.radius(block): block for block in solving.blocks}
+    generation = _NextGeneration(new, transitions, states, value, taken)
+    radii = {generation.radius(block): block for block in generation.blocks}
     if len(radii) > 1:
         parts = [
-            (new_symbol(f"R_{solving.tags[b.members[0]]}", taken), radius) for radius, b in radii.items()
+            (sp.Symbol(unused_name(f"R_{generation.tags[b.members[0]]}", taken)), radius)
+            for radius, b in radii.items()
         ]
         named = sp.Max(*(symbol for symbol, _ in parts), evaluate=False)
         return Radius(sp.Max(*radii, evaluate=False), [], named, parts)
@@ -175,6 +195,8 @@ def spectral_radius(
         return Radius(sp.S.Zero, [], sp.S.Zero, [])
     ((expression, block),) = radii.items()
     routes = []
-    if block.orders == (1,) and len(solving.blocks) == 1:
-        routes = [solving.holders.factored(route, value) for route in solving.routes(block.members)]
-    return Radius(expression, routes, *(solving.by_entries(block) or (expression, [])))
+    if block.orders == (1,) and len(generation.blocks) == 1:
+        routes = [
+            generation.placeholders.factored(route, value) for route in generation.routes(block.members)
+        ]
+    return Radius(expression, routes, *(generation.in_named_entries(block) or (expression, [])))

@@ -1,9 +1,8 @@
-"""All that is known of a model's R0. The number comes at once, and each other part when it is asked for."""
+"""Gathers all that is known of a model's R0. The number comes at once, and each other part on request."""
 
 from __future__ import annotations
 
 import contextlib
-import importlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -34,12 +33,9 @@ _T = TypeVar("_T")
 _DRAWS_ALONE = 400
 
 
-def _deferred(module: str) -> Any:
-    """sympy and scipy.optimize are slow to import, and the number alone needs neither."""
-    return importlib.import_module(module, __package__)
-
-
 class Reproduction:
+    """The basic reproduction number of one setting, with its formula and all that follows from it."""
+
     def __init__(self, setting: Setting, solver: Solver | None = None, drawn: Setting | None = None) -> None:
         """`drawn` is the same setting with a run for each draw of a posterior."""
         self._threshold = Threshold(setting, solver)
@@ -54,7 +50,7 @@ class Reproduction:
 
     @property
     def period(self) -> float | None:
-        """That with which the rates, the events or the disease-free state repeat, or None."""
+        """The period with which the rates, the events or the disease-free state repeat, or None."""
         return self._threshold.period
 
     @property
@@ -64,8 +60,9 @@ class Reproduction:
 
     @cached_property
     def _formulas(self) -> Formulas:
-        formulas: Formulas = _deferred(".deriving").derive(self._threshold)
-        return formulas
+        from .deriving import derive  # sympy is slow to import, and the number alone does without it
+
+        return derive(self._threshold)
 
     @property
     def expression(self) -> Any:
@@ -127,14 +124,14 @@ class Reproduction:
 
     @cached_property
     def growth_rate(self) -> float:
-        """That of the early outbreak. Where there is a period, it is the Floquet exponent."""
+        """The growth rate of the early outbreak. Where there is a period, it is the Floquet exponent."""
         return float(
             self._threshold.with_exact_delays(lambda threshold: threshold.invasion.linear.growth_rate())
         )
 
     @property
     def doubling_time(self) -> float:
-        """That of the early outbreak. It is infinite if the outbreak does not grow."""
+        """The doubling time of the early outbreak. It is infinite if the outbreak does not grow."""
         return math.log(2) / self.growth_rate if self.growth_rate > 0 else math.inf
 
     @cached_property
@@ -178,7 +175,7 @@ class Reproduction:
         return {name: self._reasons[name] for name in names if getattr(self, name) is None}
 
     def type_number(self, name: str) -> float:
-        """The type reproduction number of an infected compartment or a stratum.
+        """Return the type reproduction number of an infected compartment or a stratum.
 
         It is infinite if the others sustain the infection alone.
 
@@ -187,14 +184,16 @@ class Reproduction:
         return type_number(self._threshold, name)
 
     def invasion_number(self, name: str) -> float:
-        """That of the strain with this compartment or stratum, at the equilibrium of the other strains.
+        """Return the R0 of the strain with this compartment or stratum, at the others' equilibrium.
 
         >>> epigen.load("two_strains.epi").r0().invasion_number("I2")
         """
-        return float(_deferred("..numeric.invasion").invasion_number(self._threshold, name))
+        from ..numeric.invasion import invasion_number  # which imports scipy.optimize
+
+        return float(invasion_number(self._threshold, name))
 
     def solve(self, param: str, target: float) -> float:
-        """The value of a param, or of an element such as `rho["0-4"]`, that makes R0 equal `target`.
+        """Return the value of a param, or of an element such as `rho["0-4"]`, that makes R0 `target`.
 
         >>> epigen.load("seair").r0().solve("beta", 1)
         """
@@ -218,7 +217,7 @@ class Reproduction:
         return values
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The equal-tailed credible interval of R0, where a posterior gave the params.
+        """Return the equal-tailed credible interval of R0, where a posterior gave the params.
 
         >>> model.r0(params=posterior).interval(0.9)
         """
@@ -256,8 +255,9 @@ class Reproduction:
         )
 
     def _solution(self, param: str) -> Any:
-        """Where R0 is in proportion to a param: that param as a formula of R0. Otherwise None."""
-        sp = _deferred("sympy")
+        """Return a param as a formula of R0 if R0 is in proportion to it, and otherwise None."""
+        import sympy as sp
+
         symbol = sp.Symbol(param)
         formula = self.expression
         if formula is None or not formula.has(symbol) or abs(self._elasticities.of(param) - 1) > 1e-6:

@@ -1,4 +1,4 @@
-"""Stays without their stages: each becomes the rate with the same mean and the same chance of each way out.
+"""Replaces each stay by the rate that has the same mean and the same chance of each way out.
 
 That leaves R0 and the equilibria as they are, and sums the stages of an Erlang stay in closed form.
 """
@@ -22,21 +22,18 @@ from ...dsl.setting import Setting
 from ...grammar.errors import Span
 from ..numeric.infection import source_of, target_of
 from .budget import TooLarge
+from .formulas import unused_name
 
 
-class Summed(NamedTuple):
+class SummedStays(NamedTuple):
+    """A model whose stays have been replaced by rates."""
+
     setting: Setting
     means: dict[str, Expr]  # the mean time in each compartment that has a stay, over its own indices
     added: list[str]  # the names that this gave to means and to chances of getting through
 
 
-def unclashed(name: str, taken: Sequence[str] | set[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
-class _Summing:
+class _StaySummer:
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
         self.model = model = setting.model
@@ -47,15 +44,17 @@ class _Summing:
 
     @np.errstate(all="ignore")
     def _equals(self, expr: Expr, number: float) -> bool:
+        """Return whether an expression is constant, and has this value in every stratum."""
         if not self.changing.isdisjoint(expr.names):
             return False
         values = Constants(self.model).evaluate(self.setting.overrides, expr.names)
         return bool(np.allclose(values.over(expr), number, rtol=1e-9, atol=0))
 
     def _named(self, stem: str, indices: tuple[Index, ...], expr: Expr, span: Span) -> Expr:
+        """Return a new param or let that stands for an expression, unless that is already simple."""
         if not expr.children:
             return expr
-        name = unclashed(stem, {*self.quantities, *self.model.tables, *self.model.dims})
+        name = unused_name(stem, {*self.quantities, *self.model.tables, *self.model.dims})
         constant = self.changing.isdisjoint(expr.names)
         self.quantities[name] = Quantity("param" if constant else "let", name, indices, expr, span)
         if constant:
@@ -65,13 +64,14 @@ class _Summing:
         return ref(name, indices)
 
     def _out_of(self, flow: Flow, amount: Expr) -> Expr:
+        """Return an amount per flow, added up for each stratum of the flow's source."""
         assert flow.source
         return gather(
             flow.source, flow.indices, amount, self.model.indices_of(flow.source.name), self.model.dims
         )
 
     def _attrition(self, name: str) -> Expr:
-        """The rate per person at which people leave before their stay ends."""
+        """Return the rate per person at which people leave a compartment before their stay ends."""
         rates = []
         for flow in self.model.flows:
             if flow.source and flow.source.name == name and not flow.stay:
@@ -86,6 +86,7 @@ class _Summing:
         return ZERO if self._equals(attrition, 0) else attrition
 
     def _survival(self, stay: Stay, attrition: Expr) -> Expr:
+        """Return the chance of reaching the end of a stay."""
         if attrition is ZERO:
             return ONE
         loss = mul(attrition, stay.duration)
@@ -97,6 +98,7 @@ class _Summing:
         return call("exp", neg(loss))
 
     def sum_up(self, name: str, flows: list[Flow]) -> None:
+        """Replace the stays that end a compartment's time by rates."""
         own = self.model.indices_of(name)
         attrition = self._attrition(name)
         ways = [(flow, flow.stay, flow.source) for flow in flows if flow.stay and flow.source]
@@ -126,17 +128,18 @@ class _Summing:
             self.quantities[stay.outflow] = Quantity("let", stay.outflow, flow.indices, rate, flow.span)
 
 
-def summed(setting: Setting) -> Summed:
-    summing = _Summing(setting)
+def summed(setting: Setting) -> SummedStays:
+    """Return the setting with every stay replaced by a rate, or raise TooLarge."""
+    summing = _StaySummer(setting)
     for name, exits in timed_exits(setting.model).items():
         summing.sum_up(name, [each.flow for each in exits])
     flows_without = tuple(replace(flow, stay=None) if flow.stay else flow for flow in setting.model.flows)
     model = replace(setting.model, quantities=summing.quantities, flows=flows_without)
-    return Summed(replace(setting, model=model), summing.means, summing.added)
+    return SummedStays(replace(setting, model=model), summing.means, summing.added)
 
 
 def with_one_exit(model: Model, flows: Sequence[Flow], means: dict[str, Expr]) -> list[Flow]:
-    """The same net rates, with each compartment of `means` emptied by one flow, at 1 over its mean."""
+    """Return flows with the same net rates, where each compartment of `means` has one exit, at 1 / mean."""
     kept = [replace(flow, source=None) if source_of(flow) in means else flow for flow in flows]
     exits = [
         Flow(state.ref, None, state.indices, div(state.ref, means[state.name]), state.span)

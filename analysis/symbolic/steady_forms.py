@@ -1,11 +1,11 @@
-"""An equilibrium of a small model as formulas, and its characteristic polynomial.
+"""Derives an equilibrium of a small model as formulas, and its characteristic polynomial.
 
 The equilibrium is known in numbers first. They pick, at each step, the factor and the root that belong to it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,21 +21,23 @@ from ...dsl.setting import Setting
 from ..numeric.dynamics import Dynamics
 from .budget import TooLarge
 from .symbols import Symbolic, number
-from .tidy import Placeholders, tidy_sum
+from .tidy import Placeholders, simplest_sum
 
 MOST_UNKNOWNS = 10
 _LONGEST = 400  # operations in a formula that is still worth reading
 _WEIGHTED = "it keeps a weighted total, whose weights are known only as numbers"
 
 
-class SteadyForms:
+class EquilibriumAlgebra:
+    """The equations of one equilibrium, whose numbers are `x`, and its conserved totals."""
+
     def __init__(
         self, setting: Setting, written: Model, dynamics: Dynamics, x: Floats, start: Mapping[str, Expr]
     ) -> None:
         """`start` is where the state's conserved totals come from, if not from the model's own start."""
         self.dynamics = dynamics
         self.x = x
-        self.holders = Placeholders()
+        self.placeholders = Placeholders()
         self.values: Evaluator = dynamics.values
         deciding = Linearisation(
             dynamics.model, self.values, written.clock.start, dynamics.whole(x + 1e-14 * dynamics.scale)
@@ -54,8 +56,8 @@ class SteadyForms:
         self.weighted = any(weight not in (0, 1, -1) for law in self.laws for weight in law)
         if dynamics.groups is None:
             sizes = convert.starts(self.values, {override.name for override in setting.overrides}, start)
-            self.starts = [tidy_sum(sizes[symbol]) for symbol in self.symbols]
-            self.totals = [tidy_sum(sp.Add(*map(sp.Mul, law, self.starts))) for law in self.laws]
+            self.starts = [simplest_sum(sizes[symbol]) for symbol in self.symbols]
+            self.totals = [simplest_sum(sp.Add(*map(sp.Mul, law, self.starts))) for law in self.laws]
         elif len(dynamics.groups) == len(self.laws) == 1:
             self.totals = [sp.S.One]
             self.numbers[self.growth] = float(dynamics.growth(x)[0])
@@ -69,27 +71,20 @@ class SteadyForms:
             ]
             self.dependent[last] = total - sp.Add(*(weight * symbol for weight, symbol in others))
 
-    def definitions(self, params: Iterable[str]) -> dict[Any, Any]:
-        """What each element of these params stands for."""
-        definitions: dict[Any, Any] = {}
-        for param in map(self.convert.model.quantities.__getitem__, params):
-            symbols, values = (self.convert.each(expr, param.indices) for expr in (param.ref, param.expr))
-            definitions |= zip(symbols, values, strict=True)
-        return definitions
-
     def value(self, expr: Any) -> float:
-        return self.convert.value(expr.xreplace(self.holders.originals), self.values, self.numbers)
+        """Return the number that a formula stands for at this equilibrium."""
+        return self.convert.value(expr.xreplace(self.placeholders.originals), self.values, self.numbers)
 
     def _hidden(self, expr: Any) -> Any:
-        """With a symbol for each sum or function of params alone, which keeps the algebra small."""
+        """Return a formula with a placeholder for each sum or function of params alone."""
         if expr.free_symbols.isdisjoint(self.symbols):
-            return self.holders.hide(expr)
+            return self.placeholders.hide(expr)
         if expr.is_Add:
             expr = sp.collect(expr, self.symbols)
         return expr.func(*map(self._hidden, expr.args)) if expr.args else expr
 
-    def _vanishing(self, expr: Any, unknowns: list[Any]) -> Any:
-        """The factor of an equation that is 0 at this equilibrium, or 0 if it says nothing more."""
+    def _vanishing_factor(self, expr: Any, unknowns: list[Any]) -> Any:
+        """Return the factor of an equation that is 0 at this equilibrium, or 0 if it holds no unknown."""
 
         def nearness(factor: Any) -> float:
             return abs(self.value(factor)) / (
@@ -104,7 +99,7 @@ class SteadyForms:
         return min(factors, key=nearness, default=sp.S.Zero)
 
     def _easiest(self, equations: list[Any], unknowns: list[Any]) -> tuple[int, Any]:
-        """The place of the equation to solve next, and it as a polynomial in the unknown to solve it for."""
+        """Return the position of the equation to solve next, and it as a polynomial in one unknown."""
         options = []
         for place, equation in enumerate(equations):
             for polynomial in (equation.as_poly(symbol) for symbol in unknowns):
@@ -115,17 +110,17 @@ class SteadyForms:
         return min(options, key=lambda option: (option[1].degree(), sp.count_ops(equations[option[0]])))
 
     def _root(self, polynomial: Any) -> Any:
-        """That of a linear or quadratic polynomial which belongs to this equilibrium."""
+        """Return the root of a linear or quadratic polynomial that belongs to this equilibrium."""
         *square, b, c = map(sp.factor, polynomial.all_coeffs())
         if not square:
             return -c / b
         (a,) = square
-        radical = self.holders.hide(sp.sqrt((b**2 - 4 * a * c).xreplace(self.holders.originals)))
+        radical = self.placeholders.hide(sp.sqrt((b**2 - 4 * a * c).xreplace(self.placeholders.originals)))
         roots = [(-b + sign * radical) / (2 * a) for sign in (1, -1)]
         return min(roots, key=lambda root: abs(self.value(root) - self.numbers[polynomial.gen]))
 
     def state(self) -> dict[Any, Any]:
-        """Solves one equation for one compartment after another."""
+        """Return a formula for each compartment, by solving one equation for one compartment at a time."""
         if self.weighted:
             if not np.allclose(list(map(self.value, self.starts)), self.x, rtol=1e-12, atol=0):
                 raise TooLarge(_WEIGHTED)
@@ -134,13 +129,13 @@ class SteadyForms:
         growth = self.growth if self.growth in self.numbers else 0
         rates = [rate - growth * symbol for rate, symbol in zip(self.rates, self.symbols, strict=True)]
         equations = [
-            *(rate.xreplace(self._totalled(rate)) for rate in rates),
+            *(rate.xreplace(self._conserved_sums(rate)) for rate in rates),
             *(last - rest for last, rest in self.dependent.items()),
         ]
         equations = [self._hidden(equation.xreplace(solved)) for equation in equations]
         while len(solved) < len(self.symbols):
             unknowns = [symbol for symbol in self.symbols if symbol not in solved]
-            factors = (self._vanishing(equation, unknowns) for equation in equations)
+            factors = (self._vanishing_factor(equation, unknowns) for equation in equations)
             equations = [factor for factor in factors if factor != 0]
             place, polynomial = self._easiest(equations, unknowns)
             if polynomial.degree() == 2 and len(unknowns) > 1:
@@ -149,7 +144,7 @@ class SteadyForms:
             del equations[place]
             equations = [equation.xreplace(root) for equation in equations]
             solved = {known: size.xreplace(root) for known, size in solved.items()} | root
-        sizes = {symbol: self.holders.factored(solved[symbol], self.value) for symbol in self.symbols}
+        sizes = {symbol: self.placeholders.factored(solved[symbol], self.value) for symbol in self.symbols}
         numbers = list(map(self.value, sizes.values()))
         if not np.allclose(numbers, self.x, rtol=1e-6, atol=1e-10 * self.dynamics.scale):
             raise TooLarge("the formulas that were derived do not hold at these values")
@@ -157,8 +152,8 @@ class SteadyForms:
             raise TooLarge("its formulas are too long to read")
         return sizes
 
-    def _totalled(self, expr: Any) -> dict[Any, Any]:
-        """Each conserved sum in an expression, such as S + I + R, and its constant value."""
+    def _conserved_sums(self, expr: Any) -> dict[Any, Any]:
+        """Return the constant value of each conserved sum in an expression, such as S + I + R."""
         sums = {
             part: sp.expand(part.xreplace(self.dependent))
             for part in expr.atoms(sp.Add)
@@ -167,22 +162,24 @@ class SteadyForms:
         return {part: total for part, total in sums.items() if total.free_symbols.isdisjoint(self.symbols)}
 
     def coefficients(self, formulas: dict[Any, Any]) -> list[Any]:
-        """a1, a2... of the characteristic polynomial, in the compartments that have no `formulas`."""
+        """Return a1, a2... of the characteristic polynomial, with the known `formulas` put in."""
         if self.weighted:
             raise TooLarge(_WEIGHTED)
-        rates = sp.Matrix([rate.xreplace(self._totalled(rate)) for rate in self.rates])
+        rates = sp.Matrix([rate.xreplace(self._conserved_sums(rate)) for rate in self.rates])
         if self.growth in self.numbers:
-            rates -= sp.Matrix(self.symbols) * tidy_sum(sp.expand(rates.dot(self.laws[0])))
+            rates -= sp.Matrix(self.symbols) * simplest_sum(sp.expand(rates.dot(self.laws[0])))
         kept = [at for at, symbol in enumerate(self.symbols) if symbol not in self.dependent]
         jacobian = (
             rates.extract(kept, [0]).xreplace(self.dependent).jacobian([self.symbols[at] for at in kept])
         )
-        holders = Placeholders()
-        polynomial = jacobian.xreplace(formulas).applyfunc(holders.hide).charpoly(sp.Dummy())
+        placeholders = Placeholders()
+        polynomial = jacobian.xreplace(formulas).applyfunc(placeholders.hide).charpoly(sp.Dummy())
         coefficients = []
         for coefficient in polynomial.all_coeffs()[1:]:
-            summed = sp.expand(coefficient).xreplace(holders.originals)  # products of the Jacobian's entries
-            forms = [holders.factored(coefficient, self.value), tidy_sum(summed)]
+            summed = sp.expand(coefficient).xreplace(
+                placeholders.originals
+            )  # products of the Jacobian's entries
+            forms = [placeholders.factored(coefficient, self.value), simplest_sum(summed)]
             coefficients.append(min(forms, key=sp.count_ops))
         if max(map(sp.count_ops, coefficients), default=0) > _LONGEST:
             raise TooLarge("its coefficients are too long to read")
@@ -190,7 +187,7 @@ class SteadyForms:
 
 
 def hurwitz(count: int) -> tuple[list[Any], list[Any]]:
-    """The symbols a1... of a monic polynomial, and what must be positive for all its roots to decay.
+    """Return the coefficients a1... of a monic polynomial, and what must be positive for stability.
 
     This is the Lienard-Chipart form of the Routh-Hurwitz conditions: the coefficients, and every other minor.
     """

@@ -1,4 +1,4 @@
-"""Expressions as sympy's, in the modeler's own names: one stratum at a time, or with indices kept."""
+"""Converts a model's expressions to sympy, in the modeler's own names: unrolled, or with indices kept."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from ...dsl.ir.arrays import dense
 from ...dsl.ir.dependencies import definitions
 from ...dsl.ir.expr import TIME, ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, Sub
 from ...dsl.ir.functions import DISTRIBUTED_DELAYS
-from ...dsl.ir.model import Model, Quantity, hidden
+from ...dsl.ir.model import Flow, Model, Quantity, hidden
+from ...dsl.ir.strata import net_flows
 from ...dsl.ir.walks import NOW
 from ...grammar import limits
 from .budget import TooLarge
@@ -53,7 +54,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """In floating point between numbers, as 9^9^9 has too many digits to write out."""
+    """Return a power. Between two numbers it is in floating point, as 9^9^9 has too many digits."""
     if base.is_number and exponent.is_number:
         return number(float(np.power(_as_float(base), _as_float(exponent))))
     return base ** (sp.Float(exponent) if exponent.is_Rational and abs(exponent) > 100 else exponent)
@@ -64,7 +65,7 @@ def _as_float(value: Any) -> float:
 
 
 def number(value: float) -> Any:
-    """Exact where the number is a whole one or a simple fraction, so that terms cancel."""
+    """Return a number in sympy. A whole number or a simple fraction is exact, so that terms cancel."""
     if not math.isfinite(value):
         return sp.nan if math.isnan(value) else sp.oo * int(math.copysign(1, value))
     simple = Fraction(value).limit_denominator(10_000)
@@ -74,17 +75,17 @@ def number(value: float) -> Any:
 
 
 def _rounded(expr: Any) -> Any:
-    """Without the error of rounding that is left where a tiny seed is taken off and added again."""
+    """Return a formula without the rounding error left when a tiny seed is taken off and added again."""
     return expr.xreplace({value: number(float(f"{float(value):.14g}")) for value in expr.atoms(sp.Float)})
 
 
 def in_numbers(expr: Any) -> Any:
-    """With true numbers in place of those that were kept as written."""
+    """Return a formula with true numbers in place of those that were kept as written."""
     return expr.xreplace({digits: number(float(digits.name)) for digits in expr.atoms(Decimal)})
 
 
 def shown_name(name: str) -> str:
-    """A lowered name as the modeler knows it."""
+    """Return a name that the compiler made in the form that results give it."""
     return name.replace("#stages", "").replace("#stage", "_stage").replace("#", "_")
 
 
@@ -124,7 +125,7 @@ class Symbolic:
         self._sizes: dict[Any, int] = {}
 
     def __call__(self, expr: Expr, indices: Iterable[Index] = (), at: Iterable[int] = ()) -> Any:
-        """An expression, with these indices at these positions from 0."""
+        """Return an expression in sympy, with these indices at these positions from 0."""
         self._check_size(expr)
         with np.errstate(all="ignore"):
             return self._convert(
@@ -153,11 +154,29 @@ class Symbolic:
         )
 
     def each(self, expr: Expr, indices: tuple[Index, ...]) -> list[Any]:
-        """Every element of an expression, in storage order."""
+        """Return every element of an expression, in storage order."""
         return [self(expr, indices, at) for at in np.ndindex(*self.model.extent(indices))]
 
+    def state_symbols(self) -> list[Any]:
+        """Return a symbol for each element of the state vector."""
+        return [symbol for state in self.model.states for symbol in self.each(state.ref, state.indices)]
+
+    def formulas_of(self, names: Iterable[str]) -> dict[Any, Any]:
+        """Return the definition of each element of these params, by its symbol."""
+        formulas: dict[Any, Any] = {}
+        for param in map(self.model.quantities.__getitem__, names):
+            symbols = self.each(param.ref, param.indices)
+            formulas |= zip(symbols, self.each(param.expr, param.indices), strict=True)
+        return formulas
+
+    def net_rates(self, flows: Iterable[Flow], states: Iterable[Any]) -> Any:
+        """Return the net rates of these states under these flows, as a column."""
+        nets = net_flows(self.model, flows)
+        places = map(self.elements.__getitem__, states)
+        return sp.Matrix([self(nets.get(name, ZERO), self.model.indices_of(name), at) for name, at in places])
+
     def starts(self, values: Evaluator, chosen: Collection[str], made: Mapping[str, Expr]) -> dict[Any, Any]:
-        """Each state's size at the start: as the model writes it, or as a number if it is `chosen`.
+        """Return each state's size at the start: as the model writes it, or as a number if it is `chosen`.
 
         `made` gives other sizes for some, in which a compartment stands for its start.
         """
@@ -172,7 +191,7 @@ class Symbolic:
         }
 
     def value(self, expr: Any, values: Evaluator, states: Mapping[Any, float]) -> float:
-        """The number that an unrolled expression stands for, or NaN."""
+        """Return the number that an unrolled expression stands for, or NaN."""
         numbers = dict(states)
         for symbol in expr.free_symbols - numbers.keys():
             name, at = self.elements[symbol]
@@ -187,6 +206,8 @@ class Symbolic:
             return math.nan
 
     def _check_size(self, root: Expr) -> None:
+        """Raise TooLarge if an expression would have too many terms with its lets and sums written out."""
+
         def size(node: Expr) -> int:
             if node not in self._sizes:
                 repeats = (
@@ -216,6 +237,7 @@ class Symbolic:
         )
 
     def _name(self, use: Ref) -> Any:
+        """Return what stands for a name: its symbol, its definition, or its number if it is in a table."""
         model = self.model
         if use is TIME:
             return self.time
@@ -242,7 +264,7 @@ class Symbolic:
         return self.states.get(symbol, symbol)
 
     def _walk(self, use: Ref) -> Any:
-        """Its level where that is decided, and otherwise the call that the modeler wrote."""
+        """Return a walk's level if `deciding` gives it, and otherwise the call that the modeler wrote."""
         if self.deciding is not None:
             return number(self._decided(use) or 0.0)
         walk = self._walks[use.name]
@@ -252,6 +274,7 @@ class Symbolic:
         return sp.Function("walk")(*(self._convert(element(walk.indices, arg, use.subs)) for arg in given))
 
     def _decided(self, node: Expr) -> float | None:
+        """Return an expression's value according to `deciding`, or None if that does not know it."""
         known = self.deciding is not None and not node.free and node.names <= self.deciding.values.keys()
         return float(self.deciding.over(node)[0]) if known and self.deciding else None
 
@@ -282,6 +305,7 @@ class Symbolic:
         return self._convert(side)
 
     def _cases(self, cases: Iterable[tuple[Expr, Expr]], otherwise: Expr) -> Any:
+        """Return the first value whose test holds. Tests that are decided are left out."""
         pieces = []
         for value, test in cases:
             condition = self._condition(test)
@@ -332,11 +356,14 @@ class Symbolic:
             raise TooLarge(f"{node.function} is given something that is not a real number") from None
 
     def _on_state(self, node: Expr) -> bool:
+        """Return whether an expression depends on the state, and `deciding` can pick its branch."""
         lets = definitions(self.model, node.names)
         names = node.names.union(*(self.model.quantities[name].expr.names for name in lets))
         return self.deciding is not None and not names.isdisjoint(self.model.offsets)
 
     def _reduction(self, node: Reduce) -> Any:
+        """Return a sum, a product, a spectral radius, or the cases of a `steps`."""
+
         def at(expr: Expr, *positions: int) -> Expr:
             return element(node.bound, expr, [Sub(None, k) for k in positions])
 

@@ -12,6 +12,7 @@ _SMALL = 60  # operations, up to which other forms of a sum are tried
 
 
 def _cost(expr: Any) -> int:
+    """Return how hard a formula is to read: its operations, with a penalty for each subtraction."""
     differences = [part for part in expr.atoms(sp.Add) if 1 not in part.args]  # 1 - share reads well
     return int(
         sp.count_ops(expr)
@@ -20,12 +21,13 @@ def _cost(expr: Any) -> int:
 
 
 def _multiplied_out(term: Any) -> Any:
+    """Return a product with its first bracket multiplied out."""
     bracket = next((factor for factor in sp.Mul.make_args(term) if factor.is_Add), None)
     return term if bracket is None else sp.Add(*(term / bracket * part for part in bracket.args))
 
 
-def tidy_sum(expr: Any) -> Any:
-    """A sum's shortest form, and at equal length one that subtracts nothing: gamma (1 - a) + a lambda."""
+def simplest_sum(expr: Any) -> Any:
+    """Return the shortest form of a sum, and of two that are as short the one that subtracts less."""
     if not expr.is_Add or sp.count_ops(expr) > _SMALL:
         return expr
     expanded = expr
@@ -36,12 +38,13 @@ def tidy_sum(expr: Any) -> Any:
 
 
 def _whole_powers(term: Any) -> dict[Any, int]:
+    """Return the exponent of each factor of a product that is raised to a whole number."""
     powers = (factor.as_base_exp() for factor in sp.Mul.make_args(term))
     return {base: int(power) for base, power in powers if power.is_Integer and not base.is_Number}
 
 
 def nested(terms: Sequence[Any]) -> Any:
-    """A sum with common factors taken out, the most common first, as in Horner's scheme."""
+    """Return the sum of the terms with common factors taken out, as in Horner's scheme."""
     powers = list(map(_whole_powers, terms))
     counts = Counter((base, power > 0) for each in powers for base, power in each.items())
     if len(terms) < 2 or max(counts.values(), default=0) < 2:
@@ -62,7 +65,8 @@ class Placeholders:
         self._symbols: dict[Any, Any] = {}
 
     def hide(self, expr: Any) -> Any:
-        expr = tidy_sum(expr)
+        """Return the expression with a placeholder for each of its sums and functions."""
+        expr = simplest_sum(expr)
         if expr.is_Mul:
             return sp.Mul(*map(self.hide, expr.args))
         if expr.is_Pow and expr.exp.is_Integer:
@@ -75,7 +79,7 @@ class Placeholders:
         return self._symbols[expr]
 
     def factored(self, expr: Any, value: Callable[[Any], float]) -> Any:
-        """A product with the sums put back, each with the sign that makes it positive."""
+        """Return the expression factored, with its sums put back, each signed so that it is positive."""
         sign = 1
         factors = []
         for factor in sp.Mul.make_args(sp.factor(expr)):
@@ -84,12 +88,12 @@ class Placeholders:
             if base.is_Add and power.is_Integer and value(base) < 0:
                 base = -base
                 sign *= (-1) ** power
-            factors.append(tidy_sum(base) ** power)
+            factors.append(simplest_sum(base) ** power)
         numbers = [factor for factor in factors if factor.is_Number]
         return sp.Mul(*(factor for factor in factors if not factor.is_Number), sign * sp.Mul(*numbers))
 
     def shortest(self, terms: Sequence[Any], value: Callable[[Any], float]) -> Any:
-        """The form of a sum that has the fewest operations, with the sums put back."""
+        """Return the sum of the terms in the form with the fewest operations, with the sums put back."""
         whole = sp.factor(sp.Add(*terms))
         top, bottom = sp.fraction(whole)
         parts = [part for term in terms for part in sp.Add.make_args(term)]
@@ -104,7 +108,7 @@ class Placeholders:
 
 
 def _with_positive_sums(expr: Any, value: Callable[[Any], float]) -> Any:
-    """Where a product has a minus sign and a sum that is negative, the two cancel."""
+    """Return the expression with each negative sum in a product negated, and the product's sign changed."""
     if expr.is_Add:
         return sp.Add(*(_with_positive_sums(term, value) for term in expr.args))
     sign = 1
