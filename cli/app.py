@@ -13,17 +13,17 @@ import typer
 from typer.core import TyperGroup
 
 from . import (
+    analysing,
     building,
-    deriving,
     editing,
+    equilibria,
     exchange,
     filtering,
     fitting,
     forecasting,
     inferring,
+    reporting,
     running,
-    showing,
-    steady,
 )
 from .options import Command
 
@@ -96,7 +96,7 @@ def _quiet_on_closed_pipe(command: Callable[..., None]) -> Callable[..., None]:
 
 _GROUPS = (
     building,
-    deriving,
+    analysing,
     editing,
     exchange,
     filtering,
@@ -104,8 +104,8 @@ _GROUPS = (
     forecasting,
     inferring,
     running,
-    showing,
-    steady,
+    reporting,
+    equilibria,
 )
 for group in _GROUPS:
     for name, command in group.COMMANDS.items():

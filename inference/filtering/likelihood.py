@@ -10,7 +10,7 @@ import numpy as np
 from ...grammar.errors import Diagnostic, RunError, warn
 from ...runtime.results.series import Catalogue, Results, Series
 from ...runtime.solvers.stochastic import chosen_method
-from ..density.question import Question
+from ..density.problem import InferenceProblem
 from .bootstrap import ParticleFilter, check_particles, draw_seeds, filter_plan
 
 PARTICLES = 10_000
@@ -38,7 +38,7 @@ class Diagnosed(Results):
         return float(self[LOG_LIKELIHOOD].sum())
 
 
-def filter_for(question: Question, stochastic: Any, keeps_paths: bool = False) -> ParticleFilter:
+def filter_for(question: InferenceProblem, stochastic: Any, keeps_paths: bool = False) -> ParticleFilter:
     setting = question.setting
     particle_filter = ParticleFilter(setting, question.binding, chosen_method(stochastic), keeps_paths)
     plan = question.plans.plan(setting).remembered(
@@ -55,7 +55,7 @@ def emit(warnings: list[Diagnostic]) -> None:
 
 
 def _filter(
-    question: Question, particles: int | None, stochastic: Any
+    question: InferenceProblem, particles: int | None, stochastic: Any
 ) -> tuple[Diagnosed, Diagnostic | None]:
     """Also gives the collapse, if there is one. Any other failure is raised."""
     count = check_particles(PARTICLES if particles is None else particles)
@@ -82,7 +82,7 @@ def _filter(
     return diagnosed, collapse
 
 
-def diagnose(question: Question, particles: int | None = None, stochastic: Any = True) -> Diagnosed:
+def diagnose(question: InferenceProblem, particles: int | None = None, stochastic: Any = True) -> Diagnosed:
     """A collapse is a warning if any data came before it, since those help to find the cause."""
     diagnosed, collapse = _filter(question, particles, stochastic)
     if collapse and not len(diagnosed.time):
@@ -91,7 +91,7 @@ def diagnose(question: Question, particles: int | None = None, stochastic: Any =
     return diagnosed
 
 
-def log_likelihood(question: Question, particles: int | None = None, stochastic: Any = True) -> float:
+def log_likelihood(question: InferenceProblem, particles: int | None = None, stochastic: Any = True) -> float:
     diagnosed, collapse = _filter(question, particles, stochastic)
     if collapse:
         raise RunError([collapse])

@@ -19,7 +19,7 @@ from ...dsl.param_values import parse_overrides
 from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError, RunError, warn
 from ...runtime.ensemble.ensemble import check_seed
-from ...runtime.ensemble.variation import Wanted, vary_runs
+from ...runtime.ensemble.variation import VariationRequest, vary_runs
 from ...runtime.ensemble.walks import with_room
 from ...runtime.results.members import quantiles
 from ...runtime.solvers.native import thread_count
@@ -32,8 +32,8 @@ from ..optimisation.draws import DRAWS, draws_by_key
 from ..optimisation.inheritance import usable_params
 from ..optimisation.problem import solve_runs
 from ..optimisation.results import CASES, LEVEL, Fitted, Projection, Score
+from .held_rates import SWITCH, HeldRate, find_held_rates, with_futures
 from .horizon import ForecastOptions, horizon
-from .pieces import SWITCH, Piece, find_pieces, with_futures
 
 PERIODS = 3
 _EDGES = (1 - LEVEL) / 2, (1 + LEVEL) / 2
@@ -50,16 +50,16 @@ class _Scores(NamedTuple):
     covered: dict[str, float]
 
 
-def _plan(plans: Plans, setting: Setting, pieces: Sequence[Piece]) -> Plan:
+def _plan(plans: Plans, setting: Setting, held_rates: Sequence[HeldRate]) -> Plan:
     plan = plans.plan(setting)
-    if not pieces:
+    if not held_rates:
         return plan
-    changed = replace(setting, model=with_futures(setting.model, pieces))
-    key = ("forecast", *(piece.schedule for piece in pieces))
+    changed = replace(setting, model=with_futures(setting.model, held_rates))
+    key = ("forecast", *(rate.schedule for rate in held_rates))
     return plan.remembered(key, lambda: Plan(changed.model, changed.lowered()))
 
 
-class _Runs:
+class _Runner:
     """Runs of the fitted model from the end of the fit on, for matched series that share their times."""
 
     def __init__(
@@ -67,7 +67,7 @@ class _Runs:
         plans: Plans,
         setting: Setting,
         fit: Fitted,
-        pieces: Sequence[Piece],
+        held_rates: Sequence[HeldRate],
         observed: Sequence[Observed],
         times: Floats,
         options: ForecastOptions,
@@ -75,9 +75,9 @@ class _Runs:
         self.observed = observed
         self.setting = setting
         self.fit = fit
-        self.pieces = pieces
+        self.held_rates = held_rates
         self.threads = thread_count(options.threads)
-        self.plan = _plan(plans, setting, pieces)
+        self.plan = _plan(plans, setting, held_rates)
         self.targets = [target(setting.model, column.series) for column in observed]
         first = int(nearest(times, np.array(fit.until)))
         self.skip = min(first, 1)  # the time before is there for the sake of any incidence
@@ -94,12 +94,13 @@ class _Runs:
         return self.plan.program.constants.evaluate(setting.overrides)
 
     def solve(self, setting: Setting, count: int, levels: Sequence[Floats]) -> Curves:
-        """`levels` has the value at which each piece is held, as (*strata, run)."""
+        """`levels` has the value at which each rate is held, as (*strata, run)."""
         is_band = setting is not self.setting
-        if self.pieces:
+        if self.held_rates:
             evaluator = self.evaluate(setting)
             futures = [
-                piece.holding(evaluator, level) for piece, level in zip(self.pieces, levels, strict=True)
+                rate.future_values(evaluator, level)
+                for rate, level in zip(self.held_rates, levels, strict=True)
             ]
             setting = setting.plus(*futures, Override(SWITCH, (), np.array([self.fit.until])))
         accuracy = tolerances(self.plan, self.people, None, None)
@@ -128,12 +129,12 @@ class _Runs:
         return all(led.isdisjoint(flow.rate.names) for flow in exits)
 
 
-def _case_levels(runs: _Runs, periods: int) -> list[Floats]:
-    """Each piece's value in the three cases. The smallest is the best, unless it does more harm."""
+def _case_levels(runs: _Runner, periods: int) -> list[Floats]:
+    """Each rate's value in the three cases. The smallest is the best, unless it does more harm."""
     evaluator = runs.evaluate(runs.setting)
-    extremes = [piece.extremes(evaluator, periods) for piece in runs.pieces]
+    extremes = [rate.extremes(evaluator, periods) for rate in runs.held_rates]
     count = len(extremes) + 1
-    # Run 0 has every piece at its middle, and each further run raises one.
+    # Run 0 has every rate at its middle, and each further run raises one.
     raised = [
         np.where(np.arange(count) == at + 1, most, (least + most) / 2)
         for at, (least, most) in enumerate(extremes)
@@ -151,10 +152,10 @@ def _case_levels(runs: _Runs, periods: int) -> list[Floats]:
     return levels
 
 
-def _drawn(plans: Plans, runs: _Runs, seed: int) -> Setting | None:
+def _drawn(plans: Plans, runs: _Runner, seed: int) -> Setting | None:
     """With draws from the fit's uncertainty, or None if all that was free is piecewise."""
     model = runs.setting.model
-    held = {name for piece in runs.pieces for name in piece.schedule.values.names}
+    held = {name for rate in runs.held_rates for name in rate.schedule.values.names}
     free = {name.partition("[")[0] for name in runs.fit.estimates}
     piecewise = {name for name in free if not held.isdisjoint(followers(model, [name]))}
     if piecewise == free:
@@ -166,25 +167,25 @@ def _drawn(plans: Plans, runs: _Runs, seed: int) -> Setting | None:
     }
     draws = draws_by_key(plans, runs.fit, DRAWS, seed, runs.threads, quiet=piecewise | given)
     estimates = Layers({}, Estimates(draws=draws))
-    wanted = Wanted(values=None, n=DRAWS, vary=None, priors=False)
+    wanted = VariationRequest(values=None, n=DRAWS, vary=None, priors=False)
     return vary_runs(runs.setting, estimates, wanted, runs.request.end, seed).setting
 
 
-def _cases(runs: _Runs, levels: Sequence[Floats], drawn: Setting | None, periods: int) -> Curves:
-    cases = runs.solve(runs.setting, len(CASES) if runs.pieces else 1, levels)
+def _cases(runs: _Runner, levels: Sequence[Floats], drawn: Setting | None, periods: int) -> Curves:
+    cases = runs.solve(runs.setting, len(CASES) if runs.held_rates else 1, levels)
     if drawn is None:
         return cases
     evaluator = runs.evaluate(drawn)
-    middles = [np.mean(piece.extremes(evaluator, periods), axis=0) for piece in runs.pieces]
+    middles = [np.mean(rate.extremes(evaluator, periods), axis=0) for rate in runs.held_rates]
     return _with_band(runs, cases, runs.solve(drawn, DRAWS, middles))
 
 
-def _with_band(runs: _Runs, cases: Curves, band: Curves) -> Curves:
-    """The band's edges follow the cases, or without pieces are themselves the best and the worst."""
+def _with_band(runs: _Runner, cases: Curves, band: Curves) -> Curves:
+    """The band's edges follow the cases, or without held_rates are themselves the best and the worst."""
     joined = {}
     for series, curves in cases.items():
         low, high = quantiles(band[series], _EDGES)[:, None]
-        if runs.pieces:
+        if runs.held_rates:
             joined[series] = np.concatenate([curves, low, high])
         elif runs.more_is_worse(series if isinstance(series, str) else series.name):
             joined[series] = np.concatenate([low, curves, high])
@@ -227,10 +228,10 @@ def _score_cases(scores: _Scores, observed: Observed, times: Floats, curves: Flo
         }
 
 
-def _rates(model: Model, pieces: Sequence[Piece], levels: Sequence[Floats]) -> dict[str, Any]:
+def _rates(model: Model, held_rates: Sequence[HeldRate], levels: Sequence[Floats]) -> dict[str, Any]:
     rates: dict[str, Any] = {}
-    for piece, level in zip(pieces, levels, strict=True):
-        strata = zip(piece.labels(model), level.reshape(-1, 3), np.ravel(piece.held.any(axis=0)), strict=True)
+    for rate, level in zip(held_rates, levels, strict=True):
+        strata = zip(rate.labels(model), level.reshape(-1, 3), np.ravel(rate.held.any(axis=0)), strict=True)
         rates |= {label: tuple(cases.tolist()) for label, cases, is_held in strata if is_held}
     return rates
 
@@ -243,7 +244,7 @@ def _planned(setting: Setting, fit: Fitted) -> set[str]:
     return planned
 
 
-def _warn_of_runs(runs: _Runs, curves: Mapping[str, Floats]) -> None:
+def _warn_of_runs(runs: _Runner, curves: Mapping[str, Floats]) -> None:
     for warning in dict.fromkeys(runs.warnings):
         warn(warning.message, warning.span, warning.hint, code=warning.code)
     joins = [
@@ -264,23 +265,23 @@ def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, option
     scenario = fit.settings.scenario if options.scenario is None else options.scenario
     setting = Setting.of(model, scenario, usable_params(model, fit))
     setting = setting.adding(Source.SET, parse_overrides(model, options.params))
-    pieces, overridden, uninformed = find_pieces(model, setting, fit, _planned(setting, fit), end)
+    held_rates, overridden, uninformed = find_held_rates(model, setting, fit, _planned(setting, fit), end)
     # Whoever gives the number of periods has asked for them to be held, and a note is enough.
     for remark in uninformed if periods else [*overridden, *uninformed]:
         hint = "to plan a period after the data, give its value with --set (params=)"
         warn(remark, hint=hint, code="overridden")
-    if periods and not pieces:
+    if periods and not held_rates:
         warn(
             "no fitted param changes by period (with steps or linear), so the number of periods has no effect"
         )
     periods = periods or PERIODS
 
     groups = [
-        _Runs(plans, setting, fit, pieces, group, _times(setting.model, group, fit.until, end), options)
+        _Runner(plans, setting, fit, held_rates, group, _times(setting.model, group, fit.until, end), options)
         for group in _groups(fit)
     ]
     runs = groups[0]
-    levels = _case_levels(runs, periods) if pieces else []
+    levels = _case_levels(runs, periods) if held_rates else []
     drawn = _drawn(plans, runs, check_seed(fit.settings.seed if options.seed is None else options.seed))
     solved = [_cases(group, levels, drawn, periods) for group in groups]
 
@@ -298,11 +299,11 @@ def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, option
         _arrays={name: solved[0][name] for name in runs.request.names},
         _catalogue=runs.request.catalogue,
         _axis="case",
-        _labels=[*CASES, "low", "high"] if pieces and drawn else list(CASES),
+        _labels=[*CASES, "low", "high"] if held_rates and drawn else list(CASES),
         fit=fit,
         curves=curves,
-        rates=_rates(setting.model, pieces, levels),
-        periods=max((piece.periods_used(periods) for piece in pieces), default=0),
+        rates=_rates(setting.model, held_rates, levels),
+        periods=max((rate.periods_used(periods) for rate in held_rates), default=0),
         scores=scores.by_case,
         covered=scores.covered,
         scenario=scenario,

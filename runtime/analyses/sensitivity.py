@@ -18,7 +18,7 @@ from ...dsl.setting import Setting
 from ...grammar import limits
 from ...grammar.errors import ModelError, RunError, listing, suggest
 from ..ensemble.draws import draw_priors, open_priors, unit_sample
-from ..ensemble.ensemble import Options, check_seed, ensemble
+from ..ensemble.ensemble import EnsembleOptions, check_seed, ensemble
 from ..ensemble.variation import check_count
 from ..results.members import Peaks, partial_rank_correlations
 from ..solvers.plan import Plans
@@ -83,7 +83,7 @@ def _of_series(
     outcomes = []
     for first in range(0, runs, size):
         some = {name: array[first : first + size] for name, array in values.items()}
-        options = Options(
+        options = EnsembleOptions(
             values=some, keep=[question.outcome], until=question.until, threads=question.threads
         )
         members = ensemble(plans, drawn.scenario, params, options)

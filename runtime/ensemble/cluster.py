@@ -39,7 +39,7 @@ def _release() -> str:
     return importlib.metadata.version("epigen-dsl")
 
 
-def _brief(error: Exception) -> str:
+def _one_line(error: Exception) -> str:
     return " ".join(str(error).split())[:300].rstrip(".")
 
 
@@ -106,7 +106,7 @@ class Cluster:
             if isinstance(error, CancelledError) or self.client.status != "running":
                 hint = "is its scheduler still running?"
                 raise RunError("the connection to the cluster was lost", hint=hint) from None
-            message = f"the cluster failed: {type(error).__name__}: {_brief(error)}"
+            message = f"the cluster failed: {type(error).__name__}: {_one_line(error)}"
             raise RunError(message, hint=f"{_SAME_RELEASE}, and enough memory") from None
         finally:
             with contextlib.suppress(Exception):
@@ -151,7 +151,7 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _knock(address: str) -> None:
+def _check_scheduler_answers(address: str) -> None:
     """Dask's client would wait for ever on a port that is open and silent, such as its own dashboard's."""
 
     async def greet() -> None:
@@ -214,7 +214,7 @@ def _local(workers: int) -> Any:
         )
     except (OSError, RuntimeError) as error:
         hint = 'in a script, start it under: if __name__ == "__main__":'
-        raise RunError(f"cannot start a local cluster: {_brief(error)}", hint=hint) from None
+        raise RunError(f"cannot start a local cluster: {_one_line(error)}", hint=hint) from None
 
 
 @contextlib.contextmanager
@@ -234,11 +234,11 @@ def connected(cluster: Any, threads: int) -> Iterator[Cluster]:
                 cluster = stack.enter_context(_local(threads))
         try:
             if isinstance(cluster, str):
-                _knock(cluster)
+                _check_scheduler_answers(cluster)
             client = stack.enter_context(
                 _dask().Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
             )
         except Exception as error:  # Dask has no one kind for a bad address or a stranger's reply
-            why = _brief(error) or f"no scheduler answered in {_CONNECT_SECONDS} s"
+            why = _one_line(error) or f"no scheduler answered in {_CONNECT_SECONDS} s"
             raise RunError(f"cannot reach the cluster {cluster}: {why}", hint=_ADDRESS) from None
         yield Cluster(client, _NO_WORKER_SECONDS if isinstance(cluster, str) else float("inf"))

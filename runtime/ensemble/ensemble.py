@@ -23,7 +23,7 @@ from ..solvers.stochastic import Checkpoint, StochasticPlan, chosen_method, leap
 from ..solvers.tolerances import population, tolerances
 from .gathering import Gathering
 from .job import Job
-from .variation import Variation, Wanted, thinned, vary_runs
+from .variation import Variation, VariationRequest, evenly_spaced, vary_runs
 from .walks import with_room
 
 _STREAMED_BYTES = 250_000_000  # results past this size go to their file in pieces
@@ -62,7 +62,7 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _people(plan: Plan, setting: Setting, variation: Variation) -> float:
+def _population(plan: Plan, setting: Setting, variation: Variation) -> float:
     """What tolerances are measured against. The first run counts too, as the starting sizes may be varied."""
 
     def count(overrides: Sequence[Override] = ()) -> float:
@@ -120,7 +120,7 @@ def ensemble(
     elif isinstance(options.n, int) and options.n > 0:
         request.check_memory(options.n * options.copies)
 
-    wanted = Wanted(options.values, options.n, options.vary)
+    wanted = VariationRequest(options.values, options.n, options.vary)
     variation = vary_runs(setting, params, wanted, request.end, seed)
     if options.must_vary and not variation.varied and not method:
         raise ModelError(
@@ -133,10 +133,12 @@ def ensemble(
     if method:
         accuracy = leap_tolerances(options.rtol, options.atol)
     else:
-        accuracy = tolerances(plan, _people(plan, setting, variation), options.rtol, options.atol)
+        accuracy = tolerances(plan, _population(plan, setting, variation), options.rtol, options.atol)
     job = Job(setting, request.times, options.keep, options.also, accuracy, seed, method)
     if options.checkpoint:
-        job.checkpoint = options.checkpoint.take(thinned(len(options.checkpoint.states), variation.runs))
+        job.checkpoint = options.checkpoint.take(
+            evenly_spaced(len(options.checkpoint.states), variation.runs)
+        )
     job.plan = plan
     job.request = request
 
@@ -150,6 +152,3 @@ def ensemble(
         members.seed = seed
     gathering.warn()
     return members
-
-
-Options = EnsembleOptions

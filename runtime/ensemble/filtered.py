@@ -16,7 +16,7 @@ from ..solvers.plan import Plans
 from ..solvers.request import output_times
 from ..solvers.stochastic import Checkpoint, StochasticPlan
 from .ensemble import EnsembleOptions, Progress, ensemble
-from .variation import thinned
+from .variation import evenly_spaced
 
 
 class FilteredStart(NamedTuple):
@@ -86,7 +86,7 @@ def continued(
 
 def with_past(runs: Members, times: Floats, start: FilteredStart) -> Members:
     """With earlier times too, at which each series is interpolated from its filtered path."""
-    draws = thinned(len(start.checkpoint.states), len(runs))
+    draws = evenly_spaced(len(start.checkpoint.states), len(runs))
     weights = np.array([np.interp(times, start.times, unit) for unit in np.eye(len(start.times))])
     arrays = {}
     for name, later in runs._arrays.items():

@@ -20,7 +20,7 @@ from ..results.members import FailedRun, Members, Totals
 from ..solvers.batch import Batch, Progress, Report, of_runs, prepare_batch
 from ..solvers.plan import Plan
 from ..solvers.troughs import ensemble_notes
-from .job import Job, Piece, Solved
+from .job import Job, Solved, SolvedBatch
 from .variation import Variation
 
 _BATCH_CELLS = 4_000_000  # of params worked out at a time
@@ -69,7 +69,7 @@ class Gathering:
 
         totals = Totals(self.job.request.catalogue, self.count, self.job.times, str(output))
 
-        def noted(pieces: Iterator[Piece]) -> Iterator[Members]:
+        def noted(pieces: Iterator[SolvedBatch]) -> Iterator[Members]:
             for piece in pieces:
                 arrays = self._unpacked(piece)
                 totals.add(piece.first, arrays)
@@ -112,21 +112,21 @@ class Gathering:
             for start in range(0, batch.runs, size):
                 yield batch.part(start, start + size)
 
-    def _pieces(self, cluster: Any) -> Generator[Piece, None, None]:
+    def _pieces(self, cluster: Any) -> Generator[SolvedBatch, None, None]:
         if cluster is None:
             for part in self._parts(self.threads, self.count):
-                yield self.job.piece(part, self.threads, self.progress)
+                yield self.job.solve_apart(part, self.threads, self.progress)
             return
         from .cluster import connected
 
         with connected(cluster, self.threads) as workers:
             parts = self._parts(1, self.count // max(_LEAST_PIECES, 4 * workers.threads()))
-            yield from workers.map(Job.piece, self.job, parts)
+            yield from workers.map(Job.solve_apart, self.job, parts)
         if "numpy" in self.methods:
             message = "a worker could not compile the model, so the slower NumPy back end ran there"
             self.report.warnings.append(Diagnostic(message, None, "give each worker a C compiler", "warning"))
 
-    def _unpacked(self, piece: Piece) -> dict[str, Floats]:
+    def _unpacked(self, piece: SolvedBatch) -> dict[str, Floats]:
         self._note(piece.solved, piece.first + piece.runs)
         return self.job.request.arrays(piece.results, piece.runs)
 

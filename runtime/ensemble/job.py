@@ -26,7 +26,7 @@ class Solved(NamedTuple):
     extinct: NDArray[np.bool_] | None = None  # by run
 
 
-class Piece(NamedTuple):
+class SolvedBatch(NamedTuple):
     first: int
     runs: int
     results: Floats
@@ -68,6 +68,6 @@ class Job:
             return Solved(*solve_replicates(plan, self.stochastic, self.seed, *task, self.checkpoint))
         return Solved(solve_batch(plan, *task), {"native" if plan.stepper(plan.lanes) else "numpy"})
 
-    def piece(self, batch: Batch, threads: int = 1, progress: Progress | None = None) -> Piece:
+    def solve_apart(self, batch: Batch, threads: int = 1, progress: Progress | None = None) -> SolvedBatch:
         results = self.request.allocate(batch.runs)
-        return Piece(batch.first, batch.runs, results, self.solve(batch, results, threads, 0, progress))
+        return SolvedBatch(batch.first, batch.runs, results, self.solve(batch, results, threads, 0, progress))

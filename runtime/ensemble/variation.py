@@ -87,7 +87,7 @@ def _count(given: Sequence[Override], n: Any, inherited: Draws) -> int:
     return counts.pop()
 
 
-def thinned(available: int, count: int) -> Any:
+def evenly_spaced(available: int, count: int) -> Any:
     """Which of so many draws `count` runs take: evenly spread over them, and so over a posterior's chains."""
     return np.arange(count) * available // count
 
@@ -122,7 +122,7 @@ def _estimated_levels(model: Model, estimates: Estimates, draws: Draws) -> dict[
     return levels
 
 
-class Wanted(NamedTuple):
+class VariationRequest(NamedTuple):
     """What was asked to vary."""
 
     values: Any
@@ -131,7 +131,7 @@ class Wanted(NamedTuple):
     priors: bool = True  # whether to draw the params with a ~ that have no value
 
 
-def vary_runs(setting: Setting, params: Params, wanted: Wanted, end: float, seed: int) -> Variation:
+def vary_runs(setting: Setting, params: Params, wanted: VariationRequest, end: float, seed: int) -> Variation:
     """Given values are set, run by run, and only `vary` is drawn beside them. Otherwise all is drawn.
 
     `params` made the setting, and may hold a posterior's draws. Walks are drawn up to `end`.
@@ -148,7 +148,7 @@ def vary_runs(setting: Setting, params: Params, wanted: Wanted, end: float, seed
     draws = [parse_vary(model, key, text) for key, text in (vary or {}).items()]
     _check_varied(setting, given, draws)
 
-    inherited = {key: array[thinned(len(array), count)] for key, array in estimates.draws.items()}
+    inherited = {key: array[evenly_spaced(len(array), count)] for key, array in estimates.draws.items()}
     estimated = [by_run(model, key, array) for key, array in inherited.items() if not walk_named(model, key)]
     setting = setting.adding(Source.FIT, estimated).adding(Source.SET, given)
 

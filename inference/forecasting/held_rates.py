@@ -72,7 +72,7 @@ class Piecewise(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class HeldRate:
     """A schedule that the forecast holds. The masks are (period, *strata, 1)."""
 
     schedule: Piecewise
@@ -99,7 +99,7 @@ class Piece:
         latest = latest | ~latest.any(axis=0)  # a stratum with no estimate is not held, so any value will do
         return np.where(latest, values, np.inf).min(axis=0), np.where(latest, values, -np.inf).max(axis=0)
 
-    def holding(self, evaluator: Evaluator, level: Floats) -> Override:
+    def future_values(self, evaluator: Evaluator, level: Floats) -> Override:
         """The future, with `level` as (*strata, run) in each period that is held."""
         return Override(self.future, (), np.where(self.held, level, self.schedule.table(evaluator)))
 
@@ -113,7 +113,7 @@ def _schedules(model: Model) -> Iterator[Piecewise]:
                 yield Piecewise(node, times, body.children[1] if is_line else body)
 
 
-def _nudged(model: Model, fit: Fitted) -> Iterator[Override]:
+def _perturbed(model: Model, fit: Fitted) -> Iterator[Override]:
     """For each fitted param, its value in run 0, and in each further run with one fitted number moved."""
     taken = params_taken(model, fit)
     given = [locate(model, key) for key in fit.settings.given if key.partition("[")[0] in model.quantities]
@@ -140,7 +140,9 @@ class _Periods(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _periods(schedule: Piecewise, setting: Setting, nudges: Sequence[Override], until: float) -> _Periods:
+def _periods(
+    schedule: Piecewise, setting: Setting, perturbations: Sequence[Override], until: float
+) -> _Periods:
     constants = Constants(setting.model)
     names = schedule.values.names | schedule.times.names
     starts = constants.evaluate(setting.overrides, names).over(schedule.times, schedule.indices)
@@ -149,8 +151,10 @@ def _periods(schedule: Piecewise, setting: Setting, nudges: Sequence[Override], 
     begun[0] = True
     own = np.zeros_like(begun)
     element = np.zeros_like(begun)
-    for nudge in nudges:
-        table = schedule.table(constants.evaluate(setting.adding(Source.FIT, [nudge]).overrides, names))
+    for perturbation in perturbations:
+        table = schedule.table(
+            constants.evaluate(setting.adding(Source.FIT, [perturbation]).overrides, names)
+        )
         depends = table[..., 1:] != table[..., :1]
         first = (depends & (np.cumsum(depends, axis=0) == 1)).any(axis=-1, keepdims=True)
         own |= first
@@ -177,31 +181,36 @@ def _held(schedule: Piecewise, periods: _Periods, changes: Mask) -> Mask:
     return held
 
 
-class Holding(NamedTuple):
-    pieces: list[Piece]
+class HeldRates(NamedTuple):
+    held_rates: list[HeldRate]
     overridden: list[str]  # says which changes that the model meant will not happen
     uninformed: list[str]  # says which periods run at a value that the data did not inform
 
 
-def find_pieces(model: Model, setting: Setting, fit: Fitted, planned: Collection[str], end: float) -> Holding:
+def find_held_rates(
+    model: Model, setting: Setting, fit: Fitted, planned: Collection[str], end: float
+) -> HeldRates:
     """The schedules to hold up to `end`, but for those that follow an event or a `planned` param.
 
     `setting` is that of the forecast, and `model` has no scenario applied.
     """
     changed = setting.model
-    nudges = list(_nudged(model, fit))
-    fitted = followers(changed, {setting.holder(nudge.name, nudge.selection) or "" for nudge in nudges})
+    perturbations = list(_perturbed(model, fit))
+    fitted = followers(
+        changed,
+        {setting.holder(perturbation.name, perturbation.selection) or "" for perturbation in perturbations},
+    )
     targets = [event.action.target.name for event in changed.events if isinstance(event.action, Change)]
     unheld = followers(changed, [*planned, *targets])
     moving = varying(changed)
-    pieces: list[Piece] = []
+    held_rates: list[HeldRate] = []
     overridden: list[str] = []
     uninformed: list[str] = []
     for schedule in _schedules(changed):
         names = schedule.values.names
         if names.isdisjoint(fitted) or not names.isdisjoint(moving):
             continue
-        periods = _periods(schedule, setting, nudges, fit.until)
+        periods = _periods(schedule, setting, perturbations, fit.until)
         reached = ~periods.begun & periods.element & (periods.starts < end)
         if not unheld.isdisjoint(names) or not followers(changed, targets).isdisjoint(schedule.times.names):
             what = "is not held, though the data say nothing of its value"
@@ -214,8 +223,10 @@ def find_pieces(model: Model, setting: Setting, fit: Fitted, planned: Collection
         what = "is held, which overrides its change"
         overridden += _remark(schedule, changed, periods, reached & held & changes, what)
         if held.any():
-            pieces.append(Piece(schedule, f"future#{len(pieces)}", periods.begun & periods.own, held))
-    return Holding(pieces, overridden, uninformed)
+            held_rates.append(
+                HeldRate(schedule, f"future#{len(held_rates)}", periods.begun & periods.own, held)
+            )
+    return HeldRates(held_rates, overridden, uninformed)
 
 
 def _remark(schedule: Piecewise, model: Model, periods: _Periods, which: Mask, what: str) -> list[str]:
@@ -225,13 +236,13 @@ def _remark(schedule: Piecewise, model: Model, periods: _Periods, which: Mask, w
     return [f"{schedule.name(model)} was fitted by period and {what} from {when} on"]
 
 
-def with_futures(model: Model, pieces: Sequence[Piece]) -> Model:
+def with_futures(model: Model, held_rates: Sequence[HeldRate]) -> Model:
     span = model.states[0].span
-    futures = [Quantity("param", piece.future, piece.schedule.indices, ZERO, span) for piece in pieces]
+    futures = [Quantity("param", rate.future, rate.schedule.indices, ZERO, span) for rate in held_rates]
     before = call("<", TIME, ref(SWITCH))
     switched: dict[Expr, Expr] = {
-        piece.schedule.node: where(before, piece.schedule.node, piece.schedule.with_values(future.ref))
-        for piece, future in zip(pieces, futures, strict=True)
+        rate.schedule.node: where(before, rate.schedule.node, rate.schedule.with_values(future.ref))
+        for rate, future in zip(held_rates, futures, strict=True)
     }
     model = map_expressions(model, bottom_up(lambda node: switched.get(node, node)))
     added = {param.name: param for param in [*futures, Quantity("param", SWITCH, (), ZERO, span)]}
