@@ -11,15 +11,16 @@ from .model import Model
 
 
 class _Mistakes(EpigenError):
-    """IPython shows these as the command line does, without a traceback of the compiler."""
+    """Errors that IPython shows as the command line does, without a traceback of the compiler."""
 
     def _render_traceback_(self) -> list[str]:
         return [f"{diagnostic.severity}: {diagnostic}\n" for diagnostic in self.diagnostics]
 
 
 def load_ipython_extension(shell: Any) -> None:
+    """Add the cell `%%epi NAME`, which parses its text into the variable NAME, or into `model`."""
+
     def epi(line: str, cell: str) -> Model:
-        """The cell's text as a model, in the variable named after `%%epi`, or in `model`."""
         name = line.strip() or "model"
         try:
             if not name.isidentifier() or keyword.iskeyword(name):

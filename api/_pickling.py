@@ -25,7 +25,7 @@ def _is_private_class(item: Any) -> bool:
 
 
 class _Writer(pickle.Pickler):
-    """Leaves arrays outside the state's bytes, so that a large ensemble is not copied once more."""
+    """A pickler that leaves arrays outside its bytes, so that a large ensemble is not copied once more."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, protocol=4)
@@ -66,6 +66,7 @@ class Stored:
 
 
 def restore(version: int, kind: type[Stored], state: bytes, arrays: Sequence[Any]) -> Stored:
+    """Rebuild a public object from what `Stored.__reduce__` wrote."""
     if version > VERSION:
         raise DataError(
             f"this pickle has format version {version}, and this epigen reads up to {VERSION}",

@@ -1,4 +1,4 @@
-"""A model as users get it. `_methods` has all that can be done with one."""
+"""The public class `Model`, whose methods are in `_methods`, a file for each task."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ class Model(
 
     @property
     def name(self) -> str:
-        """That of the `model` line, or else of the file."""
+        """The name on the `model` line, or else that of the file."""
         return self._model.name
 
     @property
     def scenarios(self) -> list[str]:
-        """Their names, in the order of the file."""
+        """The names of the scenarios, in the order of the file."""
         return list(self._model.scenarios)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The `epigen` command: arguments in, API calls, text out."""
+"""The `epigen` command, which turns arguments into calls of the API and prints the results."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _run() -> int:
+    """Run the command, print any error, and return the exit status."""
     from .app import narrowed
 
     try:

@@ -1,4 +1,4 @@
-"""The work of `epigen data`, apart from its flags so that other commands start without these imports."""
+"""The work of `epigen data`, kept apart so that other commands start without these imports."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from ..inference.observations.options import DataOptions
 from ..inference.observations.reading import read_data
 from ..inference.observations.survey import Survey, survey
 from ..model import Model
+from ..report.plots.data import data_sheet
 from ..report.text.data import data_frame, data_summary
 from ..runtime.results.atomic import refuse_overwriting
 from ..runtime.results.writing import text_file
@@ -32,6 +33,7 @@ def read(
     until: str | None,
     loss: str | None,
 ) -> Survey:
+    """Read the files on their own, or as a fit of the model would."""
     options = DataOptions(**reading)
     if model is None:
         return survey(files, match, options, until)
@@ -48,16 +50,13 @@ def read(
 
 
 def write(dataset: Dataset, clock: Clock, output: str | None, plot: str | None, log: bool) -> None:
+    """Print how the data were understood, and write the values and their plot if asked."""
     if output is not None:
         frame = data_frame(dataset, clock)
         # A label such as =SUM(...) must stay text in a spreadsheet.
         frame["series"] = frame["series"].str.replace(r"^(?=[=+\-@])", "'", regex=True)
         with text_file(output) as file:
             frame.to_csv(file, index=False, float_format="%.15g", lineterminator="\n")
-    if plot is not None:
-        from ..report.plots.data import data_sheet
-        from ..report.plots.sheets import draw, save_plot
-
-        save_plot(draw(data_sheet(dataset, clock, log), managed=False), plot)
+    outputs.save_sheet(lambda: data_sheet(dataset, clock, log), plot)
     outputs.show(data_summary(dataset, clock), output)
     dataset.warn()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import itertools
 import os
 import sys
 from collections.abc import Callable
@@ -15,10 +16,9 @@ from typer.core import TyperGroup
 from . import (
     analysing,
     building,
-    editing,
+    data,
     equilibria,
     exchange,
-    filtering,
     fitting,
     forecasting,
     inferring,
@@ -27,23 +27,36 @@ from . import (
 )
 from .options import Command
 
-_TASKS = {
-    "Write a model": "examples check lsp import export",
-    "Analyse it": "equations r0 equilibria bifurcation sensitivity",
-    "Run it": "run ensemble compare",
-    "Learn from data": "data fit infer filter",
-    "Forecast and decide": "forecast backtest report",
-    "Build": "compile cache",
+_TASKS: dict[str, list[Callable[..., None]]] = {
+    "Write a model": [building.examples, building.check, building.lsp, exchange.import_, exchange.export],
+    "Analyse it": [
+        analysing.equations,
+        analysing.r0,
+        equilibria.equilibria,
+        equilibria.bifurcation,
+        analysing.sensitivity,
+    ],
+    "Run it": [running.run, running.ensemble, running.compare],
+    "Learn from data": [data.data, fitting.fit, inferring.infer, inferring.filter_],
+    "Forecast and decide": [forecasting.forecast, forecasting.backtest, reporting.report],
+    "Build": [building.compile_, building.cache],
 }
 
 
+def _name(command: Callable[..., None]) -> str:
+    """Return a command's name, which is its function's less the underscore that avoids a word of Python."""
+    return command.__name__.rstrip("_")
+
+
 class _ByTask(TyperGroup):
+    """Lists the commands in the help under their tasks."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
-        for task, names in _TASKS.items():
+        for task, commands in _TASKS.items():
             rows = [
                 (name.ljust(width), self.commands[name].get_short_help_str(formatter.width - width - 6))
-                for name in names.split()
+                for name in map(_name, commands)
                 if name in self.commands
             ]
             with formatter.section(task):
@@ -82,7 +95,7 @@ def _epigen(
 
 
 def _quiet_on_closed_pipe(command: Callable[..., None]) -> Callable[..., None]:
-    """A reader such as `head` that has seen enough is no fault."""
+    """Let a command end in success when a reader such as `head` has seen enough."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
@@ -94,26 +107,12 @@ def _quiet_on_closed_pipe(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-_GROUPS = (
-    building,
-    analysing,
-    editing,
-    exchange,
-    filtering,
-    fitting,
-    forecasting,
-    inferring,
-    running,
-    reporting,
-    equilibria,
-)
-for group in _GROUPS:
-    for name, command in group.COMMANDS.items():
-        app.command(name, cls=Command)(_quiet_on_closed_pipe(command))
+for command in itertools.chain(*_TASKS.values()):
+    app.command(_name(command), cls=Command)(_quiet_on_closed_pipe(command))
 
 
 def narrowed(arguments: list[str]) -> typer.Typer:
-    """The app with only the command that these arguments name, as typer is slow to set up each."""
+    """Return the app with only the command that these arguments name, as typer is slow to set up each."""
     named = [command for command in app.registered_commands if [command.name] == arguments[:1]]
     alone = copy.copy(app)
     alone.registered_commands = named or app.registered_commands

@@ -1,15 +1,14 @@
-"""The commands that deal in files: examples, checking, compiling and the cache."""
+"""The commands that deal in files: examples, checking, the editor, compiling and the cache."""
 
 import json
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from .. import specs
-from ..grammar.errors import Diagnostic, EpigenError, suggest
+from ..grammar.errors import Diagnostic, EpigenError, require, suggest
 from ..loading import model_text
 from . import options as o
 
@@ -105,7 +104,20 @@ def check(model: o.ModelName, as_json: o.Json = False) -> None:
     raise typer.Exit(0 if checked else 1)
 
 
-def compile_model(
+def lsp(_: Annotated[bool, typer.Option("--stdio", hidden=True)] = False) -> None:  # many clients add it
+    """Serve an editor, by the Language Server Protocol over standard input and output.
+
+    \b
+    Example:
+      epigen lsp
+    """
+    require("pygls", "lsp", "the language server")
+    from ..lsp.server import serve
+
+    raise typer.Exit(serve())
+
+
+def compile_(
     model: o.ModelName,
     output: Annotated[
         Path | None,
@@ -128,7 +140,7 @@ def compile_model(
     """
     if portable and output is None:
         raise typer.BadParameter("it needs -o DIR, as the cache is for this machine", param_hint="--portable")
-    loaded, params = o.opened(model, sets, fitted, scenario)
+    loaded, params = o.opened(model, sets, fitted)
     print(loaded.compile(output, portable=portable, params=params, scenario=scenario))
 
 
@@ -149,11 +161,3 @@ def cache(
     sizes = builds.entries().values()
     used = f"{sum(sizes) / 1e6:.1f} MB of at most {limits.CACHE_BYTES / 1e6:,.0f} MB"
     print(f"{builds.location()}\n{len(sizes)} module{'s' * (len(sizes) != 1)}, {used}")
-
-
-COMMANDS: dict[str, Callable[..., None]] = {
-    "examples": examples,
-    "check": check,
-    "compile": compile_model,
-    "cache": cache,
-}

@@ -46,20 +46,20 @@ def matches(given: list[str] | None) -> dict[str, str] | None:
 
 
 def _conditions(given: list[str]) -> dict[str, str]:
-    """The value may be empty, as the province is in a country's own row."""
+    """Return --where as a dict. A value may be empty, as the province is in a country's own row."""
     empty = [item for item in given if item.count("=") == 1 and item.endswith("=") and len(item) > 1]
     kept = pairs([item for item in given if item not in empty], "--where")
     return _once_each(given, kept | {item[:-1].strip(): "" for item in empty}, "--where")
 
 
 def _by_column(given: list[str], option: str) -> dict[str, str]:
-    """A value without a column is for all the others."""
+    """Return [COLUMN=]VALUE arguments as a dict, with "" as the key of a value for all other columns."""
     parts = [item.rpartition("=") for item in given]
     return _once_each(given, {column.strip(): value.strip() for column, _, value in parts}, option)
 
 
 def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Puts the flags in the place of the command's argument `reading`, which gets their Python keywords."""
+    """Put the flags in the place of a command's argument `reading`, which gets their Python keywords."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:

@@ -1,19 +1,11 @@
 """The commands that find equilibria: at the params' values, and over a range of one."""
 
-import json
-from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from ..dsl.param_values import as_floats
-from ..model import Model
 from . import options as o
 from . import outputs
-
-
-def _json(report: Any) -> str:
-    return json.dumps(report, indent=2, ensure_ascii=False)
 
 
 def equilibria(
@@ -31,22 +23,20 @@ def equilibria(
     """
     from ..report.text import equilibria as report
 
-    loaded, params = o.opened(model, sets, fitted, scenario)
+    loaded, params = o.opened(model, sets, fitted)
+    _, _, scenario = loaded._resolve(params, scenario)
     states = loaded.equilibria(params, scenario)
-    print(_json(report.equilibria_json(states)) if as_json else report.equilibria_text(states, scenario))
-
-
-def _one_number(model: Model, text: str, option: str) -> float:
-    value = as_floats(model._model, text, option)
-    if value.ndim:
-        raise typer.BadParameter("expected one number", param_hint=option)
-    return float(value)
+    print(
+        outputs.as_json(report.equilibria_json(states))
+        if as_json
+        else report.equilibria_text(states, scenario)
+    )
 
 
 def bifurcation(
     model: o.ModelName,
     param: Annotated[str, typer.Argument(metavar="PARAM", help="The param to vary, or an element of one.")],
-    low: Annotated[str, typer.Option("--from", metavar="X", help="One end of its range.")],
+    low: Annotated[str, typer.Option("--from", metavar="X", help="One end of the param's range.")],
     high: Annotated[str, typer.Option("--to", metavar="X", help="The other end.")],
     plot: o.Plot = None,
     shown: Annotated[
@@ -57,9 +47,7 @@ def bifurcation(
         str | None, typer.Option("-o", "--output", metavar="FILE", help="Write the branches as CSV.")
     ] = None,
     as_json: o.Json = False,
-    latex: Annotated[
-        bool, typer.Option("--latex", help="Print a LaTeX document, ready for pdflatex.")
-    ] = False,
+    latex: o.Latex = False,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
@@ -70,16 +58,15 @@ def bifurcation(
     Example:
       epigen bifurcation sirs beta --from 1e-7 --to 1e-6 --plot diagram.png
     """
-    if latex and as_json:
-        raise typer.BadParameter("choose it or --json, not both", param_hint="--latex")
+    o.one_format(latex, as_json)
     if shown is not None and plot is None:
         raise typer.BadParameter("it goes with --plot", param_hint="--show")
     if output not in (None, "-") and not str(output).lower().endswith(".csv"):
         raise typer.BadParameter("end its name in .csv", param_hint="--output")
     outputs.check(None, plot=plot)
-    loaded, params = o.opened(model, sets, fitted, scenario)
+    loaded, params = o.opened(model, sets, fitted)
     outputs.guard(loaded, params, [output, plot], fitted)
-    ends = _one_number(loaded, low, "--from"), _one_number(loaded, high, "--to")
+    ends = o.one_number(loaded, low, "--from"), o.one_number(loaded, high, "--to")
     diagram = loaded.bifurcation(param, *ends, params, scenario)
     from ..report.text import bifurcation as report
 
@@ -88,7 +75,7 @@ def bifurcation(
 
         outputs.show(bifurcation_latex(loaded._model, diagram), output)
     else:
-        outputs.show(_json(report.bifurcation_json(diagram)) if as_json else diagram, output)
+        outputs.show(outputs.as_json(report.bifurcation_json(diagram)) if as_json else diagram, output)
     if output is not None:
         from ..runtime.results.writing import write_rows
 
@@ -97,6 +84,3 @@ def bifurcation(
         from ..report.plots import save_plot
 
         save_plot(diagram.plot(compartment=shown), plot)
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"equilibria": equilibria, "bifurcation": bifurcation}

@@ -1,7 +1,6 @@
 """The commands that exchange models with other tools."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +11,7 @@ from . import outputs
 
 
 def _write(output: str, text: str) -> None:
-    """In UTF-8 whatever the locale, as both formats are."""
+    """Write text in UTF-8, which both formats are in, whatever the locale."""
     from ..runtime.results.atomic import replacing
 
     if output == "-":
@@ -45,12 +44,12 @@ def export(
     from ..sbml import to_sbml
 
     _check_suffix(output, ".xml", ".sbml")
-    loaded, params = o.opened(model, sets, fitted, scenario)
+    loaded, params = o.opened(model, sets, fitted)
     outputs.guard(loaded, params, [output], fitted)
     _write(output, to_sbml(loaded._setting(params, scenario)))
 
 
-def import_model(
+def import_(
     file: Annotated[Path, typer.Argument(metavar="FILE.xml", help="An SBML file of any level.")],
     output: Annotated[
         str, typer.Option("-o", "--output", metavar="FILE.epi", help="Where to write; - is standard output.")
@@ -68,6 +67,3 @@ def import_model(
     refuse_overwriting(Path(output), [file])
     _check_suffix(output, ".epi")
     _write(output, from_sbml(file))
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"export": export, "import": import_model}

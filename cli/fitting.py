@@ -1,32 +1,20 @@
 """The command that fits a model to data."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from . import data as data_command
 from . import options as o
 from . import outputs
 from .data_options import DataFiles, Matches, matches, with_data_options
-from .filtering import Method, stochastic_choice
-from .inferring import Particles
 
 _ITEM = re.compile(r"(?:\[[^\]]*\]|\([^)]*\)|[^,])+")  # a comma in brackets does not end one
 
 
 def _option(name: str, metavar: str, text: str, **more: Any) -> Any:
     return typer.Option(name, metavar=metavar, help=text, **more)
-
-
-def _plot(fit: Any, forecast: Any, plot: str | None, log: bool) -> None:
-    if plot is not None:
-        from ..report.plots.fits import fit_sheet
-        from ..report.plots.sheets import draw, save_plot
-
-        save_plot(draw(fit_sheet(fit, log, forecast), managed=False), plot)
 
 
 @with_data_options
@@ -45,15 +33,14 @@ def fit(
             "squares, relative, log, poisson or negbin. By default, the observe lines or squares.",
         ),
     ] = None,
-    until: Annotated[
-        str | None, _option("--until", "T", "Hold out what is later. By default, the model's end.")
-    ] = None,
+    until: o.HoldOut = None,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
     seed: o.Seed = None,
     starts: Annotated[
-        int | None, _option("--starts", "N", "By default 16, and more if they disagree.", min=1)
+        int | None,
+        _option("--starts", "N", "How many searches. By default 16, and more if they disagree.", min=1),
     ] = None,
     profile: Annotated[
         bool, typer.Option("--profile", help="Find confidence intervals by profile likelihood.")
@@ -61,8 +48,8 @@ def fit(
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Fit the stochastic model, by iterated filtering.")
     ] = False,
-    particles: Particles = None,
-    method: Method = None,
+    particles: o.Particles = None,
+    method: o.StochasticMethod = None,
     threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
     output: Annotated[
@@ -80,6 +67,10 @@ def fit(
     Example:
       epigen fit seird deaths.csv --match D=deaths --seed 1 -o fit.json
     """
+    from ..report.plots.fits import fit_sheet
+
+    if particles is not None and not stochastic:
+        raise typer.BadParameter("it goes with --stochastic", param_hint="--particles")
     if output and Path(output).suffix.lower() in (".csv", ".parquet", ".nc", ".xlsx", ".epi"):
         raise typer.BadParameter("a fit is saved as JSON, so end its name in .json", param_hint="-o")
     outputs.check(None, plot=plot, log=log)
@@ -98,7 +89,7 @@ def fit(
         earlier=fitted,
         starts=starts,
         profile=profile,
-        stochastic=stochastic_choice(stochastic, method, particles),
+        stochastic=o.stochastic_choice(stochastic, method),
         particles=particles,
         threads=threads,
         cluster=cluster,
@@ -106,8 +97,5 @@ def fit(
     )
     if output is not None:
         result.save(output)
-    _plot(result, None, plot, log)
+    outputs.save_sheet(lambda: fit_sheet(result, log, None), plot)
     outputs.show(result, output)
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"data": data_command.data, "fit": fit}

@@ -1,6 +1,5 @@
 """The commands that look past the end of the data."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,9 +8,8 @@ import typer
 from . import options as o
 from . import outputs
 from .data_options import DataFiles, Matches, matches, with_data_options
-from .inferring import Draws, Start
 
-Days = Annotated[float, typer.Option("--days", metavar="N", help="How far past the end of the data.")]
+Days = Annotated[float, typer.Option("--days", metavar="N", help="How many days to forecast past the data.")]
 Hub = Annotated[
     str | None, typer.Option("--hub", metavar="FILE", help="Write the hubverse's table: .csv or .parquet.")
 ]
@@ -26,7 +24,7 @@ Targets = Annotated[
 
 
 def _hub_options(hub: str | None, targets: list[str] | None, **options: Any) -> dict[str, Any]:
-    """Those that were given, as `to_hub` takes them."""
+    """Return those of the hub's options that were given, as `to_hub` takes them."""
     if targets:
         alone = len(targets) == 1 and "=" not in targets[0]
         options["target"] = targets[0] if alone else o.pairs(targets, "--target")
@@ -42,10 +40,7 @@ def _hub_options(hub: str | None, targets: list[str] | None, **options: Any) -> 
 
 def _deliver(result: Any, output: str | None, hub: str | None, plot: str | None, log: bool) -> None:
     outputs.show(result, "-" if hub == "-" else output)
-    if plot is not None:
-        from ..report.plots.sheets import draw, save_plot
-
-        save_plot(draw(result._sheet(log=log), managed=False), plot)
+    outputs.save_sheet(lambda: result._sheet(log=log), plot)
 
 
 def forecast(
@@ -136,9 +131,9 @@ def backtest(
     ],
     days: Days,
     match: Matches = None,
-    draws: Draws = 4000,
+    draws: o.Draws = 4000,
     seed: o.Seed = None,
-    start: Start = None,
+    start: o.Start = None,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     threads: o.Threads = None,
@@ -184,6 +179,3 @@ def backtest(
     _deliver(result, output, hub, plot, log)
     if hub is not None:
         result.to_hub(hub, **for_hub)
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"forecast": forecast, "backtest": backtest}

@@ -1,6 +1,5 @@
-"""The command that samples a posterior."""
+"""The commands that sample a posterior, and that run one particle filter."""
 
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -9,31 +8,16 @@ from . import options as o
 from . import outputs
 from .data_options import DataFiles, Matches, matches, with_data_options
 
-Start = Annotated[
-    str | None,
-    typer.Option("--start", metavar="DATE", help="Begin the model's time here. Its end follows the data."),
-]
-Draws = Annotated[
-    int, typer.Option("--draws", metavar="N", min=1, help="Of all chains together; more if they need it.")
-]
-Particles = Annotated[
-    int | None,
-    typer.Option("--particles", metavar="N", min=1, help="With --stochastic. By default it chooses."),
-]
-
 
 @with_data_options
 def infer(
     model: o.ModelName,
     data: DataFiles,
     match: Matches = None,
-    draws: Draws = 4000,
+    draws: o.Draws = 4000,
     seed: o.Seed = None,
-    start: Start = None,
-    until: Annotated[
-        str | None,
-        typer.Option("--until", metavar="T", help="Hold out what is later. By default, the model's end."),
-    ] = None,
+    start: o.Start = None,
+    until: o.HoldOut = None,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     prior: Annotated[
@@ -42,10 +26,8 @@ def infer(
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Treat the model as stochastic: particle MCMC.")
     ] = False,
-    method: Annotated[
-        str | None, typer.Option("--method", metavar="exact|leap", help="With --stochastic: how it runs.")
-    ] = None,
-    particles: Particles = None,
+    method: o.StochasticMethod = None,
+    particles: o.Particles = None,
     threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
     output: Annotated[
@@ -64,10 +46,7 @@ def infer(
     """
     from ..inference.sampling.saved import check_path
     from ..report.plots.posteriors import posterior_sheet
-    from ..report.plots.sheets import draw, save_plot
 
-    if method and not stochastic:
-        raise typer.BadParameter("it goes with --stochastic", param_hint="--method")
     if output is not None:
         check_path(output)
     outputs.check(None, plot=plot, log=log)
@@ -83,7 +62,7 @@ def infer(
         params=params,
         scenario=scenario,
         prior=prior,
-        stochastic=method or stochastic,
+        stochastic=o.stochastic_choice(stochastic, method),
         particles=particles,
         threads=threads,
         cluster=cluster,
@@ -92,8 +71,55 @@ def infer(
     if output is not None:
         posterior.save(output)
     outputs.show(posterior, output)
-    if plot is not None:
-        save_plot(draw(posterior_sheet(posterior._sampled, log=log), managed=False), plot)
+    outputs.save_sheet(lambda: posterior_sheet(posterior._sampled, log=log), plot)
 
 
-COMMANDS: dict[str, Callable[..., None]] = {"infer": infer}
+@with_data_options
+def filter_(
+    model: o.ModelName,
+    data: DataFiles,
+    match: Matches = None,
+    particles: o.Particles = 10_000,
+    method: o.StochasticMethod = None,
+    sets: o.Sets = None,
+    scenario: o.Scenario = None,
+    fitted: o.Fitted = None,
+    until: o.Until = None,
+    start: o.Start = None,
+    seed: o.Seed = None,
+    threads: o.Threads = None,
+    output: o.Output = None,
+    plot: o.Plot = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Show how well a particle filter follows the data.
+
+    \b
+    Example:
+      epigen filter school.epi ill.csv --seed 1 --plot filter.png
+    """
+    from ..report.plots.filtering import filter_sheet
+
+    outputs.check(output, plot=plot)
+    loaded, params = o.opened(model, sets, fitted)
+    outputs.guard(loaded, params, [output, plot], fitted, *data)
+    run = loaded.filter(
+        data,
+        matches(match),
+        particles=particles or 10_000,
+        stochastic=method or True,
+        params=params,
+        scenario=scenario,
+        until=until,
+        start=start,
+        seed=seed,
+        threads=threads,
+        **reading,
+    )
+    if output is not None:
+        run.save(output)
+    outputs.save_sheet(lambda: filter_sheet(run), plot)
+    outputs.show(run, output)
+    if run.collapse:
+        raise typer.Exit(1)

@@ -11,6 +11,7 @@ from typer.core import TyperCommand
 
 from .._estimates import SetOver
 from ..dsl.layers import Layers
+from ..dsl.param_values import as_floats
 from ..grammar.errors import warn
 from ..loading import load
 from ..model import Model
@@ -34,8 +35,8 @@ Fitted = Annotated[
 ]
 Until = Annotated[str | None, typer.Option("--until", metavar="T", help="Stop at this time or date.")]
 Keep = Annotated[list[str] | None, typer.Option("--keep", metavar="A,B", help="Store only these series.")]
-Rtol = Annotated[float | None, typer.Option("--rtol", metavar="X", help="Relative tolerance.")]
-Atol = Annotated[float | None, typer.Option("--atol", metavar="X", help="Absolute tolerance.")]
+Rtol = Annotated[float | None, typer.Option("--rtol", metavar="X", help="The solver's relative tolerance.")]
+Atol = Annotated[float | None, typer.Option("--atol", metavar="X", help="The solver's absolute tolerance.")]
 Output = Annotated[
     str | None,
     typer.Option(
@@ -47,10 +48,14 @@ Long = Annotated[
 ]
 Plot = Annotated[str | None, typer.Option("--plot", metavar="FILE", help="Draw a plot: .png, .svg or .pdf.")]
 Log = Annotated[bool, typer.Option("--log", help="With --plot: use a log scale.")]
+Latex = Annotated[bool, typer.Option("--latex", help="Print a LaTeX document, ready for pdflatex.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", min=0, help="Make the result repeatable.")]
 Threads = Annotated[
-    int | None, typer.Option("--threads", metavar="N", min=1, help="By default, one for each core.")
+    int | None,
+    typer.Option(
+        "--threads", metavar="N", min=1, help="How many threads to use. By default, one for each core."
+    ),
 ]
 ClusterAddress = Annotated[
     str | None,
@@ -62,9 +67,33 @@ Runs = Annotated[
 ]
 Vary = Annotated[
     list[str] | None,
-    typer.Option("--vary", metavar="NAME=DISTRIBUTION", help="Draw this too, or otherwise than its ~ says."),
+    typer.Option(
+        "--vary", metavar="NAME=DISTRIBUTION", help="Draw a param from this distribution, in place of any ~."
+    ),
 ]
 Stochastic = Annotated[bool, typer.Option("--stochastic", help="Simulate whole people and random events.")]
+StochasticMethod = Annotated[
+    str | None,
+    typer.Option(
+        "--method", metavar="exact|leap", help="How to simulate a stochastic model. By default, by its size."
+    ),
+]
+Particles = Annotated[
+    int | None,
+    typer.Option(
+        "--particles", metavar="N", min=1, help="How many particles a stochastic model's filter has."
+    ),
+]
+Start = Annotated[
+    str | None,
+    typer.Option("--start", metavar="DATE", help="Begin the model's time here. Its end follows the data."),
+]
+Draws = Annotated[
+    int, typer.Option("--draws", metavar="N", min=1, help="The least number of draws, over all chains.")
+]
+HoldOut = Annotated[
+    str | None, typer.Option("--until", metavar="T", help="Hold out later data. By default, the model's end.")
+]
 
 _INSTEAD_OF_REPEATING = {
     "--scenario": "run several side by side with 'epigen compare', or combine them with 'extends'"
@@ -72,7 +101,7 @@ _INSTEAD_OF_REPEATING = {
 
 
 class Command(TyperCommand):
-    """Warns of an option that takes one value and is given several, of which click would keep the last."""
+    """A command that warns of an option which takes one value and is given several."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         values, _, order = self.make_parser(ctx).parse_args(args=list(args))
@@ -86,7 +115,7 @@ class Command(TyperCommand):
 
 
 def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
-    """NAME=VALUE arguments. A label in brackets may hold an equals sign of its own."""
+    """Return NAME=VALUE arguments as a dict. A label in brackets may hold an equals sign of its own."""
     values: dict[str, str] = {}
     for item in items or ():
         bracket = item.find("]") if "[" in item.partition("=")[0] else 0
@@ -106,7 +135,28 @@ def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
 
 
 def names(listed: list[str] | None) -> list[str] | None:
+    """Return the names in options that may be repeated or hold commas."""
     return [name.strip() for name in ",".join(listed).split(",") if name.strip()] if listed else None
+
+
+def one_number(model: Model, text: str, option: str) -> float:
+    """Return the number, or the time of the date, that an option gives."""
+    value = as_floats(model._model, text, option)
+    if value.ndim:
+        raise typer.BadParameter("expected one number", param_hint=option)
+    return float(value)
+
+
+def one_format(latex: bool, as_json: bool) -> None:
+    if latex and as_json:
+        raise typer.BadParameter("choose it or --json, not both", param_hint="--latex")
+
+
+def stochastic_choice(stochastic: bool, method: str | None) -> bool | str:
+    """Return --stochastic and --method as the one argument `stochastic` of the API."""
+    if method is not None and not stochastic:
+        raise typer.BadParameter("it goes with --stochastic", param_hint="--method")
+    return method or stochastic
 
 
 def opened(

@@ -1,8 +1,12 @@
 """Where a command's results go. Each is checked before the work, so that none is lost to a wrong name."""
 
+from __future__ import annotations
+
+import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -10,8 +14,12 @@ from ..dsl.layers import Params
 from ..dsl.setting import Setting
 from ..model import Model
 
+if TYPE_CHECKING:
+    from ..report.plots.sheets import Sheet
+
 
 def check(output: str | None, long: bool = False, plot: str | None = None, log: bool = False) -> None:
+    """Refuse a file name whose format is unknown, or whose library is missing."""
     if output is not None:
         from ..runtime.results.writing import check_format
 
@@ -25,7 +33,7 @@ def check(output: str | None, long: bool = False, plot: str | None = None, log: 
 
 
 def guard(model: Model, params: Params, outputs: Iterable[str | Path | None], *inputs: Path | None) -> None:
-    """No output may be one of the command's inputs, or lack its folder."""
+    """Refuse an output that is one of the command's inputs, or whose folder is missing."""
     if paths := [path for path in outputs if path is not None]:
         from ..runtime.results.writing import protect_inputs
 
@@ -34,6 +42,26 @@ def guard(model: Model, params: Params, outputs: Iterable[str | Path | None], *i
             protect_inputs(path, setting, *filter(None, inputs))
 
 
+def save_sheet(sheet: Callable[[], Sheet], path: str | None) -> None:
+    """Draw a plot into a file, if one was asked for."""
+    if path is not None:
+        from ..report.plots.sheets import draw, save_plot
+
+        save_plot(draw(sheet(), managed=False), path)
+
+
+def deliver(result: Any, output: str | None, long: bool, plot: str | None, log: bool) -> None:
+    """Save a result, print its summary and draw it, as the options ask."""
+    if output is not None:
+        result.save(output, long)
+    show(result, output)
+    save_sheet(lambda: result._sheet(log=log), plot)
+
+
+def as_json(report: object) -> str:
+    return json.dumps(report, indent=2, ensure_ascii=False)
+
+
 def show(summary: object, output: str | None) -> None:
-    """A summary gives way to results on standard output."""
+    """Print a summary, on standard error if the results themselves go to standard output."""
     print(summary, file=sys.stderr if output in ("-", "/dev/stdout") else sys.stdout)

@@ -1,7 +1,6 @@
 """The command that makes reports."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -48,6 +47,3 @@ def report(
     load(model).report(output, given, scenario, fitted, keep=o.names(keep), n=n, seed=seed, days=days)
     if output != "-":
         print(f"wrote {output}", file=sys.stderr)
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"report": report}

@@ -1,25 +1,17 @@
 """The commands that simulate."""
 
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from ..grammar.errors import warn
-from ..results.time_series import TimeSeries
 from . import options as o
 from . import outputs
 
 Method = Annotated[
-    str | None, typer.Option("--method", metavar="M", help="native, LSODA, RK45, DOP853, BDF or Radau.")
+    str | None,
+    typer.Option("--method", metavar="M", help="The solver: native, LSODA, RK45, DOP853, BDF or Radau."),
 ]
-
-
-def _plot(results: TimeSeries, plot: str | None, log: bool) -> None:
-    if plot is not None:
-        from ..report.plots.sheets import draw, save_plot
-
-        save_plot(draw(results._sheet(log=log), managed=False), plot)
 
 
 def run(
@@ -46,7 +38,7 @@ def run(
       epigen run seir --set beta=0.5 -o seir.csv --plot seir.png
     """
     outputs.check(output, long, plot, log)
-    loaded, params = o.opened(model, sets, fitted, scenario)
+    loaded, params = o.opened(model, sets, fitted)
     outputs.guard(loaded, params, [output, plot], fitted)
     if params.estimates.draws:
         warn(
@@ -63,20 +55,17 @@ def run(
         threads=threads,
         rt=rt,
     )
-    if output is not None:
-        result.save(output, long)
-    outputs.show(result, output)
-    _plot(result, plot, log)
+    outputs.deliver(result, output, long, plot, log)
 
 
 def compare(
     model: o.ModelName,
     scenarios: Annotated[
-        list[str] | None, typer.Argument(metavar="[SCENARIO]...", help="By default, all.")
+        list[str] | None, typer.Argument(metavar="[SCENARIO]...", help="The scenarios. By default, all.")
     ] = None,
     sets: o.Sets = None,
     scenario: Annotated[
-        list[str] | None, typer.Option("--scenario", metavar="NAME", help="One more scenario.")
+        list[str] | None, typer.Option("--scenario", metavar="NAME", help="Compare this scenario too.")
     ] = None,
     fitted: o.Fitted = None,
     n: Annotated[
@@ -127,10 +116,7 @@ def compare(
         threads=threads,
         cluster=cluster,
     )
-    if output is not None:
-        result.save(output, long)
-    outputs.show(result, output)
-    _plot(result, plot, log)
+    outputs.deliver(result, output, long, plot, log)
 
 
 def ensemble(
@@ -142,12 +128,7 @@ def ensemble(
     fitted: o.Fitted = None,
     seed: o.Seed = None,
     stochastic: o.Stochastic = False,
-    method: Annotated[
-        str | None,
-        typer.Option(
-            "--method", metavar="M", help="With --stochastic: exact or leap. By default, chosen by size."
-        ),
-    ] = None,
+    method: o.StochasticMethod = None,
     until: o.Until = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
@@ -162,7 +143,7 @@ def ensemble(
         str | None, typer.Option("--bands", metavar="FILE", help="Write the median and bands over time.")
     ] = None,
 ) -> None:
-    """Run many times with drawn params: median, bands and PRCC.
+    """Run many times with drawn params, and print medians and intervals.
 
     \b
     Example:
@@ -170,10 +151,8 @@ def ensemble(
     """
     outputs.check(output, long, plot, log)
     outputs.check(bands)
-    if method and not stochastic:
-        raise typer.BadParameter("it goes with --stochastic", param_hint="--method")
     varied = o.pairs(vary, "--vary")
-    loaded, params = o.opened(model, sets, fitted, scenario)
+    loaded, params = o.opened(model, sets, fitted)
     outputs.guard(loaded, params, [output, bands, plot], fitted)
     result = loaded.ensemble(
         params=params,
@@ -184,7 +163,7 @@ def ensemble(
         n=n or (None if params.estimates.draws else 200),
         seed=seed,
         vary=varied,
-        stochastic=method or stochastic,
+        stochastic=o.stochastic_choice(stochastic, method),
         threads=threads,
         cluster=cluster,
         until=until,
@@ -194,7 +173,4 @@ def ensemble(
     if bands is not None:
         result._bands().save(bands)
     outputs.show(result, "-" if bands == "-" else output)
-    _plot(result, plot, log)
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"run": run, "compare": compare, "ensemble": ensemble}
+    outputs.save_sheet(lambda: result._sheet(log=log), plot)

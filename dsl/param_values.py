@@ -30,7 +30,7 @@ from .lowering.walks import padded
 
 
 def locate(model: Model, key: str) -> tuple[str, Selection]:
-    """A key such as `beta`, `rho["0-4"]`, `C[1, age]` or, as results name it, `rho[0-4]`."""
+    """Return the name and the strata that a key selects, such as `beta`, `rho["0-4"]` or `C[1, age]`."""
     if not isinstance(key, str):
         raise ModelError(f"a param's name must be text, not {key!r}")
     walk = walk_named(model, key)
@@ -64,6 +64,7 @@ def locate(model: Model, key: str) -> tuple[str, Selection]:
 
 
 def _position(model: Model, dim: str, word: str, quoted: bool) -> int | slice:
+    """Return the position that a label or a number means, or every position for the dimension's own name."""
     labels = model.dims[dim]
     word = unicodedata.normalize("NFC", word)
     if not quoted and word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(labels):
@@ -94,7 +95,7 @@ def _constant(model: Model, node: s.Node) -> Any:
 
 
 def parse_distribution(model: Model, key: str, text: Any) -> Prior:
-    """Text such as `normal(0.3, 0.1, low=0)`, whose arguments are plain numbers."""
+    """Return the distribution that text such as `normal(0.3, 0.1, low=0)` describes."""
     problem = f"cannot vary {key} by {text!r}"
     node = parse_expression(text, f"the distribution of {key}") if isinstance(text, str) else None
     if not isinstance(node, s.Apply) or node.name not in DISTRIBUTIONS:
@@ -114,7 +115,7 @@ def parse_distribution(model: Model, key: str, text: Any) -> Prior:
 
 
 def as_number(model: Model, value: Any, what: str) -> Any:
-    """Text or a date as the number, or nested list of numbers, that it means in the model."""
+    """Return text or a date as the number, or nested list of numbers, that it means in the model."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]").item()
     if isinstance(value, datetime.date):
@@ -141,6 +142,7 @@ def as_number(model: Model, value: Any, what: str) -> Any:
 
 
 def as_floats(model: Model, value: Any, what: str) -> Floats:
+    """Return any value that a user may give as an array. `what` names it in an error."""
     try:
         if isinstance(value, np.ndarray) and value.dtype.kind in "MOU":
             value = list(value) if value.ndim else value[()]
@@ -159,7 +161,7 @@ def _has_labels(value: Any) -> bool:
 
 
 def _by_label(value: Any, model: Model, dims: list[str], key: str) -> Any:
-    """A dict, or a pandas Series or DataFrame with labels, in the model's order."""
+    """Return a dict, or a pandas object with labels, as nested lists in the model's order."""
     if not _has_labels(value):
         return value
     is_frame = hasattr(value, "columns") and hasattr(value, "iterrows")
@@ -191,13 +193,13 @@ def _names_a_file(given: object) -> bool:
 
 
 def walk_named(model: Model, key: object) -> Walk | None:
-    """The walk that a key stands for: by its own hidden name, or by its label unless a param has that."""
+    """Return the walk that a key means: by its hidden name, or by its label unless a param has that."""
     named = [walk for walk in model.walks if key in (walk.name, walk.label)]
     return named[0] if named and (key == named[0].name or key not in model.quantities) else None
 
 
 def _walk_override(model: Model, walk: Walk, given: Any) -> Override:
-    """One number for all the levels, or the first levels as (*strata, step), of which the last then holds."""
+    """Return a walk's levels from one number, or from its first levels, of which the last then holds."""
     levels = as_floats(model, given, walk.label)
     *strata, room = model.shape(walk.name)
     levels = levels if levels.ndim else np.full((*strata, 1), levels)
@@ -233,14 +235,11 @@ def _override(model: Model, key: str, given: Any) -> Override:
 
 
 def parse_overrides(model: Model, params: Mapping[str, Any] | None) -> list[Override]:
-    """Whole values come before parts, so that an element wins whatever the order."""
+    """Return params as checked overrides, with whole values first, so that an element always wins."""
     if params is None:
         return []
     if not isinstance(params, Mapping):
-        hint = "pass its .params" if hasattr(params, "params") else ""
-        raise ModelError(
-            f"params must be a dict from names to values, not {type(params).__name__}", hint=hint
-        )
+        raise ModelError(f"params must be a dict from names to values, not {type(params).__name__}")
     overrides = []
     keys: dict[tuple[str, str], str] = {}
     for key, given in params.items():

@@ -32,7 +32,7 @@ def _without_walks(setting: Setting) -> Setting:
 
 class AnalysisMethods(ModelBase):
     def equations(self, *, unrolled: bool = False) -> dict[str, Any]:
-        """Each compartment's net rate in sympy, with lets written out. If `unrolled`, each stratum's.
+        """Return each compartment's net rate in sympy, with lets written out. If `unrolled`, each stratum's.
 
         >>> epigen.load("sirs").equations()["I"]
         I*S*beta - I*nu
@@ -42,7 +42,7 @@ class AnalysisMethods(ModelBase):
         return dict(equations(Setting.of(self._model), unrolled))
 
     def jacobian(self) -> Any:
-        """A sympy matrix, with a row and a column for each state in the order of declaration.
+        """Return the Jacobian in sympy, with a row and a column for each state in the order of declaration.
 
         >>> epigen.load("sirs").jacobian().shape
         (3, 3)
@@ -52,7 +52,7 @@ class AnalysisMethods(ModelBase):
         return jacobian(Setting.of(self._model))[1]
 
     def r0(self, params: Params = None, scenario: str | None = None) -> R0:
-        """The basic reproduction number: above 1 exactly where a trace of infection grows.
+        """Return the basic reproduction number, which is above 1 exactly where a trace of infection grows.
 
         `params` may also be a fit or a posterior, and the second gives a credible `interval`.
 
@@ -64,7 +64,7 @@ class AnalysisMethods(ModelBase):
         return R0(*self._steady_settings(params, scenario))
 
     def equilibria(self, params: Params = None, scenario: str | None = None) -> list[Equilibrium]:
-        """The disease-free state, then any endemic ones, each with `state`, `stable` and `eigenvalues`.
+        """Return the disease-free state and any endemic ones, each with `state`, `stable`, `eigenvalues`.
 
         >>> clear, endemic = epigen.load("sirs").equilibria()
         >>> endemic.state["I"], endemic.stable
@@ -77,7 +77,7 @@ class AnalysisMethods(ModelBase):
     def bifurcation(
         self, param: str, low: float, high: float, params: Params = None, scenario: str | None = None
     ) -> Bifurcation:
-        """The equilibria and their stability as a param, or an element of one, goes from `low` to `high`.
+        """Follow the equilibria and their stability as a param, or an element, goes from `low` to `high`.
 
         >>> diagram = epigen.load("sirs").bifurcation("beta", 1e-7, 1e-6)
         >>> diagram.direction, [point.kind for point in diagram.points]
@@ -102,13 +102,13 @@ class AnalysisMethods(ModelBase):
         until: Any = None,
         threads: int | None = None,
     ) -> pd.DataFrame:
-        """How much each param matters to R0, or to a series' "peak", its "time" or its "final" value.
+        """Return how much each param matters to R0, or to a series' "peak", its "time" or "final" value.
 
         There is a row for each param with a `~`. The columns are the Sobol indices `first` and `total`, and
         `prcc`, each with a 95% confidence interval, as `first_low` and `first_high`. With d params, it
         takes n (d + 2) draws, and n is rounded up to a power of 2.
 
-        >>> epigen.load("seir").sensitivity("R0", n=4096, seed=1).sort_values("total")
+        >>> epigen.load("seir").sensitivity("R0", n=256, seed=1).sort_values("total")
         """
         import pandas as pd
 

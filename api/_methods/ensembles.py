@@ -34,13 +34,14 @@ class EnsembleMethods(ModelBase):
         threads: int | None = None,
         cluster: Any = None,
     ) -> Comparison:
-        """Runs the baseline and these scenarios, or all.
+        """Run the baseline beside these scenarios, or beside all of them.
 
         With `n`, `vary`, `stochastic` or a posterior as `params`, each draw runs under every scenario, and
         a series has shape (scenario, run, time, *dimensions). With `n`, a fit's uncertainty is drawn too.
 
-        >>> both = model.compare(["schools", "vaccinate"], n=1000, seed=1, keep=["deaths"])
-        >>> both.averted("deaths", "vaccinate")
+        >>> both = model.compare(["masks"], n=100, seed=1, keep=["R"])
+        >>> both.averted("R", "masks").shape
+        (100,)
         """
         from ..report.text.progress import progress_bar
         from ..runtime.ensemble import compare as comparing
@@ -118,7 +119,7 @@ class EnsembleMethods(ModelBase):
         output: str | os.PathLike[str] | None = None,
         long: bool = False,
     ) -> Ensemble:
-        """Runs once for each of the given `values`, or for `n` draws from the `~` distributions and `vary`.
+        """Run once for each of the given `values`, or for `n` draws from the `~` distributions and `vary`.
 
         A posterior as `params` gives one run for each of its draws, or for `n` of them. With `output`, the
         runs are written to that file, and are not kept in memory if they are large.

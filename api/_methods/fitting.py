@@ -35,10 +35,7 @@ class FitMethods(ModelBase):
         cluster: Any = None,
         **reading: Unpack[DataKeywords],
     ) -> Fit:
-        """Estimates params from a file, a DataFrame or a list of them.
-
-            fit = model.fit("deaths.csv", {"D": "deaths"}, free=["beta"], seed=1)
-            fit.params["beta"], fit.estimates["beta"].error
+        """Estimate params from a file, a DataFrame or a list of them.
 
         `match` gives the column of each series, and `free` what to estimate: by default, each param with a
         `~`. `loss` is squares, relative, log, poisson or negbin. Without one, a model's `observe` lines give
@@ -49,6 +46,9 @@ class FitMethods(ModelBase):
 
         The other keywords, such as `where`, say how the data are read, and a warning names the one that
         it needs. docs/observations.md explains them.
+
+        >>> fit = model.fit("ill.csv", {"I": "ill"}, free=["beta"], seed=1)
+        >>> fit.params["beta"], fit.estimates["beta"].error
         """
         # These bring in scipy, which a plain run does without.
         from ..inference.filtering.fitting import fit_stochastic

@@ -32,15 +32,15 @@ class ForecastMethods(ModelBase):
         seed: int | None = None,
         threads: int | None = None,
     ) -> Any:
-        """What follows for `days` past the data, from a posterior or a fit, or the file of either.
+        """Forecast `days` past the data, from a posterior or a fit, or the file of either.
 
         A posterior gives a `PredictiveForecast`: draws with all the uncertainty, the noise of observation
         included. A fit gives a `Forecast` of the best, middle and worst case, from its last `periods`, and
         `earlier` is another fit that supplies what it lacks. The scenario and the seed are by default the
         estimate's own, and `params` win over it.
 
-        >>> forecast = model.forecast(model.infer("deaths.csv", seed=1), days=28)
-        >>> forecast.band("deaths", 0.9), forecast.to_hub()
+        >>> forecast = model.forecast(posterior, days=28)
+        >>> forecast.band("ill", 0.9), forecast.to_hub()
         """
         from .._saved import load_estimates
         from ..inference.forecasting import forecast as cases
@@ -94,12 +94,12 @@ class ForecastMethods(ModelBase):
         cluster: Any = None,
         **reading: Unpack[DataKeywords],
     ) -> Backtest:
-        """Infers and forecasts `days` from each origin, with only the data up to it, and scores that.
+        """Infer and forecast `days` from each origin, with only the data up to it, and score the forecasts.
 
         `origins` are times or dates, and "A..B" is every row from A to B. The other options are those of
         `infer`.
 
-        >>> tested = model.backtest("deaths.csv", origins="2021-05-01..2021-07-10", days=21, seed=1)
+        >>> tested = model.backtest("ill.csv", origins="2021-03-13..2021-03-20", days=7, seed=1)
         >>> tested.scores["log_wis"].mean()
         """
         from ..inference.density.problem import InferenceOptions

@@ -49,7 +49,7 @@ class InferenceMethods(ModelBase):
         cluster: Any = None,
         **reading: Unpack[DataKeywords],
     ) -> Posterior:
-        """Draws each param with a `~`, and each walk, from its posterior given the `observe` lines' data.
+        """Draw each param with a `~`, and each walk, from its posterior given the `observe` lines' data.
 
         `data` is a file, a DataFrame or a list of them, and `match` names an observation's column where that
         differs. `draws` counts all chains together, and sampling goes on past it until they have converged.
@@ -108,12 +108,12 @@ class InferenceMethods(ModelBase):
         threads: int | None = None,
         **reading: Unpack[DataKeywords],
     ) -> float:
-        """The log of the density of the data under the `observe` lines, at the params' values.
+        """Return the log of the density of the data under the `observe` lines, at the params' values.
 
         It has every constant and no prior. With `stochastic` it is a particle filter's estimate. The other
         options are those of `infer`.
 
-        >>> model.log_likelihood("ill.csv", params={"beta": 1.8})
+        >>> model.log_likelihood("ill.csv", params={"beta": 0.5})
         """
         from ..inference.density.problem import InferenceOptions, log_likelihood
         from ..inference.filtering import likelihood as filtering
@@ -149,12 +149,12 @@ class InferenceMethods(ModelBase):
         threads: int | None = None,
         **reading: Unpack[DataKeywords],
     ) -> FilterRun:
-        """Runs one particle filter, and gives its effective number of particles and log likelihood over time.
+        """Run one particle filter, and return its effective number of particles and log likelihood by time.
 
         `stochastic` may name the method, "exact" or "leap". The other arguments are those of `infer`. If the
         filter collapses after the first time, it warns, and the result ends before that observation.
 
-        Example: `model.filter("ill.csv", particles=2000, seed=1).to_pandas()`
+        >>> model.filter("ill.csv", particles=2000, seed=1).to_pandas()
         """
         from ..inference.density.problem import InferenceOptions
         from ..inference.filtering.likelihood import diagnose

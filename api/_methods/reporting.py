@@ -24,7 +24,7 @@ _FORECAST_DAYS = 28
 
 
 def _runs(setting: Setting, estimates: Any, n: int | None) -> tuple[int, str]:
-    """How many draws give the intervals, and in words where they come from or why there are none."""
+    """Return how many draws give the intervals, and a sentence on their source or their absence."""
     from ..runtime.ensemble.variation import has_draws
 
     if estimates is None and not has_draws(setting):
@@ -53,12 +53,12 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         days: float | None = None,
         threads: int | None = None,
     ) -> str:
-        """One self-contained HTML page, which is also written to `path` if that is given.
+        """Return one self-contained HTML page, which is also written to `path` if that is given.
 
         It leads with the outcomes of the series in `keep`, by default the outputs, with intervals from `n`
         draws. `fit` is a fit or a posterior, which is shown with a forecast for `days`, by default 28.
 
-        >>> model.report("flu.html", keep=["deaths"], n=1000)
+        >>> model.report("flu.html", keep=["R"], n=100)
         """
         from .._saved import load_estimates
         from ..report.page.frame import require_libraries

@@ -23,7 +23,7 @@ class RunMethods(ModelBase):
         params: Params = None,
         scenario: str | None = None,
     ) -> Path:
-        """Builds into the cache, or into `folder` a module that needs only NumPy. Gives the module's path.
+        """Build the model into the cache, or into `folder` as a module of its own, and return its path.
 
         `portable` builds for any CPU of this kind, and not only for this machine's.
 
@@ -49,7 +49,7 @@ class RunMethods(ModelBase):
         threads: int | None = None,
         rt: bool = False,
     ) -> Run:
-        """Runs from the model's start, and reports at `times`, or on the model's own grid up to `until`.
+        """Run the model from its start, and report at `times`, or on its own grid up to `until`.
 
         `params` and `scenario` change the model's values. `keep` names the series to store. `method` is
         "native", "Rosenbrock" or one of scipy's; by default the model decides. `rtol` and `atol` are the

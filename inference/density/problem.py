@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import math
-import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -15,10 +14,10 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
 from ...dsl.layers import Params
 from ...dsl.loading import retimed
-from ...dsl.lowering.walks import covering
 from ...dsl.setting import Setting
 from ...grammar.errors import DataError, ModelError, RunError, warn
 from ...runtime.ensemble.ensemble import check_seed
+from ...runtime.ensemble.walks import variant, with_room
 from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
 from ...runtime.solvers.request import output_times
@@ -32,9 +31,6 @@ from .density import LogDensity
 from .likelihood import Likelihood
 from .priors import Priors
 from .unknowns import Unknown
-
-_MOST_VARIANTS = 16
-_variants: weakref.WeakKeyDictionary[Plans, dict[object, Plans]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -90,17 +86,9 @@ def start_date(start: Any) -> datetime.date | None:
 
 
 def plans_at(plans: Plans, start: datetime.date | None, end: float | None = None) -> Plans:
-    """The plans of the model begun on another date, with room for its walks up to `end`."""
-    known = _variants.setdefault(plans, {})
-    if len(known) > _MOST_VARIANTS:
-        known.clear()
-    moved = plans
-    if start is not None:
-        moved = known.get(start) or known.setdefault(start, Plans(retimed(plans.model, start)))
-    model = moved.model if end is None else covering(moved.model, end)
-    if model is moved.model:
-        return moved
-    return known.setdefault((start, *map(len, model.dims.values())), Plans(model))
+    """Return the plans of the model shifted to begin on `start`, with its walks extended to `end`."""
+    moved = plans if start is None else variant(plans, start, lambda: retimed(plans.model, start))
+    return moved if end is None else with_room(moved, end)
 
 
 def build_problem(plans: Plans, data: Any, options: InferenceOptions) -> InferenceProblem:

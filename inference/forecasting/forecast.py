@@ -60,7 +60,7 @@ def _plan(plans: Plans, setting: Setting, held_rates: Sequence[HeldRate]) -> Pla
 
 
 class _Runner:
-    """Runs of the fitted model from the end of the fit on, for matched series that share their times."""
+    """Runs the fitted model from the end of the fit on, for matched series that share their times."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class _Runner:
         return self.plan.program.constants.evaluate(setting.overrides)
 
     def solve(self, setting: Setting, count: int, levels: Sequence[Floats]) -> Curves:
-        """`levels` has the value at which each rate is held, as (*strata, run)."""
+        """Return `count` runs, in which each held rate stays at its one of `levels`, as (*strata, run)."""
         is_band = setting is not self.setting
         if self.held_rates:
             evaluator = self.evaluate(setting)
@@ -119,7 +119,10 @@ class _Runner:
         return curves
 
     def more_is_worse(self, name: str) -> bool:
-        """It is, except of the susceptible: the many at the start, whom others make leave."""
+        """Return whether more of a series is worse, as it is of all but the susceptible.
+
+        Those are recognised as most of the people at the start, who leave at a rate that others decide.
+        """
         model = self.setting.model
         start = dense(self.estimate.values.get(name, np.zeros(1))).sum()
         if name not in model.offsets or start <= self.people / 2:
@@ -130,7 +133,7 @@ class _Runner:
 
 
 def _case_levels(runs: _Runner, periods: int) -> list[Floats]:
-    """Each rate's value in the three cases. The smallest is the best, unless it does more harm."""
+    """Return each held rate's value in the three cases. The least is best, unless it does more harm."""
     evaluator = runs.evaluate(runs.setting)
     extremes = [rate.extremes(evaluator, periods) for rate in runs.held_rates]
     count = len(extremes) + 1
@@ -153,7 +156,7 @@ def _case_levels(runs: _Runner, periods: int) -> list[Floats]:
 
 
 def _drawn(plans: Plans, runs: _Runner, seed: int) -> Setting | None:
-    """With draws from the fit's uncertainty, or None if all that was free is piecewise."""
+    """Return the setting with draws from the fit's uncertainty, or None if every free param is held."""
     model = runs.setting.model
     held = {name for rate in runs.held_rates for name in rate.schedule.values.names}
     free = {name.partition("[")[0] for name in runs.fit.estimates}
@@ -172,6 +175,7 @@ def _drawn(plans: Plans, runs: _Runner, seed: int) -> Setting | None:
 
 
 def _cases(runs: _Runner, levels: Sequence[Floats], drawn: Setting | None, periods: int) -> Curves:
+    """Return the curves of the best, middle and worst case, with the band of any draws."""
     cases = runs.solve(runs.setting, len(CASES) if runs.held_rates else 1, levels)
     if drawn is None:
         return cases
@@ -181,7 +185,7 @@ def _cases(runs: _Runner, levels: Sequence[Floats], drawn: Setting | None, perio
 
 
 def _with_band(runs: _Runner, cases: Curves, band: Curves) -> Curves:
-    """The band's edges follow the cases, or without held_rates are themselves the best and the worst."""
+    """Add the band's edges after the cases. With no held rate, they are the best and the worst case."""
     joined = {}
     for series, curves in cases.items():
         low, high = quantiles(band[series], _EDGES)[:, None]
@@ -195,7 +199,7 @@ def _with_band(runs: _Runner, cases: Curves, band: Curves) -> Curves:
 
 
 def _groups(fit: Fitted) -> list[list[Observed]]:
-    """The matched series in groups that one run can serve, that with the last observation first."""
+    """Return the matched series in groups that one run can serve, the one observed last coming first."""
     groups = [[fit.observed[at] for at in group] for group in sharing_times(fit.observed)]
     return sorted(groups, key=lambda group: -max(column.time[-1] for column in group))
 
@@ -217,6 +221,7 @@ def _times(model: Model, observed: Sequence[Observed], until: float, end: float)
 
 
 def _score_cases(scores: _Scores, observed: Observed, times: Floats, curves: Floats) -> None:
+    """Add to `scores` how near each case comes to the observations that were held out."""
     within = observed.held_time <= times[-1] + 1e-9
     if within.any():
         values = observed.held_values[within]
@@ -229,6 +234,7 @@ def _score_cases(scores: _Scores, observed: Observed, times: Floats, curves: Flo
 
 
 def _rates(model: Model, held_rates: Sequence[HeldRate], levels: Sequence[Floats]) -> dict[str, Any]:
+    """Return each held rate's value in the three cases, by the name of its stratum."""
     rates: dict[str, Any] = {}
     for rate, level in zip(held_rates, levels, strict=True):
         strata = zip(rate.labels(model), level.reshape(-1, 3), np.ravel(rate.held.any(axis=0)), strict=True)
@@ -237,7 +243,7 @@ def _rates(model: Model, held_rates: Sequence[HeldRate], levels: Sequence[Floats
 
 
 def _planned(setting: Setting, fit: Fitted) -> set[str]:
-    """The params whose future the user has chosen, by setting them or by a new scenario."""
+    """Return the params whose future the user has chosen, by setting them or by a new scenario."""
     planned = {override.name for override in setting.given}
     if setting.scenario != fit.settings.scenario:
         planned |= {name.removesuffix(BASE) for name in setting.model.quantities if name.endswith(BASE)}
@@ -257,6 +263,7 @@ def _warn_of_runs(runs: _Runner, curves: Mapping[str, Floats]) -> None:
 
 
 def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, options: ForecastOptions) -> Cases:
+    """Return the three cases for `days` past the fit, from the range of the rates in its last `periods`."""
     if periods is not None and not (isinstance(periods, int | np.integer) and periods > 0):
         raise ModelError(f"periods must be a whole number from 1, not {periods!r}")
     end = _end(plans.model, fit, days)

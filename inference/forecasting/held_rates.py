@@ -32,7 +32,7 @@ Mask = NDArray[np.bool_]
 
 
 class Piecewise(NamedTuple):
-    """A `steps` or a `linear`."""
+    """A call of `steps` or `linear` in a model."""
 
     node: Reduce
     times: Expr
@@ -44,15 +44,16 @@ class Piecewise(NamedTuple):
 
     @property
     def indices(self) -> tuple[Index, ...]:
-        """The period, then the strata."""
+        """The index of the period, then those of the strata."""
         return (*self.node.bound, *ordered(self.node.free))
 
     @np.errstate(all="ignore")
     def table(self, evaluator: Evaluator) -> Floats:
-        """The values as (period, *strata, run)."""
+        """Return the values as (period, *strata, run)."""
         return evaluator.over(self.values, self.indices)
 
     def with_values(self, values: Expr) -> Expr:
+        """Return the same call with other values for its periods."""
         if not self.is_line:
             return Reduce("pick", self.node.bound, values, self.node.key)
         (knot,) = self.node.bound
@@ -64,7 +65,7 @@ class Piecewise(NamedTuple):
         return Reduce("pick", self.node.bound, line, self.node.key)
 
     def name(self, model: Model) -> str:
-        """After the params in its values."""
+        """Return a name for messages, made of the params in its values."""
         names = set(self.values.names)
         for name in filter(hidden, self.values.names & model.quantities.keys()):
             names |= model.quantities[name].expr.names
@@ -73,7 +74,7 @@ class Piecewise(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HeldRate:
-    """A schedule that the forecast holds. The masks are (period, *strata, 1)."""
+    """A piecewise rate that the forecast holds constant. The masks are (period, *strata, 1)."""
 
     schedule: Piecewise
     future: str  # the param that has its values from `SWITCH` on
@@ -81,7 +82,7 @@ class HeldRate:
     held: Mask
 
     def labels(self, model: Model) -> list[str]:
-        """One for each stratum."""
+        """Return a name for each stratum."""
         strata = [model.dims[index.dim] for index in self.schedule.indices[1:]]
         return element_names(self.schedule.name(model), strata)
 
@@ -93,18 +94,19 @@ class HeldRate:
         return int(self._latest(periods).sum(axis=0).max())
 
     def extremes(self, evaluator: Evaluator, periods: int) -> tuple[Floats, Floats]:
-        """The least and the most in the last periods that were estimated, as (*strata, run)."""
+        """Return the least and the most in the last periods that were estimated, as (*strata, run)."""
         values = self.schedule.table(evaluator)
         latest = self._latest(periods)
         latest = latest | ~latest.any(axis=0)  # a stratum with no estimate is not held, so any value will do
         return np.where(latest, values, np.inf).min(axis=0), np.where(latest, values, -np.inf).max(axis=0)
 
     def future_values(self, evaluator: Evaluator, level: Floats) -> Override:
-        """The future, with `level` as (*strata, run) in each period that is held."""
+        """Return the values after the fit, with `level`, as (*strata, run), in each period that is held."""
         return Override(self.future, (), np.where(self.held, level, self.schedule.table(evaluator)))
 
 
 def _schedules(model: Model) -> Iterator[Piecewise]:
+    """Yield each call of `steps` or `linear` in the model."""
     roots = [quantity.expr for quantity in model.quantities.values()] + [flow.rate for flow in model.flows]
     for node in walk(*roots):
         match node:
@@ -114,7 +116,7 @@ def _schedules(model: Model) -> Iterator[Piecewise]:
 
 
 def _perturbed(model: Model, fit: Fitted) -> Iterator[Override]:
-    """For each fitted param, its value in run 0, and in each further run with one fitted number moved."""
+    """Yield each fitted param with its value in run 0, and one of its numbers moved in each further run."""
     taken = params_taken(model, fit)
     given = [locate(model, key) for key in fit.settings.given if key.partition("[")[0] in model.quantities]
     for override in parse_overrides(model, {key: taken[key] for key in fit.settings.fitted if key in taken}):
@@ -131,7 +133,7 @@ def _perturbed(model: Model, fit: Fitted) -> Iterator[Override]:
 
 
 class _Periods(NamedTuple):
-    """Of a schedule, each as (period, *strata, 1)."""
+    """What is known of each period of a piecewise rate, as (period, *strata, 1)."""
 
     starts: Floats
     begun: Mask
@@ -143,6 +145,7 @@ class _Periods(NamedTuple):
 def _periods(
     schedule: Piecewise, setting: Setting, perturbations: Sequence[Override], until: float
 ) -> _Periods:
+    """Find which periods the fit informed, by moving each fitted number and seeing which values follow."""
     constants = Constants(setting.model)
     names = schedule.values.names | schedule.times.names
     starts = constants.evaluate(setting.overrides, names).over(schedule.times, schedule.indices)
@@ -163,13 +166,13 @@ def _periods(
 
 
 def _current(begun: Mask) -> NDArray[np.intp]:
-    """The period in force at the end of the fit, as (1, *strata, 1)."""
+    """Return the period in force at the end of the fit, as (1, *strata, 1)."""
     position: NDArray[np.intp] = begun.sum(axis=0, keepdims=True) - 1
     return position
 
 
 def _held(schedule: Piecewise, periods: _Periods, changes: Mask) -> Mask:
-    """`changes` marks the periods whose value the model meant to differ from the current one's."""
+    """Return the periods to hold. `changes` marks those that the model meant to differ from now."""
     later = ~periods.begun & periods.own & (periods.element | ~changes)
     estimated = periods.begun & periods.own
     position = np.indices(periods.begun.shape)[0]
@@ -190,7 +193,7 @@ class HeldRates(NamedTuple):
 def find_held_rates(
     model: Model, setting: Setting, fit: Fitted, planned: Collection[str], end: float
 ) -> HeldRates:
-    """The schedules to hold up to `end`, but for those that follow an event or a `planned` param.
+    """Return the rates to hold up to `end`, which are not those that follow an event or a `planned` param.
 
     `setting` is that of the forecast, and `model` has no scenario applied.
     """
@@ -237,6 +240,7 @@ def _remark(schedule: Piecewise, model: Model, periods: _Periods, which: Mask, w
 
 
 def with_futures(model: Model, held_rates: Sequence[HeldRate]) -> Model:
+    """Return the model in which each held rate takes the values of a new param from the time `SWITCH` on."""
     span = model.states[0].span
     futures = [Quantity("param", rate.future, rate.schedule.indices, ZERO, span) for rate in held_rates]
     before = call("<", TIME, ref(SWITCH))

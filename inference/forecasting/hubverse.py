@@ -13,7 +13,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
 from ...grammar.errors import EpigenError, listing, suggest, warn
-from ...runtime.ensemble.variation import thinned
+from ...runtime.ensemble.variation import evenly_spaced
 from ...runtime.results.series import Catalogue
 from ...runtime.results.writing import check_format, write_rows
 from ..observations.dataset import Measurements
@@ -150,7 +150,7 @@ def _chosen_draws(prediction: Prediction, samples: Any) -> Any:
         raise EpigenError(
             f"samples must be a whole number from 1 to {len(whole):,}, not {samples!r}", code="bad-value"
         )
-    return whole[thinned(len(whole), int(samples))]
+    return whole[evenly_spaced(len(whole), int(samples))]
 
 
 def _target_names(observations: Sequence[str], target: str | Mapping[str, str] | None) -> dict[str, str]:

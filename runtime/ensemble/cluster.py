@@ -44,7 +44,7 @@ def _one_line(error: Exception) -> str:
 
 
 def _broadcast(packed: bytes) -> Any:
-    """A plugin, which Dask hands once to each worker, also to one that joins later.
+    """Return a plugin that carries the shared data. Dask hands it to each worker, also to a late one.
 
     Scattered data would be lost with its worker, and would draw every task to the worker that holds it.
     """
@@ -56,7 +56,7 @@ def _broadcast(packed: bytes) -> Any:
 
 
 def _work(function: Callable[..., Any], release: str, token: str, item: bytes) -> Any:
-    """Each worker unpacks what is shared once, and so plans and compiles a model once."""
+    """Run one task on a worker, which unpacks the shared data once, and so compiles a model once."""
     worker = _dask().get_worker()
     with _unpacking:
         if token not in _unpacked:
@@ -77,6 +77,8 @@ def _work(function: Callable[..., Any], release: str, token: str, item: bytes) -
 
 
 class Cluster:
+    """A connection to a Dask scheduler. `patience` is how many seconds it may be without workers."""
+
     def __init__(self, client: Any, patience: float) -> None:
         self.client = client
         self.patience = patience
@@ -87,7 +89,7 @@ class Cluster:
     def map(
         self, function: Callable[..., _Result], shared: object, items: Iterable[object]
     ) -> Iterator[_Result]:
-        """Each `function(shared, item, progress=)` in order. Few are under way, so memory stays bounded."""
+        """Yield `function(shared, item, progress=)` in order, with few tasks under way to bound memory."""
         release = _release()
         token = f"epigen-{uuid.uuid4().hex}"
         waiting = collections.deque[Any]()
@@ -121,6 +123,7 @@ class Cluster:
             return self.client.submit(*call, key=f"epigen-{uuid.uuid4().hex}")
 
     def _first_result(self, waiting: collections.deque[Any]) -> Any:
+        """Wait for the oldest task, and fail if the scheduler or all the workers have gone."""
         staffed = time.monotonic()
         while True:
             try:
@@ -141,7 +144,7 @@ class Cluster:
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Dask's client logs a traceback for what is reported here as an error."""
+    """Silence Dask's client, which logs a traceback for what is reported here as an error."""
     logger = logging.getLogger("distributed.client")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -152,7 +155,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _check_scheduler_answers(address: str) -> None:
-    """Dask's client would wait for ever on a port that is open and silent, such as its own dashboard's."""
+    """Connect once with a time limit, as Dask's client waits for ever on an open and silent port."""
 
     async def greet() -> None:
         security = _dask().Security().get_connection_args("client")
@@ -165,7 +168,7 @@ def _check_scheduler_answers(address: str) -> None:
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Ctrl-C waits until the end, and never reaches the processes that start meanwhile.
+    """Hold back Ctrl-C until the end, so that it never reaches the processes that start meanwhile.
 
     A terminal sends it to the workers too, and each would print a traceback.
     """
@@ -187,7 +190,7 @@ def _interrupts_held() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _environment_kept() -> Iterator[None]:
-    """Dask sets OMP_NUM_THREADS=1 and the like in this process, for its workers, and leaves them."""
+    """Undo the variables, such as OMP_NUM_THREADS=1, that Dask sets in this process for its workers."""
     _dask()  # which adds its settings to Dask's
     settings = require("dask", "cluster", "a cluster").config.get("distributed.nanny.pre-spawn-environ")
     before = {name: os.environ.get(name) for name in [*settings, "PYTHONHASHSEED", "__DASK_PARENT_PID"]}
@@ -219,7 +222,7 @@ def _local(workers: int) -> Any:
 
 @contextlib.contextmanager
 def connected(cluster: Any, threads: int) -> Iterator[Cluster]:
-    """`cluster` is an address, "local" for one of `threads` processes, or a Dask client or cluster."""
+    """Connect to an address, a Dask client or cluster, or with "local" to `threads` new processes."""
     if isinstance(cluster, _dask().Client):
         if cluster.status != "running":
             raise RunError("this Dask client is not running", hint="make a new one")

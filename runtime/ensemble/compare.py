@@ -23,10 +23,9 @@ from .ensemble import EnsembleOptions, Progress, check_seed, ensemble
 from .filtered import continued
 from .variation import has_draws
 
-__all__ = ["Scenarios", "compare", "compare_draws"]
-
 
 def _warn_if_overruled(setting: Setting) -> None:
+    """Warn of each line of the scenario that a set value cancels."""
     given = {override.name for override in setting.given if not override.selection}
     scenario = setting.model.scenarios.get(setting.scenario or "")
     for change, span in scenario.changes if scenario else ():
@@ -36,7 +35,7 @@ def _warn_if_overruled(setting: Setting) -> None:
 
 
 def _titles(model: Model, scenarios: Sequence[str] | None, params: Params) -> dict[str, str]:
-    """By scenario. The baseline is the model as it stands, unless it has a scenario of that name."""
+    """Return the title of each scenario to compare, the baseline first, once all are known to be valid."""
     known = model.scenarios
     if not known:
         raise ModelError(
@@ -58,7 +57,7 @@ def _store(stacked: dict[str, Floats], at: int, count: int, results: Trajectory 
 
 
 def compare(plans: Plans, scenarios: Sequence[str] | None, params: Params, **options: Any) -> Scenarios:
-    """One run of each. The options are those of `run_once`."""
+    """Return one run of each scenario. The options are those of `run_once`."""
     titles = _titles(plans.model, scenarios, params)
     arrays: dict[str, Floats] = {}
     notes = []
@@ -78,7 +77,7 @@ def compare_draws(
     options: EnsembleOptions,
     progress: Progress | None = None,
 ) -> Scenarios:
-    """An ensemble of each, with common random numbers: one seed gives all the same draws and replicates."""
+    """Return an ensemble of each scenario, with the same draws and random numbers in all."""
     titles = _titles(plans.model, scenarios, params)
     estimates = Layers.of(params).estimates
     if not (

@@ -53,7 +53,7 @@ class Scenarios(Stacked):
 
     @property
     def runs(self) -> int | None:
-        """How many runs each scenario has, or None without draws."""
+        """The number of runs of each scenario, or None without draws."""
         return len(self._ensembles[0]) if self._ensembles else None
 
     @property
@@ -66,25 +66,25 @@ class Scenarios(Stacked):
         return self._ensembles[0].params if self._ensembles else {}
 
     def ensemble(self, scenario: str = BASELINE) -> Members:
-        """The runs of one scenario, with their bands, peaks and failures."""
+        """Return the runs of one scenario, with their bands, peaks and failures."""
         if not self._ensembles:
             raise EpigenError("this comparison has one run of each scenario", hint="ask for draws with n=")
         at = self._position(scenario)
         return replace(self._ensembles[at], _arrays={name: self[name][at] for name in self})
 
     def averted(self, name: str, scenario: str) -> Floats:
-        """For each run, the baseline's final value of a series less the scenario's, with strata summed.
+        """Return for each run the baseline's final value less the scenario's, with the strata summed.
 
-        >>> numpy.median(compared.averted("deaths", "vaccinate"))
+        >>> np.median(compared.averted("R", "masks"))
         """
         finals = self._finals(name)
         averted: Floats = finals[0] - finals[self._position(scenario)]
         return averted
 
     def effects(self, name: str, of: str = "final") -> list[Effect]:
-        """For each scenario, the baseline first: a series' "final" value or "peak", and how much is averted.
+        """Return for each scenario a series' "final" value or "peak", and how much of it is averted.
 
-        >>> low, high = compared.effects("deaths")[1].averted[1:]
+        >>> low, high = compared.effects("R")[1].averted[1:]
         """
         if of not in ("final", "peak"):
             raise EpigenError(f"'of' is final or peak, not {of!r}")
@@ -110,7 +110,7 @@ class Scenarios(Stacked):
         return list(self._labels).index(scenario)
 
     def _summed(self, name: str, times: slice = slice(None)) -> Floats:
-        """Summed over strata, as (scenario, run, time), or without draws (scenario, time)."""
+        """Return a series summed over strata, as (scenario, run, time), or without draws (scenario, time)."""
         array = self[name][:, :, times] if self._ensembles else self[name][:, times]
         totals: Floats = array.reshape(*array.shape[: 3 if self._ensembles else 2], -1).sum(axis=-1)
         return totals
@@ -122,7 +122,7 @@ class Scenarios(Stacked):
         return [self._lead(), *(members._lead() for members in self._ensembles[:1])]
 
     def _per_run(self) -> dict[str, Floats]:
-        """As (scenario, run). It is NaN where a scenario replaces the param."""
+        """Return each drawn number as (scenario, run). It is NaN where a scenario replaces the param."""
         missing = np.full(self.runs or 0, np.nan)
         return {
             name: np.stack([members.params.get(name, missing) for members in self._ensembles])
@@ -130,7 +130,7 @@ class Scenarios(Stacked):
         }
 
     def _single(self, at: int) -> Trajectory:
-        """One scenario's run, or with draws its median."""
+        """Return one scenario's run, or with draws its median."""
         arrays = {name: self[name][at] for name in self}
         if self._ensembles:
             arrays = {name: quantiles(array, [0.5])[0] for name, array in arrays.items()}

@@ -1,4 +1,4 @@
-"""An ensemble: what is asked for is checked before any work, and then its runs are gathered."""
+"""Runs an ensemble, after checking all that was asked for."""
 
 from __future__ import annotations
 
@@ -55,6 +55,7 @@ class EnsembleOptions:
 
 
 def check_seed(seed: Any) -> int:
+    """Return the seed that was given, or a random one for None."""
     if seed is None:
         return int.from_bytes(os.urandom(4)) // 2
     if not isinstance(seed, int | np.integer) or seed < 0:
@@ -63,7 +64,7 @@ def check_seed(seed: Any) -> int:
 
 
 def _population(plan: Plan, setting: Setting, variation: Variation) -> float:
-    """What tolerances are measured against. The first run counts too, as the starting sizes may be varied."""
+    """Return the population to which tolerances are scaled, which may be the first run's if it varies."""
 
     def count(overrides: Sequence[Override] = ()) -> float:
         constants = plan.program.constants
@@ -77,6 +78,8 @@ def _population(plan: Plan, setting: Setting, variation: Variation) -> float:
 
 
 def _request(plan: Plan, options: EnsembleOptions) -> Request:
+    """Return the times and the series to store. The usual ones are kept for the next call."""
+
     def make() -> Request:
         times = output_times(plan.model, options.times, options.until)
         return Request(plan, times, options.keep, options.also)
@@ -88,6 +91,7 @@ def _request(plan: Plan, options: EnsembleOptions) -> Request:
 
 
 def _gathered(gathering: Gathering, options: EnsembleOptions) -> Members:
+    """Solve the runs in memory, or straight into the output file if they are large."""
     if options.output is None:
         return gathering.in_memory(options.cluster)
     size = 8 * gathering.count * gathering.job.request.cells
@@ -105,6 +109,7 @@ def ensemble(
     options: EnsembleOptions,
     progress: Progress | None = None,
 ) -> Members:
+    """Return the runs of one scenario, with given values, estimates and draws as the options ask."""
     if plans.model.walks:
         plans = with_room(plans, output_times(plans.model, options.times, options.until)[-1])
     plan, setting = plans.choose(scenario, params)

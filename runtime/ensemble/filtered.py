@@ -34,12 +34,14 @@ class Continued(NamedTuple):
 
 
 def _infected(plans: Plans, scenario: str | None, params: Params) -> list[str]:
+    """Return the names of the infected compartments."""
     plan, setting = plans.choose(scenario, params)
     infection = plan.remembered("stochastic", lambda: StochasticPlan(setting)).infection
     return [name.removesuffix(STAGES) for name in infection.compartments]
 
 
 def _over(runs: Members, infected: list[str]) -> Floats:
+    """Return, for each time, the share of the finished runs in which nobody is infected."""
     people = sum(runs[name].reshape(len(runs), len(runs.time), -1).sum(axis=2) for name in infected)
     finished = np.delete(people, [failure.run for failure in runs.failures], axis=0)
     return np.asarray((finished == 0).mean(axis=0))
@@ -53,7 +55,7 @@ def continued(
     start: FilteredStart,
     progress: Progress | None = None,
 ) -> Continued:
-    """Stochastic runs from the end of the data. If the times do not follow it, they are from the start."""
+    """Return stochastic runs from the end of the data, or from the start if the times do not follow it."""
     clock = plans.model.clock
     times = output_times(plans.model, options.times, options.until)
     ahead = times > start.checkpoint.time - 1e-9 * clock.every
@@ -85,7 +87,7 @@ def continued(
 
 
 def with_past(runs: Members, times: Floats, start: FilteredStart) -> Members:
-    """With earlier times too, at which each series is interpolated from its filtered path."""
+    """Return the runs with earlier times too, at which each series is interpolated from its filtered path."""
     draws = evenly_spaced(len(start.checkpoint.states), len(runs))
     weights = np.array([np.interp(times, start.times, unit) for unit in np.eye(len(start.times))])
     arrays = {}

@@ -31,12 +31,15 @@ _BLOCK = 8  # a multiple of every vector width
 
 
 def _batch_runs(plan: Plan) -> int:
+    """Return how many runs' params can be worked out at once within `_BATCH_CELLS`."""
     model = plan.model
     largest = max(model.size(name) * max(model.shape(name), default=1) for name in model.offsets)
     return max(1, _BATCH_CELLS // (plan.program.sizes["p"] + largest) // _BLOCK) * _BLOCK
 
 
 class Gathering:
+    """Solves an ensemble's runs, and collects their results, failures and warnings."""
+
     def __init__(self, job: Job, variation: Variation, threads: int, progress: Progress | None) -> None:
         self.job = job
         self.count = variation.runs
@@ -49,6 +52,7 @@ class Gathering:
         self.extinct: list[NDArray[np.bool_]] = []  # in the order of the runs
 
     def in_memory(self, cluster: Any) -> Members:
+        """Return the ensemble with all its series in arrays."""
         job = self.job
         results = job.request.allocate(self.count)
         arrays = job.request.arrays(results, self.count)
@@ -65,6 +69,7 @@ class Gathering:
         return self._whole(arrays)
 
     def streamed(self, cluster: Any, output: str | os.PathLike[str], long: bool) -> Members:
+        """Write the runs to a file as they finish, and return the ensemble with only their totals."""
         from ..results.writing import write
 
         totals = Totals(self.job.request.catalogue, self.count, self.job.times, str(output))
@@ -81,7 +86,7 @@ class Gathering:
         return self._whole({}, totals)
 
     def warn(self) -> None:
-        """Once for each line of the model, and once for all the runs that failed."""
+        """Warn once for each line of the model, and once for all the runs that failed."""
         once: dict[object, Diagnostic] = {}
         for warning in self.report.warnings:
             once.setdefault(warning.span or warning.code, warning)
@@ -104,7 +109,7 @@ class Gathering:
             yield batch
 
     def _parts(self, least: int, most: int) -> Iterator[Batch]:
-        """Batches of whole blocks, whose results are small enough to pass on."""
+        """Yield batches of whole vectors of runs, whose results are small enough to pass on."""
         lanes = self.job.plan.lanes
         size = max(least, min(_PIECE_CELLS // self.job.request.cells, most))
         size = -(-size // lanes) * lanes
@@ -113,6 +118,7 @@ class Gathering:
                 yield batch.part(start, start + size)
 
     def _pieces(self, cluster: Any) -> Generator[SolvedBatch, None, None]:
+        """Yield the results of each part in order, solved here or on a cluster."""
         if cluster is None:
             for part in self._parts(self.threads, self.count):
                 yield self.job.solve_apart(part, self.threads, self.progress)

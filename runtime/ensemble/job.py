@@ -1,4 +1,4 @@
-"""What is the same for all runs of an ensemble, and how a batch of them is solved wherever it is sent."""
+"""What all runs of an ensemble share, and how a batch of them is solved here or on a worker."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class SolvedBatch(NamedTuple):
 
 @dataclass
 class Job:
-    """All that a worker needs beside a batch."""
+    """Everything that a worker needs beside the params of a batch."""
 
     setting: Setting
     times: Floats
@@ -62,6 +62,7 @@ class Job:
     def solve(
         self, batch: Batch, results: Floats, threads: int, offset: int = 0, progress: Progress | None = None
     ) -> Solved:
+        """Solve a batch into `results`, from row `offset` on."""
         plan = self.plan
         task = (batch, self.request, self.tolerances, results, threads, offset, progress)
         if isinstance(plan, StochasticPlan):
@@ -69,5 +70,6 @@ class Job:
         return Solved(solve_batch(plan, *task), {"native" if plan.stepper(plan.lanes) else "numpy"})
 
     def solve_apart(self, batch: Batch, threads: int = 1, progress: Progress | None = None) -> SolvedBatch:
+        """Solve a batch into an array of its own, which can be sent back or written out."""
         results = self.request.allocate(batch.runs)
         return SolvedBatch(batch.first, batch.runs, results, self.solve(batch, results, threads, 0, progress))

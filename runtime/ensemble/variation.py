@@ -26,7 +26,7 @@ class Variation(NamedTuple):
     varied: list[Override]  # those that differ between runs, under the model's own names
 
     def by_element(self) -> dict[str, Floats]:
-        """Each varied number under its name, such as `rho[0-4]`, but for those that another value hides."""
+        """Return each varied number by its name, such as `rho[0-4]`, unless another value hides it."""
         model = self.setting.model
         columns = {}
         for override in self.varied:
@@ -46,18 +46,19 @@ class Variation(NamedTuple):
         return columns
 
     def _above(self, override: Override) -> list[Override]:
-        """The values for the same param that apply after this one."""
+        """Return the values for the same param that apply after this one."""
         same = [other for other in self.setting.overrides if other.name.removesuffix(BASE) == override.name]
         at = max(at for at, other in enumerate(same) if other.value is override.value)
         return same[at + 1 :]
 
 
 def has_draws(setting: Setting) -> bool:
-    """Whether an ensemble has anything to draw, without being told what to vary."""
+    """Return whether an ensemble has anything to draw, without being told what to vary."""
     return bool(open_priors(setting) or setting.model.walks)
 
 
 def by_run(model: Model, key: str, values: Any) -> Override:
+    """Return a param's values, one for each run, as an override whose last axis counts the runs."""
     name, selection = locate(model, key)
     shape = selected_shape(model, name, selection)
     array = as_floats(model, np.asarray(values) if hasattr(values, "dtype") else values, key)
@@ -68,6 +69,7 @@ def by_run(model: Model, key: str, values: Any) -> Override:
 
 
 def check_count(n: Any) -> None:
+    """Refuse a number of runs that is not None or a whole number within the limit."""
     whole = isinstance(n, int | np.integer) and not isinstance(n, bool)
     if n is not None and not (whole and 0 < n <= limits.RUNS):
         raise ModelError(
@@ -76,6 +78,7 @@ def check_count(n: Any) -> None:
 
 
 def _count(given: Sequence[Override], n: Any, inherited: Draws) -> int:
+    """Return the number of runs, on which the values, `n` and the draws must agree."""
     check_count(n)
     counts = {dense(override.value).shape[-1] for override in given} | ({int(n)} if n else set())
     counts = counts or {len(values) for values in inherited.values()}
@@ -88,11 +91,12 @@ def _count(given: Sequence[Override], n: Any, inherited: Draws) -> int:
 
 
 def evenly_spaced(available: int, count: int) -> Any:
-    """Which of so many draws `count` runs take: evenly spread over them, and so over a posterior's chains."""
+    """Return the positions of `count` draws, spread evenly over them all and so over a posterior's chains."""
     return np.arange(count) * available // count
 
 
 def _check_varied(setting: Setting, given: Sequence[Override], draws: Sequence[Draw]) -> None:
+    """Refuse a param that is both set and varied, and warn of one that the scenario replaces."""
     taken = [(override.name, override.selection) for override in setting.given]
     parts: list[Override | Draw] = [*given, *draws]
     for part in parts:
@@ -110,7 +114,7 @@ def _check_varied(setting: Setting, given: Sequence[Override], draws: Sequence[D
 
 
 def _estimated_levels(model: Model, estimates: Estimates, draws: Draws) -> dict[str, Floats]:
-    """Each walk's levels so far, from a fit or a posterior, as (*strata, step, run)."""
+    """Return each walk's levels so far, from a fit or a posterior, as (*strata, step, run)."""
     single = {
         key: np.asarray(value)[None] for key, value in estimates.point.items() if walk_named(model, key)
     }
@@ -132,9 +136,10 @@ class VariationRequest(NamedTuple):
 
 
 def vary_runs(setting: Setting, params: Params, wanted: VariationRequest, end: float, seed: int) -> Variation:
-    """Given values are set, run by run, and only `vary` is drawn beside them. Otherwise all is drawn.
+    """Return the setting with a value of each varied param for each run.
 
-    `params` made the setting, and may hold a posterior's draws. Walks are drawn up to `end`.
+    Given values are set run by run, and only `vary` is drawn beside them. Without any, every param with a
+    `~` is drawn too. `params` made the setting, and may hold draws. Walks are drawn up to `end`.
     """
     values, n, vary, _ = wanted
     if not all(argument is None or hasattr(argument, "items") for argument in (values, vary)):

@@ -19,28 +19,35 @@ from ...grammar.errors import ModelError
 from ..solvers.plan import Plans
 
 _STREAM = 1  # tells these random numbers from others of the same seed
+_MOST_VARIANTS = 16  # of one model, as a loop over starts would otherwise keep them all
 _variants: weakref.WeakKeyDictionary[Plans, dict[object, Plans]] = weakref.WeakKeyDictionary()
 
 
 def variant(plans: Plans, key: object, make: Callable[[], Model]) -> Plans:
-    """The plans of a model made from this one, such as with another span. They are kept for the next call."""
+    """Return the plans of a model made from this one, such as with another span, and keep them."""
     known = _variants.setdefault(plans, {})
-    if key not in known:
+    found = known.get(key)
+    if found is None:
+        if len(known) >= _MOST_VARIANTS:
+            known.clear()
         model = make()
         if model is plans.model:
             return plans
-        known[key] = Plans(model)
-    return known[key]
+        found = known.setdefault(key, Plans(model))
+    return found
 
 
 def with_room(plans: Plans, end: float) -> Plans:
-    """Plans whose walks can take all their steps up to `end`."""
+    """Return the plans of the model with its random walks extended to `end`."""
     model = walks.covering(plans.model, end)
     return variant(plans, tuple(model.shape(walk.name) for walk in model.walks), lambda: model)
 
 
 def _normals(seed: int, walk: int, steps: range, strata: tuple[int, ...], count: int) -> Floats:
-    """As (*strata, step, run). Each step has a stream, so more runs or a later end keep the earlier draws."""
+    """Return standard normal numbers as (*strata, step, run).
+
+    Each step has a stream of its own, so more runs or a later end keep the earlier draws.
+    """
     normals = np.empty((count, *strata, len(steps)))
     for at, step in enumerate(steps):
         normals[..., at] = np.random.default_rng([seed, _STREAM, walk, step]).standard_normal(
@@ -53,7 +60,7 @@ def _normals(seed: int, walk: int, steps: range, strata: tuple[int, ...], count:
 def draw_walks(
     setting: Setting, estimated: Mapping[str, Floats], end: float, count: int, seed: int
 ) -> list[Override]:
-    """The levels of each walk that is not set. `estimated` has any first ones, as (*strata, step, run)."""
+    """Draw the levels of each walk that is not set, after any `estimated` ones: (*strata, step, run)."""
     model = setting.model
     fixed = {override.name for override in setting.given}
     drawn = []
