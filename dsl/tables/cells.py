@@ -13,9 +13,9 @@ from .grid import MERGED, UNSAVED, Floats, distinct, quoted
 from .numbers import is_code, parse_numbers
 from .table import Table, body_of, title_of
 
-_BOUND = r"(\d[\d.,]*)"
+_BOUND = r"([-−]?\d[\d.,]*(?:[eE][-+]?\d+)?)"
 _ONE_SIDED = re.compile(rf"(<=|>=|[<>≤≥]) ?{_BOUND}|{_BOUND}\+")
-_BETWEEN = re.compile(r"(\d{1,3}) ?(?:[-–]|to) ?(\d{1,3})")
+_BETWEEN = re.compile(r"(\d{1,3}(?:\.\d+)?) ?(?:[-–]|to) ?(\d{1,3}(?:\.\d+)?)")
 _LARGEST = 1e150  # whose square a loss can still take
 _DASHES = ("-", "–", "—")
 _WITHHELD = ("x", "*", "**", "suppressed", "not reported", "[x]", "[c]", "[z]", ":")
@@ -30,8 +30,12 @@ class Readings(NamedTuple):
     dashes: NDArray[np.bool_]  # the gaps that are written as a dash
 
 
-def read_cells(table: Table, place: int, whole_numbers: bool = False) -> Readings:
-    """Among whole numbers, `<5` is 0 to 4. Among others it is 0 to 5."""
+def read_cells(table: Table, place: int, whole_numbers: bool | None = None, signed: bool = False) -> Readings:
+    """Read a column as numbers, gaps and ranges.
+
+    Among `whole_numbers` `<5` is 0 to 4, and among others 0 to 5. Where that is not known, the column's other
+    cells decide. If the values are `signed`, it has no lower end.
+    """
     column = body_of(table).part(columns=[place])
     unsaved = np.zeros(len(column.rows), dtype=bool)
     if column.flags is not None:  # A count that is merged over several rows is one count, in the last.
@@ -52,7 +56,7 @@ def read_cells(table: Table, place: int, whole_numbers: bool = False) -> Reading
         elif bound := _ONE_SIDED.fullmatch(text):
             signs[at] = bound[1] or ">="
             lows[at] = highs[at] = bound[2] or bound[3]
-        elif (between := _BETWEEN.fullmatch(text)) and int(between[1]) < int(between[2]):
+        elif (between := _BETWEEN.fullmatch(text)) and float(between[1]) < float(between[2]):
             lows[at], highs[at] = between.groups()
 
     def numbers(spelled: list[str]) -> Floats:
@@ -67,12 +71,16 @@ def read_cells(table: Table, place: int, whole_numbers: bool = False) -> Reading
     high = low.copy() if lows == highs else numbers(highs)
     if any(signs):
         sign = np.array(signs)[codes]
-        step = float(whole_numbers or not np.nan_to_num(low % 1).any())
-        high = np.select(
-            [sign == "<", np.isin(sign, [">", ">=", "≥"])], [np.maximum(high - step, 0), np.inf], high
-        )
-        low = np.select([sign == ">", np.isin(sign, ["<", "<=", "≤"])], [low + step, 0.0], low)
-    huge = np.abs(low) > _LARGEST
+        if whole_numbers is None:
+            whole_numbers = not np.nan_to_num(low % 1).any()
+        below, above = np.isin(sign, ["<", "<=", "≤"]), np.isin(sign, [">", ">=", "≥"])
+        if whole_numbers:
+            high = np.where(below, np.where(sign == "<", np.ceil(high) - 1, np.floor(high)), high)
+            high = np.where(below & (low == 0), 0, high)
+            low = np.where(above, np.where(sign == ">", np.floor(low) + 1, np.ceil(low)), low)
+        low = np.where(below, np.where(signed | (high < 0), -np.inf, 0), low)
+        high = np.where(above, np.inf, high)
+    huge = np.isfinite(low) & (np.abs(low) > _LARGEST)
     if huge.any():
         problem = (
             f"{quoted(column.cells[huge.argmax(), 0])} in {title_of(table, place)} is too large a number"

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grammar.errors import DataError
+from .ages import age_range
 from .grid import Floats, Grid, Integers, Texts, is_counter, quoted
 from .labels import Axis, find, is_total, locate, mostly_labels, warn_of_total, with_labels_from_index
 from .layout import table_in
@@ -65,9 +66,11 @@ def _grid(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Grid:
         # R leaves out the corner, so the labels stand one cell too far left.
         return replace(grid, cells=np.vstack([np.roll(top, 1), grid.cells[1:]]))
     corner = int(not top[0])
+    left = grid.cells[1:, 0]
+    numbered = corner and (find(left, down) < 0).any() and is_counter(left)
+    if numbered and named[1:].all():  # R and pandas number the rows of a matrix that has no names for them.
+        return grid.part(columns=slice(1, None))
     if not named[corner:].all() and _made_up(top[corner:], numbered=bool(corner) or grid.rows[0] == 0):
-        left = grid.cells[1:, 0]
-        numbered = corner and (find(left, down) < 0).any() and is_counter(left)
         return grid.part(slice(1, None), slice(int(numbered), None))
     return _without_remarks(grid, named, down) if named.sum() == len(across.labels) else grid
 
@@ -100,11 +103,18 @@ def _only_numbers_rows(grid: Grid, axis: Axis) -> bool:
     headed = len(grid.rows) > size
     numbers = grid.cells[headed:, 0]
     known = find(numbers, axis) >= 0
-    if not is_counter(numbers) or known.all() or not all(map(is_number, grid.cells[headed:, 1])):
+    # The first ages of the groups, in order, say no more than a count does.
+    first_ages = [f"{ages.low:g}" if (ages := age_range(label)) else "" for label in axis.labels[:200]]
+    if (
+        not (is_counter(numbers) or numbers.tolist() == first_ages)
+        or known.all()
+        or not all(map(is_number, grid.cells[headed:, 1]))
+    ):
         return False
     if not headed:
-        return size > 2 and not known.any()
-    return not grid.cells[0, 0] or not (known.any() or is_number(grid.cells[0, 0]))
+        return size > 2
+    in_place = (find(numbers, axis) == np.arange(size))[known].all()
+    return not grid.cells[0, 0] or (in_place and not is_number(grid.cells[0, 0]))
 
 
 def _made_up(names: Texts, numbered: bool) -> bool:

@@ -8,8 +8,9 @@ from contextlib import suppress
 import numpy as np
 
 from ...grammar.errors import DataError
+from .ages import age_range
 from .dates import is_date
-from .grid import Floats, Integers, distinct
+from .grid import Floats, Integers, distinct, quoted
 from .labels import is_total, matching, words_of
 from .numbers import is_gap, is_number
 from .period_columns import (
@@ -46,7 +47,11 @@ def read_times(table: Table, column: str | None, calendar: bool) -> Times:
     if column is not None and "," in column and not matching(column, table.columns):
         first, second = (column_index(table, name.strip()) for name in column.split(",", 1))
         dated = any(map(is_date, table.sample(first)))
-        return _range(table, first, second) if dated else year_and_part(table, first, second)
+        years = all(re.fullmatch(r"[12]\d{3}(?:\.0+)?", cell) for cell in table.sample(first))
+        is_pair = not dated and years and are_parts(table.sample(second))
+        return year_and_part(table, first, second) if is_pair else _range(table, first, second)
+    if column is not None and not calendar and (bands := _age_bands(table, column_index(table, column))):
+        return bands
     if column is None and (ends := _start_and_end(table)):
         return _range(table, *ends)
     only_releases = column is None and table.date_columns() and not event_dates(table)
@@ -172,6 +177,25 @@ def _range(table: Table, start: int, end: int) -> Times:
         problem = f"{title_of(table, end)} does not give a time at or after that in {title_of(table, start)}"
         raise body_of(table).fault(wrong.argmax(), problem)
     return Times(first, last, dated, table.columns[end], "range")
+
+
+def _age_bands(table: Table, index: int) -> Times | None:
+    """Return each row's first and last whole age if the column holds bands such as 20-39, or else None."""
+    if not re.search(r"\b(?:ages?|idade|edad|alter)", words_of(table.columns[index])):
+        return None
+    body = body_of(table)
+    codes, texts = distinct(body.cells[:, index])
+    if all(map(is_number, texts)):
+        return None
+    bands = []
+    for code, text in enumerate(texts):
+        ages = age_range(text)
+        if ages is None or np.isinf(ages.high):
+            problem = f"{quoted(text)} in {title_of(table, index)} is not a band of ages with two ends"
+            raise body.fault((codes == code).argmax(), problem, "write it as 20-39")
+        bands.append((ages.low, ages.high - 1))
+    first, last = np.array(bands)[codes].T
+    return Times(first, last, False, table.columns[index], "range")
 
 
 def _plain_times(table: Table, column: str | None, calendar: bool) -> Times:

@@ -13,7 +13,10 @@ from numpy.typing import NDArray
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock
 from ...dsl.tables import Axis
+from ...dsl.tables.cells import Readings
+from ...dsl.tables.period_columns import Times
 from ...grammar.errors import Diagnostic, Span, warn
+from .column_roles import ColumnRole
 from .rows import Spans, future_spans, usual_gap
 
 # A count is a plain `incidence`, over the span of each value. A window is one that states its own length.
@@ -35,6 +38,32 @@ class SeriesRequest(NamedTuple):
     by_weekday: bool = False  # whether the model has a weekday pattern of its own
     signed: bool = False  # whether its density reaches below 0, so that `<5` has no lower end
     judge: str = "its density"  # what takes no negatives, for an error
+    continuous: bool = False  # whether its density is, so that `<5` reaches up to 5
+    roles: tuple[ColumnRole, ...] = ()  # of the `extra` columns
+    may_repeat: bool = False  # whether rows of one time may be independent samples
+
+    def role_of(self, title: str) -> ColumnRole:
+        """Return the role of one of the `extra` columns."""
+        return self.roles[self.extra.index(title)] if self.roles else ColumnRole()
+
+
+@dataclass(frozen=True, eq=False)
+class Reports:
+    """One stratum's rows in order of time, with those that have no value. Times are the model's."""
+
+    file: str
+    rows: Ints
+    times: Times
+    cells: Readings
+    extra: dict[str, Floats]
+
+    def take(self, which: np.ndarray) -> Reports:
+        cells = Readings(*(part[which] for part in self.cells))
+        extra = {name: values[which] for name, values in self.extra.items()}
+        return Reports(self.file, self.rows[which], self.times.take(which), cells, extra)
+
+    def place(self, at: int | np.integer[Any]) -> str:
+        return f"{self.file}, row {self.rows[at]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +164,14 @@ class Remarks:
     def note(self, text: str) -> None:
         if text and text not in self.notes:
             self.notes.append(text)
+
+    def note_left_out(self, measured: Measurements, which: NDArray[np.bool_], reason: str) -> None:
+        """Name the first of some values that are left out, if there are any, and count the others."""
+        if which.any():
+            others = f" So are {which.sum() - 1:,} more." if which.sum() > 1 else ""
+            self.note(
+                f"`{measured.column}` in {measured.place(which.argmax())} is left out, as {reason}.{others}"
+            )
 
     def add_finding(
         self, message: str, hint: str, code: str = "data-quality", premise: Premise | None = None

@@ -18,7 +18,8 @@ from .options import REPEATS, flag, several
 
 _TOTAL_TITLE = re.compile(r"\b(?:cum|cumul\w*|a(?:c|cc)um\w*|kumul\w*|running)\b")
 _ROLLING_TITLE = re.compile(
-    r"\b(7|14) ?(?:d|days?|dias?|tage?|jours?)\b|\b(?:mm|ma)(7|14)|\b(?:rolling|moving|movel)\b"
+    r"(?<!\d)(?:7|14|seven|sieben) ?(?:[dtj]|days?|dias?|tag\w*|jours?|giorni)(?:sum\w*)?\b"
+    r"|\b(?:mm|ma|last|past|sum|roll) ?(?:7|14)(?!\d)|\b(?:rolling|moving|movel)\b"
 )
 _MEAN_TITLE = re.compile(r"\b(?:avg|average|mean|media|smoothed|mm\w*|ma7|mittel\w*)\b")
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -33,14 +34,15 @@ def looks_like_total(values: Floats, title: str) -> bool:
 
 def examine(measured: Measurements, reader: ColumnReader, is_end: bool, remarks: Remarks) -> None:
     """Add the findings of one series. `is_end` says whether its last value is the last in the file."""
-    exact = measured.take(~measured.censored)
+    exact = measured.take(~measured.censored & (measured.replicates == 0))
     if len(exact) < 2 or not np.isfinite(exact.low).all():
         return
     checks = _SeriesChecks(exact, reader, remarks)
     with np.errstate(all="ignore"):
         if measured.kind == "total" and not reader.formula.differences:
-            checks.running_total()
-        elif reader.counted:
+            if not 0 < exact.low.max() <= 1:  # shares come from samples, and may fall by chance
+                checks.running_total()
+        elif reader.counted and not any(role.is_trials for role in reader.wanted.roles):
             checks.counts(is_end and not measured.censored[-1])
 
 
@@ -228,13 +230,9 @@ class _SeriesChecks:
         title = words_of(reader.formula.column)
         titled = _ROLLING_TITLE.search(title)
         is_mean = patterns.is_weekly_mean(series.low) or bool(titled and _MEAN_TITLE.search(title))
-        length = (
-            int(titled[1] or titled[2] or 7)
-            if titled
-            else 7
-            if is_mean
-            else patterns.rolling_window(series.end, series.low)
-        )
+        length = 14 if titled and "14" in title else 7
+        if not (titled or is_mean):
+            length = patterns.rolling_window(series.end, series.low) or 0
         if length:
             is_mean = is_mean or bool((series.low % 1).any() and not titled)
             match = f" and match '{length}*{series.column}'" if is_mean else ""

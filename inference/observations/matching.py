@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsl.evaluation.stops import grid
+from ...dsl.ir.algebra import parts, terms, unsigned
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import definitions
-from ...dsl.ir.expr import Call, Expr, Num, walk
+from ...dsl.ir.dependencies import definitions, varying
+from ...dsl.ir.expr import ONE, Add, Call, Expr, Mul, Num, Ref, walk
 from ...dsl.ir.model import Model, Observation, hidden
 from ...dsl.tables import Axis
 from ...dsl.tables.periods import enclosing
 from ...grammar.errors import ModelError, listing, suggest
+from .column_roles import column_roles
 from .dataset import Kind, SeriesRequest
 from .observed import Observed
 from .rows import SAME_SPAN, Spans, future_spans, time_tolerance
@@ -74,7 +76,8 @@ def kind_of(model: Model, *exprs: Expr) -> Kind:
     incidences = _calls(model, exprs, "incidence")
     if incidences:
         return "count" if any(len(call.args) == 1 for call in incidences) else "window"
-    return "total" if _calls(model, exprs, "cumulative") else "level"
+    totals = _calls(model, exprs, "cumulative")
+    return "total" if totals and not any(_is_net_gain(model, call.args[0]) for call in totals) else "level"
 
 
 def _window(model: Model, *exprs: Expr) -> float | None:
@@ -93,7 +96,26 @@ def _series_kind(model: Model, name: str) -> Kind:
     if not quantity.is_state:
         return kind_of(model, quantity.expr)
     left = any(flow.source and flow.source.name == name for flow in model.flows)
-    return "level" if left else "total"
+    arriving = [flow for flow in model.flows if not flow.source and flow.target and flow.target.name == name]
+    return "level" if left or any(_is_net_gain(model, flow.rate) for flow in arriving) else "total"
+
+
+def _is_net_gain(model: Model, rate: Expr, whole: bool = True) -> bool:
+    """Say whether a rate is a difference, such as births less deaths, and so may be negative.
+
+    A factor such as `1 - p` is a share of the rest, unless it changes with the state, as in logistic growth.
+    """
+    negative, rate = unsigned(rate)
+    if negative:
+        return True
+    if isinstance(rate, Ref) and rate.name in model.quantities and model.quantities[rate.name].kind == "let":
+        return _is_net_gain(model, model.quantities[rate.name].expr, whole)
+    if isinstance(rate, Add):
+        is_share = not whole and ONE in terms(rate) and rate.names.isdisjoint(model.offsets)
+        return not is_share and any(_is_net_gain(model, term) for term in terms(rate))
+    if isinstance(rate, Mul):
+        return any(_is_net_gain(model, factor, whole=False) for factor in parts(rate)[0])
+    return isinstance(rate, Call) and rate.function == "log"
 
 
 def is_cumulative(model: Model, name: str) -> bool:
@@ -135,6 +157,7 @@ def wanted_series(
                 kind=_series_kind(model, series.name),
                 axes=_axes(model, model.dims_of(series.name)) if stratified else (),
                 nonnegative=nonnegative,
+                may_repeat=True,
                 window=_window(model, model.quantities[series.name].expr),
                 by_weekday=_by_weekday(model, model.quantities[series.name].expr),
             )
@@ -172,12 +195,18 @@ def _wanted_observation(model: Model, observation: Observation, column: str) -> 
         states = {name for expr in exprs for name in expr.names if name in model.offsets}
         absorbing = bool(states) and all(is_cumulative(model, name) for name in states)
         kind = "total" if absorbing else kind_of(model, *exprs)
+        if _is_survey(model, observation):
+            kind = "level"
+    roles = column_roles(observation)
     return SeriesRequest(
         name=observation.name,
         column=column,
         kind=kind,
         axes=_axes(model, [index.dim for index in observation.indices]),
-        extra=tuple(reading.source for reading in observation.readings if reading.kind == "column"),
+        extra=tuple(roles),
+        roles=tuple(roles.values()),
+        may_repeat=True,
+        continuous=observation.density in ("normal", "lognormal"),
         counts=observation.density not in ("normal", "lognormal"),
         nonnegative=observation.density != "normal",
         window=max(filter(None, windows), default=None),
@@ -185,6 +214,16 @@ def _wanted_observation(model: Model, observation: Observation, column: str) -> 
         signed=observation.density == "normal",
         by_weekday=_by_weekday(model, *(model.quantities[source].expr for source in values)),
     )
+
+
+def _is_survey(model: Model, observation: Observation) -> bool:
+    """Say whether each row is a sample of its own, so that the values may fall although the share cannot."""
+    if any(reading.kind == "column" for reading in observation.readings):
+        return any(role.is_factor for role in column_roles(observation).values())
+    if not observation.density.endswith("binomial"):
+        return False
+    trials = observation.written[0] if observation.written else observation.args[0]
+    return varying(model).isdisjoint(trials.names) and not _calls(model, [trials], "cumulative")
 
 
 def starts(observed: Observed) -> Floats:

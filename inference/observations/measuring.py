@@ -13,10 +13,11 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
 from ...dsl.tables.periods import enclosing
 from ...grammar.errors import DataError
-from .dataset import Measurements, Remarks, SeriesRequest
+from .column_roles import combined, share_weights
+from .dataset import Measurements, Remarks, Reports, SeriesRequest
 from .formulas import Formula
 from .options import REPEATS, DataOptions, flag, several
-from .reports import Reports
+from .patterns import never_falls
 from .rows import SAME_SPAN, Spans, time_tolerance, usual_gap
 from .spans import GAP, SpanFinder, in_model_units
 
@@ -54,8 +55,10 @@ class ColumnReader:
         low, high = cells.low, cells.high
         if len(times):
             start, end = self._spans(reports, row_gap, remarks)
+        extra = reports.extra
         if self.formula.differences:
             low = high = np.diff(low, prepend=np.nan)
+            extra = {title: self._differenced(title, reports, remarks) for title in extra}
         elif (baseline := self.options.baseline_of(*self.names)) and not self.counted:
             low, high = low - baseline, high - baseline
         measured = Measurements(
@@ -69,18 +72,40 @@ class ColumnReader:
             low=low * self.formula.factor,
             high=high * self.formula.factor,
             spacing=usual_gap(end, row_gap),
-            extra=reports.extra,
+            extra=extra,
             rows=reports.rows,
             files=np.full(len(times), reports.file, dtype=object),
         )
-        usable = ~np.isnan(low + start + sum(reports.extra.values())) & ~self._skipped(reports, end)
+        usable = ~np.isnan(low) & ~self._skipped(reports, end)
+        lacking = {"it has no row before it to count from": np.isnan(start)}
+        lacking |= {f"it has no `{title}`": np.isnan(column) for title, column in extra.items()}
         if self.formula.differences and self.wanted.kind != "count":
-            usable &= end - start <= GAP * measured.spacing  # the series cannot be counted over more
+            lacking["it spans a gap in the reports"] = end - start > GAP * measured.spacing
+        for reason, which in lacking.items():
+            remarks.note_left_out(measured, usable & which, reason)
+            usable &= ~which
+        has_replicates = not np.diff(times[usable]).all()
         measured = measured.take(usable)
         shares_periods = self.counted and not np.diff(measured.end).all()
-        if self.wanted.kind == "count" or shares_periods:
+        if (self.wanted.kind == "count" or shares_periods) and not has_replicates:
             return _without_overlaps(measured, remarks)
         return measured
+
+    def _differenced(self, title: str, reports: Reports, remarks: Remarks) -> Floats:
+        """Return a `column()` for the differences: its own differences, if it is a running total too."""
+        role = self.wanted.role_of(title)
+        column = reports.extra[title]
+        known = column[~np.isnan(column)]
+        rises = np.diff(column, prepend=np.nan)
+        is_total = never_falls(known) or (
+            len(known) > 1 and (np.diff(known) >= 0).all() and known[-1] > known[0]
+        )
+        if role.is_trials:  # a day's own number of tests may rise too, but by less than the day's positives
+            is_total = is_total and np.mean(rises[1:] < np.diff(reports.cells.low)) < 0.2
+        if not is_total or not (role.over_time == "add" or role.is_trials):
+            return column
+        remarks.note(f"`{title}` is a running total too, so its differences are taken.")
+        return np.where(rises < 0, np.nan, rises)
 
     def _reported(self, reports: Reports, remarks: Remarks) -> Reports:
         """Return the rows in which something was reported, even if its value is withheld."""
@@ -98,6 +123,10 @@ class ColumnReader:
 
     def _spans(self, reports: Reports, row_gap: float, remarks: Remarks) -> Spans:
         """Return each report's span, which for a level or a running total has no length."""
+        _, firsts, of_row = np.unique(reports.times.last, return_index=True, return_inverse=True)
+        if len(firsts) < len(of_row):  # replicates share their span
+            spans = self._spans(reports.take(firsts), row_gap, remarks)
+            return Spans(spans.start[of_row], spans.end[of_row])
         finder = SpanFinder(reports, self.wanted.column, row_gap, self.clock, self.options.dated, remarks)
         if self.formula.differences:
             ends = finder.of_totals()
@@ -124,7 +153,7 @@ class ColumnReader:
                 skipped |= (np.maximum(reports.times.last, end) >= first - tiny) & (opening <= last + tiny)
         return skipped
 
-    def regrouped(self, measured: Measurements) -> Measurements:
+    def regrouped(self, measured: Measurements, remarks: Remarks) -> Measurements:
         """Apply the option `per`: add counts up by period, and take other values at the end of each."""
         period = self.options.period
         if period is None or not len(measured):
@@ -133,7 +162,9 @@ class ColumnReader:
         tiny = time_tolerance(self.clock)
         spacing = float(np.median(end - start))
         if not self.counted:
-            return replace(measured.take(np.abs(measured.end - end) <= tiny), spacing=spacing)
+            at_end = np.abs(measured.end - end) <= tiny
+            remarks.note_left_out(measured, ~at_end, f"it does not end a period of {flag('per', period)}")
+            return replace(measured.take(at_end), spacing=spacing)
         firsts = np.flatnonzero(np.diff(end, prepend=-np.inf))
         inside = measured.start >= start - tiny
         covered = np.add.reduceat((measured.end - measured.start) * inside, firsts)
@@ -146,13 +177,26 @@ class ColumnReader:
                 " Sunday",
                 code="data-span",
             )
+        partial = np.repeat(~complete, np.diff(firsts, append=len(measured)))
+        remarks.note_left_out(measured, partial, f"its period of {flag('per', period)} is not whole")
+        extra = {}
+        for title, column in measured.extra.items():
+            role = self.wanted.role_of(title)
+            weights = measured.lengths
+            if role.is_factor and role.over_time == "average":
+                weights = share_weights(column, measured.values, weights, firsts)
+            extra[title] = combined(column, role.over_time, firsts, weights)
+            done = "averaged" if role.over_time == "average" else "added up"
+            remarks.note(
+                f"`{title}` is {done} over each period{', as squares' * (role.over_time == 'add squares')}."
+            )
         added = replace(
             measured.take(firsts),
             start=start[firsts],
             end=end[firsts],
             low=np.add.reduceat(measured.low, firsts),
             high=np.add.reduceat(measured.high, firsts),
-            extra={name: np.add.reduceat(values, firsts) for name, values in measured.extra.items()},
+            extra=extra,
             spacing=spacing,
         )
         return added.take(complete)

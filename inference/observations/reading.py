@@ -16,14 +16,14 @@ import numpy as np
 from ...dsl.ir.model import Clock, element_names
 from ...dsl.tables.table import has_column
 from ...grammar.errors import DataError, ModelError, listing, suggest
-from .dataset import Dataset, Measurements, Remarks, SeriesRequest, format_length, format_time
+from .dataset import Dataset, Measurements, Remarks, Reports, SeriesRequest, format_length, format_time
 from .findings import examine
 from .formulas import Formula, parse_formula
 from .measuring import ColumnReader, running_total
 from .options import DataOptions, flag
-from .reports import Reports, read_reports
+from .reports import read_reports
 from .revisions import without_negatives
-from .rows import time_tolerance, usual_gap
+from .rows import snapped, time_tolerance, usual_gap
 from .sources import Source, open_sources
 
 
@@ -38,6 +38,8 @@ def read_data(
     """Read the series from a path, a DataFrame or a list of them, and hold out values after `until`."""
     if not isinstance(options.where, Mapping | None):
         raise ModelError(f"where must be a dict from columns to values, not {options.where!r:.60}")
+    if math.isfinite(until) and not clock.origin:
+        until = max(until, float(snapped(np.array([until]), clock)[0]))
     remarks = Remarks()
     formulas = [parse_formula(series.column, lambda _: False) for series in wanted]
     line_list = all(formula.counts_rows for formula in formulas)
@@ -190,7 +192,7 @@ def _finished(measured: Measurements, reader: ColumnReader, is_end: bool, remark
     """Regroup a series, drop what lies before the model's start, mend revisions and add its findings."""
     wanted = reader.wanted
     clock = reader.clock
-    measured = reader.regrouped(measured)
+    measured = reader.regrouped(measured, remarks)
     if reader.formula.counts_rows and wanted.kind == "total":
         measured = running_total(measured)
     tiny = time_tolerance(clock)
@@ -202,16 +204,24 @@ def _finished(measured: Measurements, reader: ColumnReader, is_end: bool, remark
     opening = measured.start if wanted.kind in ("count", "window") else measured.end
     begun = opening >= clock.start - tiny
     cut = ~begun & (measured.end > clock.start + tiny)
-    if cut.any():
-        place = measured.place(cut.argmax())
-        remarks.note(
-            f"`{wanted.column}` in {place} is left out, as its span begins before the model's start."
-        )
+    remarks.note_left_out(measured, cut, "its span begins before the model's start")
+    if clock.warmup and wanted.window and wanted.span:
+        # A likelihood counts from the start. That is all there is, unless a warm-up came before it.
+        reaching = begun & (measured.end - wanted.window < clock.start - tiny)
+        begun &= ~reaching
+        if reaching.any():
+            remarks.add_finding(
+                f"{measured.place(reaching.argmax())}: the window of {format_length(clock, wanted.window)}"
+                f" reaches back into the warm-up, so {reaching.sum():,} of the values of {wanted.column!r}"
+                f" are left out",
+                "to use them, start the model's time that much earlier",
+                "data-span",
+            )
     measured = measured.take(begun)
     if (wanted.nonnegative or wanted.counts) and reader.counted:
         measured = without_negatives(measured, clock, remarks)
     examine(measured, reader, is_end, remarks)
-    if wanted.signed:
+    if wanted.signed and (reader.formula.summed or reader.options.per):
         measured = replace(
             measured, low=np.where(measured.censored & (measured.low == 0), -np.inf, measured.low)
         )
@@ -268,9 +278,11 @@ def _joined(parts: Sequence[Measurements], clock: Clock) -> Measurements:
     arrays = {name: chained(name) for name in ("start", "end", "low", "high", "rows", "files")}
     extra = {name: np.concatenate([part.extra[name] for part in parts]) for name in parts[0].extra}
     joined = replace(parts[0], extra=extra, **arrays)
-    joined = joined.take(np.argsort(joined.end, kind="stable"))
+    order = np.argsort(joined.end, kind="stable")
+    joined = joined.take(order)
     tiny = time_tolerance(clock)
     twice = (np.diff(joined.end) <= tiny) | (joined.start[1:] < joined.end[:-1] - tiny)
+    twice &= np.diff(np.repeat(np.arange(len(parts)), list(map(len, parts)))[order]) != 0  # not replicates
     if twice.any():
         at = twice.argmax()
         problem = f"{joined.label} at {format_time(clock, joined.end[at])} is already in {joined.place(at)}"

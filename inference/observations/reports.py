@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+import re
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.ir.arrays import Ints
 from ...dsl.ir.model import Clock
 from ...dsl.tables import Axis, Table
 from ...dsl.tables.cells import Readings, read_cells
-from ...dsl.tables.dates import is_date
 from ...dsl.tables.grid import distinct, quoted
-from ...dsl.tables.labels import age_groups, find, find_within, is_everyone, matching, mostly_labels
+from ...dsl.tables.labels import age_groups, find, find_within, is_everyone, matching, mostly_labels, words_of
 from ...dsl.tables.numbers import is_gap
 from ...dsl.tables.period_columns import Times
 from ...dsl.tables.periods import MONTHS_IN, enclosing
@@ -22,28 +20,11 @@ from ...dsl.tables.table import body_of, column_index, has_column, title_of
 from ...dsl.tables.times import latest_rows, read_times, time_column_indices, version_column
 from ...grammar import limits
 from ...grammar.errors import DataError, listing, suggest
-from .dataset import Remarks, SeriesRequest, format_time
+from .dataset import Remarks, Reports, SeriesRequest, format_time
 from .options import DataOptions, flag
+from .repeats import check_replicates, summed_by_time
+from .rows import snapped
 from .sources import Selection
-
-
-@dataclass(frozen=True, eq=False)
-class Reports:
-    """One stratum's rows in order of time, with those that have no value. Times are the model's."""
-
-    file: str
-    rows: Ints
-    times: Times
-    cells: Readings
-    extra: dict[str, Floats]
-
-    def take(self, which: np.ndarray) -> Reports:
-        cells = Readings(*(part[which] for part in self.cells))
-        extra = {name: values[which] for name, values in self.extra.items()}
-        return Reports(self.file, self.rows[which], self.times.take(which), cells, extra)
-
-    def place(self, at: int | np.integer[Any]) -> str:
-        return f"{self.file}, row {self.rows[at]}"
 
 
 def read_reports(
@@ -60,6 +41,8 @@ def read_reports(
         table = with_times(table, time, remarks)
     table, strata = _strata(table, wanted, summed, remarks)
     times = _model_times(table, time, clock, remarks)
+    if times.unit == "range" and place is not None and not options.dated:
+        times = _of_ranges(times, wanted, clock, remarks)
     kept = np.ones(len(table.rows), dtype=bool)
     if summed and place is not None:
         kept = _rows_that_are_not_totals(table, place, remarks)
@@ -67,7 +50,7 @@ def read_reports(
         options.latest if options.latest and has_column(table, options.latest) else version_column(table)
     )
     if version and version != times.title:
-        latest = latest_rows(table, version, times.last, strata, summed)
+        latest = latest_rows(table, version, times.last, strata, summed or wanted.may_repeat)
         if not latest.all():
             remarks.note(
                 f"Each time has its latest value by {version}; --where {version}=... takes one version."
@@ -80,17 +63,19 @@ def read_reports(
     if place is None:
         return _count_cases(table, times, strata, wanted, clock, options)
     extra = {name: read_cells(table, column_index(table, name)).low for name in wanted.extra}
-    everything = Reports(table.name, table.rows, times, read_cells(table, place, wanted.counts), extra)
+    whole_numbers = wanted.counts or (False if wanted.continuous else None)
+    # The parts of a sum are taken to be 0 or more, or one `<5` would leave the total with no lower end.
+    cells = read_cells(table, place, whole_numbers, wanted.signed and not (summed or options.per))
+    everything = Reports(table.name, table.rows, times, cells, extra)
     order = np.lexsort((times.last, strata))
     by_stratum: dict[int | None, Reports] = {}
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         reports = everything.take(rows)
-        repeats = np.flatnonzero(np.diff(reports.times.last) == 0)
-        if len(repeats):
-            if not summed:
-                first, second = rows[repeats[0] : repeats[0] + 2]
-                raise _repeated_time_error(table, place, clock, times.last[first], first, second)
-            reports = _summed_by_time(reports, wanted.column, remarks)
+        if not np.diff(reports.times.last).all():
+            if summed:
+                reports = summed_by_time(reports, wanted, remarks)
+            else:
+                check_replicates(reports, table.take(rows), place, wanted, clock, remarks)
         by_stratum[int(strata[rows[0]]) if wanted.axes else None] = reports
     return by_stratum
 
@@ -100,7 +85,7 @@ def _model_times(table: Table, column: str | None, clock: Clock, remarks: Remark
     times = read_times(table, column, calendar=clock.origin is not None)
     remarks.note(times.note)
     if not times.dated:
-        return times
+        return times._replace(first=snapped(times.first, clock), last=snapped(times.last, clock))
     if clock.origin is None:
         raise DataError(
             f"{table.name} has dates, and the model's time is in plain numbers",
@@ -109,6 +94,33 @@ def _model_times(table: Table, column: str | None, clock: Clock, remarks: Remark
         )
     origin = clock.origin.toordinal()
     return times._replace(first=times.first - origin, last=times.last - origin)
+
+
+def _of_ranges(times: Times, wanted: SeriesRequest, clock: Clock, remarks: Remarks) -> Times:
+    """Return the times of rows that each give a range, such as a band of ages or a survey's fieldwork.
+
+    A count covers its range, and a running total stands at its end. A sample stands at its middle.
+    """
+    of_ages = not times.dated and bool(re.search(r"\b(?:ages?|idade|edad|alter)\b", words_of(times.title)))
+    if wanted.kind in ("count", "window") or "diff(" in wanted.column:
+        # Whole numbers such as 1-7 and 8-14 include both their ends, as dates do.
+        edges = np.unique(np.column_stack([times.first, times.last]), axis=0)
+        steps = edges[1:, 0] - edges[:-1, 1]
+        if times.dated or (edges % 1).any() or not len(steps) or np.mean(steps == 1) <= 0.5:
+            return times
+        return times._replace(last=times.last + 1) if of_ages else times._replace(first=times.first - 1)
+    if wanted.kind == "total" and not of_ages:
+        return times
+    middle = (times.first + times.last) / 2
+    if times.dated:
+        middle = np.ceil(middle)
+    if clock.discrete:
+        middle = clock.start + np.floor((middle - clock.start) / clock.every + 0.5) * clock.every
+    remarks.note(
+        f"Each row of `{wanted.column}` is taken at the middle of its range; {flag('dated', 'end')} takes it"
+        f" at the end."
+    )
+    return Times(middle, middle, times.dated, times.title)
 
 
 def with_times(table: Table, column: str | None, remarks: Remarks) -> Table:
@@ -205,32 +217,6 @@ def _rows_that_are_not_totals(table: Table, value: int, remarks: Remarks) -> NDA
     return kept if kept.any() else ~kept
 
 
-def _summed_by_time(reports: Reports, column: str, remarks: Remarks) -> Reports:
-    """Add up the rows of each time."""
-    firsts = np.flatnonzero(np.diff(reports.times.last, prepend=-np.inf))
-    cells = reports.cells
-    blank = np.isnan(cells.low)
-    empty = np.logical_and.reduceat(blank, firsts)
-    partial = blank & ~np.repeat(empty, np.diff(firsts, append=len(blank)))
-    if partial.any():
-        remarks.add_finding(
-            f"{reports.place(partial.argmax())}: {column} adds up rows of which {partial.sum():,} have no"
-            " value",
-            f"they add nothing; if their cells mean 0, say so as in {flag('zero', '-')}",
-            "data-cell",
-        )
-
-    def added(values: Floats) -> Floats:
-        return np.where(empty, np.nan, np.add.reduceat(np.where(np.isnan(values), 0, values), firsts))
-
-    withheld, dashes = (empty & np.logical_or.reduceat(x, firsts) for x in (cells.withheld, cells.dashes))
-    return replace(
-        reports.take(firsts),
-        cells=Readings(added(cells.low), added(cells.high), withheld, dashes),
-        extra={name: added(values) for name, values in reports.extra.items()},
-    )
-
-
 def _count_cases(
     table: Table, times: Times, strata: Ints, wanted: SeriesRequest, clock: Clock, options: DataOptions
 ) -> dict[int | None, Reports]:
@@ -271,25 +257,3 @@ def _count_cases(
         )
         for at, (count, its_rows) in enumerate(zip(counts, rows.reshape(size, -1), strict=True))
     }
-
-
-def _repeated_time_error(
-    table: Table, value: int, clock: Clock, time: float, first: int, second: int
-) -> DataError:
-    """Return the error for two rows of one time, with a hint on the column that tells them apart."""
-    cells = body_of(table).cells
-    title = table.columns[value]
-    hint = f"to add the rows of one time up, match 'sum({title})'; to count them, match 'count()'"
-    version = version_column(table)
-    for column, cell, other in zip(table.columns, cells[first].tolist(), cells[second].tolist(), strict=True):
-        if cell == other or not column or column in (title, version) or table.columns.count(column) > 1:
-            continue
-        if is_date(cell) and is_date(other):
-            hint = f"to take the last version of each, give {flag('latest', column)}; {hint}"
-        elif any(map(str.isalpha, cell + other)) or not cell.replace(".", "").isdigit() or cell[0] == "0":
-            hint = f"to pick one place, give --where '{column}={cell}' (where= in Python); {hint}"
-            break
-    problem = (
-        f"{'the date ' * bool(clock.origin)}{format_time(clock, time)} is already in row {table.rows[first]}"
-    )
-    return DataError(f"{table.name}, row {table.rows[second]}: {problem}", hint=hint, code="data-time")

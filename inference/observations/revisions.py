@@ -46,7 +46,7 @@ def without_negatives(measured: Measurements, clock: Clock, remarks: Remarks) ->
 
 def _corrected(measured: Measurements, at: int) -> int | None:
     """Return the latest earlier value that stands out by about as much as this one falls short, or None."""
-    if measured.kind != "count" or measured.extra or at == 0:
+    if measured.kind != "count" or measured.extra or at == 0 or measured.replicates.any():
         return None
     lengths = measured.end - measured.start
     rates = measured.values / lengths

@@ -20,6 +20,7 @@ SAME_SPAN = 1e-6  # times that differ by less than this share of a series' spaci
 _LONGEST_CYCLE = 7  # rows: a pattern of reporting repeats within a week
 _RECENT = 4  # rows that must keep to one day of the month, for the next ones to follow the calendar
 _SHORTEST_MONTH = 28
+_PARTS_OF_A_YEAR = (12, 52, 365)
 # In weeks or years, a round number of days can fall just short of a row: 28 days are 3.99 / 52 of a year.
 _NEARLY_REACHED = 0.02
 
@@ -58,11 +59,31 @@ def time_tolerance(clock: Clock) -> float:
     return max(1e-9 * clock.every, 8 * math.ulp(abs(clock.start)))
 
 
+def snapped(times: Floats, clock: Clock) -> Floats:
+    """Return times that were written to a few decimals, such as 2020.019165, as the times they stand for.
+
+    That is done only if all are within their last digit of the model's steps, of whole days, or of usual
+    parts of a year.
+    """
+    noise = time_tolerance(clock)
+    decimals = next((n for n in range(12) if (np.abs(times - times.round(n)) <= noise).all()), 12)
+    last_digit = 10.0**-decimals
+    steps = [clock.every]
+    if len(times) > 2 or decimals > 5:  # a few short numbers could lie on a fine grid by chance
+        steps += [1 / clock.unit_in_days] if clock.unit_in_days else []
+        steps += [1 / parts for parts in _PARTS_OF_A_YEAR] if clock.unit in ("years", "") else []
+    for step in steps:
+        exact = clock.start + np.round((times - clock.start) / step) * step
+        if 8 * last_digit <= step and (np.abs(times - exact) < max(0.99 * last_digit, noise)).all():
+            return np.where(np.abs(times - exact) <= noise, times, exact)
+    return times
+
+
 def most_common(lengths: Floats) -> float:
     """Return the most common of some lengths of time, where those that differ by rounding count as one."""
-    rounded = lengths.round(9)
-    values, counts = np.unique(rounded, return_counts=True)
-    alike = lengths[rounded == values[counts.argmax()]]
+    ordered = np.sort(lengths)
+    groups = np.cumsum(np.diff(ordered, prepend=ordered[0]) > SAME_SPAN * ordered)
+    alike = ordered[groups == np.bincount(groups).argmax()]
     return float(alike[0] if (alike == alike[0]).all() else alike.mean())
 
 

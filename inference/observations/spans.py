@@ -11,9 +11,8 @@ from ...dsl.ir.model import Clock
 from ...dsl.tables.labels import words_of
 from ...dsl.tables.periods import MONTHS_IN, enclosing, month_starts, months_of
 from ...grammar.errors import DataError
-from .dataset import Remarks, format_length, format_time
+from .dataset import Remarks, Reports, format_length, format_time
 from .options import PREVIOUS, flag
-from .reports import Reports
 from .rows import SAME_SPAN, Spans, usual_gap
 
 GAP = 1.5  # rows that are further apart than so many usual spacings have others missing between them
