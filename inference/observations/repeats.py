@@ -89,7 +89,9 @@ def check_replicates(
     are_copies = bool((cells[repeats][:, read] == cells[repeats + 1][:, read]).all())
     label = _telling_column(table, repeats, read)
     may_repeat = wanted.may_repeat and (wanted.kind == "level" or is_sample or is_concentration)
-    if may_repeat and not are_copies and label is None:
+    # Without a density to say that rows are samples, one repeated time is more likely a slip.
+    is_slip = wanted.span is None and len(repeats) == 1
+    if may_repeat and label is None and not (are_copies or is_slip):
         remarks.note(
             f"{len(repeats):,} of the rows of `{wanted.column}` repeat a time, and each is taken as an"
             f" independent sample. To add them up instead, match 'sum({table.columns[value]})'."
