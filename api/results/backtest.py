@@ -13,23 +13,25 @@ from ..inference.forecasting.backtest import Backtested
 from ..inference.forecasting.hubverse import HubOptions, Table, hub_table
 from ..report.plots.fans import backtest_sheet
 from ..report.plots.sheets import Sheet, draw
-from ..report.text.predictions import backtest_summary
+from ..report.summary.blocks import Summary
+from ..report.summary.predictions import backtest_summary
 from ..runtime.results.writing import write_rows
 from .predictive_forecast import PredictiveForecast, hub_frame
+from .shown import Shown
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-class Backtest(Backtested, Stored):
+class Backtest(Shown, Backtested, Stored):
     """Forecasts from several origins, scored against what followed.
 
     >>> tested = model.backtest("deaths.csv", origins=["2021-05-01", "2021-05-08"], days=21, seed=1)
     >>> tested.scores.groupby("horizon")["log_wis"].mean()
     """
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         return backtest_summary(self)
 
     @property

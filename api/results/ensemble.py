@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..report.summary.blocks import Summary
 from ..runtime.results.members import Members
 from .time_series import TimeSeries
-
-if TYPE_CHECKING:
-    pass
 
 
 class Ensemble(Members, TimeSeries):
     """Many runs. `runs["I"]` has shape (run, time, *dimensions), and `runs.params` says how they differ."""
 
-    def __repr__(self) -> str:
-        from ..report.text.runs import ensemble_summary
+    def _summary(self) -> Summary:
+        from ..report.summary.runs import ensemble_summary
 
         return ensemble_summary(self)
 

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING
 from .._pickling import Stored
 from ..inference.filtering.likelihood import Diagnosed
 from ..report.plots.filtering import filter_sheet
-from ..report.plots.sheets import draw
-from ..report.text.filtering import filter_summary
+from ..report.plots.sheets import Sheet, draw
+from ..report.summary.blocks import Summary
+from ..report.summary.filtering import filter_summary
+from .shown import Shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class FilterRun(Diagnosed, Stored):
+class FilterRun(Shown, Diagnosed, Stored):
     """One particle filter. `run["ess"]` and `run["log_likelihood"]` have a value for each of `run.time`.
 
     `run.log_likelihood` is the total. `run.collapse` is empty unless the filter collapsed.
@@ -25,7 +27,10 @@ class FilterRun(Diagnosed, Stored):
 
         Example: `model.filter("ill.csv").plot()`
         """
-        return draw(filter_sheet(self), ax)
+        return draw(self._sheet(), ax)
 
-    def __repr__(self) -> str:
+    def _sheet(self) -> Sheet:
+        return filter_sheet(self)
+
+    def _summary(self) -> Summary:
         return filter_summary(self)

@@ -15,15 +15,19 @@ from ..grammar.errors import DataError
 from ..inference.optimisation.inheritance import usable_params
 from ..inference.optimisation.results import Fitted
 from ..inference.optimisation.saved import read_fit, write_fit
+from ..report.summary.blocks import Summary
 from ..runtime.ensemble.walks import with_room
 from ..runtime.solvers.native import thread_count
 from ..runtime.solvers.plan import Plans
+from .shown import Shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ..report.plots.sheets import Sheet
 
-class Fit(Fitted, Estimated, Stored):
+
+class Fit(Shown, Fitted, Estimated, Stored):
     """`params` reproduce the fit and `loss` is its misfit. `estimates` has each error and 95% interval."""
 
     def __post_init__(self) -> None:
@@ -45,15 +49,10 @@ class Fit(Fitted, Estimated, Stored):
 
         return draws_by_key(plans, self, count, seed, thread_count(threads))
 
-    def __repr__(self) -> str:
-        from ..report.text.fitting import fit_summary
+    def _summary(self) -> Summary:
+        from ..report.summary.fitting import fit_summary
 
         return fit_summary(self)
-
-    def _repr_html_(self) -> str:
-        from ..report.page.notebook import html_of
-
-        return html_of(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes JSON, which `load_fit`, `--params` and `epigen forecast` read."""
@@ -61,9 +60,14 @@ class Fit(Fitted, Estimated, Stored):
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
         """The data and the fitted curves. Gives the axes of the first panel."""
-        from ..report.plots import plot_fit
+        from ..report.plots.sheets import draw
 
-        return plot_fit(self, ax, log)
+        return draw(self._sheet(log), ax)
+
+    def _sheet(self, log: bool = False) -> Sheet:
+        from ..report.plots.fits import fit_sheet
+
+        return fit_sheet(self, log)
 
 
 def as_fit(source: Fitted | str | os.PathLike[str]) -> Fitted:

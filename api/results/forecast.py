@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from .._pickling import Stored
 from ..inference.forecasting import forecast as cases
-from ..report.text.layout import paragraph
+from ..report.summary.blocks import Summary
+from .shown import Shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,18 +15,13 @@ if TYPE_CHECKING:
     from ..report.plots.sheets import Sheet
 
 
-class Forecast(cases.Cases, Stored):
+class Forecast(Shown, cases.Cases, Stored):
     """`forecast["D"]` has shape (case, time, *dimensions), and `forecast.cases` names the cases."""
 
-    def __repr__(self) -> str:
-        from ..report.text.fitting import forecast_summary
+    def _summary(self) -> Summary:
+        from ..report.summary.fitting import forecast_summary
 
-        return "\n\n".join([forecast_summary(self), *map(paragraph, self.notes)])
-
-    def _repr_html_(self) -> str:
-        from ..report.page.notebook import html_of
-
-        return html_of(self)
+        return forecast_summary(self)
 
     def _sheet(self, log: bool = False) -> Sheet:
         from ..report.plots.fits import fit_sheet
@@ -33,7 +29,7 @@ class Forecast(cases.Cases, Stored):
         return fit_sheet(self.fit, log, self)
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
-        """The data, the fit and the cases. Gives the axes of the first panel."""
-        from ..report.plots import plot_forecast
+        """Plot the data, the fit and the cases. Return the axes of the first panel."""
+        from ..report.plots.sheets import draw
 
-        return plot_forecast(self, ax, log)
+        return draw(self._sheet(log), ax)

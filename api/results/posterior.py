@@ -19,19 +19,20 @@ from ..inference.forecasting.posteriors import plans_of, posterior_estimates, wa
 from ..inference.sampling.groups import layout_of
 from ..inference.sampling.record import COLUMNS, Sampled
 from ..inference.sampling.saved import read_posterior, write_posterior
-from ..report.page.posteriors import posterior_html
-from ..report.plots.posteriors import plot_posterior, posterior_sheet
-from ..report.plots.sheets import Sheet
-from ..report.text.posteriors import posterior_summary
+from ..report.plots.posteriors import posterior_sheet
+from ..report.plots.sheets import Sheet, draw
+from ..report.summary.blocks import Summary
+from ..report.summary.posteriors import posterior_summary
 from ..runtime.results.named_arrays import UnknownSeries
 from ..runtime.solvers.plan import Plans
+from .shown import Shown
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-class Posterior(Estimated, Stored):
+class Posterior(Shown, Estimated, Stored):
     """Draws of the params given the data. `posterior["beta"]` has shape (chain, draw, *dimensions).
 
     Every method takes it as `params`, and `forecast` goes on from it.
@@ -66,14 +67,11 @@ class Posterior(Estimated, Stored):
     def __iter__(self) -> Iterator[str]:
         return (variable.label for variable in self._sampled.variables.values())
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         return posterior_summary(self._sampled)
 
-    def _repr_html_(self) -> str:
-        return posterior_html(self._sampled)
-
-    def _sheet(self) -> Sheet:
-        return posterior_sheet(self._sampled, "data")
+    def _sheet(self, kind: str = "all", log: bool = False) -> Sheet:
+        return posterior_sheet(self._sampled, kind, log)
 
     @property
     def name(self) -> str:
@@ -137,7 +135,7 @@ class Posterior(Estimated, Stored):
 
         >>> posterior.plot("pairs").figure.savefig("pairs.png")
         """
-        return plot_posterior(self._sampled, kind, ax, log)
+        return draw(self._sheet(kind, log), ax)
 
 
 def announced(sampled: Sampled) -> Posterior:

@@ -11,7 +11,8 @@ from ..inference.forecasting.prediction import HUB_LEVELS, Prediction
 from ..report.plots.curves import Chosen
 from ..report.plots.fans import fan_sheet
 from ..report.plots.sheets import Sheet
-from ..report.text.predictions import prediction_summary
+from ..report.summary.blocks import Summary
+from ..report.summary.predictions import prediction_summary
 from .time_series import TimeSeries
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class PredictiveForecast(Prediction, TimeSeries):
     >>> low, high = forecast.band("deaths", 0.9)
     """
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         return prediction_summary(self)
 
     def _sheet(self, series: Chosen = None, log: bool = False, alone: bool = False) -> Sheet:

@@ -27,6 +27,6 @@ class R0(Stored, Reproduction):
         return r0_text(self)
 
     def _repr_html_(self) -> str:
-        from ..report.page.notebook import html_of
+        from ..report.page.notebook import reproduction_html
 
-        return html_of(self)
+        return reproduction_html(self)

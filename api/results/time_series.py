@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from .._pickling import Stored
 from ..runtime.results.series import Results
+from .shown import Shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,11 +16,11 @@ if TYPE_CHECKING:
     from ..report.plots.sheets import Sheet
 
 
-class TimeSeries(Results, Stored):
+class TimeSeries(Shown, Results, Stored):
     def plot(
         self, series: str | Sequence[str] | None = None, ax: Axes | None = None, log: bool = False
     ) -> Axes:
-        """Plots these series, or all. Gives the axes of the first panel; `.figure.axes` has the others."""
+        """Plot these series, or all. Return the axes of the first panel; `.figure.axes` has the others."""
         from ..report.plots.sheets import draw
 
         return draw(self._sheet(series, log, alone=ax is not None), ax)
@@ -28,8 +29,3 @@ class TimeSeries(Results, Stored):
         from ..report.plots.runs import results_sheet
 
         return results_sheet(self, series, log, alone)
-
-    def _repr_html_(self) -> str:
-        from ..report.page.notebook import html_of
-
-        return html_of(self)

@@ -3,32 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from markupsafe import Markup
 
-from ...analysis.symbolic.reproduction import Reproduction
 from ...dsl.ir.model import Model
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
-from ...inference.optimisation.results import Fitted, Projection
-from ...runtime.results.series import Results
-from ...runtime.results.trajectory import Trajectory
-from ..plots import curves
-from ..plots.fits import fit_sheet
-from . import tables
+from ..plots.sheets import Sheet
+from ..summary.blocks import Summary
 from .frame import attempt, fragment, require_libraries
-from .markup import figure, join, paragraph, preformatted, tag
+from .markup import paragraph, preformatted, tag
+from .summaries import summary_html
 
 if TYPE_CHECKING:
-    from ..plots.sheets import Sheet
-
-
-def _plotted(sheet: Callable[[], Sheet]) -> Markup:
-    return attempt(lambda: figure(sheet()))
+    from ...analysis.symbolic.reproduction import Reproduction
 
 
 def _typeset(shown: object, blocks: Callable[[], list[Markup]]) -> str:
+    """Return blocks that hold formulas, or the object's plain text if the libraries for them are missing."""
     try:
         require_libraries()
     except EpigenError as error:
@@ -37,6 +30,7 @@ def _typeset(shown: object, blocks: Callable[[], list[Markup]]) -> str:
 
 
 def model_html(model: Model, shown: object) -> str:
+    """Return a model's diagram, equations and params."""
     from .structure import Structure
 
     about = Structure(Setting.of(model))
@@ -47,24 +41,13 @@ def model_html(model: Model, shown: object) -> str:
     )
 
 
-def fit_html(fit: Fitted) -> Markup:
-    return join([_plotted(lambda: fit_sheet(fit)), tables.fit_tables(fit)])
+def reproduction_html(r0: Reproduction) -> str:
+    """Return R0 with its derivation."""
+    from .analysis import r0_html
+
+    return _typeset(r0, lambda: [attempt(lambda: r0_html(r0))])
 
 
-def result_html(result: Any) -> Markup:
-    """The plot and the summary of a run, a comparison, an ensemble, a fit, a posterior or a forecast."""
-    if isinstance(result, Fitted):
-        return fit_html(result)
-    if isinstance(result, Projection):
-        return join([_plotted(lambda: fit_sheet(result.fit, forecast=result)), preformatted(repr(result))])
-    numbers = tables.run_tables(result) if isinstance(result, Trajectory) else preformatted(repr(result))
-    return join([_plotted(result._sheet), numbers])
-
-
-def html_of(result: Any) -> str:
-    if isinstance(result, Reproduction):
-        from .analysis import r0_html
-
-        return _typeset(result, lambda: [attempt(lambda: r0_html(result))])
-    title = curves.title(result) if isinstance(result, Results) else f"{result.name}: fit"
-    return fragment(tag("h3", title), result_html(result))
+def result_html(summary: Summary, sheet: Callable[[], Sheet]) -> str:
+    """Return a result's title, plot and tables."""
+    return fragment(tag("h3", summary.title), summary_html(summary, sheet))

@@ -23,9 +23,9 @@ from . import outcomes
 from .analysis import bifurcation_section, equilibria_section, r0_section, sensitivity_section
 from .frame import attempt, page
 from .markup import join, paragraph, preformatted, tag
-from .notebook import result_html
 from .simulation import Simulation
 from .structure import Structure
+from .summaries import summary_html
 from .values import what_scenarios_set
 
 Parts = dict[str, Callable[[], Markup]]
@@ -64,11 +64,19 @@ def _choices(subject: Subject) -> list[str]:
 def _outcomes(subject: Subject, simulation: Simulation) -> Markup:
     names = subject.keep or outcomes.default_series(simulation.trajectory)
     results = subject.outcomes(names)
-    if results is None:
-        return outcomes.of_run(simulation.trajectory, names, subject.uncertainty)
-    if isinstance(results, Scenarios):
-        return outcomes.of_scenarios(results, subject.uncertainty)
-    return outcomes.of_draws(results, subject.uncertainty)
+    return outcomes.outcomes_html(
+        simulation.trajectory if results is None else results, names, subject.uncertainty
+    )
+
+
+def _fit(estimates: Any) -> Markup:
+    summary = estimates._summary()
+    sheet = partial(estimates._sheet, "data") if hasattr(estimates, "converged") else estimates._sheet
+    return join([paragraph(f"{summary.title}."), summary_html(summary, sheet)])
+
+
+def _forecast(forecast: Any) -> Markup:
+    return summary_html(forecast._summary(), forecast._sheet)
 
 
 def _answers(subject: Subject, simulation: Simulation) -> Parts:
@@ -78,9 +86,9 @@ def _answers(subject: Subject, simulation: Simulation) -> Parts:
     if model.scenarios:
         parts["Scenarios"] = lambda: what_scenarios_set(model, subject.params)
     if subject.estimates is not None:
-        parts["Fit"] = lambda: result_html(subject.estimates)
+        parts["Fit"] = lambda: _fit(subject.estimates)
     if forecast := subject.forecast:
-        parts["Forecast"] = lambda: result_html(forecast())
+        parts["Forecast"] = lambda: _forecast(forecast())
     return parts | {"Run": simulation.run, "Rt": simulation.rt}
 
 

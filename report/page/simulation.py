@@ -15,8 +15,9 @@ from ...runtime.solvers.plan import Plans
 from ...runtime.solvers.rt import run_with_rt
 from ...runtime.solvers.simulate import run_once
 from ..plots.runs import run_sheet
+from ..summary.runs import run_summary
 from .markup import figure, join, paragraph
-from .tables import run_tables
+from .summaries import summary_html
 
 _RT_POINTS = (15, 200), (300, 75), (3000, 40), (math.inf, 9)  # up to so many states, at most so many points
 
@@ -32,10 +33,10 @@ class Simulation:
         return run_once(Trajectory, self.plans, params=self.params, scenario=self.setting.scenario)
 
     def run(self) -> Markup:
-        return join([figure(run_sheet(self.trajectory)), run_tables(self.trajectory)])
+        return summary_html(run_summary(self.trajectory), lambda: run_sheet(self.trajectory))
 
     def rt(self) -> Markup:
-        """Each point costs an eigenvalue problem, so a large model gets few."""
+        """Return the plot of Rt. Each point costs an eigenvalue problem, so a large model gets few."""
         model = self.setting.model
         grid = self.trajectory.time
         most = next(points for states, points in _RT_POINTS if model.state_size <= states)

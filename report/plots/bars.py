@@ -15,6 +15,7 @@ _MOST = 14
 
 
 def elasticity_sheet(ranked: Sequence[tuple[str, float]]) -> Sheet:
+    """Return a bar chart of the largest elasticities, given each param's name and elasticity in order."""
     names, values = zip(*ranked[:_MOST], strict=True)
 
     def draw(ax: Axes) -> None:

@@ -28,12 +28,13 @@ class Matrix(NamedTuple):
 
 
 def _ticks(labels: Sequence[str]) -> tuple[range, list[str]]:
+    """Return the positions and the texts of as many of these labels as fit on an axis."""
     marked = range(0, len(labels), math.ceil(len(labels) / _TICKS))
     return marked, [style.literal(labels[at], 16, 1) for at in marked]
 
 
 def heat_map(ax: Axes, x: Any, rows: Sequence[str], values: Floats, log: bool = False) -> None:
-    """`values` is (row, x), with the first row at the top."""
+    """Draw values of shape (row, x) as colours, with the first row at the top."""
     from matplotlib import colors, ticker
 
     scale: colors.Normalize | None = None

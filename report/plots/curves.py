@@ -12,6 +12,7 @@ from ...dsl.ir.arrays import Floats
 from ...grammar.errors import EpigenError
 from ...runtime.results.members import Members
 from ...runtime.results.series import Results
+from ..summary.series import described, is_wave
 
 Chosen = str | Sequence[str] | None
 _TOGETHER = 4
@@ -28,13 +29,12 @@ class Curve(NamedTuple):
         return float(np.abs(self.values[np.isfinite(self.values)]).max(initial=0))
 
     def covers(self, other: Curve, within: float = 1e-9) -> bool:
+        """Return whether this curve would hide the other, as they differ by less than a share of its size."""
         return bool(np.allclose(self.values, other.values, 0, within * self.size, equal_nan=True))
 
     @property
     def is_wave(self) -> bool:
-        """Whether it rises and falls again, in most runs if there are several."""
-        rows = np.nan_to_num(np.atleast_2d(self.values))
-        return bool(np.mean(np.maximum(rows[:, 0], rows[:, -1]) < 0.9 * rows.max(axis=1)) >= 0.5)
+        return is_wave(self.values[..., 0], self.values.max(axis=-1), self.values[..., -1])
 
 
 def title(results: Results) -> str:
@@ -42,6 +42,7 @@ def title(results: Results) -> str:
 
 
 def names(results: Results, chosen: Chosen) -> list[str]:
+    """Return the names of the chosen series, or of all."""
     if isinstance(chosen, str):
         return [chosen]
     listed = list(results._catalogue.series if chosen is None else chosen)
@@ -56,7 +57,7 @@ def has_strata(results: Results, name: str) -> bool:
 
 
 def total(results: Results, name: str) -> Curve:
-    """A series summed over its strata, or one stratum, such as "I[0-19]". Shares and rates are averaged."""
+    """Return a series summed over its strata, or one stratum of it. Shares and rates are averaged."""
     about = results._catalogue.series.get(name)
     if about is None:
         return Curve(name, name, results[name])
@@ -67,28 +68,28 @@ def total(results: Results, name: str) -> Curve:
     elif about.dims:
         label += " (mean of the strata)"
         values = values / math.prod(len(results._catalogue.dims[dim]) for dim in about.dims)
-    if about.description:
-        label += f": {about.description}"
-    return Curve(name, label, values, about.kind)
+    return Curve(name, described(results, name, label), values, about.kind)
 
 
 def totals(results: Results, chosen: Chosen) -> list[Curve]:
-    """Unless it was asked for, a total that the model also has as an output of its own is left out."""
+    """Return the totals of the chosen series. By default, one that an output repeats is left out."""
     about = results._catalogue.series
     summed = [total(results, name) for name in names(results, chosen)]
     if chosen is not None:
         return summed
+    # An observation that reads a column of the data has no values in a run.
+    summed = [curve for curve in summed if not np.isnan(curve.values).all()] or summed
     plain = [curve for curve in summed if not about[curve.name].dims and curve.size]
     return [curve for curve in summed if not about[curve.name].dims or not any(map(curve.covers, plain))]
 
 
 def by_interest(curves: Sequence[Curve]) -> list[Curve]:
-    """First the one that modelers call I, then the waves, the highest first, then the last declared."""
+    """Sort curves for a reader: I first, then the waves by falling height, then the last declared."""
     return sorted(curves, key=lambda curve: (curve.name == "I", curve.size if curve.is_wave else 0))[::-1]
 
 
 def _by_scale(curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
-    """Groups within which none flattens another. That of the most interesting curve comes first."""
+    """Group curves so that none flattens another of its group. The most interesting group is first."""
     if not curves:
         return []
     span = 1000 if log else 5
@@ -109,6 +110,6 @@ def _by_scale(curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
 
 
 def sharing_axes(curves: Sequence[Curve], log: bool) -> list[list[Curve]]:
-    """Compartments of a like size share an axis. An output may count anything, so each has its own."""
+    """Return the curves of each panel: compartments of a like size together, and each output alone."""
     people = [curve for curve in curves if curve.kind != "output"]
     return _by_scale(people, log) + [[curve] for curve in curves if curve.kind == "output"]

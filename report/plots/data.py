@@ -9,7 +9,6 @@ import numpy as np
 
 from ..text.data import gaps
 from . import style
-from .fits import DOTS
 from .sheets import Panel, Sheet
 
 if TYPE_CHECKING:
@@ -18,10 +17,11 @@ if TYPE_CHECKING:
     from ...dsl.ir.model import Clock
     from ...inference.observations.dataset import Dataset, Measurements
 
-_MOST_PANELS = 12
+_MOST_GAPS = 200
 
 
-def _panel(series: Measurements, clock: Clock, log: bool, ax: Axes) -> None:
+def _draw_series(series: Measurements, clock: Clock, log: bool, ax: Axes) -> None:
+    """Draw counts as bars over their spans and other values as dots, and shade the gaps."""
     at = partial(style.abscissa, clock)
     title = series.label
     heights = series.values
@@ -35,11 +35,11 @@ def _panel(series: Measurements, clock: Clock, log: bool, ax: Axes) -> None:
         outline = "white" if len(series) < 120 else "none"
         ax.fill_between(edges, tops, facecolor=style.BLUE, edgecolor=outline, lw=0.5, label="count")
     else:
-        ax.plot(at(series.end), heights, label="value", **DOTS)
+        ax.plot(at(series.end), heights, label="value", **style.DOTS)
     if series.censored.any():
         middles = at((series.start + series.end)[series.censored] / 2)
-        ax.plot(middles, heights[series.censored], label="censored", mfc="white", **DOTS)
-    for number, after in enumerate(gaps(series)[:200]):
+        ax.plot(middles, heights[series.censored], label="censored", mfc="white", **style.DOTS)
+    for number, after in enumerate(gaps(series)[:_MOST_GAPS]):
         label = "gap" if number == 0 else None
         ax.axvspan(
             at(series.end[after - 1]), at(series.start[after]), color=style.GREY, alpha=0.2, lw=0, label=label
@@ -48,7 +48,5 @@ def _panel(series: Measurements, clock: Clock, log: bool, ax: Axes) -> None:
 
 
 def data_sheet(dataset: Dataset, clock: Clock, log: bool = False) -> Sheet:
-    shown = dataset.series[:_MOST_PANELS]
-    return Sheet(
-        dataset.name, [Panel(series.label, partial(_panel, series, clock, log)) for series in shown], True
-    )
+    panels = [Panel(series.label, partial(_draw_series, series, clock, log)) for series in dataset.series]
+    return Sheet(dataset.name, panels, True).shortened()

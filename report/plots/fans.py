@@ -12,21 +12,20 @@ from ...dsl.ir.model import Clock
 from ...inference.forecasting.backtest import Backtested
 from ...inference.forecasting.prediction import Prediction, predictive_quantiles, same_series
 from ...inference.observations.dataset import Measurements
+from ..summary.series import observed_title
 from . import curves, style
 from .curves import Chosen
-from .sheets import Panel, Sheet
+from .sheets import MOST_PANELS, Panel, Sheet, left_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FAN = ((0.95, 0.12), (0.8, 0.2), (0.5, 0.32))  # each interval, and its shade
-_MOST_PANELS = 12
 _HISTORY = 5  # times the length of the forecast, so that the fan is not squeezed
-_DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3, "color": style.INK, "zorder": 3}
 
 
-def _fan(ax: Axes, clock: Clock, times: Floats, draws: Floats, intervals: Any = _FAN) -> Floats:
-    """Gives the edges of the widest interval."""
+def _draw_fan(ax: Axes, clock: Clock, times: Floats, draws: Floats, intervals: Any = _FAN) -> Floats:
+    """Draw the median and the intervals of draws over time. Return the edges of the widest interval."""
     x = style.abscissa(clock, times)
     edges = [predictive_quantiles(draws, [(1 - level) / 2, (1 + level) / 2]) for level, _ in intervals]
     for (low, high), (level, shade) in zip(edges, intervals, strict=True):
@@ -40,9 +39,10 @@ def _fan(ax: Axes, clock: Clock, times: Floats, draws: Floats, intervals: Any = 
     return edges[0]
 
 
-def _observation_panel(prediction: Prediction, rows: Measurements, log: bool, ax: Axes) -> None:
+def _draw_observation(prediction: Prediction, rows: Measurements, log: bool, ax: Axes) -> None:
+    """Draw the forecast of an observed series, after its recent data and over any that were held out."""
     clock = prediction._catalogue.clock
-    shown = [_fan(ax, clock, rows.end, prediction._draws_of(rows))]
+    shown = [_draw_fan(ax, clock, rows.end, prediction._draws_of(rows))]
     since = prediction.origin - max(_HISTORY * (rows.end[-1] - prediction.origin), 20 * rows.spacing)
     for among, label, face in (
         (prediction._past, "data", style.INK),
@@ -51,50 +51,44 @@ def _observation_panel(prediction: Prediction, rows: Measurements, log: bool, ax
         data = same_series(rows, among)
         data = data and data.take((data.end >= since) & (data.end <= rows.end[-1]))
         if data:
-            ax.plot(style.abscissa(clock, data.end), data.values, label=label, mfc=face, **_DOTS)
+            ax.plot(style.abscissa(clock, data.end), data.values, label=label, mfc=face, **style.DOTS)
             shown.append(data.values)
     ax.axvline(style.abscissa(clock, prediction.origin), color=style.GREY, linewidth=0.8, linestyle=":")
-    style.over_time(ax, _title(rows), clock, shown, log)
+    style.over_time(ax, observed_title(rows, clock), clock, shown, log)
 
 
-def _title(rows: Measurements) -> str:
-    return rows.label if rows.column == rows.name else f"{rows.label}: {rows.column}"
-
-
-def _series_panel(prediction: Prediction, label: str, draws: Floats, log: bool, ax: Axes) -> None:
+def _draw_series(prediction: Prediction, label: str, draws: Floats, log: bool, ax: Axes) -> None:
     clock = prediction._catalogue.clock
-    style.over_time(ax, label, clock, [_fan(ax, clock, prediction.time, draws)], log)
+    style.over_time(ax, label, clock, [_draw_fan(ax, clock, prediction.time, draws)], log)
 
 
 def _panels(prediction: Prediction, name: str, log: bool) -> list[Panel]:
+    """Return the panels of one series: its total, or each stratum if it is observed or has no total."""
     observed = [rows for rows in prediction._rows if name in (rows.name, rows.label)]
     if observed:
-        return [Panel(_title(rows), partial(_observation_panel, prediction, rows, log)) for rows in observed]
+        return [Panel(rows.label, partial(_draw_observation, prediction, rows, log)) for rows in observed]
     about = prediction._catalogue.series.get(name)
     if about is None or about.adds:
         total = curves.total(prediction, name)
-        return [Panel(total.label, partial(_series_panel, prediction, total.label, total.values, log))]
+        return [Panel(total.label, partial(_draw_series, prediction, total.label, total.values, log))]
     return [
         panel for label in prediction._catalogue.columns(name) for panel in _panels(prediction, label, log)
     ]
 
 
-def _left_out(count: int) -> str:
-    return f"{count - _MOST_PANELS} more series are not shown" if count > _MOST_PANELS else ""
-
-
 def fan_sheet(prediction: Prediction, series: Chosen = None, log: bool = False) -> Sheet:
-    """By default, of the observations."""
+    """Return a fan chart of each chosen series, or by default of each observation."""
     names = prediction.observations if series is None else curves.names(prediction, series)
     panels = [panel for name in names for panel in _panels(prediction, name, log)]
-    notes = [note for note in prediction.notes if note.startswith("Warning")] + [_left_out(len(panels))]
+    notes = [note for note in prediction.notes if note.startswith("Warning")]
     title = f"{prediction._catalogue.name}: forecast"
     if prediction.scenario:
         title += f", scenario {prediction.scenario}"
-    return Sheet(title, panels[:_MOST_PANELS], True, notes[0])
+    return Sheet(title, panels, True, notes[0] if notes else "").shortened()
 
 
-def _forecasts_panel(tested: Backtested, data: Measurements, log: bool, ax: Axes) -> None:
+def _draw_forecasts(tested: Backtested, data: Measurements, log: bool, ax: Axes) -> None:
+    """Draw a backtest's forecasts of one series over its data."""
     length = max(prediction.time[-1] - prediction.origin for prediction in tested._predictions())
     shown = []
     drawn_until = -np.inf
@@ -102,15 +96,16 @@ def _forecasts_panel(tested: Backtested, data: Measurements, log: bool, ax: Axes
         rows = same_series(data, prediction._rows)
         if rows and rows.end[0] >= drawn_until:  # fans that overlap could not be told apart
             shown.append(
-                _fan(ax, tested.clock, rows.end, prediction._draws_of(rows), ((0.9, 0.15), (0.5, 0.3)))
+                _draw_fan(ax, tested.clock, rows.end, prediction._draws_of(rows), ((0.9, 0.15), (0.5, 0.3)))
             )
             drawn_until = rows.end[-1]
     data = data.take((data.end >= tested.origins[0] - 2 * length) & (data.end <= tested.origins[-1] + length))
-    ax.plot(style.abscissa(tested.clock, data.end), data.values, label="data", **_DOTS)
-    style.over_time(ax, _title(data), tested.clock, [*shown, data.values], log)
+    ax.plot(style.abscissa(tested.clock, data.end), data.values, label="data", **style.DOTS)
+    style.over_time(ax, observed_title(data, tested.clock), tested.clock, [*shown, data.values], log)
 
 
-def _scores_panel(tested: Backtested, ax: Axes) -> None:
+def _draw_scores(tested: Backtested, ax: Axes) -> None:
+    """Draw the mean score at each origin, beside that of the flat baseline."""
     columns = tested._columns
     on_logs = not np.isnan(columns["log_wis"]).any()
     origins = np.unique(columns["origin"])
@@ -126,8 +121,11 @@ def _scores_panel(tested: Backtested, ax: Axes) -> None:
 
 
 def backtest_sheet(tested: Backtested, log: bool = False) -> Sheet:
-    panels = [Panel(_title(data), partial(_forecasts_panel, tested, data, log)) for data in tested._data]
-    scores = Panel("scores", partial(_scores_panel, tested))
+    panels = [Panel(data.label, partial(_draw_forecasts, tested, data, log)) for data in tested._data]
+    scores = Panel("scores", partial(_draw_scores, tested))
     return Sheet(
-        f"{tested.name}: backtest", [*panels[: _MOST_PANELS - 1], scores], True, _left_out(len(panels) + 1)
+        f"{tested.name}: backtest",
+        [*panels[: MOST_PANELS - 1], scores],
+        True,
+        left_out(len(panels) + 1 - MOST_PANELS),
     )

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _TITLES = {ESS: "effective number of particles", LOG_LIKELIHOOD: "log likelihood, given earlier data"}
 
 
-def _panel(run: Diagnosed, name: str, ax: Axes) -> None:
+def _draw_series(run: Diagnosed, name: str, ax: Axes) -> None:
     clock = run._catalogue.clock
     ax.plot(style.abscissa(clock, run.time), run[name], marker="o", markersize=3, **style.pen(0))
     bounds = [1, run.particles] if name == ESS else []
@@ -23,6 +23,6 @@ def _panel(run: Diagnosed, name: str, ax: Axes) -> None:
 
 
 def filter_sheet(run: Diagnosed) -> Sheet:
-    panels = [Panel(title, partial(_panel, run, name)) for name, title in _TITLES.items()]
+    panels = [Panel(title, partial(_draw_series, run, name)) for name, title in _TITLES.items()]
     note = "The filter collapsed at the next observation." if run.collapse else ""
     return Sheet(f"{run._catalogue.name}: {run.particles:,} particles", panels, note=note)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...dsl.ir.arrays import Floats
 from . import style
-from .sheets import Panel, Sheet, draw
+from .sheets import Panel, Sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,18 +17,11 @@ if TYPE_CHECKING:
     from ...inference.observations.observed import Observed
     from ...inference.optimisation.results import Fitted, Projection
 
-DOTS: dict[str, Any] = {
-    "linestyle": "",
-    "marker": "o",
-    "markersize": 2.6,
-    "color": style.INK,
-    "mew": 0.6,
-    "zorder": 3,
-}
 _CASES = {"best": (style.GREEN, "--"), "middle": (style.BLUE, "--"), "worst": (style.VERMILION, "--")}
 
 
-def _ahead(ax: Axes, forecast: Projection, series: str) -> Any:
+def _draw_cases(ax: Axes, forecast: Projection, series: str) -> Floats:
+    """Draw a forecast's band and cases, and return their values."""
     x = style.abscissa(forecast.fit.clock, forecast.time)
     cases = dict(zip(forecast.cases, forecast.curves[series], strict=True))
     low, high = ("low", "high") if "low" in cases else ("best", "worst")
@@ -44,11 +38,12 @@ def _title(observed: Observed) -> str:
     return f"{observed.series}, against the column {observed.column}"
 
 
-def _panel(fit: Fitted, forecast: Projection | None, observed: Observed, log: bool, ax: Axes) -> None:
+def _draw_fit(fit: Fitted, forecast: Projection | None, observed: Observed, log: bool, ax: Axes) -> None:
+    """Draw one fitted series with its data, and its forecast if there is one."""
     at = partial(style.abscissa, fit.clock)
     curve = fit.curves[observed.series]
     shown = [curve, observed.values]
-    ax.plot(at(observed.time), observed.values, label="data", alpha=0.7, **DOTS)
+    ax.plot(at(observed.time), observed.values, label="data", alpha=0.7, **style.DOTS)
     if observed.low is not None and observed.high is not None:
         tops = np.where(np.isinf(observed.high), observed.low, observed.high)
         ax.vlines(at(observed.time), observed.low, tops, color=style.INK, linewidth=0.6)
@@ -59,26 +54,19 @@ def _panel(fit: Fitted, forecast: Projection | None, observed: Observed, log: bo
             observed.held_values[held],
             label="data not fitted",
             mfc="white",
-            **DOTS,
+            **style.DOTS,
         )
         shown.append(observed.held_values[held])
     ax.plot(at(fit.time), curve, label="fit", **style.pen(0))
     if forecast:
         ax.axvline(at(fit.until), color=style.GREY, linewidth=0.8, linestyle=":")
-        shown.append(_ahead(ax, forecast, observed.series))
+        shown.append(_draw_cases(ax, forecast, observed.series))
     style.over_time(ax, _title(observed), fit.clock, shown, log)
 
 
 def fit_sheet(fit: Fitted, log: bool = False, forecast: Projection | None = None) -> Sheet:
+    """Return the plot of a fit, with a panel for each matched series."""
     panels = [
-        Panel(_title(observed), partial(_panel, fit, forecast, observed, log)) for observed in fit.observed
+        Panel(_title(observed), partial(_draw_fit, fit, forecast, observed, log)) for observed in fit.observed
     ]
     return Sheet(f"{fit.name}: {'forecast' if forecast else 'fit'}", panels, True)
-
-
-def plot_fit(fit: Fitted, ax: Axes | None = None, log: bool = False) -> Axes:
-    return draw(fit_sheet(fit, log), ax)
-
-
-def plot_forecast(forecast: Projection, ax: Axes | None = None, log: bool = False) -> Axes:
-    return draw(fit_sheet(forecast.fit, log, forecast), ax)

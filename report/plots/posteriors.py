@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,9 +13,10 @@ from ...dsl.ir.model import element_names
 from ...grammar.errors import EpigenError
 from ...inference.observations.dataset import Measurements
 from ...inference.sampling.record import PRIOR, Sampled
-from ..text.posteriors import title
+from ..summary.posteriors import title
+from ..summary.series import observed_title
 from . import style
-from .sheets import Panel, Sheet, draw
+from .sheets import Panel, Sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,8 +32,8 @@ class _Marginal(NamedTuple):
     prior: Floats
 
 
-def _bands(ax: Axes, x: Any, draws: Floats, **options: Any) -> Floats:
-    """For draws as (draw, time). Gives their quantiles."""
+def _draw_bands(ax: Axes, x: Any, draws: Floats, **options: Any) -> Floats:
+    """Draw the median and two intervals of draws of shape (draw, time), and return their quantiles."""
     known = np.isfinite(draws).any(axis=0)
     quantiles = np.full((len(_LEVELS), draws.shape[1]), np.nan)
     quantiles[:, known] = np.nanquantile(
@@ -49,28 +51,36 @@ def _bands(ax: Axes, x: Any, draws: Floats, **options: Any) -> Floats:
     return quantiles
 
 
-def _data_panel(sampled: Sampled, series: Measurements, cells: slice, log: bool, ax: Axes) -> None:
+def _draw_data(sampled: Sampled, series: Measurements, cells: slice, log: bool, ax: Axes) -> None:
     x = style.abscissa(sampled.clock, series.end)
-    quantiles = _bands(ax, x, sampled.predictive[..., cells].reshape(-1, len(series)))
-    dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3, "color": style.INK, "zorder": 3}
-    ax.plot(x[~series.censored], series.values[~series.censored], label="data", **dots)
+    quantiles = _draw_bands(ax, x, sampled.predictive[..., cells].reshape(-1, len(series)))
+    ax.plot(x[~series.censored], series.values[~series.censored], label="data", **style.DOTS)
     if series.censored.any():
-        ax.plot(x[series.censored], series.values[series.censored], label="a range", mfc="white", **dots)
-    style.over_time(ax, series.label, sampled.clock, [quantiles, series.values], log)
+        ax.plot(
+            x[series.censored], series.values[series.censored], label="a range", mfc="white", **style.DOTS
+        )
+    style.over_time(ax, observed_title(series, sampled.clock), sampled.clock, [quantiles, series.values], log)
     ax.margins(x=0.08 if len(series) < 6 else 0.02)
     if len(series) == 1:
         ax.set_xlim(x[0] - 2 * sampled.clock.every, x[0] + 2 * sampled.clock.every)
 
 
 def _data_panels(sampled: Sampled, log: bool) -> list[Panel]:
-    pairs = zip(sampled.series, sampled.cells(), strict=True)
-    return [Panel(series.label, partial(_data_panel, sampled, series, cells, log)) for series, cells in pairs]
+    """Return a panel for each observed series. Each kind of data comes once before any comes twice."""
+    turns: Counter[str] = Counter()
+    panels = []
+    for series, cells in zip(sampled.series, sampled.cells(), strict=True):
+        turns[series.name] += 1
+        panels.append(
+            (turns[series.name], Panel(series.label, partial(_draw_data, sampled, series, cells, log)))
+        )
+    return [panel for _, panel in sorted(panels, key=lambda pair: pair[0])]
 
 
-def _walk_panel(sampled: Sampled, label: str, step: float, levels: Floats, ax: Axes) -> None:
+def _draw_walk(sampled: Sampled, label: str, step: float, levels: Floats, ax: Axes) -> None:
     levels = np.pad(levels, ((0, 0), (1, 0)))
     times = sampled.clock.start + step * np.arange(levels.shape[1])
-    quantiles = _bands(ax, style.abscissa(sampled.clock, times), levels, step="post")
+    quantiles = _draw_bands(ax, style.abscissa(sampled.clock, times), levels, step="post")
     style.over_time(ax, label, sampled.clock, [quantiles], False)
 
 
@@ -81,14 +91,12 @@ def _walk_panels(sampled: Sampled) -> list[Panel]:
             labels = element_names(variable.label, [sampled.coords[dim] for dim in variable.dims[:-1]])
             levels = sampled.draws[name].reshape(-1, len(labels), sampled.draws[name].shape[-1])
             for at, label in enumerate(labels):
-                panels.append(
-                    Panel(label, partial(_walk_panel, sampled, label, variable.step, levels[:, at]))
-                )
+                panels.append(Panel(label, partial(_draw_walk, sampled, label, variable.step, levels[:, at])))
     return panels
 
 
 def _marginals(sampled: Sampled) -> list[_Marginal]:
-    """Single params come before those with strata."""
+    """Return the posterior and prior draws of each estimated number, those without strata first."""
     marginals: list[_Marginal] = []
     for name, variable in sorted(sampled.variables.items(), key=lambda item: bool(item[1].dims)):
         if not variable.step:
@@ -98,12 +106,12 @@ def _marginals(sampled: Sampled) -> list[_Marginal]:
     return marginals
 
 
-def _marginal_panel(marginal: _Marginal, is_prior: bool, ax: Axes) -> None:
-    """The axis holds the posterior, and as much of the prior as leaves that its shape."""
+def _draw_marginal(marginal: _Marginal, is_prior: bool, ax: Axes) -> None:
+    """Draw a histogram of one number's posterior, over as much of its prior as lies near it."""
     low, high = np.quantile(marginal.draws, [0.01, 0.97] if is_prior else [0.001, 0.995])
     first, last = np.quantile(marginal.prior, [0.005, 0.995])
-    reach = 0 if is_prior else 1.5 * (high - low)
-    low, high = min(low, max(first, low - reach)), max(high, min(last, high + reach))
+    margin = 0 if is_prior else 1.5 * (high - low)
+    low, high = min(low, max(first, low - margin)), max(high, min(last, high + margin))
     layers = [
         ("prior", marginal.prior, style.GREY, _BINS // 2),
         ("posterior", marginal.draws, style.BLUE, 2 * _BINS),
@@ -120,7 +128,7 @@ def _marginal_panel(marginal: _Marginal, is_prior: bool, ax: Axes) -> None:
     ax.xaxis.set_major_formatter(style.short_number)
 
 
-def _pair_panel(first: _Marginal, second: _Marginal, heading: str, diverging: np.ndarray, ax: Axes) -> None:
+def _draw_pair(first: _Marginal, second: _Marginal, heading: str, diverging: np.ndarray, ax: Axes) -> None:
     shown = slice(None, None, max(1, len(first.draws) // _MOST_POINTS))
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0}
     ax.plot(first.draws[shown], second.draws[shown], color=style.BLUE, alpha=0.3, markersize=2.5, **dots)
@@ -136,7 +144,7 @@ def _pair_panel(first: _Marginal, second: _Marginal, heading: str, diverging: np
 
 
 def _pair_panels(sampled: Sampled, marginals: list[_Marginal], most: int) -> list[Panel]:
-    """Those with the strongest rank correlation."""
+    """Return scatter plots of the pairs of params with the strongest rank correlation."""
     if len(marginals) < 2:
         return []
     ranks = np.array([marginal.draws.argsort().argsort() for marginal in marginals])
@@ -147,16 +155,17 @@ def _pair_panels(sampled: Sampled, marginals: list[_Marginal], most: int) -> lis
     for at in np.argsort(-np.abs(correlation[rows, columns]), kind="stable")[:most]:
         first, second = marginals[rows[at]], marginals[columns[at]]
         heading = f"rank correlation {correlation[rows[at], columns[at]]:+.2f}"
-        panels.append(Panel(heading, partial(_pair_panel, first, second, heading, diverging)))
+        panels.append(Panel(heading, partial(_draw_pair, first, second, heading, diverging)))
     return panels
 
 
 def posterior_sheet(sampled: Sampled, kind: str = "all", log: bool = False) -> Sheet:
+    """Return the plots of one kind: "data", "params", "pairs", or a few of each for "all"."""
     if kind not in ("all", "data", "params", "pairs"):
         raise EpigenError(f"a posterior has no plot {kind!r:.40}", hint="ask for all, data, params or pairs")
     is_prior = sampled.method == PRIOR
     marginals = _marginals(sampled)
-    params = [Panel(marginal.label, partial(_marginal_panel, marginal, is_prior)) for marginal in marginals]
+    params = [Panel(marginal.label, partial(_draw_marginal, marginal, is_prior)) for marginal in marginals]
     data = _data_panels(sampled, log)
     walks = _walk_panels(sampled)
     if kind == "pairs":
@@ -165,7 +174,7 @@ def posterior_sheet(sampled: Sampled, kind: str = "all", log: bool = False) -> S
             raise EpigenError("a plot of pairs needs two params")
         return Sheet(title(sampled), panels, True)
     parts = {
-        "all": [(data, 6), (walks, 3), (params, 9)],
+        "all": [(data, max(6, len({series.name for series in sampled.series}))), (walks, 3), (params, 9)],
         "data": [(data, 36)],
         "params": [(walks, 12), (params, 36)],
     }
@@ -174,7 +183,3 @@ def posterior_sheet(sampled: Sampled, kind: str = "all", log: bool = False) -> S
     if kind == "all" and not is_prior:
         panels += _pair_panels(sampled, marginals[:200], 3 + -len(panels) % 3)
     return Sheet(title(sampled), panels, True, f"{left_out:,} more panels are left out" * bool(left_out))
-
-
-def plot_posterior(sampled: Sampled, kind: str = "all", ax: Axes | None = None, log: bool = False) -> Axes:
-    return draw(posterior_sheet(sampled, kind, log), ax)

@@ -10,16 +10,14 @@ from ...runtime.ensemble.comparison import Scenarios
 from ...runtime.results.members import quantiles
 from . import curves, strata, style
 from .curves import Chosen, Curve
-from .sheets import Sheet
+from .sheets import MOST_PANELS, Sheet, left_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 12
-
 
 def _curves(compared: Scenarios, name: str) -> list[Curve]:
-    """With values as (scenario, run, time): the total, or where that means nothing, each stratum."""
+    """Return a series' total as (scenario, run, time), or each stratum if a total means nothing."""
     about = compared._catalogue.series.get(name)
     if about is None or about.adds:
         return [curves.total(compared, name)]
@@ -41,7 +39,8 @@ def drawn_comparison_sheet(
         return np.concatenate(bands)
 
     chosen = [curve for name in curves.names(compared, series) for curve in _curves(compared, name)]
-    shown = chosen[-1:] if alone and series is None else chosen[-_MOST_PANELS:]
+    shown = chosen[-1:] if alone and series is None else chosen[-MOST_PANELS:]
     title = f"{curves.title(compared)}: median and 95% of {compared.runs:,} runs"
-    note = f"{len(chosen) - len(shown)} more series are not shown" if len(shown) < len(chosen) else ""
-    return Sheet(title, strata.curve_panels(compared, shown, plot, log), True, note)
+    return Sheet(
+        title, strata.curve_panels(compared, shown, plot, log), True, left_out(len(chosen) - len(shown))
+    )

@@ -19,6 +19,7 @@ _MOST = 12
 
 
 def sensitivity_sheet(study: Sensitivity) -> Sheet:
+    """Return bar charts of the Sobol indices and the PRCCs of the params that matter most."""
     order = ranked(study)[:_MOST]
     rows = np.arange(len(order))
 

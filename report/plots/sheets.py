@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # With no dates, the same plot gives the same file.
 _FORMATS: dict[str, dict[str, None]] = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "epigen", "pdf.fonttype": 42}
+MOST_PANELS = 12
 _WIDTH = 3.6
 _HEIGHT = 2.9
 
@@ -35,14 +36,24 @@ class Sheet(NamedTuple):
     shared_key: bool = False  # whether one legend serves all the panels
     note: str = ""
 
+    def shortened(self) -> Sheet:
+        """Return the sheet with no more panels than can be read, and a note of how many are left out."""
+        note = " ".join(filter(None, [self.note, left_out(len(self.panels) - MOST_PANELS)]))
+        return self._replace(panels=self.panels[:MOST_PANELS], note=note)
+
+
+def left_out(count: int) -> str:
+    return f"{count} more series are not shown" if count > 0 else ""
+
 
 def _figure(width: float, height: float, managed: bool = False) -> Any:
-    """Only a figure that pyplot manages appears in a notebook or a window."""
+    """Return an empty figure. Only one that pyplot manages appears in a notebook or a window."""
     module = require("matplotlib.pyplot" if managed else "matplotlib.figure", "plot", "plotting")
     return (module.figure if managed else module.Figure)(figsize=(width, height), layout="constrained")
 
 
 def _key(axes: Sequence[Axes]) -> dict[str, Any]:
+    """Return one line or band for each label in these axes, from which to make a legend."""
     return {
         str(artist.get_label()): artist
         for ax in axes
@@ -52,7 +63,7 @@ def _key(axes: Sequence[Axes]) -> dict[str, Any]:
 
 
 def _legend(owner: Any, key: dict[str, Any], width: float, **options: Any) -> int:
-    """Gives the number of rows."""
+    """Add a legend in as many columns as fit this width, and return its number of rows."""
     longest = max(len(line) for label in key for line in label.split("\n"))
     columns = max(1, min(len(key), int(width / (0.65 + 0.075 * longest))))
     owner.legend(key.values(), key.keys(), ncols=columns, frameon=False, fontsize=FONT, **options)
@@ -60,7 +71,7 @@ def _legend(owner: Any, key: dict[str, Any], width: float, **options: Any) -> in
 
 
 def draw(sheet: Sheet, ax: Axes | None = None, managed: bool = True) -> Axes:
-    """Gives the first panel's axes. Axes that are given take the first panel alone."""
+    """Draw a sheet as one figure, or only its first panel into `ax`. Return the first panel's axes."""
     if ax is not None:
         if not hasattr(ax, "plot"):
             raise EpigenError(f"ax must be one matplotlib axes, not {type(ax).__name__}")
@@ -89,8 +100,8 @@ def draw(sheet: Sheet, ax: Axes | None = None, managed: bool = True) -> Axes:
     return axes[0]
 
 
-def _saved(figure: Any, file: Any, suffix: str, **options: Any) -> bool:
-    """Gives whether the font had every letter."""
+def _save(figure: Any, file: Any, suffix: str, **options: Any) -> bool:
+    """Write a figure in the format of this suffix, and return whether the font had every letter."""
     import matplotlib
 
     with matplotlib.rc_context(_SAVING), warnings.catch_warnings(record=True) as caught:
@@ -101,12 +112,12 @@ def _saved(figure: Any, file: Any, suffix: str, **options: Any) -> bool:
 
 def _svg(figure: Any, **options: Any) -> bytes:
     file = io.BytesIO()
-    _saved(figure, file, ".svg", **options)
+    _save(figure, file, ".svg", **options)
     return file.getvalue()
 
 
 def pictures(sheet: Sheet) -> tuple[list[bytes], bytes | None]:
-    """Each panel as an SVG, and the legend if they share one."""
+    """Return each panel as an SVG, and the legend if they share one."""
     drawn = []
     axes = []
     for panel in sheet.panels:
@@ -123,7 +134,7 @@ def pictures(sheet: Sheet) -> tuple[list[bytes], bytes | None]:
 
 
 def check_plot_path(path: str | os.PathLike[str]) -> str:
-    """The format that a path asks for. Call it before the work, so that none is lost to a wrong name."""
+    """Return a plot's suffix if it can be written. Call it first, so that a wrong name loses no work."""
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
         raise EpigenError(
@@ -134,11 +145,11 @@ def check_plot_path(path: str | os.PathLike[str]) -> str:
 
 
 def save_plot(axes: Axes, path: str | os.PathLike[str]) -> None:
-    """Writes the whole figure that the axes are in, and closes it."""
+    """Write the whole figure that the axes are in, and close it."""
     suffix = check_plot_path(path)
     figure = axes.get_figure(root=True)
     with replacing(Path(path)) as draft:
-        whole = _saved(figure, draft, suffix)
+        whole = _save(figure, draft, suffix)
     if not whole and suffix != ".svg":
         warn(
             f"the font lacks some letters in {path}", hint="write .svg, or set font.family in a matplotlibrc"

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from ...dsl.ir.arrays import Floats
 from ...runtime.results.series import Results
-from . import colours, style
+from . import style
+from .colours import heat_map
 from .curves import Curve
 from .sheets import Panel
 
@@ -22,7 +23,7 @@ Plotter = Callable[["Axes", Curve], Any]  # draws a curve, and gives the values 
 
 
 def curve_panels(results: Results, curves: Sequence[Curve], plot: Plotter, log: bool) -> list[Panel]:
-    """A panel for each curve, with its own scale."""
+    """Return a panel for each curve, with its own scale."""
 
     def draw(curve: Curve, ax: Axes) -> None:
         style.over_time(ax, curve.label, results._catalogue.clock, [plot(ax, curve)], log)
@@ -31,6 +32,7 @@ def curve_panels(results: Results, curves: Sequence[Curve], plot: Plotter, log: 
 
 
 def small_multiples(results: Results, name: str, plot: Plotter, log: bool) -> list[Panel]:
+    """Return a panel for each stratum of a series."""
     flat = results._flat(name)
     curves = [
         Curve(column, column, flat[..., at]) for at, column in enumerate(results._catalogue.columns(name))
@@ -38,13 +40,13 @@ def small_multiples(results: Results, name: str, plot: Plotter, log: bool) -> li
     return curve_panels(results, curves, plot, log)
 
 
-def _heat_map(
+def _draw_heat_map(
     results: Results, title: str, labels: Sequence[str], values: Floats, log: bool, ax: Axes
 ) -> None:
     clock = results._catalogue.clock
     # Finer than this, the cells cannot be seen, and only cost time.
     every = math.ceil(len(results.time) / _ROWS)
-    colours.heat_map(ax, style.abscissa(clock, results.time[::every]), labels, values[::every].T, log)
+    heat_map(ax, style.abscissa(clock, results.time[::every]), labels, values[::every].T, log)
     style.frame(ax, title)
     style.time_axis(ax, clock)
 
@@ -52,7 +54,7 @@ def _heat_map(
 def heat_maps(
     results: Results, name: str, log: bool, middle: Callable[[Floats], Floats] | None = None
 ) -> list[Panel]:
-    """One for each dimension, summed over the others. `middle` takes the median over an ensemble's runs."""
+    """Return a heat map for each dimension, summed over the others. `middle` takes the runs' median."""
     catalogue = results._catalogue
     values = results[name]
     dims = catalogue.series[name].dims
@@ -70,5 +72,5 @@ def heat_maps(
     for dim, labels, grid in views:
         title = f"{lead} by {dim}"
         shown = middle(grid) if middle else grid
-        panels.append(Panel(title, partial(_heat_map, results, title, labels, shown, log)))
+        panels.append(Panel(title, partial(_draw_heat_map, results, title, labels, shown, log)))
     return panels

@@ -20,17 +20,26 @@ COLOURS = BLUE, VERMILION, GREEN, *_ = "#0072B2", "#D55E00", "#009E73", "#CC79A7
 INK = "#222222"
 GREY = "#777777"
 FONT = 9
+DOTS: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "o",
+    "markersize": 3,
+    "color": INK,
+    "mew": 0.6,
+    "zorder": 3,
+}
 _DASHES = "-", "--", ":", "-."
 _DECADES = 9  # below that, a log scale shows the solver's noise
 
 
 def pen(number: int) -> dict[str, Any]:
-    round_, colour = divmod(number, len(COLOURS))
-    return {"color": COLOURS[colour], "linestyle": _DASHES[round_ % len(_DASHES)], "linewidth": 1.6}
+    """Return the colour and the dashes of the line with this number."""
+    cycle, colour = divmod(number, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)], "linewidth": 1.6}
 
 
 def literal(text: str, columns: int = 42, lines: int = 2) -> str:
-    """A user's text, wrapped, and with no dollar sign that matplotlib would read as mathematics."""
+    """Return a user's text, wrapped, and with no dollar sign that matplotlib would read as mathematics."""
     text = printable(text)
     if len(text) > columns * lines:
         text = text[: columns * lines - 1] + "…"
@@ -38,6 +47,7 @@ def literal(text: str, columns: int = 42, lines: int = 2) -> str:
 
 
 def short_number(value: float, _: object = None) -> str:
+    """Return a tick's label, with k, M or bn for a large number."""
     for size, suffix in ((1e15, ""), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if abs(value) >= size:
             return f"{value / size:g}{suffix}" if suffix else f"{value:g}"
@@ -45,13 +55,14 @@ def short_number(value: float, _: object = None) -> str:
 
 
 def abscissa(clock: Clock, time: Any) -> Any:
-    """Model times as places on the x axis."""
+    """Return times of the model as places on the x axis."""
     from matplotlib.dates import date2num
 
     return time if clock.origin is None else date2num(clock.origin) + np.asarray(time)  # type: ignore[no-untyped-call]
 
 
 def frame(ax: Axes, title: str = "") -> None:
+    """Give a panel its title, and light axes on the left and below."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GREY)
     ax.tick_params(labelsize=FONT - 0.5, color=GREY)
@@ -60,6 +71,7 @@ def frame(ax: Axes, title: str = "") -> None:
 
 
 def time_axis(ax: Axes, clock: Clock) -> None:
+    """Label the x axis with dates under calendar time, and otherwise with the model's unit."""
     from matplotlib import dates
 
     if clock.origin is None:
@@ -76,7 +88,7 @@ def time_axis(ax: Axes, clock: Clock) -> None:
 
 
 def log_range(values: Floats) -> tuple[float, float] | None:
-    """The part of the values that a log scale can show, if there is one."""
+    """Return the range of the values that a log scale can show, or None if none is positive."""
     positive = values[np.isfinite(values) & (values > 0)]
     if not len(positive):
         return None
@@ -84,7 +96,7 @@ def log_range(values: Floats) -> tuple[float, float] | None:
 
 
 def value_axis(ax: Axes, values: Sequence[Any], log: bool) -> None:
-    """An axis that holds all these values, and zero unless it is logarithmic."""
+    """Scale the y axis to hold all these values, and zero too unless it is logarithmic."""
     from matplotlib import ticker
 
     flat = np.concatenate([np.ravel(some) for some in values])
@@ -104,7 +116,7 @@ def value_axis(ax: Axes, values: Sequence[Any], log: bool) -> None:
 
 
 def over_time(ax: Axes, title: str, clock: Clock, values: Sequence[Any], log: bool) -> None:
-    """Finishes a panel of curves."""
+    """Finish a panel of curves over time with its title and both its axes."""
     ax.margins(x=0.01)
     frame(ax, title)
     time_axis(ax, clock)

@@ -20,6 +20,7 @@ class Series(NamedTuple):
     description: str = ""
     adds: bool = True  # whether its strata have a meaningful total
     kind: str = ""  # "compartment" or "output", where that is known
+    unit: str = ""  # the modeler's own, or the time that a count covers, as in "per week"
 
 
 class Catalogue(NamedTuple):

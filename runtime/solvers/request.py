@@ -16,6 +16,7 @@ from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock, Model
 from ...dsl.lowering.snapshots import snapshot_spacings
 from ...dsl.param_values import as_floats
+from ...dsl.units import PER_STEP, per_step, units_of
 from ...grammar import limits
 from ...grammar.errors import ModelError, RunError, listing, suggest, warn
 from ..results.memory import available_memory
@@ -116,7 +117,7 @@ class Request:
         self.singles = None if self.observed or max(self.sizes) > 1 else np.array(self.sources)
         self.cells = len(times) * sum(self.sizes)  # of one run
         self.keep_one = self.keep_table(1)
-        self.catalogue = _catalogue(plan, self.names)
+        self.catalogue = _catalogue(plan, self.names, times)
         self._places = [
             _Place(name, start, start + len(times) * size, (len(times), *model.shape(name)))
             for name, (_, size, start) in zip(self.names, self.keep_one.tolist(), strict=True)
@@ -182,9 +183,10 @@ def _needed_states(plan: Plan, names: Sequence[str], observed: bool) -> Ints:
     return np.array(stretches, dtype=np.int64)
 
 
-def _catalogue(plan: Plan, names: Sequence[str]) -> Catalogue:
+def _catalogue(plan: Plan, names: Sequence[str], times: Floats) -> Catalogue:
     model = plan.model
     shares = plan.remembered("shares", lambda: not_counts(plan.checked, plan.defaults.values))
+    units = plan.remembered("units", lambda: units_of(plan.checked))
     compartments = {compartment.name for compartment in plan.checked.of_kind("compartment")}
     series = {
         name: Series(
@@ -192,6 +194,7 @@ def _catalogue(plan: Plan, names: Sequence[str]) -> Catalogue:
             description=model.quantities[name].description,
             adds=name not in shares,
             kind="compartment" if name in compartments else "output",
+            unit=per_step(model.clock, times) if units.get(name) == PER_STEP else units.get(name, ""),
         )
         for name in names
     }

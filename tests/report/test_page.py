@@ -182,7 +182,7 @@ def test_the_report_leads_with_what_each_scenario_averts(opened):
     deaths = 1000 * (1 - np.exp(-10 * np.array([0.1, 0.0525, 0.1475])))
     for cell, expected in ((baseline[1], deaths), (treated[1], deaths / 2), (treated[2], deaths / 2)):
         assert list(map(float, cell.replace(" to", "").split())) == pytest.approx(expected, rel=0.015)
-    assert treated[3:] == ["50.0%", "100%"]
+    assert treated[3:] == ["50.0%", "100.0%"]
     assert cells(page, "#scenarios") == [["care[old]", "1", "0"]]
 
 

@@ -1,5 +1,8 @@
 """What printed summaries say of shares, of scenarios and of repeated options."""
 
+import re
+
+import numpy as np
 import pytest
 import typer.main
 
@@ -83,3 +86,41 @@ def test_every_option_that_takes_one_value_warns_if_it_is_repeated(command):
 def test_a_value_that_is_set_twice_is_reported(uncompiled, command):
     assert "more than once" in command("run", "sir", "--until", 1, "--set", "I=1", "--set", "I=2").stderr
     assert "are the same" in command("run", "sir", "--until", 1, "--set", "I=1", "--set", "Ｉ=2").stderr
+
+
+def test_the_terminal_and_the_report_give_one_headline(uncompiled):
+    """Only some of these runs have passed their peak, which is where two rules for a wave would part."""
+    model = epigen.parse(
+        """time 0 to 45
+        compartments S, I
+        param beta = 0.3 ~ uniform(0.15, 0.4)
+        S -> I @ beta * I / 1e4
+        I -> @ 0.1
+        init S = 9990
+        init I = 10
+        scenario half { beta = beta / 2 }"""
+    )
+    options = {"n": 32, "seed": 1, "keep": ["I"]}
+    both = model.compare(**options)
+    averted = np.median(both["I"][0].max(axis=1) - both["I"][1].max(axis=1))
+    assert re.search(rf"at its peak.*averted +{averted:,.0f} ", repr(both), re.DOTALL)
+    outcomes = model.report(**options).partition('id="outcomes"')[2].partition("</section>")[0]
+    assert "at its peak" in outcomes and f"{round(averted, -1):,.0f}" in outcomes
+
+
+@pytest.mark.parametrize(
+    ("time", "expression", "unit"),
+    [
+        ("2021-01-02 to 2021-02-06 every 7", "0.5 * incidence(leaving)", "per week"),
+        ("2021-01-02 to 2021-02-06 every 7", "leaving", "per day"),
+        ("2021-01-02 to 2021-02-06", "incidence(leaving, 14) / 2", "per 14 days"),
+        ("2021-01-02 to 2021-02-06", "cumulative(leaving)", "total since 2021-01-02"),
+        ("0 to 3 years every 1 month", "incidence(leaving) + 1", "per month"),
+        ("0 to 3", "delay(leaving, 1, 0)", "per unit of time"),
+        ("0 to 3", "leaving / cumulative(leaving)", None),
+        ("0 to 3", "A", None),
+    ],
+)
+def test_a_count_says_what_time_it_covers(uncompiled, time, expression, unit):
+    text = f"time {time}\ncompartments A\nA -> @ 0.1 as leaving\ninit A = 100\noutput x = {expression}"
+    assert re.findall(r"x \((.*)\)", repr(epigen.parse(text).simulate())) == [unit] * bool(unit)

@@ -1,16 +1,17 @@
-"""A particle filter's diagnostics as text."""
+"""The summary of a particle filter."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ...inference.filtering.likelihood import ESS, LOG_LIKELIHOOD, Diagnosed
-from .layout import moment, paragraph, table
+from ..text.layout import moment
+from .blocks import Block, Note, Summary, Table
 
 _MOST_ROWS = 40
 
 
-def filter_summary(run: Diagnosed) -> str:
+def filter_summary(run: Diagnosed) -> Summary:
     """Return a table of the times with the fewest effective particles, and the log likelihood."""
     catalogue = run._catalogue
     head = f"{catalogue.name}: a particle filter with {run.particles:,} particles, seed {run.seed}"
@@ -23,13 +24,12 @@ def filter_summary(run: Diagnosed) -> str:
         )
         for at in shown
     ]
-    parts = [paragraph(head), table([("time", "effective particles", "log likelihood"), *rows], indent=2)]
+    blocks: list[Block] = [Table(("time", "effective particles", "log likelihood"), rows)]
     if len(shown) < len(run.time):
-        parts.append(
-            f"These are the {len(shown)} of {len(run.time):,} times with the fewest effective particles."
-        )
+        text = f"These are the {len(shown)} of {len(run.time):,} times with the fewest effective particles."
+        blocks.append(Note(text, "method"))
     if run.collapse:
-        parts.append(paragraph(f"There is no log likelihood, as {run.collapse}."))
+        blocks.append(Note(f"There is no log likelihood, as {run.collapse}.", "notice"))
     else:
-        parts.append(f"Log likelihood: {run.log_likelihood:.2f}")
-    return "\n\n".join(parts)
+        blocks.append(Note(f"Log likelihood: {run.log_likelihood:.2f}"))
+    return Summary(head, [], blocks)

@@ -1,4 +1,4 @@
-"""Summaries of forecasts from a posterior, and of backtests, as text."""
+"""The summaries of a forecast from a posterior, and of a backtest."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import numpy as np
 from ...inference.forecasting.backtest import Backtested
 from ...inference.forecasting.prediction import Prediction, matching_rows, predictive_quantiles, same_series
 from ...inference.observations.dataset import Measurements
-from .layout import moment, number, paragraph, table
-from .runs import heading
+from ..text.layout import moment, number
+from .blocks import Block, Note, Summary, Table, left_out, notices
+from .series import about_span, legend, model_title, row_unit, series_label, when
 
 _MOST_SERIES = 6
 _MOST_ROWS = 14
@@ -25,40 +26,46 @@ def _spread_out(count: int) -> Any:
     return np.arange(count - 1, -1, -step)[::-1]
 
 
-def _observation_table(prediction: Prediction, rows: Measurements) -> str:
+def _observation_table(prediction: Prediction, rows: Measurements) -> Table:
     """Return a table of one series' quantiles at each time, beside any values that were held out."""
     quantiles = predictive_quantiles(prediction._draws_of(rows), _LEVELS).T
     held = same_series(rows, prediction._held)
     here, there = matching_rows(rows, held)
     observed = dict(zip(here, map(number, held.values[there]), strict=True)) if held else {}
-    lines = [(rows.label, *_HEADER, *(["held out"] if observed else []))]
-    for at in _spread_out(len(rows)):
-        when = moment(prediction._catalogue.clock, rows.end[at])
-        lines.append((f" {when}", *map(number, quantiles[at]), *([observed.get(at, "")] if observed else [])))
-    return table(lines)
+    lines = [
+        (
+            when(prediction, rows.end[at]),
+            *map(number, quantiles[at]),
+            *[observed.get(at, "")] * bool(observed),
+        )
+        for at in _spread_out(len(rows))
+    ]
+    header = "ending" if rows.kind == "count" else "at", *_HEADER, *["held out"] * bool(observed)
+    return Table(header, lines, rows.label, subtitle=row_unit(rows, prediction._catalogue.clock))
 
 
-def _final_table(prediction: Prediction) -> list[str]:
+def _final_table(prediction: Prediction) -> Table:
     """Return a table of the model's own series at the last time, if any were kept."""
     series = prediction._catalogue.series
     rows = []
     for name in prediction:
         if name not in prediction.observations and series[name].adds:
             totals = prediction._flat(name)[:, -1].sum(axis=-1)
-            label = f" {name} (total)" if series[name].dims else f" {name}"
-            rows.append((label, *map(number, predictive_quantiles(totals, _LEVELS))))
-    end = moment(prediction._catalogue.clock, prediction.time[-1])
-    return [table([(f"at {end}", *_HEADER), *rows])] if rows else []
+            rows.append((series_label(prediction, name), *map(number, predictive_quantiles(totals, _LEVELS))))
+    return Table((f"at {when(prediction, prediction.time[-1])}", *_HEADER), rows)
 
 
-def prediction_summary(prediction: Prediction) -> str:
-    origin = moment(prediction._catalogue.clock, prediction.origin)
-    what = f"forecast from the data up to {origin}, {prediction.draws:,} draws, seed {prediction.seed}"
-    blocks = [heading(prediction, what, prediction.scenario)]
-    blocks += [_observation_table(prediction, rows) for rows in prediction._rows[:_MOST_SERIES]]
-    if len(prediction._rows) > _MOST_SERIES:
-        blocks.append(f"and {len(prediction._rows) - _MOST_SERIES:,} more observed series")
-    return "\n\n".join([*blocks, *_final_table(prediction), *map(paragraph, prediction.notes)])
+def prediction_summary(prediction: Prediction) -> Summary:
+    origin = when(prediction, prediction.origin)
+    how = f"forecast from the data up to {origin}, {prediction.draws:,} draws, seed {prediction.seed}"
+    blocks = [
+        *(_observation_table(prediction, rows) for rows in prediction._rows[:_MOST_SERIES]),
+        left_out(len(prediction._rows) - _MOST_SERIES, "observed series"),
+        _final_table(prediction),
+        legend(prediction, [name for name in prediction if name not in prediction.observations]),
+        *notices(prediction.notes),
+    ]
+    return Summary(model_title(prediction), [about_span(prediction, how, prediction.scenario)], blocks)
 
 
 def _score_rows(label: str, columns: Mapping[str, Any], chosen: Any) -> list[tuple[str, ...]]:
@@ -75,24 +82,23 @@ def _score_rows(label: str, columns: Mapping[str, Any], chosen: Any) -> list[tup
     return rows
 
 
-def backtest_summary(tested: Backtested) -> str:
+def backtest_summary(tested: Backtested) -> Summary:
     columns = tested._columns
     first, last = (moment(tested.clock, origin) for origin in (tested.origins[0], tested.origins[-1]))
     about = [f"{len(tested.origins):,} origins from {first} to {last}" if first != last else f"from {first}"]
     if tested.scenario:
         about.append(f"scenario {tested.scenario}")
-    blocks = [paragraph(f"{tested.name}: backtest, {', '.join(about)}, seed {tested.seed}")]
-
+    blocks: list[Block] = []
     names = np.array([label.partition("[")[0] for label in columns["target"]])
     for name in dict.fromkeys(names.tolist()):
-        rows: list[tuple[str, ...]] = [(name, "values", "", "WIS", "log WIS", "in 50%", "in 90%")]
-        rows += _score_rows(" all horizons", columns, names == name)
+        rows = _score_rows(" all horizons", columns, names == name)
         horizons = np.unique(columns["horizon"][names == name])
         for step in horizons[:: -(-len(horizons) // 7)] if len(horizons) > 1 else ():
             rows += _score_rows(f" {step} ahead", columns, (names == name) & (columns["horizon"] == step))
-        blocks.append(table(rows, "<><"))
-    legend = (
+        blocks.append(Table((name, "values", "", "WIS", "log WIS", "in 50%", "in 90%"), rows, align="<><"))
+    method = (
         "WIS is the mean weighted interval score, and lower is better; log WIS is that of log(1 + x). The"
         " last columns say how often each interval held the value. The baseline stays at the last value."
     )
-    return "\n\n".join([*blocks, paragraph(legend), *map(paragraph, tested.notes)])
+    title = f"{tested.name}: backtest, {', '.join(about)}, seed {tested.seed}"
+    return Summary(title, [], [*blocks, Note(method, "method"), *notices(tested.notes)])

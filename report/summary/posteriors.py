@@ -1,4 +1,4 @@
-"""The summary of a posterior, as text."""
+"""The summary of a posterior."""
 
 from __future__ import annotations
 
@@ -8,24 +8,22 @@ import numpy as np
 
 from ...inference.sampling.convergence import ESS, R_HAT
 from ...inference.sampling.record import PRIOR, Sampled
-from .layout import moment, number, paragraph, table
+from ..text.layout import moment, number
+from .blocks import Block, Note, Summary, Table, notices
 
 _MOST_ELEMENTS = 20  # of one param that each get a row
-HEADER = ("param", "mean", "sd", "5%", "median", "95%", "bulk ESS", "tail ESS", "R-hat")
+_HEADER = ("param", "mean", "sd", "5%", "median", "95%", "bulk ESS", "tail ESS", "R-hat")
 
 
 def title(sampled: Sampled) -> str:
-    what = (
-        "prior"
-        if sampled.method == PRIOR
-        else "posterior"
-        if sampled.converged
-        else "NOT CONVERGED posterior"
-    )
+    what = "posterior" if sampled.converged else "NOT CONVERGED posterior"
+    if sampled.method == PRIOR:
+        what = "prior"
     return f"{sampled.name}: {what}" + f", scenario {sampled.scenario}" * bool(sampled.scenario)
 
 
-def heading(sampled: Sampled) -> list[str]:
+def _about(sampled: Sampled) -> list[str]:
+    """Return two lines: which data were used, and how the draws were made."""
     where = "".join(f", {column} = {value}" for column, value in sampled.where.items())
     times = np.concatenate([series.end for series in sampled.series])
     held = sum(map(len, sampled.held))
@@ -53,9 +51,9 @@ def _row(label: str, statistics: np.ndarray) -> list[str]:
     return [label, *shown, *_diagnostics(statistics[None])]
 
 
-def rows(sampled: Sampled) -> list[list[str]]:
+def _params_table(sampled: Sampled) -> Table:
     """Return the table. A walk, or the rest of a param with many strata, has one row of diagnostics."""
-    listed = [list(HEADER)]
+    listed: list[list[str]] = []
     for name, statistics in sampled.statistics.items():
         variable = sampled.variables[name]
         shown = 0 if variable.step else _MOST_ELEMENTS
@@ -63,7 +61,8 @@ def rows(sampled: Sampled) -> list[list[str]]:
         if len(statistics) > shown:
             rest = f"{len(statistics) - shown:,} {'steps' if variable.step else 'more'}"
             listed.append([f"{variable.label}, {rest}", *[""] * 5, *_diagnostics(statistics[shown:])])
-    return [row[:6] for row in listed] if sampled.method == PRIOR else listed
+    columns = _HEADER.index("bulk ESS") if sampled.method == PRIOR else len(_HEADER)
+    return Table(_HEADER[:columns], [row[:columns] for row in listed])
 
 
 def _coverage(sampled: Sampled) -> str:
@@ -84,18 +83,19 @@ def _coverage(sampled: Sampled) -> str:
     return text
 
 
-def verdict(sampled: Sampled) -> list[str]:
-    """Return the sentences that say whether to trust the draws."""
-    lines = [f"Warning: {problem}." for problem in sampled.problems]
-    if sampled.converged and sampled.method != PRIOR:
-        lines.append(f"Converged: each R-hat is under {R_HAT}, and each bulk ESS at least {ESS}.")
-        divergences = int(np.sum(sampled.stats.get("diverging", 0)))
-        lines[-1] += f" Only {divergences} of the draws met a divergence." * bool(divergences)
+def _convergence(sampled: Sampled) -> str:
+    """Say that the draws have converged, if they have."""
+    if not sampled.converged or sampled.method == PRIOR:
+        return ""
+    text = f"Converged: each R-hat is under {R_HAT}, and each bulk ESS at least {ESS}."
+    divergences = int(np.sum(sampled.stats.get("diverging", 0)))
+    return text + f" Only {divergences} of the draws met a divergence." * bool(divergences)
+
+
+def posterior_summary(sampled: Sampled) -> Summary:
+    blocks: list[Block] = [_params_table(sampled)]
+    blocks += notices(f"Warning: {problem}." for problem in sampled.problems)
+    blocks.append(Note(_convergence(sampled)))
     if np.isfinite(sampled.predictive).any(axis=(0, 1)).all():
-        lines.append(_coverage(sampled))
-    return [*lines, *sampled.notes]
-
-
-def posterior_summary(sampled: Sampled) -> str:
-    opening = "\n".join(map(paragraph, [title(sampled), *heading(sampled)]))
-    return "\n\n".join([opening, table(rows(sampled)), *map(paragraph, verdict(sampled))])
+        blocks.append(Note(_coverage(sampled)))
+    return Summary(title(sampled), _about(sampled), [*blocks, *notices(sampled.notes)])
