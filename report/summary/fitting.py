@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ...inference.forecasting.forecast import Cases
 from ...inference.optimisation.losses import TITLES
 from ...inference.optimisation.results import CASES, WARNING, Estimate, Fitted, Projection, Score
 from ..text.layout import moment, number
@@ -73,7 +74,7 @@ def fit_summary(fit: Fitted) -> Summary:
         (observed.series, observed.column, f"{len(observed.time):,}", *_error_cells(scores[observed.series]))
         for observed in fit.observed
     ]
-    blocks = [
+    blocks: list[Block] = [
         Table(
             ("param", "estimate", "error", "95% from", "to", ""),
             list(map(_estimate_cells, estimates)),
@@ -97,7 +98,7 @@ def _basis(forecast: Projection) -> list[Block]:
     return [Note(text, "method"), Table(("param", *CASES), rows)]
 
 
-def forecast_summary(forecast: Projection) -> Summary:
+def forecast_summary(forecast: Cases) -> Summary:
     start, end = (moment(forecast.fit.clock, t) for t in forecast.time[[0, -1]])
     finals = [(name, *map(number, curve[:, -1])) for name, curve in forecast.curves.items()]
     # The edges of a band for each stratum do not add up to that of a total.

@@ -58,7 +58,7 @@ def _final_table(prediction: Prediction) -> Table:
 def prediction_summary(prediction: Prediction) -> Summary:
     origin = when(prediction, prediction.origin)
     how = f"forecast from the data up to {origin}, {prediction.draws:,} draws, seed {prediction.seed}"
-    blocks = [
+    blocks: list[Block] = [
         *(_observation_table(prediction, rows) for rows in prediction._rows[:_MOST_SERIES]),
         left_out(len(prediction._rows) - _MOST_SERIES, "observed series"),
         _final_table(prediction),

@@ -54,7 +54,7 @@ def run_summary(run: Trajectory) -> Summary:
         )
         for event in run.events[:_MOST_LISTED]
     ]
-    blocks = [
+    blocks: list[Block] = [
         run_table(run, run.keys()),
         legend(run, run),
         Table(("when", "where", "event"), events, "Events", "><<"),
