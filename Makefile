@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-lowest conformance lint bench cross
+.PHONY: demo test test-lowest test-arviz conformance lint bench cross
 
 demo: .venv-all/ready
 	mkdir -p demo
@@ -14,6 +14,9 @@ demo: .venv-all/ready
 
 test: .venv-dev/ready
 	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -q -n auto $(ARGS)
+
+test-arviz: .venv-arviz/ready
+	OPENBLAS_NUM_THREADS=1 .venv-arviz/bin/pytest -q -p no:cacheprovider -k arviz tests/inference/sampling $(ARGS)
 
 conformance: .venv-dev/ready
 	EPIGEN_TEST_GRID='*' OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -q -n auto --maxschedchunk 200 tests/conformance $(ARGS)
@@ -36,6 +39,11 @@ cross: .venv-compiler/ready
 	$(PYTHON) -m venv $(@D)
 	$(PYTHON) .ci/lowest.py > $(@D)/constraints.txt
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt --editable '.[all]' pytest
+	touch $@
+
+.venv-arviz/ready: pyproject.toml
+	python=$$(PYTHON="$(PYTHON)" .ci/newer_python) && "$$python" -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[files,plot]' 'arviz>=1' pytest
 	touch $@
 
 .PRECIOUS: .venv-%/ready

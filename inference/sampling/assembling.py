@@ -42,7 +42,7 @@ def assemble(
     filtered: Mapping[str, Floats] | None = None,
     attrs: Mapping[str, Any] | None = None,
 ) -> Sampled:
-    """`values` are (chain, draw, column), and `pointwise` and `predictive` (chain, draw, cell)."""
+    """Return the record of some draws. `values`, `pointwise` and `predictive` are each (chain, draw, ...)."""
     model = problem.plans.model
     dataset = problem.dataset
     options = problem.options
@@ -79,7 +79,8 @@ def assemble(
         prior={name: prior[name][None].copy() for name in variables},
         pointwise=pointwise,
         predictive=predictive,
-        stats=dict(stats or {}),
+        # A sampler without momentum has only the potential energy.
+        stats={"energy": -stats["lp"], **stats} if stats else {},
         method=method,
         seed=problem.seed,
         problems=list(problems),

@@ -16,7 +16,8 @@ from ...runtime.results.frames import for_xarray
 from ..observations.dataset import Measurements
 from .record import PRIOR, Sampled
 
-_LEADING = ("chain", "draw")
+LEADING = ("chain", "draw")
+_Variables = dict[str, tuple[Sequence[str], Any]]  # each one's dimensions and values
 
 
 class Layout(NamedTuple):
@@ -27,6 +28,10 @@ class Layout(NamedTuple):
     series: list[tuple[str, Ints]]  # each one's variable, and its places there, counted flat
 
 
+def _allowed(name: str) -> str:
+    return re.sub(r"\W", "_", name)[:200]
+
+
 class _Names:
     """Gives out distinct names for variables and dimensions, without the characters that NetCDF forbids."""
 
@@ -35,11 +40,28 @@ class _Names:
 
     def __call__(self, wanted: str, kind: object = None) -> str:
         if (wanted, kind) not in self.given:
-            name = re.sub(r"\W", "_", wanted)[:200]
-            while name in _LEADING or name in self.given.values():
+            name = _allowed(wanted)
+            while name in LEADING or name in self.given.values():
                 name += "_"
             self.given[wanted, kind] = name
         return self.given[wanted, kind]
+
+
+def file_dimensions(own_dims: Sequence[str], in_file: Sequence[str]) -> list[str]:
+    """Return which of a variable's dimensions in a file each of the model's is. A flat list of rows has none.
+
+    A name in the file ends in underscores where it was taken, as by an earlier use of the same dimension.
+    """
+    left = sorted(set(in_file) - set(LEADING), key=len)
+    found = []
+    for dim in own_dims:
+        stem = _allowed(dim)
+        matches = [name for name in left if name.startswith(stem) and not name[len(stem) :].strip("_")]
+        if not matches:
+            return []
+        found.append(matches[0])
+        left.remove(matches[0])
+    return found
 
 
 def _moments(clock: Clock, times: Floats) -> np.ndarray:
@@ -50,12 +72,12 @@ def _moments(clock: Clock, times: Floats) -> np.ndarray:
     return for_xarray(dates, require("xarray", "files", "a posterior's file").__version__)
 
 
-def _dataset(variables: dict[str, tuple[Sequence[str], Any]], coords: dict[str, tuple[str, Any]]) -> Any:
+def _dataset(variables: _Variables, coords: dict[str, tuple[str, Any]]) -> Any:
     """Return one group, with those of the coordinates (each a dimension and values) that it uses."""
     sizes = {
         dim: size for dims, array in variables.values() for dim, size in zip(dims, array.shape, strict=True)
     }
-    counted = {dim: (dim, np.arange(sizes[dim])) for dim in _LEADING if dim in sizes}
+    counted = {dim: (dim, np.arange(sizes[dim])) for dim in LEADING if dim in sizes}
     used = {name: coord for name, coord in coords.items() if coord[0] in sizes}
     attrs = {"inference_library": "epigen", "created_at": datetime.datetime.now(datetime.UTC).isoformat()}
     return require("xarray", "files", "a posterior's file").Dataset(variables, counted | used, attrs)
@@ -67,6 +89,7 @@ class _Builder:
         self.names = _Names()
         self.variables = {name: self.names(variable.label) for name, variable in sampled.variables.items()}
         self.coords: dict[str, tuple[str, Any]] = {}
+        self.constants: _Variables = {}
 
     def dims(self, dims: Sequence[str]) -> list[str]:
         named = []
@@ -76,18 +99,17 @@ class _Builder:
         return named
 
     def params(self, draws: dict[str, Floats]) -> Any:
-        variables: dict[str, tuple[Sequence[str], Any]] = {}
+        variables: _Variables = {}
         for name, variable in self.sampled.variables.items():
             dims = self.dims(variable.dims)
             if variable.step:
                 steps = np.arange(1, draws[name].shape[-1] + 1)
                 times = self.sampled.clock.start + variable.step * steps
                 self.coords[dims[-1]] = dims[-1], steps
-                self.coords[self.names(f"{variable.label}_time", "time")] = (
-                    dims[-1],
-                    _moments(self.sampled.clock, times),
-                )
-            variables[self.variables[name]] = (*_LEADING, *dims), draws[name]
+                # As a second coordinate of the steps, the times would break ArviZ 1's summary.
+                name_of_times = self.names(f"{variable.label}_time", "time")
+                self.constants[name_of_times] = dims[-1:], _moments(self.sampled.clock, times)
+            variables[self.variables[name]] = (*LEADING, *dims), draws[name]
         return _dataset(variables, self.coords)
 
     def table(
@@ -99,7 +121,8 @@ class _Builder:
         dims = sampled.observed_dims.get(name, ())
         shape = tuple(len(sampled.coords[dim]) for dim in dims)
         strata = int(np.prod(shape))
-        if len(series) == strata and all(np.array_equal(stratum.end, series[0].end) for stratum in series):
+        same_times = all(np.array_equal(stratum.end, series[0].end) for stratum in series)
+        if len(series) == strata and same_times and not series[0].replicates.any():
             time = self.names(f"{name}_time", "time")
             self.coords[time] = time, _moments(sampled.clock, series[0].end)
             places = [np.arange(rows) * strata + (stratum.position or 0) for stratum in series]
@@ -112,7 +135,26 @@ class _Builder:
             row,
             np.repeat([stratum.label for stratum in series], lengths),
         )
+        self.coords[row] = row, np.arange(len(times))
         return [row], (len(times),), np.split(np.arange(len(times)), np.cumsum(lengths)[:-1])
+
+
+def _observed(series: Measurements, counts: bool) -> Floats:
+    """Return the values as ArviZ wants them: a censored one stands at its bound, or between its two."""
+    if not counts:
+        return series.values
+    # `>100` is read as 101 or more, and ArviZ takes the value that is known to be exceeded.
+    return np.where(np.isposinf(series.high), (series.low - 1).clip(0), np.floor(series.values))
+
+
+def _are_counts(predicted: Floats) -> bool:
+    """Return whether predicted values are all whole, and small enough to be exact."""
+    return bool(((predicted == np.floor(predicted)) & (np.abs(predicted) < 2**53)).all())
+
+
+def params_group(sampled: Sampled) -> Any:
+    """Return the draws of the params and walks alone."""
+    return _Builder(sampled).params(sampled.draws)
 
 
 def layout_of(sampled: Sampled) -> Layout:
@@ -122,36 +164,46 @@ def layout_of(sampled: Sampled) -> Layout:
     if sampled.method != PRIOR:
         groups = {"posterior": builder.params(sampled.draws), **groups}
 
-    values = np.concatenate([series.values for series in sampled.series])
     predictive = "prior_predictive" if sampled.method == PRIOR else "posterior_predictive"
-    arrays = {predictive: sampled.predictive, "log_likelihood": sampled.pointwise, "observed_data": values}
-    variables: dict[str, dict[str, tuple[Sequence[str], Any]]] = {group: {} for group in arrays}
+    variables: dict[str, _Variables] = {predictive: {}, "log_likelihood": {}, "observed_data": {}}
     located: list[tuple[str, Ints]] = []
     for name in dict.fromkeys(series.name for series in sampled.series):
-        dims, shape, places = builder.table(
-            name, [series for series in sampled.series if series.name == name]
-        )
+        own = [series for series in sampled.series if series.name == name]
+        dims, shape, places = builder.table(name, own)
         variable = builder.names(name, "observation")
-        cells = sum(len(earlier) for _, earlier in located) + np.argsort(np.concatenate(places))
-        located += [(variable, own) for own in places]
-        for group, array in arrays.items():
-            leading = _LEADING[: array.ndim - 1]
-            variables[group][variable] = (
-                (*leading, *dims),
-                array[..., cells].reshape(*array.shape[:-1], *shape),
-            )
-    groups |= {group: _dataset(own, builder.coords) for group, own in variables.items()}
+        order = np.argsort(np.concatenate(places))
+        cells = sum(len(earlier) for _, earlier in located) + order
+        located += [(variable, its_places) for its_places in places]
+
+        predicted = sampled.predictive[..., cells].reshape(*sampled.shape, *shape)
+        counts = _are_counts(predicted)
+        kind = np.int64 if counts else float
+        observed, low, high = (
+            np.concatenate(parts)[order].reshape(shape)
+            for parts in zip(*((_observed(one, counts), one.low, one.high) for one in own), strict=True)
+        )
+        pointwise = sampled.pointwise[..., cells].reshape(predicted.shape)
+        variables[predictive][variable] = (*LEADING, *dims), predicted.astype(kind, copy=False)
+        variables["log_likelihood"][variable] = (*LEADING, *dims), pointwise
+        variables["observed_data"][variable] = dims, observed.astype(kind)
+        if (low < high).any():
+            builder.constants[variable] = dims, (low == high).astype(np.int64)
+            builder.constants[builder.names(f"{name}_low", "bound")] = dims, low
+            builder.constants[builder.names(f"{name}_high", "bound")] = dims, high
+    if builder.constants:
+        variables["constant_data"] = builder.constants
+    groups |= {group: _dataset(its_own, builder.coords) for group, its_own in variables.items()}
 
     if sampled.stats:
         groups["sample_stats"] = _dataset(
-            {name: (_LEADING, array) for name, array in sampled.stats.items()}, {}
+            {name: (LEADING, array) for name, array in sampled.stats.items()}, {}
         )
     if sampled.filtered:
-        paths: dict[str, tuple[Sequence[str], Any]] = {}
+        paths: _Variables = {}
         for name, array in sampled.filtered.items():
             variable = builder.variables[f"filtered {name}"] = builder.names(name, "filtered")
             paths[variable] = (
-                (*_LEADING, *(f"{variable}_dim_{axis}" for axis in range(array.ndim - 2))),
+                (*LEADING, *(f"{variable}_dim_{axis}" for axis in range(array.ndim - 2))),
                 array,
             )
         groups["filtered"] = _dataset(paths, {})

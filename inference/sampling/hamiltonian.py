@@ -28,6 +28,7 @@ class HamiltonianChains(NamedTuple):
     gradient: Floats
     acceptance: Floats  # the chance that the last proposal had
     divergences: Ints  # the count so far
+    energy: Floats
 
 
 class Tuning(NamedTuple):
@@ -43,8 +44,11 @@ class Tuning(NamedTuple):
 
 def chains_at(target: Standardised, position: Floats) -> HamiltonianChains:
     """Return chains that begin at these positions."""
+    log_density, gradient = target.with_gradient(position)
     count = len(position)
-    return HamiltonianChains(position, *target.with_gradient(position), np.ones(count), np.zeros(count, int))
+    return HamiltonianChains(
+        position, log_density, gradient, np.ones(count), np.zeros(count, int), -log_density
+    )
 
 
 class HamiltonianKernel(NamedTuple):
@@ -88,4 +92,5 @@ class HamiltonianKernel(NamedTuple):
             gradient=np.where(moved[:, None], gradient, chains.gradient),
             acceptance=acceptance,
             divergences=chains.divergences + diverging,
+            energy=np.where(moved, energy + error, energy),
         )

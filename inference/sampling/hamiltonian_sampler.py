@@ -157,6 +157,7 @@ class HamiltonianSampler:
         points = self._target(state).points(draws.position.reshape(-1, self.density.size))
         stats = {
             "lp": draws.log_density,
+            "energy": draws.energy,
             "acceptance_rate": draws.acceptance,
             "diverging": np.diff(draws.divergences, axis=1, prepend=0) > 0,
         }

@@ -16,6 +16,7 @@ from ..density.modes import candidates, find_modes
 from ..density.problem import InferenceProblem, refuse_impossible
 from .assembling import assemble
 from .blas import one_blas_thread
+from .cut_off import cut_off
 from .multimodality import second_mode
 from .record import PRIOR, Sampled
 from .sampler import PosteriorSampler
@@ -90,7 +91,7 @@ def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sample
     points = chains.points.reshape(-1, density.size)
     values = priors.values(points)
     problems = [*chains.problems, *second_mode(density, modes, points)]
-    problems += density.likelihood.limits_met(values[:: math.ceil(len(values) / 200)])
+    problems += cut_off(density, problem.likelihood(priors.unknowns), points)
     values = values.reshape(chains.points.shape)
     pointwise, predictive = _against_data(density, values, np.random.default_rng(predicting))
     return assemble(

@@ -16,6 +16,7 @@ from ..observations.dataset import Measurements
 from .diagnostics import bulk_diagnostics, ess_tail
 
 PRIOR = "the priors alone"  # the `method` of draws that have not seen the data
+LAPLACE = "the Laplace approximation"  # the `method` of draws that are only approximate
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
 
 
@@ -30,6 +31,8 @@ class Variable(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Sampled:
+    """The record behind a `Posterior`, whichever sampler drew it."""
+
     name: str  # the model's
     fingerprint: str
     clock: Clock
@@ -60,24 +63,32 @@ class Sampled:
         return not any(problem.code in ("convergence", "solver") for problem in self.problems)
 
     @property
+    def approximate(self) -> bool:
+        return self.method == LAPLACE
+
+    @property
+    def has_walks(self) -> bool:
+        return any(variable.step for variable in self.variables.values())
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The number of chains, and of draws in each."""
         return self.pointwise.shape[0], self.pointwise.shape[1]
 
     def labels(self, name: str) -> list[str]:
-        """Of a quantity's estimated elements."""
+        """Return the labels of a quantity's estimated elements."""
         variable = self.variables[name]
         names = element_names(variable.label, [self.coords[dim] for dim in variable.dims])
         return [names[position] for position in variable.estimated]
 
     def estimated(self, name: str, draws: dict[str, Floats] | None = None) -> Floats:
-        """As (chain, draw, element)."""
+        """Return the draws of a quantity's estimated elements, as (chain, draw, element)."""
         array = (self.draws if draws is None else draws)[name]
         return array.reshape(*array.shape[:2], -1)[..., list(self.variables[name].estimated)]
 
     @cached_property
     def statistics(self) -> dict[str, Floats]:
-        """For each quantity, as (element, column) in the order of `COLUMNS`."""
+        """Each quantity's summary, as (element, column) in the order of `COLUMNS`."""
         statistics = {}
         for name in self.draws:
             draws = self.estimated(name)
@@ -89,6 +100,6 @@ class Sampled:
         return statistics
 
     def cells(self) -> list[slice]:
-        """Where each series lies in `pointwise` and `predictive`."""
+        """Return where each series lies in `pointwise` and `predictive`."""
         ends = np.cumsum([len(series) for series in self.series]).tolist()
         return [slice(end - len(series), end) for series, end in zip(self.series, ends, strict=True)]

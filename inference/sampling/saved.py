@@ -6,18 +6,20 @@ import datetime
 import json
 import math
 import os
+import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock
 from ...dsl.provenance import Provenance
-from ...grammar.errors import DataError, Diagnostic, EpigenError, require
+from ...grammar.errors import DataError, Diagnostic, EpigenError, listing, require
 from ...runtime.results.atomic import replacing
 from ..observations.dataset import Measurements
-from .groups import layout_of
+from .groups import LEADING, file_dimensions, layout_of
 from .record import PRIOR, Sampled, Variable
 
 VERSION = 1
@@ -25,12 +27,13 @@ _VERSION_KEY = "epigen_format_version"
 _DESCRIPTION_KEY = "epigen_posterior"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN = ("name", "fingerprint", "scenario", "data", "where", "method", "seed", "notes", "attrs")
+_library_lock = threading.Lock()  # the HDF5 library crashes if two threads use it at once
 _SERIES_PLAIN = ("name", "position", "label", "column", "kind", "spacing")
 _SERIES_ARRAYS = ("start", "end", "low", "high")
 
 
 def check_path(path: str | os.PathLike[str]) -> None:
-    """Call it before the work, so that none is lost to a wrong name or a missing library."""
+    """Refuse a wrong name or a missing library. It is called before the work, so that none is lost."""
     if Path(path).suffix.lower() != ".nc":
         raise EpigenError(
             f"a posterior is saved as NetCDF, not as {path}", hint="end its name in .nc", code="output-file"
@@ -40,7 +43,7 @@ def check_path(path: str | os.PathLike[str]) -> None:
 
 
 def is_posterior_file(path: str | os.PathLike[str]) -> bool:
-    """Whether it is to be read as a posterior, and not as a fit."""
+    """Return whether a file is to be read as a posterior, and not as a fit."""
     try:
         with open(path, "rb") as file:
             return file.read(8) == _SIGNATURE or Path(path).suffix.lower() == ".nc"
@@ -66,6 +69,7 @@ def _encoded(item: Any) -> Any:
 
 
 def write_posterior(sampled: Sampled, path: str | os.PathLike[str]) -> None:
+    """Write the file whole, or leave any earlier one as it was."""
     check_path(path)
     layout = layout_of(sampled)
     description = {
@@ -93,14 +97,17 @@ def write_posterior(sampled: Sampled, path: str | os.PathLike[str]) -> None:
         "converged": int(sampled.converged),
         _DESCRIPTION_KEY: json.dumps(description, default=_encoded),
     }
-    with replacing(Path(path)) as draft:
+    with replacing(Path(path)) as draft, _library_lock:
         try:
             require("xarray", "files", "a posterior's file").Dataset(attrs=attrs).to_netcdf(
                 draft, engine="netcdf4"
             )
             for name, group in layout.groups.items():
                 group.to_netcdf(draft, "a", group=name, engine="netcdf4")
-        except RuntimeError as error:  # how the NetCDF library reports a full disk
+        except (RuntimeError, PermissionError) as error:
+            # The library hides the cause, such as a full disk, which the same write in Python will name.
+            with draft.open("ab") as file:
+                file.write(bytes(sum(group.nbytes for group in layout.groups.values())))
             raise OSError(str(error)) from None
 
 
@@ -111,11 +118,42 @@ def _clock(entry: dict[str, Any]) -> Clock:
 
 
 def _check_shapes(sampled: Sampled) -> None:
-    """Another program may have cut the draws of one group and not of the others."""
+    """Refuse draws that another program has cut in one group and not in the others."""
     for name, variable in sampled.variables.items():
         expected = (*sampled.shape, *(len(sampled.coords[dim]) for dim in variable.dims))
         if sampled.draws[name].shape != expected or not np.isfinite(sampled.draws[name]).all():
             raise ValueError(f"the draws of {variable.label} are not {math.prod(expected):,} finite numbers")
+
+
+def _positions(group: Any, dim: str, labels: Sequence[str] | None) -> Ints | None:
+    """Return where a dimension's entries now stand, in the order in which they were written, if it says."""
+    if dim not in group.variables:
+        return None
+    found = np.asarray(group[dim][...])
+    if labels is None:
+        return np.argsort(found, kind="stable")
+    if sorted(found.tolist()) != sorted(labels):
+        raise ValueError(f"its labels of {dim} are no longer {listing(labels)}")
+    return np.argsort(found)[np.argsort(np.argsort(labels))]
+
+
+def _as_written(group: Any, name: str, about: dict[str, Any], own_dims: Sequence[str]) -> Floats:
+    """Return a variable as epigen wrote it, though another program has since sorted or transposed it.
+
+    `own_dims` are the model's dimensions of it. In the file, any that counts times or rows comes before them.
+    """
+    variable = group[name]
+    named = dict(zip(file_dimensions(own_dims, variable.dimensions), own_dims, strict=False))
+    wanted = [dim for dim in LEADING if dim in variable.dimensions]
+    wanted += sorted(set(variable.dimensions) - {*LEADING, *named}, key=lambda dim: (len(dim), dim))
+    wanted += named
+    array = np.asarray(variable[...]).transpose([variable.dimensions.index(dim) for dim in wanted])
+    for axis, dim in enumerate(wanted):
+        is_strata = dim in named and dim in group.variables and group[dim].dtype is str
+        positions = _positions(group, dim, about["coords"][named[dim]] if is_strata else None)
+        if positions is not None and (np.diff(positions) != 1).any():
+            array = array.take(positions, axis)
+    return array
 
 
 def _sampled(file: Any) -> Sampled:
@@ -123,12 +161,21 @@ def _sampled(file: Any) -> Sampled:
     is_prior = about["method"] == PRIOR
     stored_as = about["stored_as"]
 
-    def array(group: str, variable: str) -> Floats:
-        return np.asarray(file[group][variable][...])
+    def array(group: str, variable: str, own_dims: Sequence[str] = ()) -> Floats:
+        return _as_written(file[group], variable, about, own_dims)
+
+    def params(group: str) -> dict[str, Floats]:
+        return {
+            name: array(group, stored_as[name], entry["dims"]) for name, entry in about["variables"].items()
+        }
 
     def by_cell(group: str) -> Floats:
-        whole = {name: array(group, name) for name in {entry["variable"] for entry in about["series"]}}
-        flat = {name: values.reshape(*values.shape[:2], -1) for name, values in whole.items()}
+        flat = {}
+        for variable, name in {entry["variable"]: entry["name"] for entry in about["series"]}.items():
+            whole = array(group, variable, about["observed_dims"].get(name, ()))
+            flat[variable] = whole.reshape(*whole.shape[:2], -1).astype(float, copy=False)
+            if flat[variable].shape[2] != sum(len(e["places"]) for e in about["series"] if e["name"] == name):
+                raise ValueError(f"its {group} no longer has every value of {name}")
         return np.concatenate(
             [flat[entry["variable"]][..., entry["places"]] for entry in about["series"]], axis=2
         )
@@ -150,10 +197,8 @@ def _sampled(file: Any) -> Sampled:
         },
         coords={dim: tuple(labels) for dim, labels in about["coords"].items()},
         observed_dims={name: tuple(dims) for name, dims in about["observed_dims"].items()},
-        draws={
-            name: array("prior" if is_prior else "posterior", stored_as[name]) for name in about["variables"]
-        },
-        prior={name: array("prior", stored_as[name]) for name in about["variables"]},
+        draws=params("prior" if is_prior else "posterior"),
+        prior=params("prior"),
         pointwise=by_cell("log_likelihood"),
         predictive=by_cell("prior_predictive" if is_prior else "posterior_predictive"),
         stats={
@@ -172,6 +217,7 @@ def _sampled(file: Any) -> Sampled:
 
 
 def read_posterior(path: Path) -> Sampled:
+    """Read a posterior's file, or raise an error that says what is wrong with it."""
     library = require("netCDF4", "files", "a posterior's file")
     hint = "write one with: epigen infer MODEL DATA -o posterior.nc"
     try:
@@ -183,7 +229,7 @@ def read_posterior(path: Path) -> Sampled:
     if not content.startswith(_SIGNATURE):
         raise DataError(f"{path} is not a saved posterior", hint=hint, code="file")
     try:
-        with library.Dataset("posterior.nc", memory=content) as file:
+        with _library_lock, library.Dataset("posterior.nc", memory=content) as file:
             file.set_auto_mask(False)
             if _VERSION_KEY not in file.ncattrs():
                 raise DataError(f"{path} is not a posterior that epigen saved", hint=hint, code="file")

@@ -144,3 +144,16 @@ def test_the_school_has_its_reference_posterior(shared):
     for name, mean, sd in (("beta", 1.996, 0.193), ("gamma", 0.544, 0.049)):
         assert drawn[name].mean() == pytest.approx(mean, abs=0.15 * sd)
         assert drawn[name].std() == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
+def test_particle_mcmc_checks_the_steps_of_a_walk_as_it_does_the_params():
+    """With so few particles, the early steps of the walk mix far more slowly than the param."""
+    model = epigen.parse(
+        "time 0 to 12 discrete\ncompartments X\nparam level = 0 ~ normal(0, 0.01)\nlet drift = walk(1, 0.3)\n"
+        "X -> @ 0.1\ninit X = 1\nobserve y ~ normal(level + drift, 0.6)"
+    )
+    rows = pd.DataFrame({"time": range(1, 13), "y": np.sin(np.arange(12) / 2)})
+    posterior = model.infer(rows, stochastic=True, particles=10, draws=400, seed=1)
+    table = posterior.summary()
+    assert posterior.converged and table["r_hat"].max() < 1.01 and table["ess_bulk"].min() >= 400

@@ -22,9 +22,10 @@ def test_they_are_those_of_arviz():
         draws = autoregressive(correlation, chains, length)
         each = draws.transpose(2, 0, 1)
         r_hat, ess_bulk = diagnostics.bulk_diagnostics(draws)
-        assert r_hat == pytest.approx([arviz.rhat(one) for one in each])
-        assert ess_bulk == pytest.approx([arviz.ess(one, method="bulk") for one in each])
-        assert diagnostics.ess_tail(draws) == pytest.approx([arviz.ess(one, method="tail") for one in each])
+        assert r_hat == pytest.approx([float(arviz.rhat(one)) for one in each])
+        assert ess_bulk == pytest.approx([float(arviz.ess(one, method="bulk")) for one in each])
+        tails = [float(arviz.ess(one, method="tail", prob=(0.05, 0.95))) for one in each]
+        assert diagnostics.ess_tail(draws) == pytest.approx(tails)
 
 
 def test_a_shortfall_and_a_divergence_name_their_param():

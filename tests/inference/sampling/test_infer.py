@@ -155,6 +155,19 @@ def test_a_moving_switch_and_a_delay_go_by_the_plain_solver():
     assert_matches(posterior["onset"], 3, 0.1)
 
 
+def test_a_posterior_that_ends_where_the_solver_fails_says_so():
+    """X is 1 / (1 - a t), which blows up before the last row where a is above 0.1."""
+    text = (
+        "time 0 to 10\ncompartments X\nparam a = 0.05 ~ uniform(0, 1)\nparam seen = 1e-12\n-> X : a * X^2\n"
+    )
+    model = epigen.parse(text + "init X = 1\nobserve y ~ normal(seen * X, 0.3)")
+    with pytest.warns(epigen.EpigenWarning, match="part of the posterior is cut off"):
+        assert not model.infer(pd.DataFrame({"time": [5, 10], "y": 0.0}), draws=400, seed=1).converged
+    # Here the data rule out such values well before the solver fails.
+    rows = pd.DataFrame({"time": [5, 10], "y": [1.3, 2.0]})
+    assert model.infer(rows, params={"seen": 1}, draws=400, seed=1).converged
+
+
 def test_start_moves_the_clock_and_the_end_follows_the_data():
     later = towns().assign(date=lambda table: table["date"] + pd.Timedelta(days=100))
     posterior = epigen.parse(RANDOM_WALK).infer(later, start="2021-04-10", prior=True, seed=1)
