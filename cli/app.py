@@ -25,7 +25,7 @@ from . import (
     reporting,
     running,
 )
-from .options import Command
+from .options import Command, with_dim_option
 
 _TASKS: dict[str, list[Callable[..., None]]] = {
     "Write a model": [building.examples, building.check, building.lsp, exchange.import_, exchange.export],
@@ -108,7 +108,7 @@ def _quiet_on_closed_pipe(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for command in itertools.chain(*_TASKS.values()):
-    app.command(_name(command), cls=Command)(_quiet_on_closed_pipe(command))
+    app.command(_name(command), cls=Command)(with_dim_option(_quiet_on_closed_pipe(command)))
 
 
 def narrowed(arguments: list[str]) -> typer.Typer:

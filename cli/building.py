@@ -9,7 +9,7 @@ import typer
 
 from .. import specs
 from ..grammar.errors import Diagnostic, EpigenError, require, suggest
-from ..loading import model_text
+from ..loading import given_dims, model_text
 from . import options as o
 
 
@@ -88,7 +88,7 @@ def check(model: o.ModelName, as_json: o.Json = False) -> None:
     from ..dsl.loading import examine
 
     try:
-        checked, findings = examine(*model_text(model))
+        checked, findings = examine(*model_text(model), dims=given_dims(o.dims_of(model)))
     except EpigenError as error:
         checked = None
         findings = list(error.diagnostics)

@@ -28,6 +28,7 @@ def data(
     ] = None,
     plot: o.Plot = None,
     log: o.Log = False,
+    dim: o.Dim = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -44,8 +45,10 @@ def data(
     outputs.check(None, plot=plot, log=log)
     model = None
     if len(files) > 1 and (files[0].suffix == ".epi" or not (files[0].suffix or files[0].exists())):
-        model, _ = o.opened(str(files.pop(0)), None, None)
+        model, _ = o.opened(o.model_argument(str(files.pop(0)), dim), None, None)
         outputs.guard(model, {}, [output, plot], *files)
+    elif dim:
+        raise typer.BadParameter("it goes with a model", param_hint="--dim")
     _data.protect([output, plot], files)
     dataset, clock = _data.read(model, files, matches(match), reading, until, loss)
     _data.write(dataset, clock, output, plot, log)

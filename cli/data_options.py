@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ..inference.observations.options import DataOptions
-from .options import pairs
+from .options import pairs, with_parameters
 
 
 def _flag(option: dataclasses.Field[Any]) -> inspect.Parameter:
@@ -73,6 +73,4 @@ def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
 
     signature = inspect.signature(command, eval_str=True)
     parameters = [*(own for own in signature.parameters.values() if own.name != "reading"), *_FLAGS]
-    vars(run)["__signature__"] = signature.replace(parameters=parameters)
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
+    return with_parameters(run, parameters)

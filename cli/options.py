@@ -1,8 +1,10 @@
 """The arguments that commands share, and how they become those of the API."""
 
+import functools
+import inspect
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,6 +27,12 @@ Sets = Annotated[
         "--set",
         metavar="NAME=VALUE",
         help="Set a param, an element of one or a starting size to a number, a [list] or a file.",
+    ),
+]
+Dim = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--dim", metavar="NAME=FILE", help="Take a dimension's labels from the file's column of that name."
     ),
 ]
 Scenario = Annotated[
@@ -159,12 +167,51 @@ def stochastic_choice(stochastic: bool, method: str | None) -> bool | str:
     return method or stochastic
 
 
+class _WithDims(str):
+    """The argument MODEL, together with the files that --dim names."""
+
+    dims: dict[str, str]
+
+
+def with_dim_option(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --dim to a command that has the argument MODEL. `dims_of` then finds it in that argument."""
+    signature = inspect.signature(command, eval_str=True)
+    if "model" not in signature.parameters:
+        return command
+
+    @functools.wraps(command)
+    def run(model: str, dim: list[str] | None, **arguments: Any) -> None:
+        command(model=model_argument(model, dim), **arguments)
+
+    flag = inspect.Parameter("dim", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Dim)
+    return with_parameters(run, [*signature.parameters.values(), flag])
+
+
+def with_parameters(command: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
+    """Give a function the signature from which typer makes its arguments and flags."""
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+def model_argument(name: str, dim: list[str] | None) -> str:
+    """Return the argument MODEL, with the files of --dim attached."""
+    argument = _WithDims(name)
+    argument.dims = pairs(dim, "--dim")
+    return argument
+
+
+def dims_of(name: str) -> dict[str, str] | None:
+    """Return the file of each dimension that --dim replaces."""
+    return name.dims if isinstance(name, _WithDims) else None
+
+
 def opened(
     name: str, sets: list[str] | None, fitted: Path | None, scenario: str | None = None
 ) -> tuple[Model, Layers]:
     """Return the model, and as its `params` the values of --set over the estimates of --params."""
     given = pairs(sets, "--set")
-    model = load(name)
+    model = load(str(name), dims_of(name))
     if fitted is None:
         return model, Layers(given)
     plans, values = model._layers(SetOver(fitted, given))

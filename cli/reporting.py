@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from ..grammar.errors import EpigenError
-from ..loading import load
 from . import options as o
 
 
@@ -31,6 +30,7 @@ def report(
         float | None,
         typer.Option("--days", metavar="N", min=0, help="With --params: forecast so far (28); 0 for none."),
     ] = None,
+    threads: o.Threads = None,
 ) -> None:
     """Write one HTML page: the outcomes, then the methods.
 
@@ -43,7 +43,9 @@ def report(
             f"a report is HTML, so it cannot be {output}",
             hint="end its name in .html; a browser prints it to PDF",
         )
-    given = o.pairs(sets, "--set")
-    load(model).report(output, given, scenario, fitted, keep=o.names(keep), n=n, seed=seed, days=days)
+    loaded, params = o.opened(model, sets, None)
+    loaded.report(
+        output, params, scenario, fitted, keep=o.names(keep), n=n, seed=seed, days=days, threads=threads
+    )
     if output != "-":
         print(f"wrote {output}", file=sys.stderr)

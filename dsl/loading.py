@@ -15,7 +15,7 @@ from .checking.scope import Scope
 from .checking.sizes import check_cells, check_states
 from .evaluation.constants import Constants
 from .ir.dependencies import names_in
-from .ir.model import Model
+from .ir.model import GivenDims, Model
 from .lowering import apply_scenario
 from .lowering.walks import covering
 from .setting import Setting
@@ -30,21 +30,39 @@ class Examined(NamedTuple):
     scope: Scope  # what each name means, as far as the checker got
 
 
-def examine_source(source: Source, file: str, start: datetime.date | None = None) -> Examined:
+def examine_source(
+    source: Source, file: str, start: datetime.date | None = None, dims: GivenDims | None = None
+) -> Examined:
     """Check a model's statements, and return the model with all the errors and warnings."""
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
-    model, scope = check(source, file, start)
+    model, scope = check(source, file, start, dims)
     errors = _lowering_errors(model) if model else []
     return Examined(None if errors else model, _in_order(scope.diagnostics + errors, file), scope)
 
 
 def examine(
-    text: str, file: str, start: datetime.date | None = None
+    text: str, file: str, start: datetime.date | None = None, dims: GivenDims | None = None
 ) -> tuple[Model | None, list[Diagnostic]]:
     """Return the model, or None if it has errors, and all diagnostics in the order of the text."""
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
-    model, diagnostics, _ = examine_source(read_source(text, file), file, start)
+    model, diagnostics, _ = examine_source(read_source(text, file), file, start, dims)
     return model and replace(model, source=(text, file)), diagnostics
+
+
+def _checked_again(
+    model: Model, start: datetime.date | None, dims: GivenDims | None, otherwise: str
+) -> Model:
+    if model.source is None:
+        raise ModelError(f"this model has lost its text, so {otherwise}", hint="load its file again")
+    again, diagnostics = examine(*model.source, start, dims)
+    if again is None:
+        raise ModelError(diagnostics)
+    return again
+
+
+def with_labels(model: Model, dims: GivenDims) -> Model:
+    """Return the model as it would be if it had been loaded with these dimensions replaced too."""
+    return _checked_again(model, None, {**(model.given_dims or {}), **dims}, "its labels cannot change")
 
 
 def retimed(model: Model, start: datetime.date | None = None, end: float | None = None) -> Model:
@@ -54,14 +72,7 @@ def retimed(model: Model, start: datetime.date | None = None, end: float | None 
     """
     clock = model.clock
     if start and not (clock.origin and (start - clock.origin).days == clock.start):
-        if model.source is None:
-            raise ModelError(
-                "this model has lost its text, so its start cannot move", hint="load its file again"
-            )
-        moved, diagnostics = examine(*model.source, start)
-        if moved is None:
-            raise ModelError(diagnostics)
-        model = moved
+        model = _checked_again(model, start, model.given_dims, "its start cannot move")
     if end is None:
         return model
     if not end > model.clock.start:

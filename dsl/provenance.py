@@ -33,7 +33,9 @@ class Provenance:
         labels = {
             dim: list(own) for dim, own in model.dims.items() if not hidden(dim) and dim not in walk_steps
         }
-        return Provenance(_scenario_fingerprint(model, scenario), labels, [], list(inherited))
+        return Provenance(
+            _scenario_fingerprint(model, scenario), labels, list(model.given_dims or ()), list(inherited)
+        )
 
     @staticmethod
     def from_json(entry: Any) -> Provenance:
@@ -52,6 +54,11 @@ class Provenance:
         replaced = [dim for dim in texts(entry.get("replaced", [])) if dim in labels]
         inherited = texts(entry.get("inherited", []))
         return Provenance(str(entry.get("scenario_fingerprint", "")), labels, replaced, inherited)
+
+    def missing_dims(self, model: Model) -> dict[str, tuple[str, ...]]:
+        """Return the labels that were given for the estimates, of each dimension that has none given now."""
+        dims = [dim for dim in self.replaced if dim in model.dims and dim not in (model.given_dims or ())]
+        return {dim: tuple(self.labels[dim]) for dim in dims if tuple(self.labels[dim]) != model.dims[dim]}
 
     def scenario_changed(self, model: Model, scenario: str | None) -> bool:
         """Return whether the scenario that the estimates were made under now does something else."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
-from .._estimates import EstimateSource, SetOver
+from .._estimates import EstimateSource, SetOver, with_remembered_labels
 from ..dsl import layers
 from ..dsl.ir import model as checked
 from ..dsl.layers import FittedParams, Layers
@@ -57,7 +57,8 @@ class ModelBase:
         from .._saved import load_estimates
 
         source, given = params if isinstance(params, SetOver) else (params, {})
-        plans, estimates = load_estimates(source)._estimates(self._plans)
+        result = load_estimates(source)
+        plans, estimates = result._estimates(with_remembered_labels(self._plans, result._provenance))
         return plans, Layers(given, estimates)
 
     def _resolve(self, params: Params, scenario: str | None) -> Resolved:

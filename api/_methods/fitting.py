@@ -6,11 +6,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
+from .._estimates import with_remembered_labels
 from ..grammar.errors import ModelError
 from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
 if TYPE_CHECKING:
+    from ..inference.optimisation.results import Fitted
     from ..results.fit import Fit
 
 
@@ -26,7 +28,7 @@ class FitMethods(ModelBase):
         until: Any = None,
         params: Params = None,
         scenario: str | None = None,
-        earlier: Fit | str | os.PathLike[str] | None = None,
+        earlier: Fitted | str | os.PathLike[str] | None = None,
         starts: int | None = None,
         profile: bool = False,
         stochastic: bool | str = False,
@@ -58,6 +60,9 @@ class FitMethods(ModelBase):
         from ..results.fit import Fit, as_fit
 
         plans, values, scenario = self._resolve(params, scenario)
+        if earlier is not None:
+            earlier = as_fit(earlier)
+            plans = with_remembered_labels(plans, earlier.provenance)
         options = FitOptions(
             match=match,
             free=free,
@@ -66,7 +71,7 @@ class FitMethods(ModelBase):
             until=until,
             params=values,
             scenario=scenario,
-            earlier=None if earlier is None else as_fit(earlier),
+            earlier=earlier,
             starts=starts,
             profile=profile,
             threads=threads,

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
-from .._estimates import EstimateSource
+from .._estimates import EstimateSource, with_remembered_labels
 from ..grammar.errors import DataError, ModelError
 from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
@@ -54,29 +54,30 @@ class ForecastMethods(ModelBase):
         from ..results.posterior import Posterior
         from ..results.predictive_forecast import PredictiveForecast
 
-        _, values = self._layers(params)
-        given = merged(self._model, values.estimates.point, values.given)
-        options = horizon.ForecastOptions(
-            params=given, scenario=scenario, keep=keep, seed=seed, threads=threads
-        )
         if not isinstance(fit, Fitted | Posterior | str | os.PathLike):
             raise DataError(
                 f"expected a fit, a posterior or the path of a saved one, not {type(fit).__name__}"
             )
         estimates = load_estimates(fit)
+        plans = with_remembered_labels(self._plans, estimates._provenance)
+        _, values = self._with_plans(plans)._layers(params)
+        given = merged(plans.model, values.estimates.point, values.given)
+        options = horizon.ForecastOptions(
+            params=given, scenario=scenario, keep=keep, seed=seed, threads=threads
+        )
         if isinstance(estimates, Posterior):
             if periods is not None or earlier is not None:
                 hint = "leave out --periods and --params (periods=, earlier=)"
                 raise ModelError("a forecast from a posterior takes no periods and no earlier fit", hint=hint)
-            prediction = predict(self._plans, estimates._sampled, days, options)
-            warn_of_caveats(plans_of(self._plans, estimates._sampled).model, estimates._sampled)
+            prediction = predict(plans, estimates._sampled, days, options)
+            warn_of_caveats(plans_of(plans, estimates._sampled).model, estimates._sampled)
             return PredictiveForecast(**vars(prediction))
         assert isinstance(estimates, Fitted)
         if earlier is not None:
-            layers = [usable_params(self._model, source) for source in (as_fit(earlier), estimates)]
+            layers = [usable_params(plans.model, source) for source in (as_fit(earlier), estimates)]
             provenance = replace(estimates.provenance, labels={})  # the layers are in this model's order
-            estimates = replace(estimates, params=merged(self._model, *layers), provenance=provenance)
-        return Forecast(**vars(cases.forecast(self._plans, estimates, days, periods, options)))
+            estimates = replace(estimates, params=merged(plans.model, *layers), provenance=provenance)
+        return Forecast(**vars(cases.forecast(plans, estimates, days, periods, options)))
 
     def backtest(
         self,

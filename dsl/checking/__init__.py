@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from ...grammar import syntax as s
-from ...grammar.errors import Span
+from ...grammar.errors import Diagnostic, Span, listing, suggest
 from ...grammar.source import Source
 from ..ir.dependencies import CircleError, needed
 from ..ir.expr import ZERO
-from ..ir.model import Change, Event, Flow, Model
+from ..ir.model import Change, Event, Flow, GivenDims, Model
 from ..ir.strata import overlay
 from .controls import check_optimisation
 from .declarations import check_compartments, check_dimension, check_time, move_start
@@ -184,18 +184,30 @@ def _set_initial_conditions(scope: Scope, statements: list[s.Statement]) -> None
         )
 
 
-def check(source: Source, file: str, start: datetime.date | None = None) -> tuple[Model | None, Scope]:
+def _note_unknown_dims(scope: Scope) -> None:
+    declared = [name for name, symbol in scope.symbols.items() if symbol.kind == "dimension"]
+    for name in scope.given_dims:
+        if name not in declared:
+            hint = suggest(name, declared, f"it has {listing(declared) or 'none'}")
+            message = f"the model has no dimension '{name}'"
+            scope.diagnostics.append(Diagnostic(message, None, hint, "error", "unknown-name"))
+
+
+def check(
+    source: Source, file: str, start: datetime.date | None = None, dims: GivenDims | None = None
+) -> tuple[Model | None, Scope]:
     """Return the model, or None if there is any error, and the scope, which holds every error and warning.
 
-    With a `start`, the span begins on that date.
+    With a `start`, the span begins on that date. `dims` replaces the labels of some dimensions.
     """
-    scope = Scope(list(source.diagnostics), list(source.files))
+    scope = Scope(list(source.diagnostics), list(source.files), given_dims=dims or {})
     statements = _declare(scope, [*source.statements, *implied_compartments(source.statements)])
     _declare_observations(scope, statements)
     _each(scope, _only(s.Time, statements), check_time)
     if start:
         _each(scope, [start], move_start)
     _each(scope, _only(s.Dimension, statements), check_dimension)
+    _note_unknown_dims(scope)
     _each(scope, _only(s.Compartments, statements), check_compartments)
     order = _define(scope, statements)
     flows, events = _flows_and_events(scope, statements)
@@ -231,6 +243,7 @@ def check(source: Source, file: str, start: datetime.date | None = None) -> tupl
         files=tuple(dict.fromkeys(scope.files)),
         observations=tuple(observations),
         walks=tuple(scope.walks),
+        given_dims=dims,
         equilibrium_start=next((line.span for line in _only(s.EquilibriumStart, statements)), None),
     )
     model = check_optimisation(scope, statements, model)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,12 +16,12 @@ from ...grammar.source import beside, real
 from .. import tables
 from ..evaluation.files import read_values
 from ..ir.algebra import call
-from ..ir.arrays import Value, dense
+from ..ir.arrays import Sparse, Value, dense
 from ..ir.expr import Expr, Index, Num, Ref, ref
 from ..ir.model import FileSource, Table, hidden
 from ..tables.options import LISTS
 from .resolver import BaseResolver
-from .scope import Scope
+from .scope import Replaced, Scope
 
 _READING = ("decimal", "dates", "encoding", "sheet", "missing", "zero", "thousands")
 
@@ -38,6 +39,15 @@ def new_table(scope: Scope, axes: tuple[Index, ...], values: Value, source: File
     return ref(name, axes)
 
 
+def _kept(scope: Scope, dim: str) -> list[int] | None:
+    """Return where a replaced dimension's labels stand among those of the text, or None if any is new."""
+    if dim not in scope.replaced:
+        return None
+    positions = {label: at for at, label in enumerate(scope.replaced[dim].labels)}
+    labels = scope.dims[dim]
+    return [positions[label] for label in labels] if positions.keys() >= set(labels) else None
+
+
 def resolve_list(resolver: BaseResolver, node: s.Items, axes: tuple[Index, ...]) -> Expr:
     """Resolve a list, nested once for each axis. A list of plain numbers becomes a table."""
     if not axes:
@@ -50,6 +60,9 @@ def resolve_list(resolver: BaseResolver, node: s.Items, axes: tuple[Index, ...])
     scope = resolver.scope
     axis, *inner = axes
     size = len(scope.dims[axis.dim])
+    kept = _kept(scope, axis.dim)
+    if kept and len(node.items) == len(scope.replaced[axis.dim].labels):
+        node = node._replace(items=tuple(node.items[at] for at in kept))
     if len(node.items) != size:
         hint = (
             "the times and the values must be equally long"
@@ -146,6 +159,81 @@ def resolve_labels(scope: Scope, node: s.Apply, dimension: str = "") -> tuple[st
         return tables.read_labels(file.path, file.column, file.reading, dimension)
 
 
+def replace_labels(scope: Scope, dim: str, node: s.Node, own: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the labels that were given for a dimension in place of its `own`, which `node` declares.
+
+    In a file they are the column named after the dimension, or else the one that the model itself reads.
+    """
+    given = scope.given_dims[dim]
+    declared = None
+    if isinstance(node, s.Apply) and node.name == "labels":
+        declared = _file_call(scope, node, range(2), "", ("header",))
+    scope.replaced[dim] = Replaced(
+        own, declared.path if declared else None, given if isinstance(given, Path) else None
+    )
+    if not isinstance(given, Path):
+        return given
+    scope.files.append(real(given))
+    with pointing_at(node.span):
+        try:
+            return tables.read_labels(given, dim, tables.ReadOptions(), dim)
+        except DataError:
+            if declared:
+                with suppress(DataError):
+                    return tables.read_labels(given, declared.column, tables.ReadOptions(), dim)
+            raise
+
+
+def _in_place_of(scope: Scope, path: Path, over: list[str]) -> Path | None:
+    """Return the file that came with a dimension's new labels, and takes the place of one of the model's.
+
+    The file of the labels replaces the model's file of labels, and a file beside it one of the same name.
+    """
+    for _, file, new_file in (scope.replaced[dim] for dim in over if dim in scope.replaced):
+        if file and new_file and real(file) == real(path):
+            return new_file
+        if new_file and os.path.isfile(beside_it := new_file.with_name(path.name)):
+            return beside_it if real(beside_it) != real(path) else None
+    return None
+
+
+def _selected(values: Value, kept: list[list[int]]) -> Value:
+    """Return a table with only these positions along each axis. A sparse one stays sparse."""
+    if not isinstance(values, Sparse):
+        return values[np.ix_(*kept)]
+    places = [np.full(size, -1) for size in values.size]
+    for place, positions in zip(places, kept, strict=True):
+        place[positions] = np.arange(len(positions))
+    rows, columns = places[0][values.keys // values.size[1]], places[1][values.keys % values.size[1]]
+    inside = (rows >= 0) & (columns >= 0)
+    keys = (rows * len(kept[1]) + columns)[inside]
+    order = np.argsort(keys)
+    return Sparse((len(kept[0]), len(kept[1])), keys[order], values.values[inside][order])
+
+
+def _read_for_new_labels(scope: Scope, path: Path, over: list[str], source: FileSource) -> Value:
+    """Return a table over a replaced dimension, from a file that came with the labels or from the model's."""
+    own = {dim: scope.replaced[dim].labels for dim in over if dim in scope.replaced}
+    are_known = all(_kept(scope, dim) for dim in own)
+    if new_path := _in_place_of(scope, path, over):
+        try:
+            scope.files.append(real(new_path))
+            return read_values(new_path, over, scope.dims, source)
+        except DataError as error:
+            only_lists_labels = "has no column" in error.diagnostics[0].message
+            if not (are_known and only_lists_labels):
+                raise
+    if are_known:
+        with suppress(DataError):
+            values = read_values(path, over, {**scope.dims, **own}, source)
+            return _selected(values, [_kept(scope, dim) or list(range(len(scope.dims[dim]))) for dim in over])
+    try:
+        return read_values(path, over, scope.dims, source)
+    except DataError as error:
+        hint = f"give the new labels as a file, with its columns or with your own {path.name} beside it"
+        raise DataError(error.diagnostics[0].message, hint=hint) from None
+
+
 def resolve_file(resolver: BaseResolver, node: s.Apply) -> Expr:
     """Resolve `table(...)` or `matrix(...)`, over the dimensions of what is being defined."""
     scope = resolver.scope
@@ -170,7 +258,11 @@ def resolve_file(resolver: BaseResolver, node: s.Apply) -> Expr:
         )
     source = FileSource(node.name, file.column, by, default, file.reading, regroup, weights)
     with pointing_at(node.span):
-        values = read_values(file.path, [index.dim for index in resolver.axes], scope.dims, source)
+        over = [index.dim for index in resolver.axes]
+        if scope.replaced.keys().isdisjoint(over):
+            values = read_values(file.path, over, scope.dims, source)
+        else:
+            values = _read_for_new_labels(scope, file.path, over, source)
     return new_table(scope, resolver.axes, values, source)
 
 

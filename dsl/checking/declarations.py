@@ -10,7 +10,7 @@ from ...grammar import syntax as s
 from ...grammar.errors import ModelError
 from ..ir.expr import ZERO, own_indices
 from ..ir.model import Clock, Quantity
-from .data import resolve_labels
+from .data import replace_labels, resolve_labels
 from .expressions import Resolver
 from .scope import Scope, Stage
 from .sizes import check_rank
@@ -104,6 +104,8 @@ def check_dimension(scope: Scope, statement: s.Dimension) -> None:
             hint = f"write a whole number from 1 to the limit of {limits.LABELS:,}, or a list of labels"
             raise ModelError(f"a dimension cannot have {count:g} labels", node.span, hint, code="bad-value")
         labels = tuple(map(str, range(1, min(int(count), room + 1) + 1)))
+    if statement.name.name in scope.given_dims:
+        labels = replace_labels(scope, statement.name.name, node, labels)
     if len(labels) > room:
         message = f"the dimensions together pass the limit of {limits.LABELS:,} labels"
         raise ModelError(message, node.span, "use fewer strata", code="limit")

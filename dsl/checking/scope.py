@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
+from typing import NamedTuple
 
 from ...grammar import syntax as s
 from ...grammar.errors import Diagnostic, ModelError, Span, listing, suggest
 from ...grammar.tokens import UNITS
 from ..ir.algebra import ordered
 from ..ir.expr import Index
-from ..ir.model import Clock, Quantity, Requirement, Table, Walk
+from ..ir.model import Clock, GivenDims, Quantity, Requirement, Table, Walk
 
 _KEYWORDS = {"dimension": "dim", "compartment": "compartments", "flow": "as", "param": "param"}
 _FROM_ELSEWHERE = {
@@ -52,6 +53,14 @@ class AlreadyReported(Exception):
     """Abandons a statement that rests on one whose error is already listed."""
 
 
+class Replaced(NamedTuple):
+    """A dimension whose labels were given when the model was loaded."""
+
+    labels: tuple[str, ...]  # those of the text
+    file: Path | None  # from which the text reads them
+    new_file: Path | None  # from which the new ones were read
+
+
 @dataclass
 class Scope:
     """All that the checker has learnt so far. `excused` has the names that faulty statements may declare."""
@@ -71,6 +80,8 @@ class Scope:
     walks: list[Walk] = field(default_factory=list)
     has_units: bool = False  # whether any number has a unit of time
     label_count: int = 0
+    given_dims: GivenDims = field(default_factory=dict)
+    replaced: dict[str, Replaced] = field(default_factory=dict)  # by dimension
     _serial: int = 0
     _positions: dict[str, dict[str, int]] = field(default_factory=dict)
 

@@ -17,6 +17,8 @@ from .arrays import Value
 from .distributions import DISTRIBUTIONS
 from .expr import ONE, ZERO, Expr, Index, Num, Ref, own_indices, ref
 
+GivenDims = Mapping[str, tuple[str, ...] | Path]  # by dimension, its labels or the file that lists them
+
 
 def hidden(name: str) -> bool:
     """Return whether the compiler made this name. No name that a modeler can write holds a '#'."""
@@ -339,6 +341,7 @@ class Model:
     controls: tuple[Control, ...] = ()
     objective: Objective | None = None
     constraints: tuple[Constraint, ...] = ()
+    given_dims: GivenDims | None = None  # what replaced the labels of the text when it was loaded
 
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.kind in kinds]
