@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 from ...grammar import syntax as s
 from ..ir.algebra import element, parts, unsigned
 from ..ir.dependencies import names_in, with_dependencies
 from ..ir.expr import Call, Expr, Ref
 from ..ir.model import Model
+from ..lowering.extension import values_of
 from .names import mentions
 from .scope import Scope
 
 RATES = "rates#"  # stands for the flows' own rates in `Scope.instants`
+_NARROWED = 0.25  # the share of a stay's variance that discrete steps may lose without a warning
 _MOST_FACTORS = 200  # a long chain of lets is not followed to its end for every flow
 
 
@@ -75,10 +79,30 @@ def _note_instants(scope: Scope, model: Model) -> None:
             scope.warning("this holds only for an instant, so it has no effect", span, hint, code="instant")
 
 
+def _note_coarse_stays(scope: Scope, model: Model) -> None:
+    """Warn of each Erlang stay that discrete steps make much narrower than it is in continuous time."""
+    for flow in model.flows:
+        if flow.stay is None or flow.stay.stages is None:
+            continue
+        stages = float(values_of(model, flow.stay.stages).max())
+        mean = float(values_of(model, flow.stay.duration).min())
+        passing = (
+            stages * model.clock.every / mean if mean > 0 else 0
+        )  # the share that leaves a stage each step
+        if stages > 1 and _NARROWED < passing <= 1:
+            sd = mean / math.sqrt(stages)
+            message = (
+                f"in these steps, this stay has an sd of {sd * math.sqrt(1 - passing):.3g}, not {sd:.3g}"
+            )
+            scope.warning(message, flow.span, "its mean is right; take shorter steps or fewer stages", "stay")
+
+
 def note_warnings(scope: Scope, statements: list[s.Statement], model: Model) -> None:
     """Note all the warnings. The model may be partial, as warnings are given beside errors."""
     _note_idle(scope, statements)
     _note_instants(scope, model)
+    if model.clock.discrete and not scope.has_errors():
+        _note_coarse_stays(scope, model)
     for flow in model.flows:
         if flow.source and flow.per_person and _has_factor(flow.per_person, flow.source, model):
             name = flow.source.name

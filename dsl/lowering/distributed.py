@@ -14,11 +14,12 @@ from ...grammar import limits
 from ...grammar.errors import ModelError
 from ..ir.algebra import add, call, div, element, every, mul, num, ratio, subtract, total, where
 from ..ir.arrays import Floats
-from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Ref, Sub, ref
+from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Index, Num, Ref, Sub
 from ..ir.functions import DISTRIBUTED_DELAYS
-from ..ir.model import Model, Table
+from ..ir.model import Model
 from ..ir.rewriting import calls
 from . import lognormal
+from .discrete_delays import lower_discrete_delays
 from .extension import Extension, refuse_changes, values_of
 
 _FEWEST_STAGES = 40  # of a gamma delay whose shape is a param, and so may grow
@@ -29,6 +30,8 @@ _MIXED_MEANS = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
 def lower_distributed_delays(model: Model) -> Model:
     if not calls(model, DISTRIBUTED_DELAYS):
         return model
+    if model.clock.discrete:
+        return lower_discrete_delays(model)
     delays = _Delays(model)
     delays.rewrite(delays.lower)
     return delays.finish()
@@ -63,24 +66,11 @@ class _Delays(Extension):
         valid = every(call(">", argument, ZERO), call("<", argument, num(1e300)))
         self.require(valid, f"the {name} of a delay's distribution must be finite and above 0")
 
-    def _table(self, values: Floats, *indices: Index) -> Ref:
-        name = self.name("weights")
-        self.tables[name] = Table(tuple(index.dim for index in indices), values[..., None])
-        return ref(name, indices)
-
     def _relaxing(self, value: Expr, before: Expr, mean: Expr) -> Ref:
         """Add a tally that holds the value delayed by one exponential stay, and return it."""
         tally = self.define("tally", "spread", before, self.indices(value, before, mean))
         self.integrate(tally, div(subtract(value, tally), mean))
         return tally
-
-    def _chain(self, value: Expr, before: Expr, stage: Index, speed: Expr) -> Ref:
-        """Add and return a chain of tallies, each of which delays the one before by an exponential stay."""
-        indices = (*(index for index in self.indices(value, before, speed) if index is not stage), stage)
-        chain = self.define("tally", "spread", before, indices)
-        previous = where(call("==", stage, ONE), value, element((stage,), chain, (Sub(stage, -1),)))
-        self.integrate(chain, mul(speed, subtract(previous, chain)))
-        return chain
 
     def _gamma(self, value: Expr, before: Expr, shape: Expr, scale: Expr) -> Expr:
         """Return the value after a gamma delay: a mixture for the shape's fraction, then whole stages.
@@ -97,7 +87,7 @@ class _Delays(Extension):
         short: Expr = ZERO
         if fraction is not ZERO:
             part = self.counter("part", len(_MIXED_MEANS) - 1)
-            parts = self._relaxing(value, before, mul(scale, self._table(_MIXED_MEANS[1:], part)))
+            parts = self._relaxing(value, before, mul(scale, self.table(_MIXED_MEANS[1:], part)))
             weights = self._mixture(_mixing_weights(_MIXED_MEANS)[1:], part, fraction)
             value = add(mul(subtract(ONE, total([part], weights)), value), total([part], mul(weights, parts)))
             # With no stage to follow, none may pass at once: a flow can read its own delayed past.
@@ -107,7 +97,7 @@ class _Delays(Extension):
         if not stages:
             return short
         stage = self.counter("stage", stages)
-        chain = self._chain(value, before, stage, where(call("<=", stage, whole), div(ONE, scale)))
+        chain = self.chain(value, before, stage, where(call("<=", stage, whole), div(ONE, scale)))
         if isinstance(whole, Num):
             return element((stage,), chain, (Sub(None, stages - 1),))
         return where(call("<", shape, ONE), short, total([stage], mul(call("==", stage, whole), chain)))
@@ -122,7 +112,7 @@ class _Delays(Extension):
     def _mixture(self, coefficients: Floats, part: Index, fraction: Expr) -> Ref:
         """Return the weights of the exponential delays that stand for a fraction of a gamma's shape."""
         power = self.counter("power", coefficients.shape[1])
-        table = self._table(coefficients, part, power)
+        table = self.table(coefficients, part, power)
         weight: Expr = ZERO
         for position in reversed(range(coefficients.shape[1])):
             weight = add(element((power,), table, (Sub(None, position),)), mul(fraction, weight))
@@ -140,9 +130,9 @@ class _Delays(Extension):
         speed = self.define(
             "let", "speed", div(call("exp", mul(num(-1), meanlog)), lognormal.stage_mean(stage, sd))
         )
-        chain = self._chain(value, before, stage, speed)
+        chain = self.chain(value, before, stage, speed)
         if isinstance(sd, Num):
-            weights = self._table(lognormal.weights(min(max(sd.value, low), high)), stage)
+            weights = self.table(lognormal.weights(min(max(sd.value, low), high)), stage)
         else:
             weights = self._interpolated_weights(stage, sd)
         # Some weights are negative, but the delay of a value that never was negative must not be.
@@ -153,7 +143,7 @@ class _Delays(Extension):
         """Return the stages' weights for an sd that is a param, by a cubic through four knots."""
         knots = lognormal.knots()
         knot = self.counter("knot", len(knots))
-        table = self._table(np.array([lognormal.weights(math.exp(at)) for at in knots]).T, stage, knot)
+        table = self.table(np.array([lognormal.weights(math.exp(at)) for at in knots]).T, stage, knot)
         position = add(div(subtract(call("log", sd), num(knots[0])), num(lognormal.KNOT_SPACING)), ONE)
         distance = call("abs", subtract(position, knot))
         common = [subtract(distance, ONE), subtract(distance, num(2))]

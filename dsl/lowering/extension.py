@@ -11,11 +11,11 @@ import numpy as np
 from ...grammar.errors import ModelError, Span
 from ..evaluation.constants import Constants
 from ..evaluation.overrides import Override
-from ..ir.algebra import bottom_up, ordered
+from ..ir.algebra import bottom_up, call, element, mul, ordered, subtract, where
 from ..ir.arrays import Floats
 from ..ir.dependencies import followers, set_by_events, sources
-from ..ir.expr import Expr, Index, Num, Ref
-from ..ir.model import Flow, Jump, Model, Quantity, Requirement
+from ..ir.expr import ONE, Expr, Index, Num, Ref, Sub, ref
+from ..ir.model import Flow, Jump, Model, Quantity, Requirement, Table
 from ..ir.rewriting import map_expressions
 
 
@@ -84,6 +84,20 @@ class Extension:
     def integrate(self, tally: Ref, rate: Expr) -> None:
         """Give a tally its net rate, as the one flow that it has."""
         self.flows.append(Flow(None, tally, self.quantities[tally.name].indices, rate, self.span))
+
+    def table(self, values: Floats, *indices: Index) -> Ref:
+        """Add a table of numbers over these indices."""
+        name = self.name("weights")
+        self.tables[name] = Table(tuple(index.dim for index in indices), values[..., None])
+        return ref(name, indices)
+
+    def chain(self, value: Expr, before: Expr, stage: Index, speed: Expr) -> Ref:
+        """Add a chain of tallies over `stage`. The first follows `value`, and each other the one before."""
+        indices = (*(index for index in self.indices(value, before, speed) if index is not stage), stage)
+        chain = self.define("tally", "spread", before, indices)
+        previous = where(call("==", stage, ONE), value, element((stage,), chain, (Sub(stage, -1),)))
+        self.integrate(chain, mul(speed, subtract(previous, chain)))
+        return chain
 
     def require(self, condition: Expr, message: str) -> None:
         self.requirements.append(Requirement(condition, message, self.span))

@@ -146,6 +146,10 @@ def _requirements(model: Model, exits: list[Exit], changing: Changing) -> list[R
             raise ModelError(message, flow.span, hint, code="stay")
         lasts = every(call(">", stay.duration, ZERO), call("<", stay.duration, num(1e300)))
         requirements.append(Requirement(lasts, "a stay must be finite and longer than 0", flow.span))
+        if stay.stages is not None and model.clock.discrete:
+            fits = call("<=", mul(stay.stages, num(model.clock.every * (1 - 1e-9))), stay.duration)
+            message = "in discrete time, an Erlang stay cannot have more stages than its mean has steps"
+            requirements.append(Requirement(fits, message, flow.span))
         if not changing(stay.share):
             is_share = call(">=", stay.share, num(-1e-12))
             requirements.append(Requirement(is_share, "a share cannot be negative", flow.span))

@@ -19,6 +19,7 @@ from ..ir.algebra import (
     element,
     is_condition,
     mul,
+    neg,
     num,
     ratio,
     rebuild,
@@ -30,7 +31,7 @@ from ..ir.algebra import (
 )
 from ..ir.calculus import tangent
 from ..ir.dependencies import definitions
-from ..ir.expr import ONE, ZERO, Add, Call, Expr, Mul, Num, Reduce, Ref, walk
+from ..ir.expr import ONE, ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, walk
 from ..ir.functions import COMPARISONS
 from ..ir.model import Flow, Model
 from ..ir.strata import gather
@@ -129,6 +130,7 @@ class _Smoothing(Extension):
         self.truth = functools.cache(self._truth)
         self.truth_of_let = functools.cache(self._truth_of_let)
         self.is_count = functools.cache(self._is_count)
+        self.is_whole = functools.cache(self._is_whole)
         self.bound = functools.cache(self._bound)
         self.emptying = functools.cache(self._emptying)
         self.above = functools.cache(self._above)
@@ -208,7 +210,27 @@ class _Smoothing(Extension):
             at_zero, at_one, at_many = (call(function, num(count), right) for count in (0, 1, 1e9))
             if at_zero is not at_one and at_one is at_many and right.value <= 1:
                 return self.truth(left) if at_one is ONE else _not(self.truth(left))
+        if self.is_whole(left) and self.is_whole(right):
+            return _compared_whole(function, subtract(self.smooth(left), self.smooth(right)), ZERO)
+        if self.is_whole(left) and not self.graph.is_switched(right):
+            return _compared_whole(function, self.smooth(left), right)
+        if self.is_whole(right) and not self.graph.is_switched(left):
+            return _compared_whole(function, neg(self.smooth(right)), neg(left))
         return call(function, self.smooth(left), self.smooth(right))
+
+    def _is_whole(self, node: Expr) -> bool:
+        """Return whether a value is a whole number however the switches stand, as the stage of a plan is."""
+        node = self._condition(node)
+        match node:
+            case Num(value):
+                return value.is_integer()
+            case Index():
+                return True
+            case Call("if", (_, *branches)):
+                return all(map(self.is_whole, branches))
+            case Add() | Mul(divisors=()) | Reduce("sum" | "prod") | Call("min" | "max" | "neg" | "abs"):
+                return all(map(self.is_whole, node.children))
+        return is_condition(node)
 
     def _ramp(self, function: str, left: Expr, right: Expr) -> Expr:
         """Return the ramp for a comparison. `V < 800` and `V >= 800` read one ramp, and so add up to 1."""
@@ -227,6 +249,7 @@ class _Smoothing(Extension):
         position = add(gap, mul(num(0.5 if self.graph.states(threshold) else 0.4), width))
         if threshold is ZERO or not (isinstance(threshold, Num) or self.graph.states(threshold)):
             margin = call("abs", tangent(self.emptying)(self.graph.opened(value)))
+            margin = where(call("==", threshold, ZERO), margin)
             position = subtract(position, mul(num(0.01), margin))
             width = add(width, margin)
         share = where(call(">", position, ZERO), call("min", ONE, div(position, width)))
@@ -267,16 +290,40 @@ class _Smoothing(Extension):
             case Add() | Call("min"):
                 return rebuild(node, self.bound)
             case Mul(factors, divisors):
-                steady = [call("abs", divisor) for divisor in divisors if not self.graph.is_switched(divisor)]
-                return call("finite", ratio(map(self.bound, factors), steady))
+                return call("finite", ratio(map(self.bound, factors), map(self._least_size, divisors)))
             case Reduce("sum" | "pick", bound, body, key):
                 return reduce(node.op, bound, self.bound(body), key)
         return ONE
+
+    def _least_size(self, divisor: Expr) -> Expr:
+        """Return about the smallest size of a divisor: that of its parts that no switch changes, or 1."""
+        if not self.graph.is_switched(divisor):
+            return call("abs", divisor)
+        is_floor = isinstance(divisor, Add) or (isinstance(divisor, Call) and divisor.function == "max")
+        steady = [part for part in divisor.children if is_floor and not self.graph.is_switched(part)]
+        return call("max", ONE, call("abs", add(*steady)))
 
     def flow(self, flow: Flow) -> Flow:
         self.span = flow.span
         per_person = flow.per_person and self.smooth(flow.per_person)
         return replace(flow, rate=self.smooth(flow.rate), per_person=per_person)
+
+
+def _compared_whole(function: str, mean: Expr, other: Expr) -> Expr:
+    """Return the share of the time for which a comparison of a whole number holds.
+
+    While switches hold, the number alternates between the two whole numbers on either side of its `mean`.
+    """
+
+    def at_least(whole: Expr) -> Expr:
+        return call("min", ONE, call("max", ZERO, add(subtract(mean, whole), ONE)))
+
+    reached = at_least(call("ceil", other))
+    passed = at_least(add(call("floor", other), ONE))
+    equal = subtract(reached, passed)
+    shares = {">=": reached, ">": passed, "==": equal}
+    opposites = {"<": ">=", "<=": ">", "!=": "=="}
+    return shares[function] if function in shares else _not(shares[opposites[function]])
 
 
 def _not(share: Expr) -> Expr:

@@ -101,3 +101,43 @@ def test_a_flow_may_read_its_own_past_as_in_a_renewal_equation(uncompiled):
     )
     cases = model.simulate()["n"]
     assert np.log(cases[-1] / cases[-2]) == approx((2 ** (1 / 2.5) - 1) / 2, rel=1e-5)
+
+
+LAWS = {
+    "lognormal(2.8, 0.45)": stats.lognorm(0.45, scale=np.exp(2.8)),
+    "gamma(5, 1)": stats.gamma(5),
+    "gamma(shape, 5)": stats.gamma(0.4, scale=5),
+    "exponential(3)": stats.expon(scale=1 / 3),
+    "uniform(1.3, 6)": stats.uniform(1.3, 4.7),
+}
+
+
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_in_discrete_time_a_lag_is_shared_between_the_nearest_steps(uncompiled, step):
+    text = f"time 0 to 40 every {step} discrete\ncompartments X\nparam shape = 2\n"
+    text += f"-> X : (t == 0) / {step} as f\n"
+    text += "".join(f"output y{at} = incidence(delay(f, {law}, 0))\n" for at, law in enumerate(LAWS))
+    run = epigen.parse(text).simulate(params={"shape": 0.4})
+    lags = (np.arange(400_000) + 0.5) / 400_000
+    for at, law in enumerate(LAWS.values()):
+        steps = law.ppf(lags) / step
+        nearest = np.floor(steps).astype(int)
+        shares = np.bincount(nearest, nearest + 1 - steps, 500) + np.bincount(
+            nearest + 1, steps - nearest, 500
+        )
+        assert run[f"y{at}"][1:] == approx(shares[: len(run.time) - 1] / len(lags), abs=1e-5)
+
+
+def test_a_discrete_renewal_equation_grows_at_about_the_continuous_rate(uncompiled):
+    text = "time 0 to 80 discrete\ncompartments C\n-> C : 2 * delay(f, gamma(2.5, 2), 1) as f\noutput n = f"
+    cases = epigen.parse(text).simulate()["n"]
+    assert np.log(cases[-1] / cases[-2]) == approx((2 ** (1 / 2.5) - 1) / 2, rel=0.01)
+
+
+def test_an_erlang_stay_that_the_steps_cannot_follow_is_refused_or_warned_of(uncompiled):
+    text = "time 0 to 30 discrete\ncompartments A, B\nA -> B after erlang({}, 5)\ninit A = 1"
+    with pytest.raises(epigen.ModelError, match="more stages than"):
+        epigen.parse(text.format(20))
+    with pytest.warns(epigen.EpigenWarning, match="sd of 1.12, not 2.5"):
+        left = np.diff(epigen.parse(text.format(4)).simulate()["B"], prepend=0)
+    assert left[4:] == approx(stats.nbinom.pmf(np.arange(27), 4, 0.8), abs=1e-12)

@@ -77,6 +77,26 @@ def test_a_roll_out_by_priority_uses_its_doses_and_keeps_each_age_at_its_target(
     assert run["doses"][:330] == approx(4000)
 
 
+BY_STAGE = """
+time 0 to 150
+dim age = 17
+dim step = 17
+compartments S, V over age
+param target[p in step, k in age] = if k >= 18 - p then 0.8 else 0
+let short[p, k] = V[k] / (S[k] + V[k]) < target[p, k]
+let current = min(17, 1 + sum(p, sum(k, short[p, k]) == 0))
+let open[k] = sum(p, (p == current) * short[p, k])
+S -> V @ 50 * open * 4000 / max(4000, 50 * sum(open * S))
+for X in S, V: X[k] -> X[k + 1] @ 1 / (5 * 365)
+init S = 1e5
+"""
+
+
+def test_a_plan_whose_stage_counts_the_targets_met_holds_each_of_them():
+    run = epigen.parse(BY_STAGE).simulate()
+    assert run["V"] == approx(by_daily_allocation()[:151], abs=30)
+
+
 def test_a_comparison_that_guards_a_root_stays_sharp(uncompiled):
     text = "time 0 to 30\ncompartments V\n-> V : 0.1 + (if V < 4 then sqrt(4 - V) else 0)"
     assert epigen.parse(text).simulate()["V"][-1] > 6
