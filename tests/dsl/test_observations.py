@@ -110,7 +110,7 @@ def test_a_decaying_walk_is_an_autoregression():
     assert levels.ravel().tolist() == [2, 1.5, -0.875]
     assert walks.innovations(levels, 0.0, 0.25).ravel().tolist() == [2, 0, -2]
     model = epigen.parse("time 0 to 20\ncompartments X\noutput w = walk(1, 0.5, decay=0.4)\n-> X : 1")
-    drawn = model.ensemble(4000, seed=1)["w"]
+    drawn = model.ensemble(n=4000, seed=1)["w"]
     assert drawn[:, -1].var() == pytest.approx(0.25 / (1 - 0.6**2), rel=0.08)
     assert np.corrcoef(drawn[:, -2], drawn[:, -1])[0, 1] == pytest.approx(0.6, abs=0.04)
 

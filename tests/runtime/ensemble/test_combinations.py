@@ -97,7 +97,7 @@ param seeds = 10
 param contact = 1
 param spread = beta * contact
 S -> E @ {pick(RATES)} * risk * sum(I) / 2000 as infection
-{pick(STAYS)}
+{pick(STAYS).replace("erlang(3", "erlang(1" if discrete else "erlang(3")}
 I -> R @ 0.2
 {pick(["", "R -> S @ 0.05"])}
 {pick(EVENTS)}
