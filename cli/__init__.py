@@ -48,6 +48,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    is_document = not {"-", "--json", "--latex"}.isdisjoint(sys.argv)
+    if is_document and (reconfigure := getattr(sys.stdout, "reconfigure", None)):
+        reconfigure(encoding="utf-8", errors="backslashreplace")  # a pipe on Windows has the local code page
     with warnings.catch_warnings():
         warnings.simplefilter("default", EpigenWarning)
         warnings.showwarning = _show_warning

@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..grammar.errors import Span
 from .ir.arrays import Floats
+from .ir.model import Model
 
 Draws: TypeAlias = Mapping[str, Floats]  # by a param's key or a walk's name, as (draw, *dimensions)
 
@@ -113,6 +115,19 @@ class FittedParams(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FittedParams, (dict(self), self.scenario, self.given), {"original": self.original}
+
+
+def cancelled_lines(model: Model, scenario: str | None, params: Params) -> dict[str, Span]:
+    """Return, by param, a line of the scenario that has no effect because the whole param is set."""
+    changes = model.scenarios[scenario].changes if scenario in model.scenarios else ()
+    given = Layers.of(params).given
+    return {change.target.name: span for change, span in changes if change.target.name in given}
+
+
+def cancelled_notes(model: Model, scenario: str | None, params: Params) -> tuple[str, ...]:
+    """Return a sentence on each of `cancelled_lines`, for the notes of a result."""
+    names = cancelled_lines(model, scenario, params)
+    return tuple(f"{name} is set, so the scenario {scenario} does not change it." for name in names)
 
 
 def _same(value: Any, estimate: Any) -> bool:

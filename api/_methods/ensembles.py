@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..dsl.layers import cancelled_notes
 from ..grammar.errors import ModelError, warn
 from ..results.comparison import Comparison
 from ..results.ensemble import Ensemble
@@ -121,8 +122,9 @@ class EnsembleMethods(ModelBase):
     ) -> Ensemble:
         """Run once for each of the given `values`, or for `n` draws from the `~` distributions and `vary`.
 
-        A posterior as `params` gives one run for each of its draws, or for `n` of them. With `output`, the
-        runs are written to that file, and are not kept in memory if they are large.
+        A posterior as `params` gives one run for each of its draws, or for `n` of them, and each of the
+        given `values` meets all those draws. With `output`, the runs
+        are written to that file, and are not kept in memory if they are large.
 
         >>> runs = model.ensemble(n=200, seed=1, vary={"gamma": "uniform(0.08, 0.12)"}, keep=["I"])
         >>> low, high = runs.band("I", 0.9)
@@ -148,4 +150,6 @@ class EnsembleMethods(ModelBase):
         )
         plans, layers, scenario = self._resolve(params, scenario)
         with progress_bar("runs") as progress:
-            return Ensemble(**vars(ensemble(plans, scenario, layers, options, progress)))
+            runs = Ensemble(**vars(ensemble(plans, scenario, layers, options, progress)))
+        runs.notes += cancelled_notes(plans.model, scenario, layers)
+        return runs

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..dsl.layers import cancelled_notes
 from ..dsl.setting import Setting
 from ..results.run import Run
 from ..runtime.solvers.request import output_times
@@ -65,7 +66,7 @@ class RunMethods(ModelBase):
             from ..runtime.solvers.rt import run_with_rt
 
             with progress_bar("Rt") as progress:
-                return run_with_rt(
+                run = run_with_rt(
                     Run,
                     Setting.of(plans.model, scenario, values),
                     times=output_times(plans.model, times, until),
@@ -76,16 +77,20 @@ class RunMethods(ModelBase):
                     threads=threads,
                     progress=progress,
                 )
-        return run_once(
-            Run,
-            plans,
-            times=times,
-            params=values,
-            scenario=scenario,
-            method=method,
-            rtol=rtol,
-            atol=atol,
-            keep=keep,
-            until=until,
-            threads=threads,
-        )
+        else:
+            run = run_once(
+                Run,
+                plans,
+                times=times,
+                params=values,
+                scenario=scenario,
+                method=method,
+                rtol=rtol,
+                atol=atol,
+                keep=keep,
+                until=until,
+                threads=threads,
+            )
+        if scenario is not None and values:
+            run.notes += cancelled_notes(plans.model, scenario, values)
+        return run

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Model
-from ...dsl.layers import Layers, Params
+from ...dsl.layers import Layers, Params, cancelled_lines
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError, warn
 from ..results.members import Members
@@ -24,16 +24,6 @@ from .filtered import continued
 from .variation import has_draws
 
 
-def _warn_if_overruled(setting: Setting) -> None:
-    """Warn of each line of the scenario that a set value cancels."""
-    given = {override.name for override in setting.given if not override.selection}
-    scenario = setting.model.scenarios.get(setting.scenario or "")
-    for change, span in scenario.changes if scenario else ():
-        if change.target.name in given:
-            message = f"'{change.target.name}' is set for all scenarios, so this line has no effect"
-            warn(message, span, "let the scenario set a factor of its own", code="overridden")
-
-
 def _titles(model: Model, scenarios: Sequence[str] | None, params: Params) -> dict[str, str]:
     """Return the title of each scenario to compare, the baseline first, once all are known to be valid."""
     known = model.scenarios
@@ -43,9 +33,11 @@ def _titles(model: Model, scenarios: Sequence[str] | None, params: Params) -> di
         )
     chosen = [scenarios] if isinstance(scenarios, str) else scenarios or known
     names = dict.fromkeys([BASELINE, *chosen])
-    settings = [Setting.of(model, name, params) for name in names]  # a wrong name stops all work
-    for setting in settings:
-        _warn_if_overruled(setting)
+    for name in names:
+        Setting.of(model, name, params)  # so that a wrong name or value stops all the work
+        for param, span in cancelled_lines(model, name, params).items():
+            message = f"'{param}' is set for all scenarios, so this line has no effect"
+            warn(message, span, "let the scenario set a factor of its own", code="overridden")
     return {name: known[name].title if name in known else "" for name in names}
 
 

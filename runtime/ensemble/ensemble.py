@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...dsl.evaluation.overrides import Override
-from ...dsl.layers import Params
-from ...dsl.setting import Setting
+from ...dsl.layers import Layers, Params
+from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError
 from ..results.members import Members
 from ..results.memory import available_memory
@@ -21,9 +21,10 @@ from ..solvers.plan import Plan, Plans
 from ..solvers.request import Request, output_times
 from ..solvers.stochastic import Checkpoint, StochasticPlan, chosen_method, leap_tolerances
 from ..solvers.tolerances import population, tolerances
+from .checkpoints import with_changes
 from .gathering import Gathering
 from .job import Job
-from .variation import Variation, VariationRequest, evenly_spaced, vary_runs
+from .variation import Variation, VariationRequest, by_run_without_walks, evenly_spaced, vary_runs
 from .walks import with_room
 
 _STREAMED_BYTES = 250_000_000  # results past this size go to their file in pieces
@@ -102,6 +103,15 @@ def _gathered(gathering: Gathering, options: EnsembleOptions) -> Members:
     return members
 
 
+def _as_filtered(plans: Plans, layers: Layers, runs: int) -> Setting:
+    """Return the setting under which a posterior's states were filtered, with its draw for each run."""
+    estimates = layers.estimates
+    scenario = estimates.scenario if estimates.scenario in plans.model.scenarios else None
+    setting = Setting.of(plans.model, scenario, Layers({}, estimates))
+    chosen = {key: array[evenly_spaced(len(array), runs)] for key, array in estimates.draws.items()}
+    return setting.adding(Source.FIT, by_run_without_walks(plans.model, chosen))
+
+
 def ensemble(
     plans: Plans,
     scenario: str | None,
@@ -127,6 +137,10 @@ def ensemble(
 
     wanted = VariationRequest(options.values, options.n, options.vary)
     variation = vary_runs(setting, params, wanted, request.end, seed)
+    layers = Layers.of(params)
+    if options.must_vary and not variation.varied and not method and layers.estimates.sample:
+        layers = layers.with_draws(variation.runs, seed, options.threads)
+        variation = vary_runs(setting, layers, wanted, request.end, seed)
     if options.must_vary and not variation.varied and not method:
         raise ModelError(
             "nothing varies between the runs",
@@ -141,8 +155,9 @@ def ensemble(
         accuracy = tolerances(plan, _population(plan, setting, variation), options.rtol, options.atol)
     job = Job(setting, request.times, options.keep, options.also, accuracy, seed, method)
     if options.checkpoint:
-        job.checkpoint = options.checkpoint.take(
-            evenly_spaced(len(options.checkpoint.states), variation.runs)
+        checkpoint = options.checkpoint.take(evenly_spaced(len(options.checkpoint.states), variation.runs))
+        job.checkpoint = with_changes(
+            checkpoint, _as_filtered(plans, layers, variation.runs), variation.setting
         )
     job.plan = plan
     job.request = request
@@ -155,5 +170,8 @@ def ensemble(
     members = _gathered(gathering, options)
     if options.values is None or options.vary or method:
         members.seed = seed
+    members.notes = (*members.notes, *variation.notes)
+    if layers.estimates.sample and not layers.estimates.draws:
+        members.notes += ("The fitted params stay at their estimates, so their uncertainty is left out.",)
     gathering.warn()
     return members

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +20,17 @@ from ...grammar.errors import ModelError, listing, warn
 from .draws import Draw, draw_params, open_priors, parse_vary
 from .walks import draw_walks
 
+_CROSSED_RUNS = (
+    20_000  # unless `n` says otherwise, given values meet as many draws as make about so many runs
+)
+_LEAST_DRAWS = 20  # and at least so many, however many the values are
+
 
 class Variation(NamedTuple):
     runs: int
     setting: Setting  # with every value in its place; the last axis of each counts the runs
     varied: list[Override]  # those that differ between runs, under the model's own names
+    notes: tuple[str, ...] = ()
 
     def by_element(self) -> dict[str, Floats]:
         """Return each varied number by its name, such as `rho[0-4]`, unless another value hides it."""
@@ -126,6 +133,49 @@ def _estimated_levels(model: Model, estimates: Estimates, draws: Draws) -> dict[
     return levels
 
 
+def by_run_without_walks(model: Model, draws: Draws) -> list[Override]:
+    return [by_run(model, key, array) for key, array in draws.items() if not walk_named(model, key)]
+
+
+def _not_replaced(setting: Setting, given: Sequence[Override], draws: Draws) -> Draws:
+    """Return the draws of those params for which no whole value is given or set."""
+    whole = {override.name for override in [*given, *setting.given] if not override.selection}
+    return {key: array for key, array in draws.items() if locate(setting.model, key)[0] not in whole}
+
+
+def _crossed(
+    setting: Setting,
+    given: Sequence[Override],
+    estimates: Estimates,
+    vary: Sequence[Draw],
+    n: Any,
+    end: float,
+    seed: int,
+) -> Variation:
+    """Return runs in which each given value meets the same draws, so that only the values tell them apart.
+
+    The runs of the first value come first. `n` is the number of draws for each value.
+    """
+    model = setting.model
+    check_count(n)
+    values = _count(given, None, {})
+    each = int(n or min(estimates.size, max(_CROSSED_RUNS // values, _LEAST_DRAWS)))
+    check_count(values * each)
+    chosen = np.tile(evenly_spaced(estimates.size, each), values)
+    inherited = {key: array[chosen] for key, array in estimates.draws.items()}
+    estimated = by_run_without_walks(model, inherited)
+    given = [part._replace(value=np.repeat(dense(part.value), each, axis=-1)) for part in given]
+    drawn = [
+        part._replace(value=np.tile(dense(part.value), values))
+        for part in draw_params(setting, [], vary, each, seed)[1]
+    ]
+    setting = setting.adding(Source.FIT, estimated).adding(Source.SET, given).adding(Source.VARIED, drawn)
+    walks = draw_walks(setting, _estimated_levels(model, estimates, inherited), end, each, seed, values)
+    varied = [part for part in [*estimated, *drawn] if setting.holder(part.name, part.selection)]
+    note = f"Each of the {values:,} given values is run in turn with the same {each:,} draws."
+    return Variation(values * each, setting.adding(Source.FIT, walks), [*varied, *walks, *given], (note,))
+
+
 class VariationRequest(NamedTuple):
     """What was asked to vary."""
 
@@ -149,12 +199,14 @@ def vary_runs(setting: Setting, params: Params, wanted: VariationRequest, end: f
     model = setting.model
     estimates = Layers.of(params).estimates
     given = [] if values is None else [by_run(model, key, column) for key, column in values.items()]
-    count = _count(given, n, estimates.draws)
     draws = [parse_vary(model, key, text) for key, text in (vary or {}).items()]
     _check_varied(setting, given, draws)
+    if given and (left := _not_replaced(setting, given, estimates.draws)):
+        return _crossed(setting, given, replace(estimates, draws=left), draws, n, end, seed)
 
+    count = _count(given, n, estimates.draws)
     inherited = {key: array[evenly_spaced(len(array), count)] for key, array in estimates.draws.items()}
-    estimated = [by_run(model, key, array) for key, array in inherited.items() if not walk_named(model, key)]
+    estimated = by_run_without_walks(model, inherited)
     setting = setting.adding(Source.FIT, estimated).adding(Source.SET, given)
 
     replaced = {draw.name for draw in draws if not draw.selection}
@@ -162,7 +214,7 @@ def vary_runs(setting: Setting, params: Params, wanted: VariationRequest, end: f
     priors = [param for param in priors if param.name not in replaced]
     setting, drawn = draw_params(setting, priors, draws, count, seed)
     varied = [part for part in [*estimated, *drawn] if setting.holder(part.name, part.selection)]
-    if model.walks and (inherited or not given):
+    if model.walks and not given:
         walks = draw_walks(setting, _estimated_levels(model, estimates, inherited), end, count, seed)
         setting = setting.adding(Source.FIT, walks)
         varied += walks

@@ -58,23 +58,26 @@ def _normals(seed: int, walk: int, steps: range, strata: tuple[int, ...], count:
 
 @np.errstate(all="ignore")
 def draw_walks(
-    setting: Setting, estimated: Mapping[str, Floats], end: float, count: int, seed: int
+    setting: Setting, estimated: Mapping[str, Floats], end: float, count: int, seed: int, repeats: int = 1
 ) -> list[Override]:
-    """Draw the levels of each walk that is not set, after any `estimated` ones: (*strata, step, run)."""
+    """Draw the levels of each walk that is not set, after any `estimated` ones: (*strata, step, run).
+
+    There are `count` different runs, which follow one another `repeats` times.
+    """
     model = setting.model
     fixed = {override.name for override in setting.given}
     drawn = []
     for number, walk in enumerate(model.walks):
         if walk.name in fixed:
             continue
-        if count * model.size(walk.name) > limits.ARRAY_CELLS:
-            message = f"{count:,} draws of this walk pass the limit of {limits.ARRAY_CELLS:,} cells"
+        if count * repeats * model.size(walk.name) > limits.ARRAY_CELLS:
+            message = f"{count * repeats:,} draws of this walk pass the limit of {limits.ARRAY_CELLS:,} cells"
             raise ModelError(message, walk.span, "take longer steps or fewer runs", code="limit")
         evaluator = Constants(model).evaluate(setting.overrides, names_in(walk.arguments))
         sd, momentum, decay = walks.spread(walk, evaluator)
         known = estimated.get(walk.name)
         steps = range(0 if known is None else known.shape[-2], walks.step_count(model, walk, end))
-        normals = _normals(seed, number, steps, model.extent(walk.indices), count)
+        normals = np.tile(_normals(seed, number, steps, model.extent(walk.indices), count), repeats)
         levels = walks.levels(normals, np.where(sd >= 0, sd, np.nan), momentum, decay, known)
         drawn.append(walks.padded(model, walk, levels))
     return drawn
