@@ -27,6 +27,8 @@ _STARTS = 8
 
 
 class BifurcationPoint(NamedTuple):
+    """A value of the param at which equilibria meet, turn or change their stability."""
+
     kind: str  # "transcritical", "fold" or "hopf"; in discrete time also "flip"
     value: float  # of the param
     r0: float  # there; NaN where it is not defined
@@ -36,7 +38,7 @@ class BifurcationPoint(NamedTuple):
 
 
 class BranchCurve(NamedTuple):
-    """A branch, point by point. `stable` says so of the stretch from each point to the next."""
+    """A branch of equilibria, point by point. `stable` is for the stretch from each point to the next."""
 
     kind: str  # "disease-free", "endemic", or for a model with no infection "steady"
     values: Floats
@@ -47,6 +49,8 @@ class BranchCurve(NamedTuple):
 
 @dataclass
 class Diagram:
+    """The branches of equilibria over a param's range, and their bifurcation points."""
+
     name: str
     scenario: str | None
     param: str
@@ -64,10 +68,13 @@ class Diagram:
 
 
 def _is_logarithmic(low: float, high: float) -> bool:
+    """Tell whether a range is wide enough to be followed and drawn on a log scale."""
     return low > 0 and high > 30 * low
 
 
 class _Sweep:
+    """The model over a param's range, which is mapped onto a coordinate from 0 to `LENGTH`."""
+
     def __init__(self, setting: Setting, key: str, low: float, high: float, solver: Solver | None) -> None:
         self._setting = setting
         self._solver = solver
@@ -82,12 +89,14 @@ class _Sweep:
         self.branches = Branches(self._member, self.search.strains, self.search.dynamics.scale)
 
     def value(self, coordinate: float) -> float:
+        """Return the param's value at a coordinate."""
         share = coordinate / LENGTH
         if _is_logarithmic(self._low, self._high):
             return float(self._low * (self._high / self._low) ** share)
         return float(self._low + (self._high - self._low) * share)
 
     def _search_at(self, coordinate: float) -> EquilibriumSearch | None:
+        """Return the search for equilibria at a coordinate, or None if the model is not valid there."""
         try:
             return self.search.with_values(
                 self.search.form.values_with(self._parameter.set_to(self.value(coordinate)))
@@ -98,10 +107,12 @@ class _Sweep:
             return None
 
     def _member(self, coordinate: float) -> Member | None:
+        """Return the equations and their conserved totals at a coordinate."""
         search = self._at(coordinate)
         return Member(search.dynamics, search.dynamics.laws @ search.start) if search else None
 
     def refuse_cycles(self) -> None:
+        """Raise an error if the rates repeat, as the model then has no equilibria."""
         if period_of(self._middle) is not None:
             raise RunError(
                 "the rates of this model repeat, so it has no equilibria to follow",
@@ -110,6 +121,7 @@ class _Sweep:
             )
 
     def follow(self) -> None:
+        """Follow every branch through the equilibria that are found at a few values of the param."""
         searches = [(c, self._at(c)) for c in np.linspace(0.02, 0.98, _SEARCHES) * LENGTH]
         valid = [(coordinate, search) for coordinate, search in searches if search]
         for coordinate, search in valid:
@@ -123,6 +135,7 @@ class _Sweep:
             self.branches.cut_short |= search.cut_short
 
     def r0(self, coordinate: float) -> float:
+        """Return R0 at a coordinate, or NaN where it is not defined."""
         try:
             overrides = self._parameter.set_to(self.value(coordinate))
             return Threshold(self._setting.plus(*overrides), self._solver).value
@@ -130,6 +143,7 @@ class _Sweep:
             return math.nan
 
     def _sizes(self, x: Floats) -> dict[str, Any]:
+        """Return a state by the modeler's names for the compartments."""
         dynamics = self.search.dynamics
         kept = set(map(written_name, dynamics.names))
         return {
@@ -142,6 +156,7 @@ class _Sweep:
         return float(x[self.search.infected].sum())
 
     def point(self, crossing: Crossing) -> BifurcationPoint:
+        """Describe a crossing in the modeler's terms."""
         clock = self.search.model.clock
         period = None
         if crossing.kind == "hopf":
@@ -157,6 +172,7 @@ class _Sweep:
         )
 
     def _is_stable(self, coordinate: float, x: Floats) -> bool | None:
+        """Tell whether an equilibrium is stable, or return None if that cannot be told."""
         dynamics = self.branches.member(coordinate).dynamics
         judged = stability(dynamics, x)
         if judged is None or not self.delayed or not self.search.is_endemic(x):
@@ -166,6 +182,7 @@ class _Sweep:
         return False if growing.sum() % 2 else None
 
     def curve(self, number: int, crossings: list[Crossing]) -> BranchCurve:
+        """Describe a branch in the modeler's terms, with its bifurcation points among its own."""
         branch = self.branches.branches[number]
         rows = [
             (float(after), point[-1], x, True)
@@ -203,6 +220,7 @@ class _Sweep:
 
 @np.errstate(all="ignore")
 def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Solver | None = None) -> Diagram:
+    """Return the diagram of the equilibria as the param `key` goes from `low` to `high`."""
     if not (math.isfinite(low) and math.isfinite(high) and low != high):
         message = f"cannot vary {key} from {low:g} to {high:g}"
         raise ModelError(message, hint="give two different finite numbers", code="bad-value")

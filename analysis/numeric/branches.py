@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from ...dsl.ir.arrays import Floats
 from .continuation import Branch, Continuation, Family, Member
 from .states import Mask
+from .tolerances import ROUNDING, TINY
 
 _SEED = 1e-6  # of everybody: where a branch that leaves another is picked up
 _MOST_BRANCHES = 60
@@ -20,7 +21,7 @@ Kind = Literal["transcritical", "fold", "hopf", "flip"]
 
 
 class Crossing(NamedTuple):
-    """Where an eigenvalue crosses into growth."""
+    """A point of a branch at which an eigenvalue changes between decay and growth."""
 
     kind: Kind
     coordinate: float
@@ -32,7 +33,10 @@ class Crossing(NamedTuple):
 
 
 class Branches:
-    """Each of `strains` marks the infected states of one. A branch that one invades leads on to another."""
+    """The branches found so far. Where a strain can first invade a branch, another leads off from it.
+
+    Each of `strains` marks the infected states of one strain. `scale` is the number of people.
+    """
 
     def __init__(self, family: Family, strains: Sequence[Mask], scale: float, *, rough: bool = False) -> None:
         self._rough = rough
@@ -45,6 +49,7 @@ class Branches:
         self._searched = 0
 
     def continuation(self, live: Mask) -> Continuation:
+        """Return the continuation of the equilibria in which only the `live` states hold people."""
         present = [strain & live for strain in self.strains if (strain & live).any()]
 
         def ended(x: Floats) -> bool:
@@ -54,7 +59,7 @@ class Branches:
         return Continuation(self.family, live, ended, self._rough)
 
     def add(self, x: Floats, coordinate: float) -> None:
-        """The branch through an equilibrium, and all that leave it."""
+        """Follow the branch through an equilibrium, and all the branches that lead off from it."""
         live = x > 0
         if live.any():
             self._add(live, np.append(np.log(x[live]), coordinate), np.eye(live.sum() + 1)[-1])
@@ -63,6 +68,7 @@ class Branches:
             self._invasions(self._searched - 1)
 
     def _add(self, live: Mask, point: Floats, normal: Floats) -> None:
+        """Follow the branch through a point, unless it is known already."""
         if any(branch.passes(live, point) for branch in self.branches):
             return
         if len(self.branches) >= _MOST_BRANCHES:
@@ -74,15 +80,17 @@ class Branches:
             self.cut_short |= branch.cut_short
 
     def member(self, coordinate: float) -> Member:
+        """Return the equations at a coordinate that lies on a branch."""
         member = self.family(coordinate)
         assert member, "a point of a branch is valid"
         return member
 
     def jacobian(self, branch: Branch, point: Floats) -> Floats:
+        """Return the Jacobian at a point of a branch."""
         return np.nan_to_num(self.member(point[-1]).dynamics.linearised(branch.states(point))[1])
 
     def _located(self, branch: Branch, after: int, test: Callable[[Floats], float]) -> Floats:
-        """The point at which a test function is 0, between two at which its signs differ."""
+        """Return the point at which a test function is 0, between two points where its signs differ."""
         continuation = self.continuation(branch.live)
         first, second = branch.path[after : after + 2]
 
@@ -98,6 +106,7 @@ class Branches:
         )
 
     def _invasions(self, number: int) -> None:
+        """Record each point of a branch at which an absent strain starts to be able to invade."""
         branch = self.branches[number]
         absent = [strain for strain in self.strains if not (strain & branch.live).any()]
         jacobians = [self.jacobian(branch, point) for point in branch.path] if absent else []
@@ -119,7 +128,7 @@ class Branches:
                     self.crossings.append(Crossing("transcritical", point[-1], x, 0j, number, after, forward))
 
     def _leave(self, branch: Branch, point: Floats, strain: Mask) -> float | None:
-        """Picks up the branch on which a strain is present, and gives the coordinate of a point of it."""
+        """Follow the branch on which a strain has just invaded, and return a coordinate on it."""
         dynamics = self.member(point[-1]).dynamics
         jacobian = self.jacobian(branch, point)
         values, vectors = linalg.eig(jacobian[np.ix_(strain, strain)])
@@ -130,7 +139,7 @@ class Branches:
         following = live & ~(x > 0)
         for _ in range(int(following.sum())):  # each fills in turn to where its gains and losses balance
             rates, jacobian = dynamics.linearised(x)
-            x[following] += (rates / np.maximum(-jacobian.diagonal(), 1e-300))[following]
+            x[following] += (rates / np.maximum(-jacobian.diagonal(), TINY))[following]
         if not (x[live] > 0).all() or x.max() > 1e6 * self.scale:
             return None
         guess = np.append(np.log(x[live]), point[-1])
@@ -142,17 +151,20 @@ class Branches:
         return float(start[-1])
 
     def _own_eigenvalues(self, branch: Branch, point: Floats, neutral: int | None = None) -> Floats:
-        """Those within the face, fastest growth first, without the `neutral` least or all that are 0."""
+        """Return the eigenvalues among the occupied states, the fastest growth first.
+
+        The `neutral` smallest are left out, or by default all that are 0.
+        """
         dynamics = self.member(point[-1]).dynamics
         values = dynamics.eigenvalues(branch.states(point), self.jacobian(branch, point), branch.live)
         values = values[np.argsort(np.abs(values), kind="stable")]
         if neutral is None:
-            neutral = int((np.abs(values) <= 1e-13 * np.abs(values).max(initial=0)).sum())
+            neutral = int((np.abs(values) <= ROUNDING * np.abs(values).max(initial=0)).sum())
         values = values[neutral:]
         return values[np.argsort(-dynamics.growth_of(values), kind="stable")]
 
     def turns(self, number: int) -> list[Crossing]:
-        """The folds and Hopf points of a branch."""
+        """Return the folds and Hopf points of a branch."""
         branch = self.branches[number]
         dynamics = self.member(branch.path[0, -1]).dynamics
         spectra = [self._own_eigenvalues(branch, point) for point in branch.path]
@@ -162,7 +174,7 @@ class Branches:
             if len(first) != len(second):
                 continue
             growths = np.array([dynamics.growth_of(first), dynamics.growth_of(second)])
-            noise = 1e-13 * np.abs(first).max(initial=0)
+            noise = ROUNDING * np.abs(first).max(initial=0)
             for rank in np.flatnonzero((growths.max(axis=0) > noise) & (growths.min(axis=0) < -noise)):
 
                 def eigenvalue(
@@ -184,11 +196,12 @@ class Branches:
 
 
 def _leading(jacobian: Floats, among: Mask) -> float:
+    """Return the rate at which a trace grows in the marked states."""
     return float(np.linalg.eigvals(jacobian[np.ix_(among, among)]).real.max())
 
 
 def _kind(eigenvalue: complex, size: float, coordinates: Floats) -> Kind:
-    """`coordinates` are those of the branch's points on both sides."""
+    """Name the kind of a bifurcation. `coordinates` are those of the branch's points on both sides."""
     if abs(eigenvalue.imag) > 1e-10 * size:
         return "hopf"
     if eigenvalue.real < -1e-3 * size:  # in discrete time, a multiplier of -1

@@ -1,4 +1,4 @@
-"""What the params' values settle once and for all: factors that are 0, and conditions that never change."""
+"""Simplifications that the params' values allow: factors that are 0, and conditions that never change."""
 
 from __future__ import annotations
 
@@ -13,6 +13,23 @@ from ...dsl.ir.arrays import Floats, stored
 from ...dsl.ir.dependencies import definitions, followers, varying
 from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Index, Num, Ref
 from ...dsl.ir.model import Flow, Model
+from ...dsl.lowering.switches import smooth_switches
+
+
+@np.errstate(all="ignore")
+def with_constant_lets(model: Model, values: Evaluator) -> Evaluator:
+    """Return the values, with those of the constant lets that a rewriting of the model has added."""
+    changing = varying(model)
+    completed = Evaluator(model.dims, values.values)
+    constant = [name for name in model.quantities if name not in changing]
+    for name in definitions(model, constant, values.values.__contains__):
+        completed.define(name, model.quantities[name].indices, model.quantities[name].expr)
+    return completed
+
+
+def with_ramps(model: Model) -> Model:
+    """Return the model with each switch that can hold itself as a steep ramp, as a run solves it."""
+    return model if model.clock.discrete else smooth_switches(model)
 
 
 class Folding:
@@ -31,17 +48,17 @@ class Folding:
                 self._define(model, name)
 
     def _define(self, model: Model, name: str) -> None:
-        """A let that has become constant, as one of time does when time is frozen."""
+        """Evaluate a let that has become constant, as a let of time does when time is frozen."""
         self._values = Evaluator(model.dims, self._values.values)
         with np.errstate(all="ignore"):
             self._values.define(name, model.quantities[name].indices, model.quantities[name].expr)
 
     def is_idle(self, flow: Flow) -> bool:
-        """Whether the flow's rate is 0 at every time and in every state."""
+        """Tell whether the flow's rate is 0 at every time and in every state."""
         return self.fold(flow.rate) is ZERO
 
     def _numbers(self, node: Expr) -> Floats | None:
-        """Those of a constant, where they are cheap to have."""
+        """Return the values of a constant expression, or None if it varies or is costly to evaluate."""
         if not self._moving.isdisjoint(node.names) or not node.names <= self._values.values.keys():
             return None
         if len(node.free) > 1:
@@ -50,6 +67,7 @@ class Folding:
             return self._values.over(node)
 
     def _fold(self, node: Expr) -> Expr:
+        """Return the expression without its terms that are 0, and its branches that are never taken."""
         if isinstance(node, Num | Index):
             return node
         numbers = self._numbers(node)

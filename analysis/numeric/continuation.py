@@ -16,6 +16,7 @@ from scipy import linalg
 from ...dsl.ir.arrays import Floats
 from .dynamics import Dynamics
 from .states import Mask
+from .tolerances import NEGLIGIBLE, ROUNDING, TINY
 
 LENGTH = 12.0  # the parameter's coordinate runs from 0 to this
 _LONGEST_STEP = 0.3
@@ -34,28 +35,33 @@ Family = Callable[[float], Member | None]  # by the parameter's coordinate; None
 
 
 class Branch(NamedTuple):
-    """`path` has a row for each point: the logs of the `live` states, then the parameter's coordinate."""
+    """A curve of equilibria.
+
+    `path` has a row for each point: the logarithms of the `live` states, then the parameter's coordinate.
+    """
 
     live: Mask
     path: Floats
     cut_short: bool = False
 
     def states(self, points: Floats) -> Floats:
+        """Return the states at points that are given as rows of `path`."""
         x = np.zeros((*points.shape[:-1], len(self.live)))
         x[..., self.live] = np.exp(points[..., :-1])
         return x
 
     def passes(self, live: Mask, point: Floats) -> bool:
+        """Tell whether the branch passes through a point, to within about a step."""
         if not np.array_equal(live, self.live):
             return False
         chords = np.diff(self.path, axis=0, append=self.path[-1:])
-        along = ((point - self.path) * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300)
+        along = ((point - self.path) * chords).sum(axis=1) / ((chords**2).sum(axis=1) + TINY)
         nearest = self.path + along.clip(0, 1)[:, None] * chords
         return bool(np.abs(nearest - point).max(axis=1).min() < 0.02 + 0.07 * np.abs(chords).max())
 
 
 class Continuation:
-    """On the face where only the `live` states hold people. A branch ends where `ended` says so."""
+    """Follows equilibria in which only the `live` states hold people, until `ended` says to stop."""
 
     def __init__(self, family: Family, live: Mask, ended: Callable[[Floats], bool], rough: bool) -> None:
         """A `rough` branch takes longer steps, and only serves for guesses."""
@@ -67,7 +73,7 @@ class Continuation:
         self._last_jacobian = np.zeros((0, 0))
 
     def _linearised(self, point: Floats) -> tuple[Floats, Floats] | None:
-        """The residual and its Jacobian, with each row scaled to the size of its terms."""
+        """Return the residual and its Jacobian, with each row scaled to the size of its terms."""
         live = self._face.live
         x = self._face.states(point)
         shift = 1e-7 if point[-1] < LENGTH / 2 else -1e-7
@@ -81,7 +87,7 @@ class Continuation:
         shifted = np.concatenate([beside.dynamics.rates(x)[live], dynamics.laws @ x - beside.totals])
         in_logarithms = np.vstack([jacobian[live], dynamics.laws])[:, live] * x[live]
         whole = np.column_stack([in_logarithms, (shifted - residual) / shift])
-        sizes = np.abs(whole).sum(axis=1) + np.abs(residual) + 1e-300
+        sizes = np.abs(whole).sum(axis=1) + np.abs(residual) + TINY
         if not np.isfinite(sizes).all():
             return None
         return residual / sizes, whole / sizes[:, None]
@@ -89,17 +95,17 @@ class Continuation:
     def corrected(
         self, point: Floats, normal: Floats, iterations: int = 8, tolerance: float = 1e-7
     ) -> Floats | None:
-        """The equilibrium in the plane through `point` that is at right angles to `normal`."""
+        """Return the equilibrium in the plane through `point` that is at right angles to `normal`."""
         for _ in range(iterations):
             linearised = self._linearised(point)
             if linearised is None:
                 return None
             residual, self._last_jacobian = linearised
             system = np.vstack([self._last_jacobian, normal])
-            change = linalg.lstsq(system, np.append(-residual, 0), cond=1e-13)[0]
+            change = linalg.lstsq(system, np.append(-residual, 0), cond=ROUNDING)[0]
             size = float(np.abs(change).max())
             point = point + change / max(size, 1.0)
-            if not -1e-9 <= point[-1] <= LENGTH + 1e-9:
+            if not -NEGLIGIBLE <= point[-1] <= LENGTH + NEGLIGIBLE:
                 return None
             point[-1] = np.clip(point[-1], 0, LENGTH)
             if size <= tolerance and np.abs(residual).max() <= 10 * tolerance:
@@ -107,12 +113,13 @@ class Continuation:
         return None
 
     def _tangent(self, near: Floats) -> Floats:
-        """At the point that was last corrected."""
+        """Return the branch's direction, closest to `near`, at the point that was last corrected."""
         system = np.vstack([self._last_jacobian, near])
-        tangent = linalg.lstsq(system, np.eye(len(system))[-1], cond=1e-13)[0]
+        tangent = linalg.lstsq(system, np.eye(len(system))[-1], cond=ROUNDING)[0]
         return np.asarray(tangent / np.abs(tangent).max())
 
     def _one_way(self, start: Floats, tangent: Floats) -> tuple[list[Floats], bool]:
+        """Follow the branch in one direction, and return its points and whether it was cut short."""
         points = [start]
         step = self._longest / 4
         along_the_parameter = np.eye(len(start))[-1]
@@ -120,7 +127,7 @@ class Continuation:
             last = points[-1]
             edge = LENGTH if tangent[-1] > 0 else 0.0
             to_edge = (edge - last[-1]) / tangent[-1] if abs(tangent[-1]) > 1e-12 else np.inf
-            if to_edge <= 1e-9:
+            if to_edge <= NEGLIGIBLE:
                 return points, False
             landing = to_edge <= step
             guess = last + min(step, to_edge) * tangent
@@ -143,7 +150,7 @@ class Continuation:
         return points, True
 
     def through(self, point: Floats, normal: Floats) -> Branch | None:
-        """The branch that crosses a plane near `point`, followed both ways."""
+        """Return the branch that crosses a plane near `point`, followed both ways."""
         start = self.corrected(point, normal, 30)
         if start is None:
             return None
@@ -153,14 +160,14 @@ class Continuation:
         return Branch(self._face.live, np.array([*behind[:0:-1], *ahead]), cut_ahead or cut_behind)
 
     def between(self, first: Floats, second: Floats, share: float) -> Floats:
-        """The point of a branch that lies a share of the way from one of its points to the next."""
+        """Return the point of a branch that lies a share of the way from one point to the next."""
         chord = second - first
         guess = first + share * chord
         point = self.corrected(guess, chord / np.abs(chord).max())
         return guess if point is None else point
 
     def crossings(self, branch: Branch, coordinate: float) -> list[Floats]:
-        """The states, roughly, at which a branch has this value of the parameter's coordinate."""
+        """Return the states, roughly, at which a branch has this value of the coordinate."""
         states = []
         for first, second in pairwise(branch.path):
             if (first[-1] - coordinate) * (second[-1] - coordinate) <= 0 and first[-1] != second[-1]:

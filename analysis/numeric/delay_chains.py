@@ -14,7 +14,7 @@ from scipy import linalg
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.algebra import add, bottom_up, div, mul, num, ordered
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import reachable
+from ...dsl.ir.dependencies import read_by_rates
 from ...dsl.ir.distributions import freeze
 from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Num, ref, walk
 from ...dsl.ir.model import Flow, Model, Quantity, Stay
@@ -28,29 +28,20 @@ def _is_delay(node: Expr) -> bool:
     return isinstance(node, Call) and node.function.partition("_")[0] == "delay"
 
 
-def _acting(model: Model) -> set[str]:
-    """The names on which a flow depends."""
-
-    def uses(name: str) -> frozenset[str]:
-        quantity = model.quantities.get(name)
-        return quantity.expr.names if quantity and not quantity.is_state else frozenset()
-
-    return reachable({name for flow in model.flows for name in flow.rate.names}, uses) & set(model.quantities)
-
-
 def delays(model: Model) -> list[Call]:
-    """The calls of `delay` on which the flows of a checked model depend."""
-    lets = (model.quantities[name].expr for name in sorted(_acting(model)))
+    """Return the calls of `delay` on which the flows of a checked model depend."""
+    lets = (model.quantities[name].expr for name in sorted(read_by_rates(model) & set(model.quantities)))
     nodes = walk(*(flow.rate for flow in model.flows), *lets)
     return [node for node in nodes if isinstance(node, Call) and _is_delay(node)]
 
 
 def has_delays(model: Model) -> bool:
+    """Tell whether a flow of a checked model has a fixed stay or a delay."""
     return any(flow.stay and flow.stay.stages is None for flow in model.flows) or bool(delays(model))
 
 
 def extrapolated(stages: Sequence[int], results: Sequence[Floats | float]) -> Floats:
-    """The limit of endless stages."""
+    """Return the limit of the results as the number of stages grows without end."""
     if len(stages) == 1 or not np.isfinite(np.array(results)).all():
         return np.asarray(results[-1])
     powers = np.vander(min(stages) / np.array(stages), increasing=True)
@@ -58,7 +49,10 @@ def extrapolated(stages: Sequence[int], results: Sequence[Floats | float]) -> Fl
 
 
 def _gauss_rule(distribution: str, args: list[float]) -> tuple[Floats, Floats]:
-    """The lags and weights of Gauss's rule for a distribution, by Lanczos's and Golub and Welsch's method."""
+    """Return the lags and weights of Gauss's quadrature rule for a distribution.
+
+    The method is that of Lanczos, and of Golub and Welsch.
+    """
     roots, weights = np.polynomial.hermite_e.hermegauss(60)
     frozen = freeze(distribution, [np.array(arg) for arg in args])
     tails = freeze("normal", [np.array(0.0), np.array(1.0)]).cdf(roots)
@@ -72,6 +66,8 @@ def _gauss_rule(distribution: str, args: list[float]) -> tuple[Floats, Floats]:
 
 
 class _Chains:
+    """Rewrites each delay as the outflow of a hidden compartment with an Erlang stay."""
+
     def __init__(self, model: Model, values: Evaluator, stages: int, absent: Collection[str] | None) -> None:
         self.model = model
         self._values = values
@@ -85,7 +81,7 @@ class _Chains:
         self.rewrite = bottom_up(self._chained)
 
     def stages(self, lag: Expr) -> Expr:
-        """In discrete time, a stage for each step is exact."""
+        """Return the number of stages for a lag. In discrete time, one for each step is exact."""
         clock = self.model.clock
         if not clock.discrete:
             return num(self._stages)
@@ -93,7 +89,7 @@ class _Chains:
         return num(max(steps.min(), 1))
 
     def _lags(self, node: Call) -> list[tuple[Expr, Expr]]:
-        """Each lag with its share."""
+        """Return the fixed lags that stand for a delay, each with its share."""
         if node.function == "delay":
             return [(node.args[1], ONE)]
         args = [np.unique(self._values.over(arg)) for arg in node.args[2:]]
@@ -105,6 +101,7 @@ class _Chains:
         return [(Num(float(lag)), Num(float(share))) for lag, share in zip(lags, shares, strict=True)]
 
     def _chained(self, node: Expr) -> Expr:
+        """Return a delay as the outflow of new chains, and any other node as it is."""
         if not isinstance(node, Call) or not _is_delay(node):
             return node
         value = node.args[0]
@@ -129,10 +126,13 @@ class _Chains:
 def in_stages(
     model: Model, values: Evaluator, stages: int, absent: Collection[str], every_delay: bool
 ) -> Model:
-    """A checked model with Erlang chains for its fixed stays, and for its delays of the `absent` or all."""
+    """Return a checked model with Erlang chains for its fixed stays and its delays.
+
+    Only the delays of what vanishes with the `absent` compartments get chains, unless `every_delay` is set.
+    """
     chains = _Chains(model, values, stages, None if every_delay else absent)
     quantities = dict(model.quantities)
-    for name in sorted(_acting(model)):
+    for name in sorted(read_by_rates(model) & set(model.quantities)):
         if not quantities[name].is_state:
             chains.span = quantities[name].span
             quantities[name] = replace(quantities[name], expr=chains.rewrite(quantities[name].expr))

@@ -6,19 +6,18 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.algebra import add, call, div, mul, total, where
-from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.ir.arrays import Floats
 from ...dsl.ir.expr import ONE, ZERO, Expr
 from ...dsl.ir.model import Flow, Model
 from ...dsl.ir.strata import overlay
 from ...grammar.errors import ModelError
-from .infection import Infection, source_of, target_of
-from .settling import Settling
-from .states import active_moves, graph_of, influential, positions
+from .background import Background
+from .infection import Infection
+from .tolerances import NEGLIGIBLE
 
 # "given" by the model; the "start" with the infection undone; the same, "unsettled" as it reaches no
 # equilibrium; the "equilibrium" that it reaches; the stable "shares" of a population that grows or shrinks;
@@ -27,6 +26,8 @@ Origin = Literal["given", "start", "unsettled", "equilibrium", "shares", "orbit"
 
 
 class DiseaseFree(NamedTuple):
+    """The state with nobody infected, and how it was found."""
+
     y: Floats
     origin: Origin
     flows: Sequence[Flow] = ()  # those under which it settled
@@ -35,22 +36,11 @@ class DiseaseFree(NamedTuple):
     growth: float | None = None  # that of a population with no steady size, if all have the same
 
 
-class Background(NamedTuple):
-    """What goes on with nobody infected."""
-
-    names: list[str]  # the compartments that matter
-    flows: list[Flow]
-    left_out: list[Flow]
-    held: list[Ints]  # of several susceptible compartments, those that start with people must keep some
-
-    def settling(
-        self, model: Model, values: Evaluator, y: Floats, times: Sequence[float] | Floats = ()
-    ) -> Settling:
-        return Settling(model, values, self.flows, self.names, y, self.held, times)
-
-
 def uninfected_sizes(model: Model, infection: Infection) -> dict[str, Expr]:
-    """The starting state with the infection undone. In these expressions a compartment means its start."""
+    """Return formulas for the starting state, with all who were ever infected susceptible again.
+
+    In these expressions, a compartment's name stands for its starting size.
+    """
     sizes: dict[str, Expr] = {q.name: ZERO if q.name in infection.absent else q.ref for q in model.states}
     for name, home_name in infection.homes.items():
         away = model.quantities[name]
@@ -70,7 +60,7 @@ def uninfected_sizes(model: Model, infection: Infection) -> dict[str, Expr]:
 
 @np.errstate(all="ignore")
 def uninfected_start(model: Model, infection: Infection, values: Evaluator) -> Floats:
-    """The same in numbers: (state, run)."""
+    """Return the values of `uninfected_sizes`, as (state, run)."""
     sizes = uninfected_sizes(model, infection)
     parts = [values.over(sizes[state.name], state.indices) for state in model.states]
     runs = max(part.shape[-1] for part in parts)
@@ -83,66 +73,23 @@ def uninfected_start(model: Model, infection: Infection, values: Evaluator) -> F
     return y
 
 
-def background(
-    model: Model,
-    infection: Infection,
-    values: Evaluator,
-    y: Floats,
-    pulses: Sequence[Flow] = (),
-    times: Sequence[float] = (),
-) -> Background:
-    """In a closed population, moves between strata count only where there is a way back.
-
-    Under forcing, `pulses` are the moves of events, and `times` a sample of the period.
-    """
-    names = [name for name in influential(model, pulses) if name not in infection.absent]
-    homes = sorted(set(infection.homes.values()))
-    held = [positions(model, [name]) for name in homes if y[model.offsets[name]].any() and name in names]
-    ends = {flow: {source_of(flow), target_of(flow)} for flow in (*model.flows, *pulses)}
-    flows = [
-        flow
-        for flow, both in ends.items()
-        if both.isdisjoint(infection.absent) and not both.isdisjoint(names)
-    ]
-    times = times or [model.clock.start]
-    vital = [flow for flow in flows if not ends[flow] <= set(names)]
-    for t in times:
-        there = Linearisation(model, values, t, y, vital)
-        if any(there.rates([flow]).any() for flow in vital):
-            return Background(names, flows, [], held)
-    one_way = [flow for flow in flows if len(ends[flow]) == 1]
-    if one_way:
-        filled = y.copy()
-        filled[positions(model, names)] += 1e-3 * max(y.sum(), 1.0) / len(y)
-        evaluators = [Linearisation(model, values, t, filled, flows).evaluator for t in times]
-        moves = {flow: [active_moves(model, there, flow) for there in evaluators] for flow in flows}
-        graph = graph_of([sample for samples in moves.values() for sample in samples], model.state_size)
-        circuits = connected_components(graph, connection="strong")[1]
-        one_way = [
-            flow
-            for flow in one_way
-            if not any(((circuits[a] == circuits[b]) & (a != b)).any() for a, b in moves[flow])
-        ]
-    return Background(names, [flow for flow in flows if flow not in one_way], one_way, held)
-
-
-def _settled(
-    model: Model, infection: Infection, values: Evaluator, y: Floats, going_on: Background
-) -> DiseaseFree:
-    if not going_on.flows:
+def _settled(background: Background, infection: Infection) -> DiseaseFree:
+    """Return the state that the background flows lead to, or their start if they never settle."""
+    model = background.model
+    y = background.start
+    if not background.flows:
         return DiseaseFree(y, "start")
-    settling = going_on.settling(model, values, y)
-    equilibrium = settling.equilibrium()
+    equilibrium = background.equilibrium()
     if equilibrium is not None:
-        return DiseaseFree(equilibrium, "equilibrium", going_on.flows)
-    shares = settling.shares()
+        return DiseaseFree(equilibrium, "equilibrium", background.flows)
     growth = None
-    if shares is not None:
-        if np.ptp(shares.growth) <= 1e-9 * np.abs(shares.growth).max():
-            growth = float(shares.growth[0])
-        if not np.allclose(shares.y, y, rtol=1e-9, atol=1e-12 * y.sum()):
-            return DiseaseFree(shares.y, "shares", going_on.flows, growth=growth)
-    rates = Linearisation(model, values, model.clock.start, y, going_on.flows).rates()
+    if stable := background.stable_shares():
+        shares, growths = stable
+        if np.ptp(growths) <= NEGLIGIBLE * np.abs(growths).max():
+            growth = float(growths[0])
+        if not np.allclose(shares, y, rtol=NEGLIGIBLE, atol=1e-12 * y.sum()):
+            return DiseaseFree(shares, "shares", background.flows, growth=growth)
+    rates = Linearisation(model, background.values, model.clock.start, y, background.flows).rates()
     others = [q.name for q in model.of_kind("compartment") if q.name not in infection.homes.values()]
     filling = [name for name in others if rates[model.offsets[name]].sum() > 0]
     return DiseaseFree(y, "unsettled", filling=filling, growth=growth)
@@ -152,16 +99,19 @@ def _settled(
 def disease_free(
     model: Model, infection: Infection, values: Evaluator, *, settle: bool = True
 ) -> DiseaseFree:
+    """Return the state that the model reaches without infection, or unless `settle` its start."""
     y = uninfected_start(model, infection, values)[:, 0]
     if model.disease_free:
         return DiseaseFree(y, "given")
     state = DiseaseFree(y, "start")
     if settle:
-        going_on = background(model, infection, values, y)
-        state = _settled(model, infection, values, y, going_on)
-        there = Linearisation(model, values, model.clock.start, state.y, going_on.left_out)
+        background = Background(model, infection, values, y)
+        state = _settled(background, infection)
+        there = Linearisation(model, values, model.clock.start, state.y, background.left_out)
         if np.abs(there.rates()).sum() > 1e-12 * state.y.sum():
-            state = state._replace(left_out=[flow for flow in going_on.left_out if there.rates([flow]).any()])
+            state = state._replace(
+                left_out=[flow for flow in background.left_out if there.rates([flow]).any()]
+            )
     if infection.homes and not state.y.any():
         home = min(infection.homes.values())
         raise ModelError(

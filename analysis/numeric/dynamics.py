@@ -1,4 +1,4 @@
-"""The equations of a model's equilibria, with its conserved totals, and Newton's method on them."""
+"""The equations of a model's equilibria, with its conserved totals."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Flow, Model
 from .states import Mask, active_moves, graph_of, influential, positions
-from .vector_field import VectorField
+from .steady_state import Conserved, Settings, growth_rates, in_shares, steady_states
+from .tolerances import NEGLIGIBLE, ROUNDING, TINY
+from .vector_field import DENSE_STATES, VectorField
 
-SMALL = 80  # states, up to which dense derivatives are the quicker
+_TOLERANCE = 1e-11  # on the net rates; least squares with conserved totals can do little better
+_NOBODY = 1e-15  # as a share of everybody
 
 
 class Dynamics:
@@ -28,11 +31,14 @@ class Dynamics:
     def __init__(self, model: Model, values: Evaluator, start: Floats) -> None:
         self.model = model
         self.values = values
+        self.has_switches = False
         self.names = influential(model)
         self.free: Ints = positions(model, self.names)
         self.random = np.random.default_rng(0)
-        self.scale = max(float(start[self.free].sum()), 1e-300) if start[self.free].any() else 1.0
-        self._field = VectorField(model, values, model.flows, self.names) if len(self.free) <= SMALL else None
+        self.scale = max(float(start[self.free].sum()), TINY) if start[self.free].any() else 1.0
+        self._field = (
+            VectorField(model, values, model.flows, self.names) if len(self.free) <= DENSE_STATES else None
+        )
         self._incidence = self._field.incidence.toarray() if self._field else np.zeros((0, 0))
         self.groups: Floats | None = None
         self.laws = self._laws()
@@ -43,35 +49,41 @@ class Dynamics:
             self.groups = groups
 
     def with_values(self, values: Evaluator) -> Dynamics:
+        """Return the same equations for other values of the params."""
         changed = copy.copy(self)
         changed.values = values
         return changed
 
     def with_scaled(self, flows: tuple[Flow, ...], factor: float) -> Dynamics:
-        """A small model's, with some flows multiplied."""
+        """Return a small model's equations with some flows multiplied by a factor."""
         assert self._field
         changed = copy.copy(self)
         changed._incidence = self._incidence * np.where(self._field.elements_of(flows), factor, 1.0)
         return changed
 
     def whole(self, x: Floats) -> Floats:
+        """Return the whole state vector for the states `x`, with all others empty."""
         y = np.zeros(self.model.state_size)
         y[self.free] = x
         return y
 
     def at(self, x: Floats) -> Linearisation:
+        """Return the model linearised at the states `x`."""
         return Linearisation(self.model, self.values, self.model.clock.start, self.whole(x))
 
     def sample(self) -> Floats:
+        """Return a random state of about the model's size, with people everywhere."""
         return self.scale / len(self.free) * self.random.uniform(0.2, 1.8, len(self.free))
 
     def _rates(self, x: Floats) -> Floats:
+        """Return the net rates in people, before any conversion to shares."""
         if self._field is None:
             return self.at(x).rates()[self.free]
         point = self._field.at(self.values, self.model.clock.start, self.whole(x))
         return np.asarray(self._incidence @ point.amounts()[:, 0])
 
     def _rates_and_jacobian(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the net rates in people, and their Jacobian."""
         if self._field is None:
             there = self.at(x)
             jacobian = there.jacobians([self.model.flows], self.names)[0]
@@ -80,24 +92,28 @@ class Dynamics:
         return self._incidence @ point.amounts()[:, 0], self._incidence @ point.gradients()
 
     def _laws(self) -> Floats:
+        """Return the weights of the totals that the flows conserve at every state."""
         samples = [self._rates_and_jacobian(self.sample()) for _ in range(3)]
         columns = np.hstack([np.column_stack([rates / self.scale, jacobian]) for rates, jacobian in samples])
-        return _reduced(linalg.null_space(np.nan_to_num(columns, posinf=0, neginf=0).T, rcond=1e-13).T)
+        return _reduced(linalg.null_space(np.nan_to_num(columns, posinf=0, neginf=0).T, rcond=ROUNDING).T)
 
     def _kept_in_shares(self, groups: Floats) -> Mask:
-        """A conserved total is no law of the shares, unless its population's size is conserved too."""
-        growing = np.abs(groups @ self._rates(self.sample())) > 1e-13
+        """Mark the conserved totals that hold for shares too, as their population keeps its size."""
+        growing = np.abs(groups @ self._rates(self.sample())) > ROUNDING
         return np.asarray(~(np.abs(self.laws) @ groups[growing].sum(axis=0) > 0))
 
     def _populations(self) -> Ints:
-        """A label for each state, shared by those between which people move."""
+        """Return a label for each state, shared by those between which people move."""
         evaluator = self.at(self.sample()).evaluator
         moves = [active_moves(self.model, evaluator, flow) for flow in self.model.flows]
         links = graph_of(moves, self.model.state_size)[self.free][:, self.free]
         return np.asarray(connected_components(links, directed=False)[1])
 
     def _growing(self, start: Floats) -> Floats | None:
-        """Rates in proportion to the people fix no size, so an excess of births or deaths never ends."""
+        """Return a row for each population if they have no steady size, and otherwise None.
+
+        Rates in proportion to the people fix no size, so an excess of births or deaths never ends.
+        """
         labels = self._populations()
         x = self.sample()
         each = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
@@ -111,45 +127,44 @@ class Dynamics:
         together = people.sum(axis=0)[None], 2.0
         for groups, factors in (apart, together):
             scaled = self._rates(factors * x)
-            if (groups @ start > 0).all() and np.allclose(scaled, factors * rates, 1e-9, 1e-14 * self.scale):
+            if (groups @ start > 0).all() and np.allclose(
+                scaled, factors * rates, NEGLIGIBLE, 1e-14 * self.scale
+            ):
                 return np.asarray(groups)
         return None
 
     def _totals(self) -> Floats:
-        """A matrix that gives each state its population's total."""
+        """Return the matrix that gives each state its population's total."""
         assert self.groups is not None
         spread = self.groups.T if len(self.groups) > 1 else np.ones((len(self.free), 1))
         return spread @ self.groups
 
     def sizes(self, x: Floats) -> Floats:
-        """What divides each state to give its share, or 1 where the states are not in shares."""
+        """Return what divides each state to give its share, or 1 where the states are not in shares."""
         return np.ones(len(x)) if self.groups is None else self._totals() @ x
 
     def normalised(self, x: Floats) -> Floats:
+        """Return the states as shares if the equations are in shares, and otherwise as they are."""
         return x / self.sizes(x)
 
     def growth(self, x: Floats) -> Floats:
-        """The rate at which each state's population grows."""
+        """Return the rate at which each state's population grows."""
         return np.zeros(len(x)) if self.groups is None else self._totals() @ self._rates(x)
 
     def rates(self, x: Floats) -> Floats:
+        """Return the net rate of each state, or of its share."""
         rates = self._rates(x)
         return rates if self.groups is None else rates - x * (self._totals() @ rates)
 
     def linearised(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return `rates` and their Jacobian."""
         rates, jacobian = self._rates_and_jacobian(x)
         if self.groups is None:
             return rates, jacobian
-        totals = self._totals()
-        growth = totals @ rates
-        return rates - x * growth, jacobian - np.diag(growth) - x[:, None] * (totals @ jacobian)
-
-    def first_step(self, x: Floats) -> float:
-        """One that is short beside the fastest rate."""
-        return 0.3 / max(float(np.abs(np.nan_to_num(self.linearised(x)[1])).max()), 1e-9)
+        return in_shares(x, rates, jacobian, self._totals())
 
     def filled_from(self, seeds: Mask) -> Mask:
-        """The states that hold people in the end, if only the seeds do at first."""
+        """Mark the states that hold people in the end, if only the seeds do at first."""
         live = seeds.copy()
         x = self.scale / len(self.free) * np.linspace(0.4, 0.6, len(self.free))
         while True:
@@ -159,7 +174,7 @@ class Dynamics:
             live |= filled
 
     def eigenvalues(self, x: Floats, jacobian: Floats, among: Mask | None = None) -> Floats:
-        """Those of the Jacobian, or of its part `among` some states, with the conserved totals left out."""
+        """Return the eigenvalues of the Jacobian `among` some states, less those of conserved totals."""
         among = np.ones(len(x), dtype=bool) if among is None else among
         clock = self.model.clock
         if clock.discrete:
@@ -169,41 +184,33 @@ class Dynamics:
         return np.asarray(np.linalg.eigvals(basis.T @ jacobian[np.ix_(among, among)] @ basis))
 
     def growth_of(self, eigenvalues: Floats) -> Floats:
-        """For each eigenvalue, a rate that is above 0 if its disturbance grows."""
-        clock = self.model.clock
-        return (
-            (np.abs(1 + clock.every * eigenvalues) - 1) / clock.every if clock.discrete else eigenvalues.real
-        )
+        """Return, for each eigenvalue, a rate that is above 0 if its disturbance grows."""
+        return growth_rates(eigenvalues, self.model.clock)
 
-    def solve(self, x: Floats, totals: Floats, live: Mask, step: float = np.inf) -> Floats | None:
-        """Newton's method, or with a finite first `step`, lengthening steps that follow the model."""
-        x = np.where(live, x, 0.0)
-        for _ in range(40 if step == np.inf else 120):
+    def solve(self, guess: Floats, totals: Floats, live: Mask, *, follow: bool = False) -> Floats | None:
+        """Return an equilibrium in which only the `live` states hold people, or None if none is found.
+
+        It is by Newton's method, or with `follow` by steps that follow the model from the guess.
+        """
+        x = np.zeros(len(guess))
+
+        def equations(runs: Ints, states: Floats) -> tuple[Floats, Floats]:
+            x[live] = states[0]
             rates, jacobian = self.linearised(x)
-            finite = np.isfinite(rates).all() and np.isfinite(jacobian[:, live]).all()
-            if not finite or x.sum() > 1e15 * self.scale:
-                return None
-            gross = np.abs(jacobian[:, live]) @ x[live]
-            missing = totals - self.laws @ x
-            at_rest = (np.abs(rates) <= 1e-11 * gross + 1e-22 * self.scale).all()
-            if at_rest and np.abs(missing).sum() <= 1e-12 * self.scale:
-                return np.where(x < 1e-15 * self.scale, 0.0, x)
-            block = jacobian[np.ix_(live, live)]
-            weights = 1 / np.maximum(np.abs(block).max(axis=1, initial=0), 1 / step + 1e-300)
-            system = np.vstack([weights[:, None] * (np.eye(len(block)) / step - block), self.laws[:, live]])
-            change = linalg.lstsq(system, np.concatenate([weights * rates[live], missing]), cond=1e-14)[0]
-            falling = change < -x[live] - 1e-15 * self.scale
-            if falling.any() and step < np.inf:
-                step /= 4
-                continue
-            share = min(1.0, 0.97 * float((x[live][falling] / -change[falling]).min(initial=2)))
-            x[live] = np.maximum(x[live] + share * change, 0)
-            step *= 3
-        return None
+            return rates[None, live], jacobian[np.ix_(live, live)][None]
+
+        if live.any():
+            conserved = Conserved(self.laws[:, live], totals)
+            settings = Settings(tolerance=_TOLERANCE, conserved=conserved, has_switches=self.has_switches)
+            settings = settings if follow else settings._replace(first_step=np.inf)
+            x[live] = steady_states(equations, guess[None, live], settings)[0]
+        x[x < _NOBODY * self.scale] = 0
+        is_closed = np.abs(self.rates(x)[~live]).sum() <= _NOBODY * self.scale
+        return x if is_closed and np.isfinite(x).all() else None
 
 
 def _reduced(rows: Floats) -> Floats:
-    """The same row space in reduced echelon form, from the right, so that each law reads as a plain total."""
+    """Return the rows in reduced echelon form, from the right, so that each law reads as a plain total."""
     rows = rows.copy()
     done = 0
     for column in reversed(range(rows.shape[1])):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override
@@ -12,6 +11,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import followers
 from ...dsl.ir.expr import ZERO, Expr, Mul
 from ...dsl.ir.model import Change, Model
+from ...dsl.ir.rewriting import map_expressions
 from ...dsl.setting import Setting
 from .infection import Infection
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
@@ -38,13 +38,7 @@ def _per_case(model: Model, infection: Infection) -> Model:
         factors = [frozen(f) if vanishing and f not in vanishing else f for f in node.factors]
         return Mul(tuple(factors), tuple(map(frozen, node.divisors)))
 
-    rewrite = bottom_up(hold)
-    quantities = {
-        name: replace(q, expr=rewrite(q.expr)) if name in moving and not q.is_state else q
-        for name, q in model.quantities.items()
-    }
-    flows = tuple(replace(flow, rate=rewrite(flow.rate)) for flow in model.flows)
-    return replace(model, quantities=quantities, flows=flows)
+    return map_expressions(model, bottom_up(hold))
 
 
 class EffectiveNumber:

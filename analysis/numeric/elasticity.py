@@ -21,12 +21,15 @@ from .delay_chains import delays
 from .disease_free import disease_free
 from .steady_form import SteadyForm
 from .threshold import Threshold
+from .tolerances import TINY
 
 _NUDGE = 1e-5
 _RECOMPUTED_STATES = 60
 
 
 class Elasticities:
+    """The relative changes in R0 for relative changes in the params, by central differences."""
+
     def __init__(self, threshold: Threshold) -> None:
         self._threshold = threshold
         self._first_order = len(threshold.generation.kept) > _RECOMPUTED_STATES and not threshold.periodic
@@ -52,14 +55,14 @@ class Elasticities:
 
     @cached_property
     def _settling_names(self) -> set[str]:
-        """What the disease-free state depends on."""
+        """The names on which the disease-free state depends."""
         model = self._threshold.model
         roots = {name for flow in self._threshold.state.flows for name in flow.rate.names}
         roots.update(model.offsets, *(change.value.names for change, _ in model.disease_free))
         return with_dependencies(model, roots)
 
     def _to_first_order(self, overrides: list[Override]) -> float:
-        """R0 from the present eigenvectors, which is far cheaper for a large model."""
+        """Estimate R0 at nearby values from the present eigenvectors, which is far cheaper."""
         threshold = self._threshold
         model = threshold.model
         infection = threshold.infection
@@ -84,9 +87,11 @@ class Elasticities:
 
     @cached_property
     def _here(self) -> float:
+        """R0 at the present values, by the method that `_scaled` uses."""
         return self._to_first_order([]) if self._first_order else self._threshold.value
 
     def _scaled(self, name: str, factor: float) -> float:
+        """Return R0 with every element of a param multiplied by a factor."""
         value = self._threshold.values.values[name]
         scaled = value._replace(values=value.values * factor) if isinstance(value, Sparse) else value * factor
         overrides = [Override(name, (), scaled)]
@@ -95,7 +100,7 @@ class Elasticities:
         return self._threshold.value_with(overrides, nearby=True)
 
     def of(self, name: str) -> float:
-        """The relative change in R0 for a relative change in a param, all its elements alike.
+        """Return the relative change in R0 for a relative change in a param, all its elements alike.
 
         The params that follow it move too. It is NaN where R0 has a jump or a corner.
         """
@@ -123,6 +128,7 @@ class Parameter:
         self.present = float(numbers[self._selection].mean())
 
     def set_to(self, value: float) -> list[Override]:
+        """Return the overrides that give it this value."""
         return [Override(self.name, self._selection, np.full((*self._shape, 1), value))]
 
 
@@ -136,6 +142,7 @@ class _Front:
     wall: float | None = None
 
     def next_value(self, turn: int) -> float:
+        """Return the next value to try: farther out, or halfway to the wall."""
         if self.wall is not None:
             return (self.value + self.wall) / 2
         if self.factor > 1:
@@ -144,14 +151,15 @@ class _Front:
 
 
 def _root(gap: Callable[[float], float], low: float, high: float, tolerance: float) -> float | None:
+    """Return the root between two values, or None if the function only jumps across 0."""
     from scipy.optimize import brentq  # slow to import, and a plain report does without it
 
-    root = float(brentq(gap, low, high, xtol=1e-300, rtol=1e-12, disp=False))
+    root = float(brentq(gap, low, high, xtol=TINY, rtol=1e-12, disp=False))
     return root if abs(gap(root)) <= tolerance else None
 
 
 def solve(threshold: Threshold, key: str, target: float) -> float:
-    """The value of a param, nearest its present one, at which R0 is `target`."""
+    """Return the value of a param, nearest its present one, at which R0 is `target`."""
     parameter = Parameter(threshold.form, key)
     present = parameter.present
     if not 0 <= target < math.inf:

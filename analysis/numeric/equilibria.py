@@ -1,10 +1,12 @@
-"""The search for equilibria, face by face: with each choice of the strains that are present."""
+"""The search for equilibria.
+
+It goes face by face, where a face is the set of states that can hold people when only some strains do.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
@@ -22,10 +24,11 @@ from ...grammar.errors import ModelError, RunError
 from .branches import Branches
 from .continuation import LENGTH, Member
 from .disease_free import uninfected_start
-from .dynamics import SMALL, Dynamics
+from .dynamics import Dynamics
 from .infection import Infection
 from .states import Mask, positions, reached
 from .steady_form import SteadyForm
+from .vector_field import DENSE_STATES
 
 _STARTS = 24  # of Newton's method on each face,
 _WORK = 4e8  # but no more in all than this over the cube of the states
@@ -45,7 +48,7 @@ class Stability(NamedTuple):
 
 
 def stability(dynamics: Dynamics, x: Floats, among: Mask | None = None) -> Stability | None:
-    """None where a rate has no finite derivative."""
+    """Judge an equilibrium by its eigenvalues, or return None where a rate has no finite slope."""
     jacobian = dynamics.linearised(x)[1]
     if not np.isfinite(jacobian).all():
         return None
@@ -59,7 +62,7 @@ def stability(dynamics: Dynamics, x: Floats, among: Mask | None = None) -> Stabi
 
 
 class EquilibriumSearch:
-    """It is bounded by counts of steps alone. `cut_short` says whether a bound was met."""
+    """Finds the equilibria of a setting, within counts of steps. `cut_short` says if one ran out."""
 
     def __init__(self, setting: Setting) -> None:
         self.form = form = SteadyForm(setting)
@@ -74,6 +77,7 @@ class EquilibriumSearch:
         self.cut_short = False
 
     def _refuse_unfit(self) -> None:
+        """Raise an error if the model is too large, or can have no equilibrium."""
         model = self.model
         if model.state_size > limits.EQUILIBRIUM_STATES:
             raise RunError(
@@ -92,10 +96,11 @@ class EquilibriumSearch:
                 raise RunError(message, tally.span, "use a compartment with a way out", code="unsupported")
 
     def marks(self, names: Iterable[str]) -> Mask:
+        """Mark the states of these compartments."""
         return np.isin(self.dynamics.free, positions(self.model, names))
 
     def with_values(self, values: Evaluator) -> EquilibriumSearch:
-        """For other values of the params, with the same strains and conserved totals."""
+        """Return the search for other values of the params, with the same strains."""
         changed = copy.copy(self)
         changed.strains = self.strains
         changed.dynamics = self.dynamics.with_values(values)
@@ -104,11 +109,13 @@ class EquilibriumSearch:
 
     @property
     def start(self) -> Floats:
+        """The starting state, which gives the conserved totals."""
         dynamics = self.dynamics
         return dynamics.normalised(self.form.constants.start(dynamics.values)[dynamics.free, 0])
 
     @property
-    def undone(self) -> Floats:
+    def uninfected(self) -> Floats:
+        """The starting state, with all who were ever infected susceptible again."""
         if self.infection is None:
             return self.start
         dynamics = self.dynamics
@@ -118,11 +125,12 @@ class EquilibriumSearch:
 
     @cached_property
     def disease_free(self) -> Floats | None:
+        """The equilibrium that the model reaches without infection, or None."""
         if self.infection is None:
             return None
         dynamics = self.dynamics
-        rest = self.undone
-        return dynamics.solve(rest, dynamics.laws @ rest, ~self.absent, dynamics.first_step(rest))
+        rest = self.uninfected
+        return dynamics.solve(rest, dynamics.laws @ rest, ~self.absent, follow=True)
 
     @cached_property
     def strains(self) -> list[Mask]:
@@ -130,9 +138,9 @@ class EquilibriumSearch:
         if self.infection is None:
             return []
         dynamics = self.dynamics
-        occupied = dynamics.filled_from(self.undone > 0) & ~self.absent
+        occupied = dynamics.filled_from(self.uninfected > 0) & ~self.absent
         x = (
-            np.where(occupied, self.undone + 1e-3 * dynamics.sample(), 0)
+            np.where(occupied, self.uninfected + 1e-3 * dynamics.sample(), 0)
             + 1e-40 * dynamics.scale * self.infected
         )
         there = dynamics.at(x)
@@ -153,7 +161,7 @@ class EquilibriumSearch:
         return sorted(strains, key=lambda strain: np.flatnonzero(strain).tolist())
 
     def face(self, present: Sequence[Mask]) -> Mask:
-        """The states that can hold people if these strains do, and no other."""
+        """Mark the states that can hold people if these strains do, and no other."""
         others = np.any(
             [np.zeros_like(self.absent), *(s for s in self.strains if not any(s is p for p in present))],
             axis=0,
@@ -162,6 +170,7 @@ class EquilibriumSearch:
         return self.dynamics.filled_from(seeds)
 
     def _faces(self) -> list[Mask]:
+        """Return the faces to search: one for each choice of the strains and the predators."""
         count = len(self.strains)
         sizes = range(1, count)
         if 2**count > _MOST_FACES:
@@ -175,20 +184,21 @@ class EquilibriumSearch:
         return list({face.tobytes(): face for face in faces}.values())
 
     def on_face(self, live: Mask, starts: int) -> Iterator[Floats]:
-        """Where the model goes from near the disease-free state, then Newton's method from all over."""
+        """Yield equilibria of one face: where an outbreak leads, then those from random starts."""
         dynamics = self.dynamics
         totals = dynamics.laws @ self.start
-        rest = self.undone if self.disease_free is None else self.disease_free
-        guesses = [(0.99 * rest + 0.01 * dynamics.sample(), dynamics.first_step(self.start))]
+        rest = self.uninfected if self.disease_free is None else self.disease_free
+        guesses = [(0.99 * rest + 0.01 * dynamics.sample(), True)]
         for number in range(starts):
             x = np.exp(dynamics.random.uniform(-9 if number % 2 else -2, 0, len(rest)))
-            guesses.append((x * max(dynamics.scale, rest.sum()) / x.sum(), math.inf))
-        for guess, step in guesses:
-            solved = dynamics.solve(dynamics.normalised(guess * live), totals, live, step)
+            guesses.append((x * max(dynamics.scale, rest.sum()) / x.sum(), False))
+        for guess, follow in guesses:
+            solved = dynamics.solve(dynamics.normalised(guess * live), totals, live, follow=follow)
             if solved is not None:
                 yield solved
 
     def by_newton(self, starts: int = _STARTS) -> list[Floats]:
+        """Return the distinct equilibria that Newton's method finds on all the faces."""
         faces = self._faces()
         affordable = int(_WORK / len(self.absent) ** 3 / len(faces))
         self.cut_short |= affordable < starts
@@ -196,8 +206,12 @@ class EquilibriumSearch:
         return self.distinct(x for face in faces for x in self.on_face(face, starts))
 
     def _by_continuation(self, known: Sequence[Floats]) -> Iterator[Floats]:
-        """With new infections scaled up and down, each branch may come back to the model as it is."""
-        if self.infection is None or len(self.absent) > SMALL:
+        """Yield the equilibria on the branches through the known ones.
+
+        The branches are followed as new infections are scaled up and down, and may bend back to the model as
+        it is.
+        """
+        if self.infection is None or len(self.absent) > DENSE_STATES:
             return
         infections = self.infection.infections
         totals = self.dynamics.laws @ self.start
@@ -221,9 +235,11 @@ class EquilibriumSearch:
                     yield solved
 
     def is_endemic(self, x: Floats) -> bool:
+        """Tell whether a state has more infected than rounding could leave."""
         return bool(x[self.infected].sum() > 1e-11 * self.dynamics.scale)
 
     def distinct(self, states: Iterable[Floats]) -> list[Floats]:
+        """Return the states without repeats."""
         kept: list[Floats] = []
         for x in states:
             if not any(np.allclose(x, other, rtol=1e-4, atol=1e-10 * self.dynamics.scale) for other in kept):
@@ -232,7 +248,7 @@ class EquilibriumSearch:
 
     @np.errstate(all="ignore")
     def states(self) -> list[SteadyState]:
-        """The disease-free state first, then the endemic ones by their strains and their number of cases."""
+        """Return the disease-free state, then the endemic ones by their strains and their cases."""
         if self.infection is None:
             return [SteadyState("steady", x) for x in self.by_newton()]
         clear = [] if self.disease_free is None else [self.disease_free]

@@ -19,6 +19,7 @@ from .rate_structure import WhenEmpty
 from .states import ends, influential, positions, read_by
 from .subsystem import subsystem
 from .threshold import Threshold
+from .tolerances import NEGLIGIBLE, TINY
 from .vector_field import VectorField
 
 _SEED = 1e-9  # of everybody
@@ -27,7 +28,7 @@ _DENSE_STATES = 400
 
 
 def _closed_flows(threshold: Threshold) -> list[Flow]:
-    """The flows of an epidemic in a population that gains no susceptibles, with time frozen."""
+    """Return the flows of the epidemic with time frozen, or refuse if susceptibles are replenished."""
     forcing, infection, values = threshold.definition.frozen(threshold.values)
     model = forcing.model
     folding = Folding(model, values)
@@ -56,7 +57,7 @@ def _closed_flows(threshold: Threshold) -> list[Flow]:
 
 
 def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats, sources: Ints) -> bool:
-    """Whether F falls in step with the susceptible, and V stays as it is, well into an outbreak."""
+    """Tell whether F falls in step with the susceptible, and V stays as it is, in an outbreak."""
     model = threshold.model
     generation = threshold.generation
     kept = generation.kept
@@ -64,15 +65,15 @@ def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats,
     there = Linearisation(model, threshold.values, model.clock.start, start)
     # What the time of some cases does to every state. It keeps each total as the flows would.
     change = there.jacobians([model.flows], threshold.infection.infected)[0][:, kept] @ generation.modes[1]
-    depletion = float((-change[sources] / np.maximum(start[sources], 1e-300)).max())
+    depletion = float((-change[sources] / np.maximum(start[sources], TINY)).max())
     if not depletion > 0:
         return False
     for share in (0.01, 0.7):
         y = np.maximum(start + share / depletion * change, 0)
         new = field.at(threshold.values, model.clock.start, y).amounts()[:, 0]
-        expected = gradients @ y[kept] * y[sources] / np.maximum(start[sources], 1e-300)
+        expected = gradients @ y[kept] * y[sources] / np.maximum(start[sources], TINY)
         moves = Linearisation(model, threshold.values, model.clock.start, y, generation.others).rates()[kept]
-        tiny = 1e-9 * np.abs(expected).max()
+        tiny = NEGLIGIBLE * np.abs(expected).max()
         if not (
             np.allclose(new, expected, 1e-7, tiny) and np.allclose(moves, -generation.V @ y[kept], 1e-7, tiny)
         ):
@@ -81,7 +82,10 @@ def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats,
 
 
 def _by_relation(threshold: Threshold, flows: list[Flow]) -> float | None:
-    """The number ever infected, by Kermack and McKendrick's relation in Andreasen's form for mixed groups."""
+    """Return the number ever infected by the final size relation, or None where that does not hold.
+
+    It is Kermack and McKendrick's relation, in Andreasen's form for mixed groups.
+    """
     model = threshold.model
     infection = threshold.infection
     generation = threshold.generation
@@ -104,16 +108,16 @@ def _by_relation(threshold: Threshold, flows: list[Flow]) -> float | None:
     cases = people.copy()
     for _ in range(3000):
         exposure = gradients @ (spent @ cases)
-        of_source = np.maximum(np.bincount(sources, exposure)[sources], 1e-300)
+        of_source = np.maximum(np.bincount(sources, exposure)[sources], TINY)
         last = cases
-        cases = -people * np.expm1(-of_source / np.maximum(people, 1e-300)) * exposure / of_source
+        cases = -people * np.expm1(-of_source / np.maximum(people, TINY)) * exposure / of_source
         if np.abs(cases - last).sum() <= 1e-11 * cases.sum():
             return float(cases.sum())
     return None
 
 
 def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> float:
-    """The number ever infected."""
+    """Return the number ever infected in a run of the outbreak from a tiny seed."""
     if threshold.solver is None:
         raise Undefined("no solver was given to follow the outbreak")
     forcing, infection, values = threshold.definition.frozen(threshold.values)
@@ -151,7 +155,7 @@ def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> fl
             y = np.maximum(threshold.solver(part, np.array([clock.end]))[-1], 0)
         except EpigenError as error:
             raise Undefined(f"the outbreak could not be followed: {error.diagnostics[0].message}") from None
-        if y[-1] - before[-1] <= 1e-7 * everybody or y[generation.kept].sum() <= 1e-9 * everybody:
+        if y[-1] - before[-1] <= 1e-7 * everybody or y[generation.kept].sum() <= NEGLIGIBLE * everybody:
             return float(y[-1])
         span *= 4
     raise Undefined("the outbreak does not end")
@@ -159,7 +163,7 @@ def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> fl
 
 @np.errstate(all="ignore")
 def final_size(threshold: Threshold) -> float:
-    """The share of everybody that an outbreak from a vanishing seed infects, at the starting rates."""
+    """Return the share of everybody that an outbreak from a vanishing seed infects."""
     require_one_host(threshold)
     if threshold.periodic:
         raise Undefined("the rates repeat, so it depends on when the outbreak begins")

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,35 +19,40 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ...dsl.ir.arrays import Floats, Ints
 from ...grammar.errors import RunError
 from .period_grid import PeriodGrid
-from .states import Mask
+from .states import Mask, Matrix
+from .tolerances import NEGLIGIBLE, ROUNDING, TINY
 
-_TINY, _HUGE = 1e-12, 1e12  # beyond these, R0 counts as 0 and as infinite
+_LEAST_R0, _MOST_R0 = 1e-12, 1e12  # beyond these, R0 counts as 0 and as infinite
 
 
 class Jump(NamedTuple):
-    """What an event adds to the infected, for each of them, just before a step."""
+    """The change that an event makes in the infected, as a matrix, just before a step."""
 
     step: int
-    change: Any
+    change: Matrix
     infects: bool
 
 
 def magnus_weights(grid: PeriodGrid) -> Floats:
-    """(step, factor, stage): each exponential of a step, from the matrices at its nodes."""
+    """Return the weights of the nodes' matrices in each exponential, as (step, factor, stage)."""
     _, b, c = grid.tableau
     mix = np.array([b / 2 - 2 * b * (c - 0.5), b / 2 + 2 * b * (c - 0.5)]) if len(c) > 1 else b[None]
     return np.asarray(grid.widths[:, None, None] * mix)
 
 
 def _normalised(matrices: Floats) -> tuple[Floats, Floats]:
-    sizes = np.maximum(np.abs(matrices).max(axis=(1, 2)), 1e-300)
+    """Return each matrix divided by its largest entry, and the logarithms of those entries."""
+    sizes = np.maximum(np.abs(matrices).max(axis=(1, 2)), TINY)
     return matrices / sizes[:, None, None], np.log(sizes)
 
 
 def _exponentials(exponents: Floats) -> tuple[Floats, float]:
-    """Of a stack of matrices, by scaling and squaring. They come scaled, with the log of all scales."""
+    """Return the exponentials of a stack of matrices, by scaling and squaring.
+
+    They are normalised, and come with the logarithm of the product of their scales.
+    """
     norm = float(np.abs(exponents).sum(axis=1).max())
-    squarings = max(math.ceil(math.log2(max(norm, 1e-300) * 4)), 0)
+    squarings = max(math.ceil(math.log2(max(norm, TINY) * 4)), 0)
     small = exponents / 2.0**squarings
     identity = np.eye(exponents.shape[1])
     powers = identity + small / 10
@@ -61,18 +66,18 @@ def _exponentials(exponents: Floats) -> tuple[Floats, float]:
 
 
 def _log_radius_of_product(matrices: Floats) -> float:
-    """The first matrix acts first."""
+    """Return the log of the spectral radius of a product, whose first matrix acts first."""
     logarithm = 0.0
     while len(matrices) > 1:
         paired = len(matrices) // 2 * 2
         products, sizes = _normalised(matrices[1:paired:2] @ matrices[:paired:2])
         matrices = np.concatenate([products, matrices[paired:]])
         logarithm += float(sizes.sum())
-    return logarithm + math.log(max(float(np.abs(np.linalg.eigvals(matrices[0])).max()), 1e-300))
+    return logarithm + math.log(max(float(np.abs(np.linalg.eigvals(matrices[0])).max()), TINY))
 
 
-def _exponential_times(exponent: Any, x: Floats) -> tuple[Floats, float]:
-    """exp(exponent) x for a sparse matrix, by uniformisation: a scaled vector, and the log of its scale."""
+def _exponential_times(exponent: Matrix, x: Floats) -> tuple[Floats, float]:
+    """Return exp(exponent) x by uniformisation, as a normalised vector and the log of its scale."""
     shift = float(exponent.diagonal().min())
     parts = max(math.ceil(-shift / 20), 1)
     logarithm = shift
@@ -83,19 +88,22 @@ def _exponential_times(exponent: Any, x: Floats) -> tuple[Floats, float]:
             x = x + term
             if np.abs(term).max() <= 1e-11 * np.abs(x).max():
                 break
-        size = max(float(np.abs(x).max()), 1e-300)
+        size = max(float(np.abs(x).max()), TINY)
         x = x / size
         logarithm += math.log(size)
     return x, logarithm
 
 
 class Monodromy:
-    """The infected over one period. `new` and `moves` hold the parts of each exponent that F and -V give.
+    """The linear map of the infected over one period.
 
-    They are arrays (factor, state, state), or for a large model lists of sparse matrices.
+    `new` and `moves` hold the parts of each exponent that F and -V give. They are arrays (factor, state,
+    state), or for a large model lists of sparse matrices.
     """
 
-    def __init__(self, grid: PeriodGrid, new: Any, moves: Any, jumps: Sequence[Jump], guess: float) -> None:
+    def __init__(
+        self, grid: PeriodGrid, new: Matrix, moves: Matrix, jumps: Sequence[Jump], guess: float
+    ) -> None:
         self.period = grid.period
         self._discrete = len(grid.tableau.c) == 1
         self._factors_a_step = len(new) // len(grid.widths)
@@ -108,7 +116,9 @@ class Monodromy:
         self._vector = np.ones(self._size)
 
     def restricted(self, grid: PeriodGrid, kept: Ints, guess: float) -> Monodromy:
-        def cut(matrices: Any) -> Any:
+        """Return the map among the `kept` states alone. `guess` is an estimate of R0."""
+
+        def cut(matrices: Matrix) -> Matrix:
             if isinstance(matrices, np.ndarray):
                 return matrices[:, kept[:, None], kept]
             return [matrix[kept][:, kept] for matrix in matrices]
@@ -118,11 +128,12 @@ class Monodromy:
 
     @property
     def has_jumps(self) -> bool:
+        """Whether an event moves or infects anybody."""
         return any(abs(jump.change).max() for jump in self._jumps)
 
     @property
     def varies(self) -> bool:
-        """Whether the period acts on the infected at all."""
+        """Whether F or V changes at all during the period."""
         if self.has_jumps:
             return True
         for parts in (self._new, self._moves):
@@ -135,14 +146,14 @@ class Monodromy:
                 return True
         return False
 
-    def averages(self) -> tuple[Any, Any]:
-        """F and -V averaged over the period, with the events spread over it."""
+    def averages(self) -> tuple[Matrix, Matrix]:
+        """Return F and -V averaged over the period, with the events spread over it."""
         new = sum(self._new[1:], self._new[0]) + sum(jump.change for jump in self._jumps if jump.infects)
         moves = sum(self._moves[1:], self._moves[0]) + sum(j.change for j in self._jumps if not j.infects)
         return sparse.csr_array(new / self.period), sparse.csr_array(moves / self.period)
 
     def log_multiplier(self, rows: Floats | float = 1.0, columns: Floats | float = 1.0) -> float:
-        """Of the largest Floquet multiplier, with the rows and columns of F scaled."""
+        """Return the log of the largest Floquet multiplier, with F's rows and columns scaled."""
         rows, columns = (np.broadcast_to(scale, self._size).astype(float) for scale in (rows, columns))
         if not isinstance(self._new, np.ndarray):
             return self._sparse_log_multiplier(sparse.diags_array(rows), sparse.diags_array(columns))
@@ -156,9 +167,10 @@ class Monodromy:
             factors = np.insert(factors, places, jumps, axis=0)
         return logarithm + _log_radius_of_product(factors)
 
-    def _sparse_log_multiplier(self, rows: Any, columns: Any) -> float:
+    def _sparse_log_multiplier(self, rows: Matrix, columns: Matrix) -> float:
+        """Return the same for a large model, by Arnoldi iteration."""
         exponents = [rows @ new @ columns + moves for new, moves in zip(self._new, self._moves, strict=True)]
-        jumps: dict[int, list[Any]] = {}
+        jumps: dict[int, list[Matrix]] = {}
         for step, change, infects in self._jumps:
             jumps.setdefault(step * self._factors_a_step, []).append(
                 rows @ change @ columns if infects else change
@@ -181,17 +193,17 @@ class Monodromy:
 
         operator = LinearOperator((self._size, self._size), scaled, dtype=float)
         try:
-            values, vectors = eigs(operator, 1, v0=start, ncv=6, tol=1e-9, maxiter=100)
+            values, vectors = eigs(operator, 1, v0=start, ncv=6, tol=NEGLIGIBLE, maxiter=100)
         except ArpackError as error:
             raise RunError(
                 f"the largest Floquet multiplier was not found: {error}", code="threshold"
             ) from None
         vector = np.abs(vectors[:, 0])
-        self._vector = vector / vector.max() + 1e-9
-        return usual + math.log(max(abs(values[0]), 1e-300))
+        self._vector = vector / vector.max() + NEGLIGIBLE
+        return usual + math.log(max(abs(values[0]), TINY))
 
     def radius(self, counted: Mask | None = None, discount: float = 0.0) -> float:
-        """R0; or with only new cases in the `counted` states as a generation, their type reproduction number.
+        """Return R0, or the type reproduction number of the `counted` states.
 
         With a `discount`, it is the threshold for growing faster than at that rate.
         """
@@ -207,11 +219,11 @@ class Monodromy:
         stride = math.copysign(0.02, value)
         while value:
             there = here + stride
-            if not math.log(_TINY) < there < math.log(_HUGE):
+            if not math.log(_LEAST_R0) < there < math.log(_MOST_R0):
                 return math.inf if stride > 0 else 0.0
             other = excess(there)
             if other * value <= 0:
-                return math.exp(brentq(excess, here, there, xtol=1e-13, rtol=1e-13))
+                return math.exp(brentq(excess, here, there, xtol=ROUNDING, rtol=ROUNDING))
             here = there
             value = other
             stride *= 3
@@ -219,20 +231,22 @@ class Monodromy:
 
     @cached_property
     def value(self) -> float:
+        """R0."""
         return self.radius() if self._guess else 0.0
 
     def growth_rate(self) -> float:
-        """The Floquet exponent."""
+        """Return the Floquet exponent, which is the mean rate at which a trace grows."""
         return self.log_multiplier() / self.period
 
     def _response(self, columns: Floats) -> float:
-        """The derivative of the log multiplier, at the threshold, in a factor on these columns of F."""
+        """Return the slope of the log multiplier, at the threshold, in a factor on columns of F."""
         up, down = (self.log_multiplier(1 / self.value, 1 + nudge * columns) for nudge in (1e-4, -1e-4))
         return (up - down) / 2e-4
 
     def generation_time(self) -> float:
+        """Return the mean time from one infection to those that it causes."""
         return self.period / self._response(np.ones(self._size))
 
     def transmission(self, groups: Sequence[Mask]) -> Floats:
-        """Each group's part in R0, in proportion."""
+        """Return a weight for each group of states, in proportion to its part in R0."""
         return np.array([max(self._response(group.astype(float)), 0.0) for group in groups])

@@ -27,10 +27,11 @@ from ...dsl.ir.algebra import (
     subtract,
     where,
 )
-from ...dsl.ir.dependencies import definitions, followers, varying
+from ...dsl.ir.dependencies import definitions, followers
 from ...dsl.ir.expr import ONE, TIME, ZERO, Add, Call, Expr, Index, Mul, Ref, ref, walk
 from ...dsl.ir.model import Change, Event, Flow, Model
-from .constant_folding import Folding
+from .constant_folding import Folding, with_constant_lets
+from .tolerances import NEGLIGIBLE
 
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}
 _MOST_REPEATS = 60  # of the longest period, within a common one
@@ -49,13 +50,15 @@ class Pulse(NamedTuple):
 
 
 class Period(NamedTuple):
+    """The time after which all of a model's cycles repeat together."""
+
     length: float
     shortest: float  # of the cycles within it
     exact: bool  # whether each of those fits it a whole number of times
 
 
 class _Drift:
-    """How fast an expression of time grows in the long run: 1 for t and for floor(t), and 0 for sin(t)."""
+    """Finds how fast an expression of time grows in the long run: 1 for t or floor(t), and 0 for sin(t)."""
 
     def __init__(self, model: Model, values: Evaluator) -> None:
         self._model = model
@@ -69,7 +72,7 @@ class _Drift:
                 self._lets[name] = self.of(model.quantities[name].expr)
 
     def _of(self, node: Expr) -> Expr | None:
-        """None where time acts in another way, as it does in a change that happens once."""
+        """Return the drift, or None where time acts in another way, as in a change that happens once."""
         if node is TIME:
             return ONE
         if not self.on_state.isdisjoint(node.names):
@@ -104,13 +107,13 @@ class _Drift:
 
     @np.errstate(all="ignore")
     def _sum(self, drifts: list[Expr]) -> Expr:
-        """In t - 365 * floor(t / 365) they cancel."""
+        """Add up drifts, which may cancel, as in t - 365 * floor(t / 365)."""
         total = add(*drifts)
         sizes = max(np.abs(self._values.over(drift)).max() for drift in drifts)
         return ZERO if np.abs(self._values.over(total)).max() <= 1e-12 * sizes else total
 
     def period(self, node: Expr) -> Expr | None:
-        """That of a function which turns steady time into a cycle."""
+        """Return the period of a call such as cos(w * t), or None for any other node."""
         if not isinstance(node, Call) or node.function not in ("mod", *_TURNS):
             return None
         drift = self.of(node.args[0])
@@ -120,7 +123,7 @@ class _Drift:
 
 
 def may_repeat(model: Model, events: Sequence[Event]) -> bool:
-    """A quick test, by the form of the model alone."""
+    """Tell quickly, from the form of the model alone, whether a rate or an event could repeat."""
     on_time = followers(model, ["t"])
     exprs = [
         *(flow.rate for flow in model.flows),
@@ -134,7 +137,10 @@ def may_repeat(model: Model, events: Sequence[Event]) -> bool:
 
 
 class Forcing:
-    """`model` has time frozen at the start wherever it does not repeat, and `pulses` lists the events."""
+    """What repeats in a model.
+
+    `model` has time frozen at the start wherever it does not repeat, and `pulses` lists the repeating events.
+    """
 
     def __init__(self, model: Model, values: Evaluator, events: Sequence[Event], cycles: bool = True) -> None:
         """Without `cycles`, all time is frozen and no event fires."""
@@ -145,7 +151,7 @@ class Forcing:
         self._kept = functools.cache(self._with_cycles_kept)
         self._opened = functools.cache(self._with_drifting_lets_opened)
         # Just after the start, so that `t > 0 and ...` counts as true from the first.
-        self._start = num(model.clock.start + (1e-9 * model.clock.every if cycles else 0))
+        self._start = num(model.clock.start + (NEGLIGIBLE * model.clock.every if cycles else 0))
         quantities = dict(model.quantities)
         for name in definitions(model, model.quantities):
             if name in self._drift.on_time:
@@ -165,27 +171,26 @@ class Forcing:
 
     @property
     def moves(self) -> list[Flow]:
+        """The moves of people that the repeating events make."""
         return [pulse.move for pulse in self.pulses if pulse.move]
 
     def completed(self, values: Evaluator) -> Evaluator:
-        """The values, with those of the lets that freezing time has made constant, and every pulse firing."""
+        """Return the values, with the lets that freezing has made constant, and every pulse firing."""
         model = self.model
-        completed = Evaluator(model.dims, values.values)
-        frozen = self._drift.on_time - varying(model)
-        with np.errstate(all="ignore"):
-            for name in definitions(model, frozen, lambda name: name not in frozen):
-                completed.define(name, model.quantities[name].indices, model.quantities[name].expr)
+        completed = with_constant_lets(model, values)
         for pulse in self.pulses:
             completed.values[pulse.fires.name] = np.ones((*model.shape(pulse.fires.name), 1))
         return completed
 
     def _flow(self, flow: Flow) -> Flow:
+        """Return the flow with time frozen in its rate, except within cycles."""
         rate = self._kept(flow.rate)
         if rate is flow.rate:
             return flow
         return replace(flow, rate=rate, per_person=flow.per_person and self._kept(flow.per_person))
 
     def _with_cycles_kept(self, node: Expr) -> Expr:
+        """Return the expression with time frozen, except within cycles."""
         if self._drift.on_time.isdisjoint(node.names):
             return node
         if self._cycles and self._drift.of(node) is ZERO:
@@ -193,14 +198,14 @@ class Forcing:
         return self._start if node is TIME else rebuild(node, self._kept)
 
     def _with_drifting_lets_opened(self, node: Expr) -> Expr:
-        """A let such as `phase = 2 * pi * t` is frozen, but within cos(phase) it must run."""
+        """Write out lets such as `phase = 2 * pi * t`, which must run within cos(phase)."""
         if isinstance(node, Ref) and node is not TIME and self._drift.of(node) is not ZERO:
             let = self._written.quantities[node.name]
             return self._opened(element(let.indices, let.expr, node.subs))
         return rebuild(node, self._opened)
 
     def periods(self, exprs: Iterable[Expr]) -> list[Expr]:
-        """The lengths of the cycles that act on these expressions, at the present values of the params."""
+        """Return the lengths of the cycles that act on these expressions, at the params' values."""
         folded = [self.folding.fold(expr) for expr in exprs]
         pending = [name for expr in folded for name in sorted(expr.names)]
         seen = set()
@@ -214,6 +219,7 @@ class Forcing:
         return list(dict.fromkeys(period for period in periods if period is not None))
 
     def _pulse(self, event: Event, name: str) -> Pulse | None:
+        """Return the event as a pulse, or None if it does not repeat with a fixed period."""
         if not self._drift.on_state.isdisjoint(event.trigger.names):
             return None
         if event.every:
@@ -250,14 +256,14 @@ class Forcing:
         start = num(self.model.clock.start)
         waits = self._values.over(div(subtract(event.trigger, start), interval))
         if event.until is None:
-            return bool((waits <= 1 + 1e-9).any())
+            return bool((waits <= 1 + NEGLIGIBLE).any())
         lasts = self._values.over(div(subtract(event.until, start), interval))
-        return bool((waits <= 1 + 1e-9).any() and (lasts >= max(waits.min(), 0) + 1 - 1e-9).any())
+        return bool((waits <= 1 + NEGLIGIBLE).any() and (lasts >= max(waits.min(), 0) + 1 - NEGLIGIBLE).any())
 
 
 @np.errstate(all="ignore")
 def common_period(values: Evaluator, periods: Collection[Expr], step: float | None = None) -> Period | None:
-    """The least common multiple of some periods, and in discrete time of the `step` too."""
+    """Return the least common multiple of some periods, and in discrete time of the `step` too."""
     numbers = np.abs(np.concatenate([[], *(values.over(period).ravel() for period in periods)]))
     lengths = np.unique(numbers[np.isfinite(numbers) & (numbers > 0)])
     if not len(lengths):
@@ -265,6 +271,8 @@ def common_period(values: Evaluator, periods: Collection[Expr], step: float | No
     ratios = [lengths[-1] / length for length in (*lengths, *([step] if step else []))]
     repeats = math.lcm(*(Fraction(ratio).limit_denominator(_MOST_REPEATS).denominator for ratio in ratios))
     repeats = min(repeats, _MOST_REPEATS)
-    exact = all(abs(repeats * ratio - round(repeats * ratio)) <= 1e-9 * repeats * ratio for ratio in ratios)
+    exact = all(
+        abs(repeats * ratio - round(repeats * ratio)) <= NEGLIGIBLE * repeats * ratio for ratio in ratios
+    )
     length = repeats * lengths[-1]
     return Period(float(round(length / step) * step if step else length), float(lengths[0]), exact)

@@ -11,7 +11,7 @@ from .threshold import Threshold
 
 
 def named_states(model: Model, infected: tuple[str, ...], key: str) -> Mask:
-    """Mask the infected states of a compartment (`I`), a stratum (`child`) or both (`I["child"]`)."""
+    """Mark the infected states of a compartment (`I`), a stratum (`child`) or both (`I["child"]`)."""
     whole, bracket, inside = key.partition("[")
     names = {written_name(name): name for name in infected}
     labels = inside.removesuffix("]") if bracket else "" if key in names else key
@@ -42,7 +42,7 @@ def named_states(model: Model, infected: tuple[str, ...], key: str) -> Mask:
 
 
 def type_number(threshold: Threshold, key: str) -> float:
-    """The cases of a type that one of them causes, by every chain through the other types.
+    """Return the cases of a type that one of them causes, by every chain through the other types.
 
     A case's type is where it begins. So a later stage, such as I after E, stands for the cases that reach it.
     """

@@ -13,6 +13,8 @@ _DEEPEST = 40
 
 
 class LocalTransmission:
+    """Separates the part of a rate that the infected cause from the part that is imported."""
+
     def __init__(self, model: Model, absent: Collection[str]) -> None:
         self._model = model
         self._absent = absent
@@ -20,7 +22,7 @@ class LocalTransmission:
         self._dependences = Dependences(model)
 
     def of(self, node: Expr, depth: int = 0) -> Expr | None:
-        """The part of an expression that vanishes with the infection, or None if that cannot be told."""
+        """Return the part of an expression that vanishes with the infection, or None if unclear."""
         if self._vanishes(node):
             return node
         if depth > _DEEPEST or self._empty.moving.isdisjoint(node.names):
@@ -32,9 +34,11 @@ class LocalTransmission:
         return self._empty.value(node) is ZERO
 
     def rises_with_infection(self, node: Expr) -> bool:
+        """Tell whether more infection makes the expression larger."""
         return not self._dependences.of(node).raising.isdisjoint(self._absent)
 
     def _stripped(self, node: Expr, depth: int) -> Expr | None:
+        """Return the expression without the constant terms that stand beside the infected."""
         match node:
             case Ref() if not (let := self._model.quantities[node.name]).is_state:
                 return self.of(element(let.indices, let.expr, node.subs), depth)
@@ -54,6 +58,7 @@ class LocalTransmission:
         return None
 
     def _of_sum(self, node: Add, depth: int) -> Expr | None:
+        """Return the terms of a sum that rise with infection, or None if it is a total."""
         subtracted = [term for term in node.terms if unsigned(term)[0]]
         if subtracted:  # as in 1 - exp(-x), where the 1 is no inflow
             return add(*(self._within_calls(term, depth) for term in node.terms))
@@ -66,6 +71,7 @@ class LocalTransmission:
         return add(*local)
 
     def _within_calls(self, node: Expr, depth: int) -> Expr:
+        """Take the imported part out of the argument of an exponential."""
         if isinstance(node, Call) and node.function in ("neg", "exp"):
             return call(node.function, self._within_calls(node.args[0], depth))
         return self.of(node, depth) or node

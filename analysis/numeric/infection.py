@@ -15,6 +15,8 @@ Edges = dict[str, set[str]]
 
 
 class Infection(NamedTuple):
+    """The parts that a model's compartments and flows play in its infection."""
+
     infected: tuple[str, ...]
     absent: tuple[str, ...]  # all that only infection leads to: the infected, the recovered, the dead
     infections: tuple[Flow, ...]  # F
@@ -24,7 +26,7 @@ class Infection(NamedTuple):
     consumers: tuple[str, ...] = ()  # species that live on another, with or without infection
 
     def renewed(self, flows: Mapping[Flow, Flow]) -> Infection:
-        """The same for a model whose flows have been rewritten."""
+        """Return the same parts for a model whose flows have been rewritten."""
         return self._replace(
             infections=tuple(flows[flow] for flow in self.infections),
             shedding=tuple(flows[flow] for flow in self.shedding),
@@ -33,10 +35,12 @@ class Infection(NamedTuple):
 
 
 def source_of(flow: Flow) -> str:
+    """Return the name of the compartment that a flow takes from, or "" for an arrival."""
     return flow.source.name if flow.source else ""
 
 
 def target_of(flow: Flow) -> str:
+    """Return the name of the compartment that a flow adds to, or "" for a departure."""
     return flow.target.name if flow.target else ""
 
 
@@ -48,6 +52,7 @@ def _edges(pairs: Iterable[tuple[str, str]]) -> Edges:
 
 
 def _reach(edges: Edges, roots: Iterable[str], barred: Collection[str] = ()) -> set[str]:
+    """Return all that the roots lead to along the edges, without passing through the `barred`."""
     return reachable(roots, lambda name: edges.get(name, set()) - set(barred))
 
 
@@ -71,37 +76,45 @@ class _Graph:
         )
 
     def _causes(self, flow: Flow) -> Iterable[str]:
-        """The susceptible do not cause infection. The latent do, even if reinfection hastens them too."""
+        """Return the compartments whose growth makes a flow's target grow.
+
+        The susceptible do not cause infection. The latent do cause illness, even if reinfection hastens it
+        too.
+        """
         stimuli = self.stimuli(flow)
         if self.is_contact(flow) and WhenEmpty(self.model, stimuli).value(flow.rate) is ZERO:
             return stimuli
         return {*stimuli, source_of(flow)}
 
     def degree(self, flow: Flow) -> int:
+        """Return how many compartments the flow's rate multiplies together."""
         return self.dependences.of(flow.rate).degree
 
     def stimuli(self, flow: Flow) -> frozenset[str]:
-        """The compartments that raise a flow, other than its source."""
+        """Return the compartments that raise a flow, other than its source."""
         return self.dependences.of(flow.rate).raising - {source_of(flow)}
 
     def is_contact(self, flow: Flow) -> bool:
+        """Tell whether the flow needs its source to meet another compartment."""
         return bool(flow.source and self.stimuli(flow) and self.degree(flow) > 1)
 
     def is_birth(self, flow: Flow) -> bool:
+        """Tell whether the flow is an arrival in proportion to a total that holds its own target."""
         return not flow.source and target_of(flow) in self.stimuli(flow) and self.degree(flow) < 2
 
     def carriers(self, flow: Flow) -> set[str]:
-        """The stimuli of a flow that its own target leads to, which makes it a transmission."""
+        """Return the stimuli of a flow that its own target leads to, which make it a transmission."""
         return _reach(self.causes, [target_of(flow)], [source_of(flow)]) & self.stimuli(flow)
 
     def _coefficients(self, flow: Flow) -> set[str]:
+        """Return the constants that a flow's rate reads."""
         changing = varying(self.model)
         lets = definitions(self.model, flow.rate.names, lambda name: name not in changing)
         names = flow.rate.names.union(*(self.model.quantities[name].expr.names for name in lets))
         return set(names) - changing
 
     def is_feeding(self, flow: Flow) -> bool:
-        """Whether the same encounters also take from the source and give to nobody.
+        """Tell whether the same encounters also take from the source and give to nobody.
 
         A host that is infected becomes a case. Prey that is eaten becomes a predator only in part.
         """
@@ -119,7 +132,11 @@ class _Graph:
         )
 
     def transmissions(self) -> list[Flow]:
-        """Contacts; failing those, transfers in proportion to the infected alone; failing those, arrivals."""
+        """Return the flows that pass the infection on.
+
+        These are contacts; failing those, transfers in proportion to the infected alone; failing those,
+        arrivals.
+        """
         kinds: list[Callable[[Flow], bool]] = [
             lambda flow: self.is_contact(flow) and not self.is_feeding(flow),
             self.is_contact,
@@ -134,7 +151,7 @@ class _Graph:
         return []
 
     def susceptible(self, transmissions: list[Flow], starts: Mapping[str, float]) -> list[str]:
-        """The sources of transmission that hold people without it, which the recovered do not."""
+        """Return the sources of transmission that hold people without it, unlike the recovered."""
         sources = [name for name in self.names if name in map(source_of, transmissions)]
         after_infection = _reach(self.moves, map(target_of, transmissions))
         roots = [name for name in sources if name not in after_infection]
@@ -151,7 +168,7 @@ class _Graph:
         return [name for name in self.names if name in roots]
 
     def _consumers(self, absent: set[str], core: set[str], roots: list[str]) -> set[str]:
-        """Those that multiply by feeding on the uninfected, and so need no infection."""
+        """Return the compartments that multiply by feeding on the uninfected, as predators do."""
         consumers = set()
         for flow in self.flows:
             target = target_of(flow)
@@ -167,7 +184,7 @@ class _Graph:
     def absent(
         self, core: set[str], roots: list[str], pulses: Sequence[Flow], empty_too: Collection[str]
     ) -> tuple[set[str], set[str]]:
-        """What follows from the core of the infection, less what fills without it; and the consumers."""
+        """Return the compartments that are empty without infection, and the consumers."""
 
         def following(name: str) -> set[str]:
             return (self.moves.get(name, set()) | self.causes.get(name, set())) - set(roots)
@@ -191,6 +208,7 @@ class _Graph:
 
 
 def _transmissions(model: Model, graph: _Graph, named: list[Flow]) -> list[Flow]:
+    """Return the flows that pass the infection on, as the model declares them or as inferred."""
     if named:
         return named
     if model.infected:
@@ -212,7 +230,7 @@ def _transmissions(model: Model, graph: _Graph, named: list[Flow]) -> list[Flow]
 
 
 def _core(graph: _Graph, transmissions: list[Flow], roots: list[str]) -> set[str]:
-    """Where the susceptible go when infected, and all on the way from there to a carrier."""
+    """Return where the susceptible go when infected, and all on the way from there to a carrier."""
     primary = [flow for flow in transmissions if not flow.source or source_of(flow) in roots]
     carriers = {name for flow in primary for name in graph.carriers(flow)} - set(roots)
     onward = _reach(graph.causes, map(target_of, primary), roots)
@@ -227,10 +245,10 @@ def find_infection(
     pulses: Sequence[Flow] = (),
     empty_too: Collection[str] = (),
 ) -> Infection:
-    """`model` is the steady lowered form. `starts`, each compartment's starting total, only breaks ties.
+    """Work out which compartments of a model in steady form are infected, and by which flows.
 
-    The `ignored` flows count as not there, and `empty_too` names empty compartments that they lead to.
-    `pulses` are the moves that repeating events make.
+    `starts`, each compartment's starting total, only breaks ties. The `ignored` flows count as not there, and
+    `empty_too` names empty compartments that they lead to. `pulses` are the moves that events make.
     """
     graph = _Graph(model, ignored)
     named = [flow for flow in graph.flows if flow.name in model.infections]

@@ -18,6 +18,7 @@ _STARTS = 12
 
 
 def _strain(search: EquilibriumSearch, key: str) -> Mask:
+    """Mark the states of the strain that has the compartment or stratum `key`."""
     assert search.infection
     named = named_states(search.model, search.infection.infected, key)[search.dynamics.free]
     holding = [strain for strain in search.strains if (strain & named).any()]
@@ -30,7 +31,7 @@ def _strain(search: EquilibriumSearch, key: str) -> Mask:
 
 
 def _resident_state(search: EquilibriumSearch, strain: Mask) -> Floats:
-    """The stable equilibrium without the strain, and of several the one with the most infected."""
+    """Return the stable equilibrium without the strain; of several, that with the most infected."""
     live = search.face([other for other in search.strains if (other & ~strain).any()])
     if (live & strain).any():
         message = "the other strains give rise to this one, so it is never absent and has no invasion number"
@@ -48,7 +49,10 @@ def _resident_state(search: EquilibriumSearch, strain: Mask) -> Floats:
 
 @np.errstate(all="ignore")
 def invasion_number(threshold: Threshold, key: str) -> float:
-    """Every move of a host into the strain counts as a new infection, also from another strain."""
+    """Return the R0 of the strain `key` at the equilibrium of the others.
+
+    Every move of a host into the strain counts as a new infection, also one from another strain.
+    """
     if threshold.periodic:
         message = "an invasion number is worked out at an equilibrium, and this model has a period"
         raise RunError(

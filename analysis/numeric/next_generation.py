@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigs, splu
 
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
@@ -19,33 +18,34 @@ from ...dsl.ir.functions import COMPARISONS
 from ...dsl.ir.model import Flow, Model
 from ...grammar.errors import RunError
 from .infection import Infection, source_of, target_of
-from .states import Mask, positions, reached, stratum_totals, written_dims
+from .states import Mask, Matrix, positions, reached, stratum_totals, written_dims
+from .tolerances import NEGLIGIBLE, ROUNDING, TINY, TRACE
 
 _DENSE_ENTRIES = 300
 _DENSE_STATES = 400
 
 
 def other_flows(model: Model, infection: Infection) -> list[Flow]:
-    """The flows of V: all that touch an infected compartment and are not new infections."""
+    """Return the flows of V: all that touch an infected compartment and are not new infections."""
     infected = set(infection.infected)
     touching = [flow for flow in model.flows if source_of(flow) in infected or target_of(flow) in infected]
     return [flow for flow in touching if flow not in infection.infections]
 
 
 def strata_dims(model: Model, infection: Infection) -> tuple[str, ...]:
-    """The dimensions by which a first case is told apart: those of the first stratified way in."""
+    """Return the dimensions of a first case, which are those of the first stratified way in."""
     each = (written_dims(model, flow.target.name) for flow in infection.infections if flow.target)
     return next(filter(None, each), ())
 
 
 def _occupied(model: Model, y: Floats, name: str) -> Mask:
-    """For each element of a compartment, whether anyone at all is in its stratum."""
+    """Mark each element of a compartment whose stratum holds anyone at all."""
     people = stratum_totals(model, y, name)
     return np.asarray((people > 0) | ~np.any(people))
 
 
 def switches_with_infection(model: Model, infection: Infection) -> bool:
-    """Whether a rate has a condition on the infected, such as the guard `if I > 0`."""
+    """Tell whether a rate has a condition on the infected, such as the guard `if I > 0`."""
     moving = followers(model, infection.infected)
     rates = [flow.rate for flow in model.flows]
     lets = definitions(model, {name for rate in rates for name in rate.names})
@@ -55,23 +55,23 @@ def switches_with_infection(model: Model, infection: Infection) -> bool:
     )
 
 
-def with_trace(model: Model, infection: Infection, y: Floats, share: float = 1e-30) -> Floats:
-    """A state with a trace of infection, so that conditions take the side on which an outbreak starts."""
+def with_trace(model: Model, infection: Infection, y: Floats, share: float = TRACE) -> Floats:
+    """Return the state with a trace of infection, so that conditions are as when an outbreak starts."""
     seeded = y.copy()
     for name in infection.infected:
         seeded[model.offsets[name]] += share * max(y.sum(), 1) * _occupied(model, y, name)
     return seeded
 
 
-def _factorise(matrix: Any) -> tuple[Any, Mask]:
-    """The LU factors of a matrix such as V, and the states in which people would stay for ever under it."""
+def _factorise(matrix: Matrix) -> tuple[SuperLU, Mask]:
+    """Return the LU factors of a matrix such as V, and the states that people would never leave."""
     diagonal = matrix.diagonal()
     try:
         factors = splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
     except RuntimeError:
         closed = diagonal == 0
         if not closed.any():
-            closed = matrix.sum(axis=0) <= 1e-13 * np.abs(diagonal)
+            closed = matrix.sum(axis=0) <= ROUNDING * np.abs(diagonal)
         return None, closed | ~closed.any()
     spent = factors.solve(np.ones(len(diagonal)))
     return factors, ~((spent > 0) & (spent * np.abs(diagonal) < 1e13))
@@ -80,28 +80,29 @@ def _factorise(matrix: Any) -> tuple[Any, Mask]:
 class NextGeneration:
     """F V^-1, from F and the LU factors of V, between the `entries`: the states that new infections reach."""
 
-    def __init__(self, new: Any, factors: Any, tolerance: float = 1e-9) -> None:
+    def __init__(self, new: Matrix, factors: SuperLU, tolerance: float = NEGLIGIBLE) -> None:
         self.entries: Ints = np.flatnonzero(abs(new).sum(axis=1))
         self._births = new[self.entries]
         self._factors = factors
         self._tolerance = tolerance
 
     def spread(self, cases: Floats) -> Floats:
-        """The time that cases, given at the entries, spend in each infected state."""
+        """Return the time that cases, given at the entries, spend in each infected state."""
         full = np.zeros((self._births.shape[1], *cases.shape[1:]))
         full[self.entries] = cases
         return np.asarray(self._factors.solve(full))
 
     def worth(self, weights: Floats) -> Floats:
-        """For a case in each infected state, the weighted number of cases that it has yet to cause."""
+        """Return, for a case in each infected state, the weighted cases that it has yet to cause."""
         return np.asarray(self._factors.solve(self._births.T @ weights, "T"))
 
     @cached_property
     def matrix(self) -> Floats:
+        """The next-generation matrix itself, between the entries."""
         return np.asarray(self._births @ self.spread(np.eye(len(self.entries))))
 
     def dominant(self, *, left: bool = False, guess: Floats | None = None) -> tuple[float, Floats]:
-        """The spectral radius, and its right or left eigenvector over the entries."""
+        """Return the spectral radius, and its right or left eigenvector over the entries."""
         count = len(self.entries)
         if not count:
             return 0.0, np.zeros(0)
@@ -111,11 +112,13 @@ class NextGeneration:
             values, vectors = self._arnoldi(left, guess)
         return float(np.abs(values).max()), np.abs(vectors[:, int(np.argmax(values.real))])
 
-    def _arnoldi(self, left: bool, guess: Floats | None) -> Any:
-        def forward(cases: Floats) -> Any:
+    def _arnoldi(self, left: bool, guess: Floats | None) -> tuple[Floats, Floats]:
+        """Return the leading eigenvalue and its vector, without forming the matrix."""
+
+        def forward(cases: Floats) -> Matrix:
             return self._births @ self.spread(cases)
 
-        def backward(weights: Floats) -> Any:
+        def backward(weights: Floats) -> Matrix:
             return self.worth(weights)[self.entries]
 
         count = len(self.entries)
@@ -124,27 +127,33 @@ class NextGeneration:
             np.ones(count) if guess is None or len(guess) != count else np.maximum(guess, 1e-4 * guess.mean())
         )
         try:
-            return eigs(operator, 1, which="LR", v0=start, ncv=30, tol=self._tolerance, maxiter=300)
+            values, vectors = eigs(
+                operator, 1, which="LR", v0=start, ncv=30, tol=self._tolerance, maxiter=300
+            )
         except ArpackError as error:
             message = f"the largest eigenvalue of the next-generation matrix was not found: {error}"
             raise RunError(message, code="threshold") from None
+        return values, vectors
 
 
-def radius_of(new: Any, transitions: Any) -> float:
-    """That of F V^-1, which is infinite if the infected do not die out under V."""
+def radius_of(new: Matrix, transitions: Matrix) -> float:
+    """Return the spectral radius of F V^-1, which is infinite if the infected do not die out under V."""
     factors, lasting = _factorise(transitions)
     return math.inf if lasting.any() else NextGeneration(sparse.csr_array(new), factors).dominant()[0]
 
 
-def spectral_abscissa(matrix: Any) -> float:
-    """The largest real part of an eigenvalue. A large matrix must have no negative entry off its diagonal."""
+def spectral_abscissa(matrix: Matrix) -> float:
+    """Return the largest real part of a matrix's eigenvalues.
+
+    A large matrix must have no negative entry off its diagonal.
+    """
     if matrix.shape[0] <= _DENSE_STATES:
         return float(np.linalg.eigvals(matrix.toarray()).real.max(initial=-math.inf))
     # Noda's iteration: inverse iteration, shifted by the bound of Collatz and Wielandt, which falls to it.
     identity = sparse.eye_array(matrix.shape[0])
     x = np.ones(matrix.shape[0])
     scale = float(abs(matrix).max())
-    bound = float((matrix @ x).max()) + 1e-9 * scale
+    bound = float((matrix @ x).max()) + NEGLIGIBLE * scale
     for _ in range(100):
         factors, singular = _factorise(bound * identity - matrix)
         if singular.any():
@@ -170,8 +179,8 @@ class Generation:
         there: Linearisation,
         infection: Infection,
         y: Floats,
-        tolerance: float = 1e-9,
-        matrices: tuple[Any, Any] | None = None,
+        tolerance: float = NEGLIGIBLE,
+        matrices: tuple[Matrix, Matrix] | None = None,
     ) -> None:
         self.there = there
         self.model = there.model
@@ -197,14 +206,15 @@ class Generation:
         self.operator = NextGeneration(self.F, self._factors(), tolerance)
         self.entries = self.operator.entries
 
-    def _blame(self, flows: Sequence[Flow], test: Callable[[Any], Any]) -> Flow | None:
-        """The first flow whose own derivatives among the infected pass a test."""
+    def _blame(self, flows: Sequence[Flow], test: Callable[[Matrix], bool]) -> Flow | None:
+        """Return the first flow whose own derivatives among the infected pass a test."""
         matrices = self.there.jacobians([[flow] for flow in flows], self.infection.infected)
         return next(
             (flow for flow, m in zip(flows, matrices, strict=True) if test(m[self.kept][:, self.kept])), None
         )
 
     def _check_signs(self) -> None:
+        """Raise an error if F or V is not finite, or F is negative."""
         if not (np.isfinite(self.F.data).all() and np.isfinite(self.V.data).all()):
             flow = self._blame(
                 [*self.infection.infections, *self.others], lambda m: not np.isfinite(m.data).all()
@@ -215,7 +225,7 @@ class Generation:
                 "check its params and powers",
                 code="threshold",
             )
-        if self.F.nnz and self.F.data.min() < -1e-9 * np.abs(self.F.data).max():
+        if self.F.nnz and self.F.data.min() < -NEGLIGIBLE * np.abs(self.F.data).max():
             flow = self._blame(self.infection.infections, lambda m: (m.data < 0).any())
             raise RunError(
                 "these new infections are negative near the disease-free state, so R0 is not defined",
@@ -225,16 +235,16 @@ class Generation:
             )
 
     def crossed_exit(self) -> Flow | None:
-        """A flow that empties one infected state in proportion to another, which the method rules out."""
+        """Return any flow that empties one infected state in proportion to another."""
 
-        def crosses(jacobian: Any) -> bool:
+        def crosses(jacobian: Matrix) -> bool:
             entries = jacobian.tocoo()
-            return bool((entries.data[entries.row != entries.col] < -1e-9 * abs(self.V).max()).any())
+            return bool((entries.data[entries.row != entries.col] < -NEGLIGIBLE * abs(self.V).max()).any())
 
         return self._blame(self.others, crosses) if crosses(-self.V) else None
 
-    def _factors(self) -> Any:
-        """The infected die out under V alone exactly when their time in each state is positive."""
+    def _factors(self) -> SuperLU:
+        """Return the LU factors of V, or raise an error if the infected do not die out under it."""
         factors, lasting = _factorise(self.V)
         if not lasting.any():
             return factors
@@ -260,7 +270,7 @@ class Generation:
 
     @cached_property
     def _dominant(self) -> tuple[float, Floats]:
-        """The search starts with cases in proportion to people, which travel between places preserves."""
+        """R0 and its eigenvector, sought from cases in proportion to people, which travel preserves."""
         people = np.zeros(self.model.state_size)
         for name in self.infection.infected:
             people[self.model.offsets[name]] = stratum_totals(self.model, self._y, name)
@@ -278,7 +288,7 @@ class Generation:
         return left, self.operator.spread(self._dominant[1])
 
     def radius(self, counted: Mask | None = None, discount: float = 0.0) -> float:
-        """R0; or with only new cases in the `counted` states as a generation, their type reproduction number.
+        """Return R0, or the type reproduction number of the `counted` states.
 
         With a `discount`, it is the threshold for growing faster than at that rate.
         """
@@ -288,7 +298,7 @@ class Generation:
         return radius_of(new, self.V - (self.F - new) + rate * sparse.eye_array(len(self.kept)))
 
     def growth_rate(self) -> float:
-        """That of a trace of infection: the leading eigenvalue of F - V, where chains of cases pass."""
+        """Return the rate at which a trace grows: the leading eigenvalue of F - V."""
         passed = reached(self.V, self.entries) & reached(self.V.T, np.flatnonzero(abs(self.F).sum(axis=0)))
         passed |= ~passed.any()
         rate = spectral_abscissa((self.F - self.V)[passed][:, passed])
@@ -298,12 +308,12 @@ class Generation:
         return math.log1p(rate * step) / step if rate * step > -1 else -math.inf
 
     def generation_time(self) -> float:
-        """The mean time from one infection to those that it causes, over the leading eigenvectors."""
+        """Return the mean time from one infection to those that it causes."""
         left, right = self.modes
         return float(left @ right) / float(left @ (self.V @ right) or math.nan)
 
     def transmission(self, groups: Sequence[Mask]) -> Floats:
-        """Each group's part in R0, in proportion."""
+        """Return a weight for each group of states, in proportion to its part in R0."""
         left, right = self.modes
         weights = (self.F.T @ left) * right
         if not weights.any():  # R0 is a repeated eigenvalue, whose two vectors need not overlap
@@ -311,7 +321,7 @@ class Generation:
         return np.array([weights[group].sum() for group in groups])
 
     def by_stratum(self) -> Floats:
-        """The cases that one first case causes, for each stratum that it may be in."""
+        """Return the cases that one first case causes, for each stratum that it may be in."""
         model = self.model
         dims = strata_dims(model, self.infection)
         shape = [len(model.dims[dim]) for dim in dims]
@@ -329,6 +339,6 @@ class Generation:
             for values in (caused, arriving)
         )
         # A stratum with nobody left to infect takes the ways in that the others have.
-        shares = np.where(shares.any(axis=1, keepdims=True), shares, shares.sum(axis=0) + 1e-300)
+        shares = np.where(shares.any(axis=1, keepdims=True), shares, shares.sum(axis=0) + TINY)
         shares /= shares.sum(axis=1, keepdims=True)
         return np.asarray((cases * shares).sum(axis=1).reshape(shape))

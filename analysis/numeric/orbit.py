@@ -1,22 +1,57 @@
-"""The periodic disease-free orbit, by collocation and Newton's method over a whole period at once."""
+"""The search for a stable periodic orbit, and collocation, which finds the disease-free one.
+
+An endemic orbit has troughs too deep for collocation, so the runtime finds it by shooting. Both methods go
+through `stable_orbit`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from .period_grid import PeriodGrid
+from .tolerances import NEGLIGIBLE
 from .vector_field import VectorField
 
 MOST_STATES = 300
-_ITERATIONS = 25
+NEWTON_STEPS = 25  # on an orbit, by when the method has converged if it ever will
+_Guess = TypeVar("_Guess")
+
+
+@dataclass
+class OrbitMethod(Generic[_Guess]):
+    """A way to find periodic orbits, in whatever form it holds them."""
+
+    solve: Callable[[_Guess], _Guess | None]  # the stable orbit near a guess, or None
+    run_on: Callable[[_Guess, int], _Guess | None]  # a better guess, from a run of so many periods
+    is_wanted: Callable[[_Guess], bool]
+
+
+def stable_orbit(method: OrbitMethod[_Guess], guess: _Guess, burn_ins: Sequence[int]) -> _Guess | None:
+    """Return the first stable orbit that is wanted, or failing that any other, or None.
+
+    Newton's method needs a close guess, so each search follows a longer run, of the periods in `burn_ins`.
+    """
+    found = None
+    for periods in burn_ins:
+        closer = method.run_on(guess, periods) if periods else guess
+        if closer is None:
+            break
+        guess = closer
+        orbit = method.solve(guess)
+        if orbit is not None:
+            found = orbit
+            if method.is_wanted(orbit):
+                break
+    return found
 
 
 class Orbit(NamedTuple):
-    """Over the states of a vector field."""
+    """A periodic solution, sampled on a grid, over the states of a vector field."""
 
     grid: PeriodGrid
     start: Floats  # before any event at the start of the period
@@ -27,11 +62,12 @@ class Orbit(NamedTuple):
 
     @staticmethod
     def resting(grid: PeriodGrid, x: Floats, populations: int = 0) -> Orbit:
+        """Return the orbit that stays at the state `x`, as a first guess."""
         stages = np.broadcast_to(x, (*grid.nodes.shape, len(x)))
         return Orbit(grid, x, stages, np.tile(x, (len(grid.firings), 1)), np.zeros(populations))
 
     def on(self, grid: PeriodGrid) -> Orbit:
-        """A guess for another grid over about the same period."""
+        """Return this orbit interpolated onto another grid of about the same period, as a guess."""
         old, new = (((g.nodes - g.edges[0]) / g.period).ravel() for g in (self.grid, grid))
         columns = self.stages.reshape(len(old), -1).T
         stages = np.array([np.interp(new, old, column) for column in columns]).T
@@ -42,10 +78,11 @@ class Orbit(NamedTuple):
 
 
 class Collocation:
-    """`field` has the flows and `moves` the events that act with nobody infected, in the state `rest`.
+    """Newton's method on the Runge-Kutta equations of a whole period at once.
 
-    Each row of `populations` marks one whose size is free: it keeps that of `rest`, and its rate of growth
-    is an unknown. For a limit cycle (`autonomous`), so is the period.
+    `field` has the flows and `moves` the events that act with nobody infected. All other states stay as in
+    `rest`. Each row of `populations` marks a population whose size is free: it keeps that of `rest`, and its
+    rate of growth is an unknown. For a limit cycle (`autonomous`), the period is one too.
     """
 
     def __init__(
@@ -64,14 +101,17 @@ class Collocation:
         self.size = len(field.positions)
 
     def whole(self, x: Floats) -> Floats:
-        """Whole state vectors, as (state, run), from some of the field's, as (..., state)."""
+        """Return whole state vectors, as (state, run), from the field's states, as (..., state)."""
         x = x.reshape(-1, self.size)
         y = np.repeat(self.rest[:, None], len(x), axis=1)
         y[self.field.positions] = x.T
         return y
 
     def _steps(self, orbit: Orbit) -> tuple[Floats, Floats]:
-        """Each step's stages and end as affine maps of (its start, the changes in the other unknowns, 1)."""
+        """Linearise each step, and return the maps to its stages and to its end.
+
+        Each map is affine, and acts on (the step's start, the changes in the other unknowns, 1).
+        """
         grid = orbit.grid
         steps, stages, size = orbit.stages.shape
         point = self.field.at(grid.values, grid.nodes.ravel(), self.whole(orbit.stages))
@@ -98,7 +138,7 @@ class Collocation:
         return stage_maps, identity + widths * np.einsum("s,ksic->kic", grid.tableau.b, derivatives)
 
     def _round(self, orbit: Orbit, step_maps: Floats) -> tuple[Floats, Floats, Floats]:
-        """The maps from the period's start to: each step's start, each firing, and the period's end."""
+        """Return the maps from the period's start to each step, to each firing and to its end."""
         size = self.size
         current = np.eye(step_maps.shape[-1])
         starts = np.empty((len(step_maps), *current.shape))
@@ -119,7 +159,7 @@ class Collocation:
         return starts, before, current[:size]
 
     def _newton(self, orbit: Orbit) -> tuple[Orbit, float]:
-        """A better orbit, and by how much the period's length changed in proportion."""
+        """Take one Newton step, and return the better orbit with the relative change in its period."""
         size = self.size
         stage_maps, step_maps = self._steps(orbit)
         starts, before, end = self._round(orbit, step_maps)
@@ -132,7 +172,7 @@ class Collocation:
             missing.append(0.0)
         # The small shift keeps any other conserved total as it is.
         system = np.zeros((size + len(constraints),) * 2)
-        system[:size] = (1 + 1e-9) * np.eye(size, len(system)) - end[:, :-1]
+        system[:size] = (1 + NEGLIGIBLE) * np.eye(size, len(system)) - end[:, :-1]
         system[size:, :size] = np.reshape(constraints, (-1, size))
         gap = monodromy @ orbit.start + end[:, -1] - orbit.start
         change = np.linalg.solve(system, np.concatenate([gap, missing]))
@@ -154,9 +194,9 @@ class Collocation:
 
     @np.errstate(all="ignore")
     def solve(self, guess: Orbit) -> Orbit | None:
-        """The orbit near a guess, or None if none is found that attracts and has no negative people."""
+        """Return the orbit near a guess, or None if none attracts and has no negative people."""
         orbit = guess
-        for _ in range(_ITERATIONS):
+        for _ in range(NEWTON_STEPS):
             try:
                 better, stretch = self._newton(orbit)
             except np.linalg.LinAlgError:

@@ -15,7 +15,7 @@ from ...dsl.ir.dependencies import reachable
 from ...dsl.lowering.stages import STAGES
 from .infection import source_of, target_of
 from .next_generation import radius_of
-from .states import influential, written_dims, written_name
+from .states import Matrix, influential, written_dims, written_name
 from .threshold import Threshold
 
 _SPECIES = "there are several species or kinds of host; type_number gives the effort that each one needs"
@@ -26,7 +26,7 @@ class Undefined(Exception):
 
 
 def _populations(threshold: Threshold) -> list[set[str]]:
-    """The groups of compartments between which individuals move."""
+    """Return the groups of compartments between which individuals move."""
     model = threshold.model
     links: dict[str, set[str]] = {q.name: set() for q in model.of_kind("compartment")}
     for flow in model.flows:
@@ -41,6 +41,7 @@ def _populations(threshold: Threshold) -> list[set[str]]:
 
 
 def require_one_host(threshold: Threshold) -> None:
+    """Refuse a model with vectors or several species, in which a share of everybody means nothing."""
     model = threshold.model
     infection = threshold.infection
     entries = set(map(target_of, infection.infections))
@@ -52,7 +53,7 @@ def require_one_host(threshold: Threshold) -> None:
 
 
 def herd_immunity(threshold: Threshold) -> float:
-    """The share of everybody to immunise, at random, for R0 to fall to 1."""
+    """Return the share of everybody to immunise, at random, for R0 to fall to 1."""
     require_one_host(threshold)
     infection = threshold.infection
     number = threshold.value
@@ -70,8 +71,8 @@ def herd_immunity(threshold: Threshold) -> float:
     return max(0.0, 1 - 1 / number) if number else 0.0
 
 
-def _events_of_one(threshold: Threshold) -> tuple[Any, Any]:
-    """For a case in each state (a column): the rates at which it causes others, and at which it moves."""
+def _events_of_one(threshold: Threshold) -> tuple[Matrix, Matrix]:
+    """Return the rates at which a case in each state (a column) causes others, and moves on."""
     generation = threshold.generation
     infected = threshold.infection.infected
     flows = threshold.definition.flows
@@ -87,7 +88,7 @@ def _events_of_one(threshold: Threshold) -> tuple[Any, Any]:
 
 
 def _survival(threshold: Threshold) -> Floats:
-    """The chance, for each state, that the line of a case in it never ends: the largest fixed point."""
+    """Return, for each state, the chance that the line of a case in it never ends."""
     births, moves = (sparse.csr_array(matrix.T) for matrix in _events_of_one(threshold))
     clock = threshold.model.clock
     chance = np.ones(births.shape[0])
@@ -110,7 +111,7 @@ def _survival(threshold: Threshold) -> Floats:
 
 
 def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
-    """By infected compartment, the chance of a major outbreak from one case that has just entered it.
+    """Return, by infected compartment, the chance of a major outbreak from one new case in it.
 
     It is that of survival in the multitype branching process, as Allen and Lahodny use it.
     """
@@ -139,7 +140,10 @@ def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
 
 @np.errstate(all="ignore")
 def _on_entry(threshold: Threshold, name: str, chances: Floats) -> Floats:
-    """Those who enter an Erlang stay begin at the first stage of one of its ways out."""
+    """Return the chances for those who have just entered a compartment.
+
+    Those who enter an Erlang stay begin at the first stage of one of its ways out.
+    """
     model = threshold.model
     if name in model.offsets:
         return chances[model.offsets[name]]

@@ -19,6 +19,7 @@ from ...dsl.ir.model import Clock, Flow, Model
 from ...dsl.ir.strata import overlay
 from ...grammar.errors import RunError
 from .forcing import Period, Pulse
+from .tolerances import NEGLIGIBLE
 
 Revalue = Callable[[Sequence[Override]], Evaluator]  # the values, with more overrides
 
@@ -32,7 +33,7 @@ class Tableau(NamedTuple):
 
 
 def _radau() -> Tableau:
-    """Radau IIA of order 5, from its nodes."""
+    """Build the Radau IIA method of order 5 from its nodes."""
     c = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
     powers = np.arange(1, 4)
     a = (c[:, None] ** powers / powers) @ np.linalg.inv(c[:, None] ** (powers - 1))
@@ -52,6 +53,8 @@ class Firing(NamedTuple):
 
 
 class PeriodGrid(NamedTuple):
+    """The steps over one period, with the params' values and the events at each."""
+
     edges: Floats
     counts: Ints  # of the steps between one jump and the next
     tableau: Tableau
@@ -68,27 +71,30 @@ class PeriodGrid(NamedTuple):
 
     @property
     def nodes(self) -> Floats:
-        """(step, stage). The last stops just short of the step's end, where a rate may jump."""
+        """The times of the stages, as (step, stage). The last stops just short of any jump at the end."""
         return self.edges[:-1, None] + self.widths[:, None] * np.minimum(self.tableau.c, 1 - 1e-8)
 
     def mean(self, samples: Floats) -> Floats:
-        """Over the period, of samples that are given as (step, stage, ...)."""
+        """Return the mean over the period of samples that are given as (step, stage, ...)."""
         weights = self.widths[:, None] * self.tableau.b / self.period
         return np.asarray(np.tensordot(weights, samples, 2))
 
 
 def even_grid(values: Evaluator, start: float, period: float, steps: int) -> PeriodGrid:
+    """Return a grid of equal steps with no events."""
     return PeriodGrid(np.linspace(start, start + period, steps + 1), np.array([steps]), RADAU, values)
 
 
 class _Moment(NamedTuple):
+    """A time at which a pulse fires, and the strata in which it does."""
+
     time: float
     number: int  # of the pulse
     fires: Floats
 
 
 class Timetable:
-    """When, within one period, the `flows` jump and the `pulses` fire."""
+    """The times, within one period, at which the `flows` jump and the `pulses` fire."""
 
     @np.errstate(all="ignore")
     def __init__(
@@ -101,7 +107,7 @@ class Timetable:
         self._values = revalue(())
         self._start = model.clock.start
         self._end = self._start + period.length
-        self._near = 1e-9 * period.length
+        self._near = NEGLIGIBLE * period.length
         self.jumps = self._merged(self._switches(flows))
         self._moments = sorted(
             (moment for number, pulse in enumerate(pulses) for moment in self._moments_of(number, pulse)),
@@ -111,11 +117,13 @@ class Timetable:
             self.jumps = self._merged([*self.jumps, *(moment.time for moment in self._moments)])
 
     def _merged(self, times: Sequence[float] | Floats) -> Floats:
+        """Return the distinct times within the period, with its two ends."""
         inner = np.sort([t for t in times if self._start + self._near < t < self._end - self._near])
         inner = inner[np.diff(inner, prepend=self._start) > self._near]
         return np.concatenate([[self._start], inner, [self._end]])
 
     def _switches(self, flows: Sequence[Flow]) -> Floats:
+        """Return the times at which a rate jumps or a `when` on time changes."""
         old = self.model.clock
         spacing = old.every if old.discrete else self.period.shortest / 64
         conditions = [
@@ -128,6 +136,7 @@ class Timetable:
         return np.asarray(Stops(Constants(watched)).times(self._values, self._end)[0])
 
     def _moments_of(self, number: int, pulse: Pulse) -> list[_Moment]:
+        """Return the firings of one pulse within the period."""
         event = pulse.event
         shape = self.model.extent(pulse.indices)
         if event.every:
@@ -154,7 +163,7 @@ class Timetable:
         return [_Moment(t, number, fires) for t, fires in moments.items()]
 
     def counts(self, steps_a_cycle: int) -> Ints:
-        """How many steps each stretch between two jumps takes."""
+        """Return how many steps each stretch between two jumps takes."""
         if self.model.clock.discrete:
             return np.ones(len(self.jumps) - 1, dtype=np.int64)
         return (
@@ -165,6 +174,7 @@ class Timetable:
 
     @np.errstate(all="ignore")
     def grid(self, counts: Ints) -> PeriodGrid:
+        """Return the grid with these counts of steps between the jumps."""
         stretches = zip(self.jumps[:-1], self.jumps[1:], counts, strict=True)
         edges = np.append(np.concatenate([np.linspace(a, b, n + 1)[:-1] for a, b, n in stretches]), self._end)
         tableau = EULER if self.model.clock.discrete else RADAU
@@ -192,6 +202,7 @@ class Timetable:
         return PeriodGrid(edges, counts, tableau, values, sorted(firings, key=lambda firing: firing.step))
 
     def _firing(self, moment: _Moment, params: dict[str, Floats]) -> Evaluator:
+        """Return the values as a pulse fires, given the params that events have changed."""
         overrides = [Override(name, (), value) for name, value in params.items()]
         values = self._revalue(overrides) if overrides else self._values
         return Evaluator(
@@ -199,6 +210,7 @@ class Timetable:
         )
 
     def _after(self, moment: _Moment, params: dict[str, Floats]) -> dict[str, Floats]:
+        """Return the params that events have changed, after one more firing."""
         change = self.pulses[moment.number].change
         if change is None:
             return params
@@ -213,18 +225,19 @@ class Timetable:
         }
 
     def _check_repeats(self, before: dict[str, Floats], after: dict[str, Floats]) -> None:
+        """Raise `NotPeriodic` if a period leaves a param different from how it began."""
         for pulse in self.pulses:
             name = pulse.change.target.name if pulse.change else ""
-            if name in before and not np.allclose(before[name], after[name], rtol=1e-9, atol=0):
+            if name in before and not np.allclose(before[name], after[name], rtol=NEGLIGIBLE, atol=0):
                 raise NotPeriodic(f"this event leaves {name} different in each period", pulse.event.span)
 
 
 class NotPeriodic(RunError):
-    """What repeats has an effect that builds up."""
+    """A repeating event has an effect that builds up, and so makes no cycle."""
 
 
 def at_times(model: Model, values: Evaluator, t: Floats, roots: frozenset[str]) -> Evaluator:
-    """The values with a run for each time, and with the lets of time that `roots` need."""
+    """Return the values with a run for each time, and with the lets of time that `roots` need."""
     evaluator = Evaluator(model.dims, {**values.values, "t": t})
     changing = varying(model)
     for name in definitions(model, roots, lambda name: name not in changing):

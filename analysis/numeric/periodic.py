@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
+from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.expr import Expr
 from ...dsl.ir.model import Clock, Flow, Model
 from ...grammar.errors import RunError, warn
-from .disease_free import Background, DiseaseFree, background, uninfected_start
+from .background import Background
+from .disease_free import DiseaseFree, uninfected_start
 from .floquet import Jump, Monodromy, magnus_weights
 from .forcing import Forcing, Period, common_period
 from .infection import Infection, source_of, target_of
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
-from .orbit import MOST_STATES, Collocation, Orbit
+from .orbit import MOST_STATES, Collocation, Orbit, OrbitMethod, stable_orbit
 from .period_grid import PeriodGrid, Revalue, Timetable
-from .states import positions, read_by
+from .states import Matrix, positions, read_by
 from .subsystem import Solver, subsystem
+from .tolerances import NEGLIGIBLE, TINY
 from .vector_field import VectorField
 
 _DENSE_STATES = 100
 _MOST_CELLS = 30_000_000  # steps, times the square of the states
 _MOST_STEPS = 50_000
-_BURN_INS = 2, 30  # periods that are run, where Newton's method fails from the start
+_BURN_INS = 0, 2, 30  # periods that are run before each search for the orbit
 GIVE_THE_STATE = "give the disease-free sizes with 'disease_free' lines"
 
 
 class Path(NamedTuple):
-    """Whole state vectors as (state, run). One run stands for all, where the state stands still."""
+    """The disease-free states along a period, as (state, run).
+
+    One run stands for all if they are constant.
+    """
 
     at_nodes: Floats
     at_firings: Floats
@@ -40,6 +48,8 @@ class Path(NamedTuple):
 
 
 class Periodic(NamedTuple):
+    """The infection linearised along a periodic disease-free state."""
+
     state: DiseaseFree  # the mean over the period
     generation: Generation  # with F and V averaged
     monodromy: Monodromy
@@ -61,12 +71,16 @@ class Infected:
         self.dense = len(self.places) <= _DENSE_STATES
         self._switches = switches_with_infection(model, infection)
 
-    def _sparse(self, values: Evaluator, t: float, y: Floats, groups: Sequence[Sequence[Flow]]) -> list[Any]:
+    def _sparse(
+        self, values: Evaluator, t: float, y: Floats, groups: Sequence[Sequence[Flow]]
+    ) -> list[Matrix]:
+        """Return each group's Jacobian among the infected, as sparse matrices."""
         there = Linearisation(self.model, values, t, y, [flow for group in groups for flow in group])
         jacobians = there.jacobians(groups, self.infection.infected)
         return [jacobian[self.places][:, self.places] for jacobian in jacobians]
 
-    def _exponents(self, grid: PeriodGrid, y: Floats) -> list[Any]:
+    def _exponents(self, grid: PeriodGrid, y: Floats) -> list[Matrix]:
+        """Return the parts that F and -V have in each exponent of the Magnus method."""
         weights = magnus_weights(grid)
         times = grid.nodes.ravel()
         size = len(self.places)
@@ -80,7 +94,7 @@ class Infected:
                 for s in samples
             )
             return [stack.reshape(-1, size, size) for stack in stacks]
-        exponents: list[list[Any]] = [[], []]
+        exponents: list[list[Matrix]] = [[], []]
         for step, nodes in enumerate(np.arange(len(times)).reshape(grid.nodes.shape)):
             at_nodes = [
                 self._sparse(grid.values.one_run(node), times[node], y[:, node % y.shape[1]], self.groups)
@@ -91,9 +105,11 @@ class Infected:
         return exponents
 
     def _trace(self, y: Floats) -> Floats:
+        """Return the trace of infection to add to a state, which is 0 unless a condition needs it."""
         return with_trace(self.model, self.infection, y) - y if self._switches else np.zeros(len(y))
 
     def monodromy(self, grid: PeriodGrid, path: Path) -> Monodromy:
+        """Return the linear map of all the infected states over one period of the path."""
         trace = self._trace(path.mean)
         jumps = []
         for number, (step, move, values) in enumerate(grid.firings):
@@ -107,6 +123,7 @@ class Infected:
         return Monodromy(grid, new, moves, jumps, 1.0)
 
     def along(self, grid: PeriodGrid, path: Path, state: DiseaseFree, orbit: Orbit | None) -> Periodic:
+        """Linearise the infection along a path of disease-free states."""
         whole = self.monodromy(grid, path)
         flows = [flow for group in self.groups for flow in group]
         near = state.y + self._trace(state.y)
@@ -117,12 +134,13 @@ class Infected:
         return Periodic(state, generation, monodromy, self, grid, path, orbit)
 
     def on_orbit(self, collocation: Collocation, orbit: Orbit, state: DiseaseFree) -> Periodic:
+        """Linearise the infection along an orbit that collocation has found."""
         at_nodes, at_firings = (np.maximum(collocation.whole(x), 0) for x in (orbit.stages, orbit.before))
         return self.along(orbit.grid, Path(at_nodes, at_firings, state.y), state, orbit)
 
 
 def refined(attempt: Callable[[int, Periodic | None], Periodic], size: int, discrete: bool) -> Periodic:
-    """Doubles the steps until R0 changes no more. `attempt` takes their factor, and the last result."""
+    """Double the steps until R0 changes no more. `attempt` takes their factor, and the last result."""
     tolerance = 1e-6 if size <= _DENSE_STATES else 1e-4  # that of the finer of the two is 16 times less
     factor = 1
     coarse = attempt(factor, None)
@@ -158,9 +176,9 @@ class Forced:
         start = uninfected_start(model, infection, values)[:, 0]
         longest = common_period(values, self._periods(model.flows, forcing.moves))
         times = model.clock.start + (longest.length if longest else 0) * np.arange(7) * (5**0.5 - 2)
-        self._background = background(model, infection, values, start, forcing.moves, times.tolist())
+        self._background = Background(model, infection, values, start, forcing.moves, times.tolist())
         if model.disease_free:
-            self._background = Background([], [], [], [])
+            self._background.flows = []
         infected_flows = [flow for group in self._infected.groups for flow in group]
         moves = [
             move
@@ -180,7 +198,8 @@ class Forced:
         own_moves = [move for move in moves if move in self._background.flows]
         self.moves_the_uninfected = bool(self._periods(self._flows, own_moves))
 
-    def _periods(self, flows: Sequence[Flow], moves: Sequence[Flow]) -> list[Any]:
+    def _periods(self, flows: Sequence[Flow], moves: Sequence[Flow]) -> list[Expr]:
+        """Return the lengths of the cycles that act on these flows and moves."""
         read = read_by(self.model, [*flows, *moves])
         periods = self.forcing.periods(flow.rate for flow in flows)
         for pulse in self.forcing.pulses:
@@ -189,6 +208,7 @@ class Forced:
         return periods
 
     def period(self, values: Evaluator) -> Period | None:
+        """Return the shortest period with which everything that matters to R0 repeats, or None."""
         clock = self.model.clock
         period = common_period(values, self.periods, clock.every if clock.discrete else None)
         if period is None or clock.discrete:
@@ -207,16 +227,19 @@ class Forced:
         )
         early, late = (field.at(values, times + shift, y).amounts() for shift in (0, period.length / 2))
         if np.ptp(early, axis=1).any() and np.allclose(
-            early, late, rtol=1e-9, atol=1e-12 * np.abs(early).max()
+            early, late, rtol=NEGLIGIBLE, atol=1e-12 * np.abs(early).max()
         ):
             return period._replace(length=period.length / 2, shortest=min(period.shortest, period.length / 2))
         return period
 
     @np.errstate(all="ignore")
     def solve(self, revalue: Revalue, frozen: DiseaseFree, like: Periodic | None = None) -> Periodic | None:
-        """`frozen` is the disease-free state if time stood still. `like` is the result for nearby values."""
+        """Linearise the infection over the period, or return None if nothing repeats at these values.
 
-        def completed(overrides: Any) -> Evaluator:
+        `frozen` is the disease-free state if time stood still. `like` is the result for nearby values.
+        """
+
+        def completed(overrides: Sequence[Override]) -> Evaluator:
             return self.forcing.completed(revalue(overrides))
 
         period = self.period(completed(()))
@@ -237,6 +260,7 @@ class Forced:
         return refined(attempt, len(self._infected.places), self.model.clock.discrete)
 
     def _on(self, grid: PeriodGrid, frozen: DiseaseFree, last: Periodic | None) -> Periodic:
+        """Find the disease-free orbit on one grid, and linearise the infection along it."""
         state = frozen
         if self.moves_the_uninfected:
             start = uninfected_start(self.model, self.infection, grid.values.one_run(0))[:, 0]
@@ -252,6 +276,7 @@ class Forced:
         return self._infected.along(grid, Path(y, y, state.y), state, None)
 
     def _state(self, collocation: Collocation, orbit: Orbit) -> DiseaseFree:
+        """Describe an orbit by its mean state and its rate of growth."""
         mean = collocation.whole(orbit.grid.mean(orbit.stages))[:, 0]
         rates = np.unique((orbit.growth * orbit.grid.period).round(8))
         growth = float(orbit.growth[0]) if len(rates) == 1 and rates[0] else None
@@ -260,34 +285,36 @@ class Forced:
         )
 
     def _collocation(self, grid: PeriodGrid, start: Floats) -> Collocation:
-        going_on = self._background
-        if len(positions(self.model, going_on.names)) > MOST_STATES:
+        """Set up the equations of the disease-free orbit."""
+        background = self._background
+        if len(positions(self.model, background.names)) > MOST_STATES:
             message = f"a periodic disease-free state is sought over up to {MOST_STATES} states"
-            raise RunError(message, going_on.flows[0].span, GIVE_THE_STATE, code="limit")
+            raise RunError(message, background.flows[0].span, GIVE_THE_STATE, code="limit")
         values = grid.values.one_run(0)
-        field = VectorField(self.model, values, self._flows, going_on.names)
+        field = VectorField(self.model, values, self._flows, background.names)
         moves = [
-            VectorField(self.model, values, [move], going_on.names)
-            for move in going_on.flows
+            VectorField(self.model, values, [move], background.names)
+            for move in background.flows
             if move in self.forcing.moves
         ]
-        times = grid.nodes.ravel()
-        populations = going_on.settling(self.model, values, start, times[:: len(times) // 5 + 1]).unbounded
-        return Collocation(field, moves, start, populations)
+        return Collocation(field, moves, start, background.unbounded)
 
     def _orbit(
         self, collocation: Collocation, grid: PeriodGrid, frozen: DiseaseFree, last: Orbit | None
     ) -> Orbit | None:
-        """None where the susceptible run out, as they do under pulses of vaccine with no births or waning."""
+        """Return the disease-free orbit, or None if the susceptible run out.
+
+        They do under pulses of a vaccine with no births and no waning.
+        """
         free = collocation.field.positions
         populations = len(collocation.populations)
         guess = last.on(grid) if last else Orbit.resting(grid, frozen.y[free], populations)
-        orbit = collocation.solve(guess)
-        for periods in _BURN_INS:
-            if self._solver and (orbit is None or not self._keeps_people(collocation, orbit)):
-                orbit = (
-                    collocation.solve(self._after_burn_in(collocation, grid, self._solver, periods)) or orbit
-                )
+
+        def run_on(_: Orbit, periods: int) -> Orbit | None:
+            return self._solver and self._after_burn_in(collocation, grid, self._solver, periods)
+
+        keeps_people = functools.partial(self._keeps_people, collocation)
+        orbit = stable_orbit(OrbitMethod(collocation.solve, run_on, keeps_people), guess, _BURN_INS)
         if orbit is None:
             raise RunError(
                 "without infection, the model does not settle into its rates' period, so R0 is not defined",
@@ -298,19 +325,20 @@ class Forced:
         return orbit if self._keeps_people(collocation, orbit) else None
 
     def _keeps_people(self, collocation: Collocation, orbit: Orbit) -> bool:
+        """Tell whether an orbit still has susceptibles, and people in every stratum."""
         mean = collocation.whole(orbit.grid.mean(orbit.stages))[:, 0]
-        settling = self._background.settling(self.model, orbit.grid.values, collocation.rest)
         if (
             len(collocation.populations)
             and orbit.growth.any()
-            and settling.loses_a_stratum(np.maximum(mean, 0), 1e-6)
+            and self._background.loses_a_stratum(np.maximum(mean, 0), 1e-6)
         ):
             return False
-        return all(mean[home].sum() > 1e-7 * mean.sum() for home in self._background.held)
+        return all(mean[home].sum() > 1e-7 * mean.sum() for home in self._background.hosts)
 
     def _after_burn_in(
         self, collocation: Collocation, grid: PeriodGrid, solver: Solver, periods: int
     ) -> Orbit:
+        """Run the model for some periods, and return the next one as a guess."""
         old = self.model.clock
         shift = periods * grid.period
         clock = Clock(
@@ -321,9 +349,7 @@ class Forced:
         states = solver(model, grid.nodes.ravel() + shift)[:, collocation.field.positions]
         for population in collocation.populations.astype(bool):
             size = collocation.rest[collocation.field.positions][population].sum()
-            states[:, population] *= size / np.maximum(
-                states[:, population].sum(axis=1, keepdims=True), 1e-300
-            )
+            states[:, population] *= size / np.maximum(states[:, population].sum(axis=1, keepdims=True), TINY)
         stages = states.reshape(*grid.nodes.shape, -1)
         before = stages[[firing.step - 1 for firing in grid.firings], -1]
         return Orbit(grid, stages[-1, -1], stages, before, np.zeros(len(collocation.populations)))

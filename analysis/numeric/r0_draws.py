@@ -13,10 +13,13 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, Sparse, stored
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
-from .disease_free import background, uninfected_start
+from .background import Background
+from .disease_free import uninfected_start
 from .next_generation import with_trace
+from .steady_state import growth_rates
 from .subsystem import Solver
 from .threshold import Threshold
+from .tolerances import FAINTER_TRACE, NEGLIGIBLE
 from .vector_field import VectorField
 
 Progress = Callable[[int, int], None]
@@ -25,6 +28,8 @@ _CELLS = 2_000_000  # draws that go together, times the square of the states
 
 
 def _some(setting: Setting, runs: slice) -> Setting:
+    """Return the setting with only some of its runs."""
+
     def part(override: Override) -> Override:
         value = override.value
         if stored(value).shape[-1] == 1:
@@ -37,46 +42,20 @@ def _some(setting: Setting, runs: slice) -> Setting:
 
 
 def _settled(threshold: Threshold, values: Evaluator, y: Floats) -> Floats:
-    """The implicit steps of `settling`, for each run. Those that do not come to a stable rest are NaN."""
-    model = threshold.model
-    going_on = background(model, threshold.infection, threshold.values, y[:, 0])
-    field = VectorField(model, threshold.values, going_on.flows, going_on.names)
-    identity = np.eye(len(field.positions))
-    spread = np.zeros_like(identity)
-    if threshold.state.origin == "shares":
-        populations = going_on.settling(model, threshold.values, y[:, 0]).unbounded
-        spread = populations.T @ populations
-    x = y[field.positions].T
-    sizes = np.where(spread.any(axis=1), x @ spread, 1.0)
-    step = None
-    for _ in range(80):
-        y[field.positions] = x.T
-        point = field.at(values, model.clock.start, y)
-        rates = np.nan_to_num(point.rates())
-        jacobians = np.nan_to_num(point.jacobians())
-        fastest = np.maximum(np.abs(jacobians).max(axis=(1, 2)), 1e-9)
-        gross = np.einsum("rij,rj->r", np.abs(jacobians), x)
-        growth = rates @ spread / sizes
-        pull = (x / sizes)[..., None] * (spread @ jacobians + fastest[:, None, None] * spread)
-        rates = rates - growth * x
-        jacobians = jacobians - growth[..., None] * identity - pull
-        resting = np.abs(rates).sum(axis=1) <= 1e-13 * gross
-        if resting.all():
-            break
-        step = 0.3 / fastest if step is None else np.minimum(step, 1e9 / fastest)
-        change = np.linalg.solve(identity / step[:, None, None] - jacobians, rates[..., None])[..., 0]
-        allowed = (x + change >= -1e-6 * x - 1e-14 * x.sum(axis=1, keepdims=True)).all(axis=1) & ~resting
-        x = np.where(allowed[:, None], np.maximum(x + change, 0), x)
-        step = np.where(allowed, 4 * step, step / 4)
+    """Return each run's disease-free state, or NaN for one that comes to no stable rest."""
+    background = Background(threshold.model, threshold.infection, threshold.values, y[:, 0])
+    y = background.settled(values, y, as_shares=threshold.state.origin == "shares")
     if threshold.definition.interacting:
-        resting &= np.linalg.eigvals(jacobians).real.max(axis=1) <= 1e-8 * fastest
-    for home in going_on.held:
-        resting &= y[home].sum(axis=0) >= 1e-9 * y.sum(axis=0)
-    return np.where(resting, y, np.nan)
+        equations = background.equations(values, y, dense=True)
+        jacobians = equations(np.arange(y.shape[1]), y[background.places].T)[1]
+        eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobians))
+        growth = growth_rates(eigenvalues, threshold.model.clock).max(axis=1)
+        y[:, growth > NEGLIGIBLE * np.abs(eigenvalues).max(axis=1)] = np.nan
+    return y
 
 
 def _together(threshold: Threshold, setting: Setting, runs: int) -> Floats:
-    """NaN for each run that needs more care."""
+    """Return R0 for all the runs at once, with NaN for each run that must be taken alone."""
     model = threshold.model
     infection = threshold.infection
     generation = threshold.generation
@@ -86,7 +65,9 @@ def _together(threshold: Threshold, setting: Setting, runs: int) -> Floats:
     if threshold.state.flows:
         y = _settled(threshold, values, y)
     if threshold.definition.switches:
-        y += (with_trace(model, infection, threshold.state.y, 1e-60) * (threshold.state.y == 0))[:, None]
+        y += (with_trace(model, infection, threshold.state.y, FAINTER_TRACE) * (threshold.state.y == 0))[
+            :, None
+        ]
     matrices = []
     for flows in (infection.infections, generation.others):
         field = VectorField(model, threshold.values, flows, infection.infected)
@@ -95,7 +76,7 @@ def _together(threshold: Threshold, setting: Setting, runs: int) -> Floats:
     new = matrices[0]
     transitions = -matrices[1]
     valid = np.isfinite(y).all(axis=0) & np.isfinite(new + transitions).all(axis=(1, 2))
-    valid &= new.min(axis=(1, 2)) >= -1e-9 * np.abs(new).max(axis=(1, 2))
+    valid &= new.min(axis=(1, 2)) >= -NEGLIGIBLE * np.abs(new).max(axis=(1, 2))
     for faulty, _ in constants.faults(values):
         valid &= ~faulty
     valid[valid] = np.linalg.slogdet(transitions[valid])[0] > 0
@@ -111,7 +92,7 @@ def _together(threshold: Threshold, setting: Setting, runs: int) -> Floats:
 def r0_of_each(
     setting: Setting, solver: Solver | None, progress: Progress | None = None, most_alone: int | None = None
 ) -> Floats:
-    """For each run of a setting whose overrides differ by run. It is NaN where R0 is not defined.
+    """Return R0 for each run of a setting whose overrides differ by run, or NaN where it has none.
 
     Where the runs cannot go together, only an even sample of `most_alone` of them is taken.
     """
@@ -146,5 +127,6 @@ def r0_of_each(
 
 
 def _goes_together(first: Threshold, setting: Setting) -> bool:
+    """Tell whether the runs can be taken at once, judging by the first."""
     setting.stages()  # refuses draws of a number of stages
     return not (first.periodic or first.model.state_size > _MOST_STATES)

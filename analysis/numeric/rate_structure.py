@@ -22,10 +22,12 @@ class Dependence(NamedTuple):
     degree: int = 0
 
     def flipped(self) -> Dependence:
+        """Return the dependence of the expression's negative."""
         return Dependence(self.lowering, self.raising, self.degree)
 
 
 def _joined(dependences: list[Dependence], degree: int | None = None) -> Dependence:
+    """Combine the dependences of the parts of an expression."""
     raising = frozenset(name for dependence in dependences for name in dependence.raising)
     lowering = frozenset(name for dependence in dependences for name in dependence.lowering)
     if degree is None:
@@ -34,6 +36,8 @@ def _joined(dependences: list[Dependence], degree: int | None = None) -> Depende
 
 
 class Dependences:
+    """Finds the `Dependence` of any expression of a model, through its lets."""
+
     def __init__(self, model: Model) -> None:
         self._named = {
             state.name: Dependence(frozenset({state.name}), degree=1)
@@ -89,13 +93,16 @@ class WhenEmpty:
                 self._values[name] = value
 
     def _value(self, node: Expr) -> Expr:
-        """Conditions stay open: `I > 0` is false when empty, but true as near to it as one likes."""
+        """Simplify an expression with the compartments empty.
+
+        Conditions stay open: `I > 0` is false when empty, but true as near to it as one likes.
+        """
         if isinstance(node, Ref):
             return self._values.get(node.name, node)
         return node if getattr(node, "function", "") in COMPARISONS else rebuild(node, self.value)
 
     def opened(self, node: Expr) -> Expr:
-        """The same, with the lets that it reads written out in their values when empty."""
+        """Return the value when empty, with the lets that it reads written out."""
 
         def inner(use: Ref) -> Expr:
             if use.name not in self.moving:
@@ -107,13 +114,14 @@ class WhenEmpty:
         return written_out(self.value(node))
 
     def first_order(self, expr: Expr) -> frozenset[str]:
-        """The empty compartments to which the expression responds in proportion."""
+        """Return the empty compartments to which the expression responds in proportion."""
         for name in self._lets:
             self._first_order[name] = self._responses(self.model.quantities[name].expr)
         self._lets = []
         return self._responses(expr)
 
     def _responses(self, expr: Expr) -> frozenset[str]:
+        """Return the same, given the responses of the lets that the expression reads."""
         derivatives = partials(expr, self.moving, expr.free)
         uses = [use for use, _, derivative in derivatives if self.value(derivative) is not ZERO]
         return frozenset[str]().union(*(self._first_order[use.name] for use in uses))

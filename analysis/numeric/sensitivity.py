@@ -15,7 +15,7 @@ LEVEL = 0.95
 
 
 class Estimates(NamedTuple):
-    """For each input. The confidence intervals are by the bootstrap."""
+    """One estimate for each input, with its confidence interval."""
 
     value: Floats
     low: Floats
@@ -23,19 +23,25 @@ class Estimates(NamedTuple):
 
 
 class Indices(NamedTuple):
+    """The first-order and total Sobol indices, and the partial rank correlations."""
+
     first: Estimates
     total: Estimates
     prcc: Estimates
 
 
 def saltelli_design(unit: Floats) -> Floats:
-    """From points (n, 2 d), the n (d + 2) points of A, B, and A with each column in turn from B."""
+    """Return the n (d + 2) points of Saltelli's design, from n points of 2 d dimensions.
+
+    They are those of A, those of B, and those of A with each column in turn from B.
+    """
     a, b = np.split(unit, 2, axis=1)
     mixed = [np.where(np.arange(a.shape[1]) == column, b, a) for column in range(a.shape[1])]
     return np.concatenate([a, b, *mixed])
 
 
 def _with_interval(value: Floats, resampled: list[Floats]) -> Estimates:
+    """Return the estimates with the percentile intervals of their bootstrap samples."""
     low, high = np.quantile(resampled, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     return Estimates(value, np.minimum(low, value), np.maximum(high, value))
 
@@ -44,7 +50,10 @@ def _with_interval(value: Floats, resampled: list[Floats]) -> Estimates:
 def indices(
     inputs: Floats, outcomes: Floats, correlations: Callable[[Floats, Floats], Floats], seed: int
 ) -> Indices:
-    """`inputs` (run, input) and `outcomes` (run,) are in the order of `saltelli_design`."""
+    """Estimate each input's indices.
+
+    `inputs`, as (run, input), and `outcomes` are in the order of `saltelli_design`.
+    """
     count = inputs.shape[1]
     blocks = outcomes.reshape(count + 2, -1)
     size = blocks.shape[1]

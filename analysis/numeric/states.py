@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,12 +12,13 @@ from scipy.sparse import csgraph
 
 from ...dsl.evaluation.evaluate import Evaluator, Grid
 from ...dsl.ir.arrays import Floats, Ints
-from ...dsl.ir.dependencies import definitions
+from ...dsl.ir.dependencies import names_in, sources
 from ...dsl.ir.expr import Ref
 from ...dsl.ir.model import Flow, Model, hidden
 from ...dsl.lowering.stages import STAGES
 
 Mask = NDArray[np.bool_]
+Matrix: TypeAlias = Any  # an array of NumPy or a sparse one of scipy, which has no type annotations
 OUTSIDE = -1
 
 
@@ -29,22 +30,23 @@ class Moves(NamedTuple):
 
 
 def written_name(name: str) -> str:
-    """A state's name as the modeler wrote it."""
+    """Return a state's name as the modeler wrote it."""
     return name.removesuffix(STAGES)
 
 
 def written_dims(model: Model, name: str) -> tuple[str, ...]:
+    """Return a state's dimensions, without the hidden one of its stages."""
     return tuple(dim for dim in model.dims_of(name) if not hidden(dim))
 
 
 def positions(model: Model, names: Iterable[str]) -> Ints:
-    """Where these states lie in the state vector."""
+    """Return the places of these states in the state vector."""
     parts = [model.offsets[name] for name in names]
     return np.concatenate([np.empty(0, np.int64), *(np.arange(part.start, part.stop) for part in parts)])
 
 
 def by_compartment(model: Model, y: Floats) -> dict[str, Any]:
-    """A state vector by the modeler's names: a number, or an array over the compartment's dimensions."""
+    """Return a state vector by the modeler's names, each a number or an array over its dimensions."""
     sizes = {}
     for state in model.of_kind("compartment"):
         size = y[model.offsets[state.name]].reshape(model.shape(state.name))
@@ -55,7 +57,7 @@ def by_compartment(model: Model, y: Floats) -> dict[str, Any]:
 
 
 def stratum_totals(model: Model, y: Floats, name: str) -> Floats:
-    """For each element of a compartment, the people of all compartments in its stratum."""
+    """Return, for each element of a compartment, the people of all compartments in its stratum."""
     dims = written_dims(model, name)
     alike = [q.name for q in model.of_kind("compartment") if model.dims_of(q.name)[: len(dims)] == dims]
     strata = int(np.prod([len(model.dims[dim]) for dim in dims]))
@@ -64,13 +66,12 @@ def stratum_totals(model: Model, y: Floats, name: str) -> Floats:
 
 
 def read_by(model: Model, flows: Iterable[Flow]) -> set[str]:
-    """All the names that these flows' rates depend on."""
-    read = {name for flow in flows for name in flow.rate.names}
-    return read.union(*(model.quantities[name].expr.names for name in definitions(model, read)))
+    """Return all the names that these flows' rates depend on."""
+    return sources(model, names_in(flow.rate for flow in flows))
 
 
 def influential(model: Model, pulses: Sequence[Flow] = ()) -> list[str]:
-    """The compartments that some rate reads. The others, such as the dead, only collect people."""
+    """Return the compartments that some rate reads. The others, such as the dead, only collect people."""
     flows = [
         flow for flow in model.flows if not flow.target or model.quantities[flow.target.name].kind != "tally"
     ]
@@ -79,6 +80,8 @@ def influential(model: Model, pulses: Sequence[Flow] = ()) -> list[str]:
 
 
 def ends(model: Model, flow: Flow, grid: Grid) -> Moves:
+    """Return the places that each element of a flow takes from and adds to."""
+
     def places(end: Ref | None) -> Ints:
         if end is None:
             return np.full(int(np.prod(grid.shape)), OUTSIDE)
@@ -89,22 +92,22 @@ def ends(model: Model, flow: Flow, grid: Grid) -> Moves:
 
 @np.errstate(all="ignore")
 def active_moves(model: Model, evaluator: Evaluator, flow: Flow) -> Moves:
-    """The elements of a flow that move somebody, in the state that the evaluator holds."""
+    """Return the elements of a flow that move somebody, in the state that the evaluator holds."""
     grid = evaluator.grid(flow.indices, flow.rate)
     active = evaluator.on(flow.rate, grid).any(axis=-1).ravel()
-    sources, targets = ends(model, flow, grid)
-    return Moves(sources[active], targets[active])
+    moves = ends(model, flow, grid)
+    return Moves(moves.sources[active], moves.targets[active])
 
 
-def graph_of(moves: Iterable[Moves], size: int) -> Any:
-    """A sparse matrix with an entry at (source, target) for each move between two states."""
+def graph_of(moves: Iterable[Moves], size: int) -> Matrix:
+    """Return a sparse matrix with an entry at (source, target) for each move between two states."""
     pairs = np.hstack([np.zeros((2, 0), dtype=np.int64), *map(np.array, moves)])
     pairs = pairs[:, (pairs != OUTSIDE).all(axis=0)]
     return sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
 
 
-def reached(jacobian: Any, roots: Ints) -> Mask:
-    """Which states the roots lead to, where jacobian[i, j] is the effect of j on i."""
+def reached(jacobian: Matrix, roots: Ints) -> Mask:
+    """Mark the states that the roots lead to, where jacobian[i, j] is the effect of j on i."""
     if not len(roots):
         return np.zeros(jacobian.shape[0], dtype=bool)
     effects = sparse.csr_array(abs(jacobian.T))

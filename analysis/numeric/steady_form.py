@@ -27,7 +27,7 @@ from .rate_structure import WhenEmpty
 
 
 def paired(setting: Setting) -> Setting:
-    """With separate gains and losses joined into the flows that they stand for."""
+    """Return the setting with separate gains and losses joined into the flows that they stand for."""
     model = pair_flows(setting.model)
     return setting if model is setting.model else replace(setting, model=model)
 
@@ -46,13 +46,14 @@ class SteadyForm:
         self.values = self._checked(self.constants.evaluate(setting.overrides))
 
     def _checked(self, values: Evaluator) -> Evaluator:
+        """Return the values, or raise the errors of those that are not valid."""
         faults = [fault for _, fault in self.constants.faults(values)]
         if faults:
             raise ModelError(faults)
         return values
 
     def values_with(self, more: Sequence[Override], *, check: bool = True) -> Evaluator:
-        """The values, with more overrides that win over all others."""
+        """Return the values, with more overrides that win over all others."""
         touched = {override.name for override in more}
         if self.setting.plus(*more).stages() != self._stages:
             raise ModelError(
@@ -67,17 +68,18 @@ class SteadyForm:
 
     @cached_property
     def starts(self) -> dict[str, float]:
+        """The total of each state at the start."""
         return {name: float(dense(self.values.values[name]).sum()) for name in self.model.offsets}
 
     def has_zeros(self) -> bool:
-        """Whether a param is 0 throughout, or a flow is."""
+        """Tell whether a param or a flow is 0 throughout."""
         params = (self.values.values.get(q.name) for q in self.model.of_kind("param") if not hidden(q.name))
         if any(value is not None and not stored(value).any() for value in params):
             return True
         return any(map(Folding(self.model, self.values).is_idle, self.model.flows))
 
     def forcing(self, model: Model) -> Forcing | None:
-        """What repeats in `model`, which is this one or a rewriting of it."""
+        """Return what repeats in `model`, which is this model or a rewriting of it."""
         checked = self.setting.model
         if not may_repeat(model, checked.events):
             return None
@@ -87,7 +89,7 @@ class SteadyForm:
     def candidate_infections(
         self, forcing: Forcing | None = None, changing: Collection[str] = ()
     ) -> list[Infection]:
-        """Who is infected, as if the flows whose rate is 0 were not there; then, if it differs, with them.
+        """Return who is infected without the flows whose rate is 0, then with them if it differs.
 
         No flow counts as 0 through a param that is `changing`.
         """
@@ -106,7 +108,7 @@ class SteadyForm:
 
 
 def period_of(setting: Setting) -> float | None:
-    """The period with which a model's rates and events repeat from its start on, or None."""
+    """Return the period with which a model's rates and events repeat from its start on, or None."""
     form = SteadyForm(setting)
     forcing = form.forcing(form.model)
     if forcing is None:
@@ -137,6 +139,7 @@ class Transmission:
             self._separate(form, {flow: as_written[flow] for flow in mixed})
 
     def _separate(self, form: SteadyForm, mixed: dict[Flow, Flow]) -> None:
+        """Take the imported cases out of the `mixed` flows, which also have local ones."""
         local = LocalTransmission(form.written, self.infection.absent)
         folding = Folding(form.model, form.values)
         empty = WhenEmpty(form.model, self.infection.absent)

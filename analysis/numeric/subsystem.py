@@ -24,7 +24,7 @@ def subsystem(
     clock: Clock,
     events: Sequence[Event] = (),
 ) -> Model:
-    """A model of these flows and events alone, with the same states, and its params' values built in."""
+    """Return a model of these flows and events alone, with its start and its params' values built in."""
     read = {name for flow in flows for name in flow.rate.names}
     changed = set()
     for event in events:

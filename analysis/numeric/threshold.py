@@ -29,6 +29,7 @@ from .periodic import GIVE_THE_STATE, Forced, Periodic
 from .states import written_name
 from .steady_form import SteadyForm, Transmission
 from .subsystem import Solver
+from .tolerances import AGREEMENT, FAINTER_TRACE, NEGLIGIBLE, TRACE
 
 
 class Invasion(NamedTuple):
@@ -40,6 +41,7 @@ class Invasion(NamedTuple):
 
     @property
     def linear(self) -> Generation | Monodromy:
+        """The linear dynamics of the trace, which give R0 and what follows from it."""
         return self.periodic.monodromy if self.periodic else self.generation
 
 
@@ -62,15 +64,16 @@ class Definition:
             self.forced = forced if forced.periods else None
 
     def _over(self, forcing: Forcing) -> Infection:
+        """Return the infection in terms of the flows of a model whose time is frozen."""
         return self.infection.renewed(dict(zip(self.model.flows, forcing.model.flows, strict=True)))
 
     def frozen(self, values: Evaluator) -> tuple[Forcing, Infection, Evaluator]:
-        """The model with time standing at the start, as a solver needs it."""
+        """Return the model, its infection and its values with time standing at the start."""
         forcing = Forcing(self.model, values, (), cycles=False)
         return forcing, self._over(forcing), forcing.completed(values)
 
     def at(self, more: Sequence[Override] = (), like: Invasion | None = None) -> Invasion:
-        """With more values set. `like` is the result for values that are nearly the same."""
+        """Linearise the infection with more values set. `like` is the result for nearby values."""
         values = self.form.values_with(more) if more else self.form.values
         settle = like is None or like.state.origin not in ("start", "unsettled")
         on_orbit = bool(self.forced and self.forced.moves_the_uninfected)
@@ -103,14 +106,18 @@ class Definition:
         return Invasion(state, self._generation(values, state.y))
 
     def _generation(self, values: Evaluator, y: Floats) -> Generation:
+        """Return F and V at the state `y`, with conditions judged at a trace of infection."""
+
         def around(near: Floats) -> Generation:
             there = Linearisation(self.model, values, self.model.clock.start, near, self.flows)
             return Generation(there, self.infection, y)
 
         if not self.switches:
             return around(y)
-        near, nearer = (around(with_trace(self.model, self.infection, y, share)) for share in (1e-30, 1e-60))
-        if not math.isclose(near.value, nearer.value, rel_tol=1e-6, abs_tol=1e-9):
+        near, nearer = (
+            around(with_trace(self.model, self.infection, y, share)) for share in (TRACE, FAINTER_TRACE)
+        )
+        if not math.isclose(near.value, nearer.value, rel_tol=AGREEMENT, abs_tol=NEGLIGIBLE):
             message = (
                 "the rates have no fixed derivative (slope) near the disease-free state, so R0 is not defined"
             )
@@ -137,7 +144,7 @@ class Threshold:
             with contextlib.suppress(EpigenError):
                 definition = Definition(form, infection, solver, cycles)
                 invasion = definition.at()
-                if math.isclose(invasion.linear.value, self.invasion.linear.value, rel_tol=1e-9):
+                if math.isclose(invasion.linear.value, self.invasion.linear.value, rel_tol=NEGLIGIBLE):
                     self.definition = definition
                     self.invasion = invasion
         self.model = self.definition.model
@@ -195,13 +202,13 @@ class Threshold:
         return chains
 
     def with_exact_delays(self, measure: Callable[[Threshold], Floats | float]) -> Floats:
-        """A result that depends on the lengths of the delays, and not only on their means."""
+        """Return a result that depends on the whole lengths of the delays, not only their means."""
         if not self.in_stages:
             return np.asarray(measure(self))
         return extrapolated(list(self.in_stages), [measure(chained) for chained in self.in_stages.values()])
 
     def value_with(self, overrides: Sequence[Override], *, nearby: bool = False) -> float:
-        """R0 with more values set, or NaN where it is not defined. They may be only `nearby` ones."""
+        """Return R0 with more values set, or NaN where it has none. `nearby` values save work."""
 
         def measure(threshold: Threshold) -> float:
             return threshold.definition.at(overrides, threshold.invasion if nearby else None).linear.value
@@ -224,7 +231,7 @@ class Threshold:
 
 
 class _Chained(Threshold):
-    """That of a model whose delays are chains already."""
+    """The threshold of a model whose delays are chains of stages already."""
 
     @cached_property
     def in_stages(self) -> dict[int, Threshold]:

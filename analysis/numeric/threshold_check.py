@@ -12,12 +12,13 @@ from .periodic import Infected
 from .rate_structure import WhenEmpty
 from .states import positions, reached
 from .threshold import Threshold
+from .tolerances import FAINTER_TRACE, NEGLIGIBLE
 
 _DENSE_STATES = 400
 
 
 def _feeding_back(threshold: Threshold) -> list[str]:
-    """The infected, and all else that is empty without infection and adds to them in proportion."""
+    """Return the infected compartments, with any other that infection fills and that adds to them."""
     infection = threshold.infection
     empty = WhenEmpty(threshold.model, infection.absent)
     names = set(infection.infected)
@@ -31,7 +32,7 @@ def _feeding_back(threshold: Threshold) -> list[str]:
 
 @np.errstate(all="ignore")
 def trace_growth(threshold: Threshold) -> float | None:
-    """The rate at which a trace grows under all the flows, with no parting into F and V.
+    """Return the rate at which a trace grows under all the flows, with no parting into F and V.
 
     It is None for a large model in which the theorem behind R0 is sure to hold.
     """
@@ -45,7 +46,7 @@ def trace_growth(threshold: Threshold) -> float | None:
     if len(places) > _DENSE_STATES and names == list(threshold.infection.infected):
         return None
     y = threshold.state.y
-    near = with_trace(model, threshold.infection, y, 1e-60) if threshold.definition.switches else y
+    near = with_trace(model, threshold.infection, y, FAINTER_TRACE) if threshold.definition.switches else y
     there = Linearisation(model, threshold.values, model.clock.start, near)
     jacobian = there.jacobians([model.flows], names)[0][places][:, places]
     if not np.isfinite(jacobian.data).all():
@@ -60,6 +61,7 @@ def trace_growth(threshold: Threshold) -> float | None:
 
 
 def _periodic_growth(threshold: Threshold, names: list[str]) -> float:
+    """Return the Floquet exponent of a trace in the compartments `names`."""
     assert threshold.periodic
     narrow = threshold.periodic.infected
     wide = Infected(narrow.model, narrow.infection._replace(infected=tuple(names)))
@@ -67,7 +69,7 @@ def _periodic_growth(threshold: Threshold, names: list[str]) -> float:
 
 
 def check(threshold: Threshold) -> None:
-    """Warns where R0 is not the threshold, or is no count of cases."""
+    """Warn where R0 is not the threshold of growth, or is no count of cases."""
     crossed = threshold.generation.crossed_exit()
     if crossed:
         warn(
@@ -80,7 +82,7 @@ def check(threshold: Threshold) -> None:
     value = threshold.invasion.linear.value
     if growth is None or abs(value - 1) < 1e-6 or not len(threshold.generation.kept):
         return
-    noise = 1e-9 * abs(threshold.generation.V).max()
+    noise = NEGLIGIBLE * abs(threshold.generation.V).max()
     if (value > 1) != (growth > noise):
         fate = f"grows, at a rate of {growth:.3g}" if growth > noise else "does not grow"
         declared = threshold.model.infected or threshold.model.infections

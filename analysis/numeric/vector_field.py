@@ -16,10 +16,12 @@ from ...dsl.ir.expr import ZERO, Expr
 from ...dsl.ir.model import Flow, Model
 from .states import OUTSIDE, Moves, ends, positions
 
+DENSE_STATES = 80  # up to which dense derivatives are quicker than sparse ones
 _TANGENT = "#tangent"
 
 
 def _runs(value: Value) -> int:
+    """Return the number of runs that a value has."""
     return int((value.values if isinstance(value, Sparse) else value).shape[-1])
 
 
@@ -53,16 +55,20 @@ class VectorField:
         self.incidence = self._marking(targets) - self._marking(sources)
 
     def _marking(self, places: np.ndarray) -> sparse.csr_array:
+        """Return the matrix with a 1 for each element of a flow, in the row of its place."""
         inside = np.flatnonzero(places != OUTSIDE)
         shape = len(self.positions), len(places)
         return sparse.csr_array((np.ones(len(inside)), (places[inside], inside)), shape)
 
     def elements_of(self, flows: Sequence[Flow]) -> np.ndarray:
-        """Mask the elements that belong to these flows."""
+        """Mark the elements that belong to these flows."""
         return np.array([flow in flows for flow in self.flows], dtype=bool)[self.flow_numbers]
 
     def at(self, values: Evaluator, t: float | Floats, y: Floats) -> Point:
-        """`y` is a whole state vector, or several as (state, run). `t` and `values` may have runs too."""
+        """Evaluate the field at a state vector, or at several as (state, run).
+
+        `t` and `values` may have runs too.
+        """
         return Point(self, values, np.atleast_1d(t).astype(float), y.reshape(self.model.state_size, -1))
 
 
@@ -81,6 +87,7 @@ class Point:
             self._evaluator.define(name, model.quantities[name].indices, model.quantities[name].expr)
 
     def _over_flows(self, evaluator: Evaluator, exprs: Sequence[Expr], runs: int) -> Floats:
+        """Evaluate one expression for each flow, as (element, run)."""
         numbers = np.zeros((len(self._field.flow_numbers), runs))
         first = 0
         for expr, grid in zip(exprs, self._field.grids, strict=True):
@@ -93,16 +100,16 @@ class Point:
 
     @np.errstate(all="ignore")
     def amounts(self) -> Floats:
-        """The rate of each element of the flows: (element, run)."""
+        """Return the rate of each element of the flows, as (element, run)."""
         return self._over_flows(self._evaluator, [flow.rate for flow in self._field.flows], self.runs)
 
     def rates(self) -> Floats:
-        """The net rate of each state: (run, state)."""
+        """Return the net rate of each state, as (run, state)."""
         return np.asarray(self._field.incidence @ self.amounts()).T
 
     @np.errstate(all="ignore")
     def _along(self, evaluator: Evaluator, directions: Floats, runs: int) -> Floats:
-        """The derivatives of the amounts in directions that are given as (state, run)."""
+        """Return the derivatives of the amounts, in directions that are given as (state, run)."""
         field = self._field
         model = field.model
         evaluator = Evaluator(model.dims, evaluator.values)
@@ -116,12 +123,12 @@ class Point:
         return self._over_flows(evaluator, field.tangents, runs)
 
     def gradients(self) -> Floats:
-        """At a single state, the derivative of each amount in each state: (element, state)."""
+        """Return, for a single run, the derivative of each amount in each state: (element, state)."""
         size = len(self._field.positions)
         return self._along(self._evaluator, np.eye(size), size)
 
     def jacobians(self) -> Floats:
-        """(run, state, state). It loops over the runs or over the states, whichever are fewer."""
+        """Return the Jacobians as (run, state, state), by a loop over the fewer of runs and states."""
         incidence = self._field.incidence
         size = len(self._field.positions)
         identity = np.eye(size)

@@ -30,13 +30,14 @@ def title(diagram: Diagram) -> str:
 
 
 def direction(diagram: Diagram) -> str:
+    """Say whether the bifurcation at R0 = 1 is forward or backward, or why there is none."""
     if all(branch.kind == "steady" for branch in diagram.branches):
         return "The model has no infection." if diagram.branches else "No equilibrium was found."
     return _DIRECTIONS[diagram.direction]
 
 
 def stretches(branch: BranchCurve) -> Iterator[tuple[bool | None, slice]]:
-    """The parts of a branch that are alike in stability. Each shares its last point with the next."""
+    """Yield the parts of a branch that are alike in stability. Each shares its last point with the next."""
     first = 0
     for stable, alike in groupby(branch.stable):
         count = len(list(alike))
@@ -45,6 +46,7 @@ def stretches(branch: BranchCurve) -> Iterator[tuple[bool | None, slice]]:
 
 
 def point_rows(diagram: Diagram) -> list[tuple[str, ...]]:
+    """Return the table of the bifurcation points, with its header."""
     header = ("point", diagram.param, "R0", "infected", "period")
     rows = [
         (
@@ -61,6 +63,7 @@ def point_rows(diagram: Diagram) -> list[tuple[str, ...]]:
 
 
 def bifurcation_text(diagram: Diagram) -> str:
+    """Return the report of a diagram: its points, its branches and its notes."""
     blocks = [paragraph(title(diagram)), paragraph(direction(diagram))]
     if diagram.points:
         blocks.append(table(point_rows(diagram)))
@@ -78,7 +81,10 @@ def bifurcation_text(diagram: Diagram) -> str:
 
 
 def diagram_rows(diagram: Diagram) -> tuple[list[str], list[list[Any]]]:
-    """A header, and a row for each point of each branch. The model's own names keep their spelling."""
+    """Return a header, and a row for each point of each branch.
+
+    Where one of our headings clashes with a name in the model, ours gains an underscore.
+    """
     names = [diagram.param, *(diagram.branches[0].sizes if diagram.branches else ())]
     own = []
     for word in ("branch", "kind", "stable", "infected"):
@@ -97,6 +103,7 @@ def diagram_rows(diagram: Diagram) -> tuple[list[str], list[list[Any]]]:
 
 
 def bifurcation_json(diagram: Diagram) -> dict[str, Any]:
+    """Return the diagram as data."""
     points = [
         {
             "kind": point.kind,

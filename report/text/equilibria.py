@@ -14,6 +14,7 @@ from .layout import number, paragraph
 
 
 def verdict(equilibrium: Equilibrium) -> str:
+    """Say whether an equilibrium is stable."""
     if equilibrium.stable is None:
         return "stability not known"
     if not equilibrium.stable:
@@ -22,15 +23,18 @@ def verdict(equilibrium: Equilibrium) -> str:
 
 
 def complex_number(value: complex) -> str:
+    """Write an eigenvalue to four digits."""
     return f"{value.real + 0.0:.4g}" + (f"{value.imag:+.4g}i" if value.imag else "")
 
 
 def _with_value(formula: Any, value: float) -> str:
+    """Write a value, after its formula if it has one."""
     named = formula is not None and formula.free_symbols
     return (f"{plain(formula).replace('**', '^')} = " if named else "") + number(value, 6)
 
 
 def _polynomial(equilibrium: Equilibrium) -> list[str]:
+    """Return the lines for the characteristic polynomial and its Routh-Hurwitz conditions."""
     degree = len(equilibrium.coefficients)
     powers = ["", "x", *(f"x^{power}" for power in range(2, degree + 1))][::-1]
     terms = [powers[0], *(f"a{at}*{power}".rstrip("*") for at, power in enumerate(powers[1:], 1))]
@@ -53,6 +57,7 @@ def _polynomial(equilibrium: Equilibrium) -> list[str]:
 
 
 def _equilibrium(equilibrium: Equilibrium) -> str:
+    """Return the block for one equilibrium."""
     lines = [f"{equilibrium.kind.capitalize()} state: {verdict(equilibrium)}"]
     if equilibrium.shares:
         lines.append(paragraph("In shares of the population, which has no steady size.", "  ", "  "))
@@ -80,17 +85,20 @@ def _equilibrium(equilibrium: Equilibrium) -> str:
 
 
 def missing(equilibria: Sequence[Equilibrium]) -> list[str]:
+    """Say so if no equilibrium, or no endemic one, was found."""
     if not equilibria:
         return ["No equilibrium was found."]
     return ["No endemic state was found."] if all(each.kind == "disease-free" for each in equilibria) else []
 
 
 def equilibria_text(equilibria: Sequence[Equilibrium], scenario: str | None = None) -> str:
+    """Return the report of all the equilibria."""
     heading = [paragraph(f"Under scenario {scenario}")] if scenario else []
     return "\n\n".join([*heading, *map(_equilibrium, equilibria), *missing(equilibria)])
 
 
 def equilibria_json(equilibria: Sequence[Equilibrium]) -> list[dict[str, Any]]:
+    """Return the equilibria as data."""
     return [
         {
             "kind": equilibrium.kind,

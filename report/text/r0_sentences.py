@@ -28,6 +28,7 @@ _PERIODIC_ELASTICITIES = 100  # the same, for those under a period
 
 
 def flow_label(flow: Flow) -> str:
+    """Name a flow by its ends and its line, as in `S -> E (line 7)`."""
     ends = [written_name(end.name) if end else "" for end in (flow.source, flow.target)]
     return f"{' -> '.join(ends).strip()} (line {flow.span.line})"
 
@@ -37,20 +38,24 @@ def _labels(flows: Iterable[Flow]) -> str:
 
 
 def is_large(r0: Reproduction) -> bool:
+    """Tell whether the model is so large that a report gives only what costs nothing more."""
     return len(r0._threshold.generation.kept) > _LARGE
 
 
 def elasticities(r0: Reproduction) -> dict[str, float]:
+    """Return the elasticities, or none where they would take long."""
     slow = r0.period is not None and len(r0._threshold.generation.kept) > _PERIODIC_ELASTICITIES
     return {} if slow else r0.elasticities
 
 
 def ranked_elasticities(r0: Reproduction) -> list[tuple[str, float]]:
+    """Return the elasticities that are large enough to print, the largest first."""
     notable = [(name, value) for name, value in elasticities(r0).items() if abs(value) >= 5e-5]
     return sorted(notable, key=lambda pair: -abs(round(pair[1], 4)))
 
 
 def other_elasticities(r0: Reproduction) -> dict[str, list[str]]:
+    """Return the params whose elasticity is about 0 or not defined, under those headings."""
     groups = {
         "About 0": [name for name, value in elasticities(r0).items() if abs(value) < 5e-5],
         "Not defined": [name for name, value in elasticities(r0).items() if math.isnan(value)],
@@ -59,7 +64,7 @@ def other_elasticities(r0: Reproduction) -> dict[str, list[str]]:
 
 
 def listed_strata(r0: Reproduction) -> list[tuple[str, float]]:
-    """All of a few, or the highest and lowest of many."""
+    """Return the strata to list with their cases: all of a few, or the extremes of many."""
     strata = list(r0.by_stratum.items())
     if len(strata) <= LISTED_STRATA:
         return strata
@@ -68,11 +73,13 @@ def listed_strata(r0: Reproduction) -> list[tuple[str, float]]:
 
 
 def when(r0: Reproduction) -> str:
+    """Say which time or period this R0 is for."""
     clock = r0._threshold.model.clock
     return f"at {clock.show(clock.start)}" if r0.period is None else f"over a period of {r0.period:.6g}"
 
 
 def definition(r0: Reproduction) -> str:
+    """Say which definition of R0 was used, and why."""
     threshold = r0._threshold
     if not threshold.periodic:
         return "R0 is the spectral radius of F V^-1."
@@ -90,7 +97,7 @@ def definition(r0: Reproduction) -> str:
 
 
 def posterior(r0: Reproduction) -> str:
-    """Empty unless a posterior gave the params."""
+    """Describe R0 over the draws of a posterior, or return "" if none gave the params."""
     if r0.draws is None:
         return ""
     intervals = [
@@ -107,6 +114,7 @@ def _percent(share: float) -> str:
 
 
 def _chances(r0: Reproduction) -> str:
+    """Give the chance of a major outbreak in words, or why there is none."""
     chances = r0.outbreak_probability
     if chances is None:
         return f"none given, as {r0.reasons['outbreak_probability']}"
@@ -120,7 +128,7 @@ def _chances(r0: Reproduction) -> str:
 
 
 def consequences(r0: Reproduction) -> list[tuple[str, str]]:
-    """What follows from the same matrices, as headings with their words."""
+    """Return what follows from R0, as headings with their words."""
     early = []
     if not is_large(r0):
         early.append(f"growth rate {number(r0.growth_rate)}")
@@ -149,6 +157,7 @@ def consequences(r0: Reproduction) -> list[tuple[str, str]]:
 
 
 def _shedding(r0: Reproduction) -> str:
+    """Say that shedding counts in V, and how to ask for the other convention."""
     infection = r0._threshold.infection
     flows = [*infection.infections, *infection.shedding]
     names = {flow: flow.name or f"flow_{flow.span.line}" for flow in flows}
@@ -162,6 +171,7 @@ def _shedding(r0: Reproduction) -> str:
 
 
 def _about_the_state(r0: Reproduction) -> list[str]:
+    """Return the notes on how the disease-free state was chosen."""
     threshold = r0._threshold
     state = threshold.state
     notes = []
@@ -194,6 +204,7 @@ def _about_the_state(r0: Reproduction) -> list[str]:
 
 
 def _about_time(r0: Reproduction) -> list[str]:
+    """Return the notes on events, cycles and walks."""
     threshold = r0._threshold
     model = threshold.setting.model
     forced = threshold.definition.forced
@@ -215,7 +226,7 @@ def _about_time(r0: Reproduction) -> list[str]:
 
 
 def notes(r0: Reproduction) -> list[str]:
-    """What was decided on the modeler's behalf, in sentences."""
+    """Return sentences on all that was decided on the modeler's behalf."""
     threshold = r0._threshold
     formulas = r0._formulas
     sentences = [_shedding(r0)] if threshold.infection.shedding else []
@@ -246,6 +257,7 @@ def notes(r0: Reproduction) -> list[str]:
 
 
 def asked_numbers(type_numbers: dict[str, float], invasion_numbers: dict[str, float]) -> list[str]:
+    """Return a sentence for each type reproduction number and each invasion number."""
     sentences = []
     for name, value in type_numbers.items():
         if math.isinf(value):

@@ -14,6 +14,7 @@ from .layout import COLUMNS, number, paragraph, table
 
 
 def _inferred(r0: Reproduction) -> str:
+    """Return the table of the infected compartments and the flows of new infections."""
     threshold = r0._threshold
     model = threshold.model
     flows = dict.fromkeys(map(words.flow_label, threshold.infection.infections))
@@ -26,6 +27,7 @@ def _inferred(r0: Reproduction) -> str:
 
 
 def _disease_free(r0: Reproduction) -> str:
+    """Return the block that lists the disease-free state."""
     formulas = {str(symbol): size for symbol, size in r0._formulas.disease_free.items() if size.free_symbols}
     sizes = []
     for name, size in r0.disease_free.items():
@@ -42,6 +44,7 @@ def _disease_free(r0: Reproduction) -> str:
 
 
 def _formula(r0: Reproduction) -> list[str]:
+    """Return the blocks for F and V, and for R0 as a formula and a number."""
     formulas = r0._formulas
     shown = formulas.shown
     blocks = []
@@ -64,7 +67,7 @@ def _formula(r0: Reproduction) -> list[str]:
 
 
 def _side_by_side(rows: list[tuple[str, str]]) -> str:
-    """A long list of short rows, in as many columns as fit."""
+    """Lay out a long list of short rows in as many columns as fit."""
     lines = table(rows).split("\n")
     columns = min(max((COLUMNS + 2) // (max(map(len, lines)) + 4), 1), math.ceil(len(lines) / 2))
     height = math.ceil(len(lines) / columns)
@@ -72,6 +75,7 @@ def _side_by_side(rows: list[tuple[str, str]]) -> str:
 
 
 def _who_transmits(r0: Reproduction) -> list[str]:
+    """Return the blocks for the shares of transmission, and for the cases by stratum."""
     blocks = []
     if len(r0.shares) > 1:
         rows = [(f"from {name}", f"{share:.1%}") for name, share in r0.shares.items()]
@@ -88,6 +92,7 @@ def _who_transmits(r0: Reproduction) -> list[str]:
 
 
 def _elasticities(r0: Reproduction) -> list[str]:
+    """Return the block of elasticities, the largest first."""
     if not words.elasticities(r0):
         return []
     lines = ["Elasticity: percent change in R0 for 1% more of a param"]
@@ -100,6 +105,7 @@ def _elasticities(r0: Reproduction) -> list[str]:
 
 
 def r0_text(r0: Reproduction) -> str:
+    """Return the whole report of R0."""
     setting = r0._threshold.setting
     scenario = f", scenario {setting.scenario}" if setting.scenario else ""
     heading = [f"{setting.model.name}{scenario}: R0 = {r0.value:.6g} {words.when(r0)}", words.posterior(r0)]
@@ -117,7 +123,7 @@ def r0_text(r0: Reproduction) -> str:
 
 
 def answers_text(r0: Reproduction, solved: dict[str, float], sentences: list[str]) -> str:
-    """Only what was asked for."""
+    """Return only the values that were solved for, and the numbers that were asked for."""
     lines = []
     for name, value in solved.items():
         formula = r0._solution(name)
@@ -128,6 +134,7 @@ def answers_text(r0: Reproduction, solved: dict[str, float], sentences: list[str
 
 
 def _finite(value: float | None) -> float | None:
+    """Return the value, or None if JSON has no way to write it."""
     return value if value is not None and math.isfinite(value) else None
 
 
@@ -136,6 +143,7 @@ def _listed(sizes: dict[str, Any] | None) -> dict[str, Any] | None:
 
 
 def _consequences(r0: Reproduction) -> dict[str, Any]:
+    """Return what follows from R0 as data. For a large model, that is only what is cheap."""
     cheap = {"generation_time": _finite(r0.generation_time), "herd_immunity": r0.herd_immunity}
     if words.is_large(r0):
         return cheap
@@ -150,6 +158,7 @@ def _consequences(r0: Reproduction) -> dict[str, Any]:
 
 
 def r0_json(r0: Reproduction) -> dict[str, Any]:
+    """Return the whole report of R0 as data."""
     formulas = r0._formulas
     shown = formulas.shown
 

@@ -22,6 +22,7 @@ LEGEND = (
 
 
 def columns_of(study: Sensitivity) -> dict[str, Floats]:
+    """Return the indices and the ends of their intervals, by the names of their columns."""
     named = study.indices._asdict()
     columns = {name: estimates.value for name, estimates in named.items()}
     for name, estimates in named.items():
@@ -35,11 +36,13 @@ def title(study: Sensitivity) -> str:
 
 
 def ranked(study: Sensitivity) -> list[int]:
-    """The params' places, by falling total index."""
+    """Return the params' places in the order of falling total index."""
     return list(np.argsort(-study.indices.total.value.round(6), kind="stable").tolist())
 
 
 def rows_of(study: Sensitivity) -> list[list[str]]:
+    """Return the rows of the table for the params that matter most."""
+
     def cell(value: float, low: float, high: float) -> str:
         shown = [f"{round(number, 3) + 0.0:.3f}" for number in (value, low, high)]
         return "n/a" if math.isnan(value) else f"{shown[0]} ({shown[1]}, {shown[2]})"
@@ -51,6 +54,7 @@ def rows_of(study: Sensitivity) -> list[list[str]]:
 
 
 def sensitivity_text(study: Sensitivity) -> str:
+    """Return the report of a sensitivity analysis."""
     blocks = [
         paragraph(f"{title(study)}, from {study.runs:,} draws with seed {study.seed}"),
         table([("param", "first", "total", "PRCC"), *rows_of(study)]),
@@ -62,6 +66,7 @@ def sensitivity_text(study: Sensitivity) -> str:
 
 
 def sensitivity_json(study: Sensitivity) -> dict[str, Any]:
+    """Return the indices as data."""
     columns = columns_of(study)
     by_param = {
         name: {

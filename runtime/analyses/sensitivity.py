@@ -29,6 +29,8 @@ _CELLS = 20_000_000  # of the results that are in memory at once
 
 
 class Question(NamedTuple):
+    """The outcome whose sensitivity is wanted, and how to draw and run."""
+
     outcome: str  # "R0", or a series
     of: str | None = None  # for a series: "peak", "time" or "final"
     n: int = 1024
@@ -38,6 +40,8 @@ class Question(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
+    """The indices of each param for one outcome, with how they were estimated."""
+
     name: str
     scenario: str | None
     outcome: str  # in words
@@ -48,25 +52,33 @@ class Sensitivity(NamedTuple):
     seed: int
 
 
-def _measure(plans: Plans, question: Question) -> str | None:
-    """What is taken of the series, or None for R0."""
+def _measure(plans: Plans, asked: Question) -> str | None:
+    """Return what is measured of the series ("peak", "time" or "final"), or None if the outcome is R0."""
     series = [q.name for q in plans.model.of_kind("compartment", "output") if not hidden(q.name)]
-    if question.outcome == "R0" and (question.of is None or "R0" not in series):
-        if question.of is not None:
+    if asked.outcome == "R0" and (asked.of is None or "R0" not in series):
+        if asked.of is not None:
             raise ModelError("R0 is one number, so it takes no 'of'", code="bad-value")
         return None
-    if question.outcome not in series:
-        hint = suggest(str(question.outcome), ["R0", *series], f"choose R0 or one of {listing(series)}")
-        raise ModelError(f"'{question.outcome}' is no compartment or output", hint=hint, code="unknown-name")
-    if question.of not in (None, *Peaks._fields):
-        raise ModelError(f"'of' is one of {', '.join(Peaks._fields)}, not {question.of!r}", code="bad-value")
-    return question.of or "peak"
+    if asked.outcome not in series:
+        hint = suggest(str(asked.outcome), ["R0", *series], f"choose R0 or one of {listing(series)}")
+        raise ModelError(f"'{asked.outcome}' is no compartment or output", hint=hint, code="unknown-name")
+    if asked.of not in (None, *Peaks._fields):
+        raise ModelError(f"'of' is one of {', '.join(Peaks._fields)}, not {asked.of!r}", code="bad-value")
+    return asked.of or "peak"
 
 
 def _of_series(
-    plans: Plans, params: Any, drawn: Setting, names: list[str], question: Question, progress: Progress | None
+    plans: Plans,
+    params: Any,
+    drawn: Setting,
+    names: list[str],
+    asked: Question,
+    progress: Progress | None,
 ) -> Floats:
-    """The params' values after the scenario has acted on them are set, run by run."""
+    """Run the model for each draw, and return the measure of the series.
+
+    Each param is set to the value that it has once the scenario has acted on its draw.
+    """
     model = drawn.model
     names = [
         *names,
@@ -77,17 +89,13 @@ def _of_series(
     runs = max(map(len, values.values()))
     values = {name: array for name, array in values.items() if len(array) == runs}
     clock = model.clock
-    size = max(
-        int(_CELLS / (model.size(question.outcome) * ((clock.end - clock.start) / clock.every + 1))), 1
-    )
+    size = max(int(_CELLS / (model.size(asked.outcome) * ((clock.end - clock.start) / clock.every + 1))), 1)
     outcomes = []
     for first in range(0, runs, size):
         some = {name: array[first : first + size] for name, array in values.items()}
-        options = EnsembleOptions(
-            values=some, keep=[question.outcome], until=question.until, threads=question.threads
-        )
+        options = EnsembleOptions(values=some, keep=[asked.outcome], until=asked.until, threads=asked.threads)
         members = ensemble(plans, drawn.scenario, params, options)
-        outcomes.append(getattr(members.peaks(question.outcome), question.of or "peak"))
+        outcomes.append(getattr(members.peaks(asked.outcome), asked.of or "peak"))
         if progress:
             progress(min(first + size, runs), runs)
     return np.concatenate(outcomes)
@@ -97,13 +105,14 @@ def sensitivity(
     plans: Plans,
     scenario: str | None,
     params: Mapping[str, Any] | None,
-    question: Question,
+    asked: Question,
     progress: Progress | None = None,
 ) -> Sensitivity:
-    measure = _measure(plans, question)
-    check_count(question.n)
-    size = 2 ** max(math.ceil(math.log2(question.n)), 3)  # Sobol points are balanced in powers of 2
-    seed = check_seed(question.seed)
+    """Draw the params with a `~` by Saltelli's design, and estimate their indices for the outcome."""
+    measure = _measure(plans, asked)
+    check_count(asked.n)
+    size = 2 ** max(math.ceil(math.log2(asked.n)), 3)  # Sobol points are balanced in powers of 2
+    seed = check_seed(asked.seed)
     setting = Setting.of(plans.model, scenario, params)
     model = setting.model
     priors = [
@@ -125,14 +134,14 @@ def sensitivity(
     if measure is None:
         outcomes = r0_of_each(drawn, solve_uncompiled, progress)
     else:
-        outcomes = _of_series(plans, params, drawn, list(levels), question, progress)
+        outcomes = _of_series(plans, params, drawn, list(levels), asked, progress)
     words = {
         None: "R0",
         "peak": "the peak of {}",
         "time": "the time of the peak of {}",
         "final": "the final {}",
     }
-    outcome = words[measure].format(question.outcome)
+    outcome = words[measure].format(asked.outcome)
     missing = int((~np.isfinite(outcomes)).sum())
     if missing:
         message = f"{outcome} has no value for {missing:,} of {runs:,} draws, so it has no Sobol indices"

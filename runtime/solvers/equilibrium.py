@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...analysis.numeric.forcing import Forcing, common_period, may_repeat
 from ...analysis.numeric.infection import find_infection
+from ...analysis.numeric.steady_state import endemic_states, growth_rates
+from ...analysis.numeric.tolerances import NEGLIGIBLE
 from ...codegen.program.kernel import Kernel
 from ...codegen.program.packing import pack
 from ...codegen.program.program import Program
@@ -25,7 +29,6 @@ from ...dsl.lowering.starts import settling_part
 from ...grammar import limits
 from ...grammar.errors import Diagnostic, ModelError
 from .equilibrium_orbits import LONGEST_CYCLE, PeriodMap, periodic_orbit
-from .equilibrium_states import Mask, Systems, steady_states
 
 _WARM_UP = "give initial conditions and a warm-up instead, as in: time 0 to 3650 days warmup 80 years"
 _NO_REST = "this model comes to no rest with these params, so it has no equilibrium to start from"
@@ -35,10 +38,11 @@ _NO_ORBIT = f"no stable endemic orbit of up to {LONGEST_CYCLE} periods was found
 _NO_PERIOD = "the cycles in this model have no common period, so it has no periodic orbit"
 _CELLS = 2_000_000  # of the Jacobians that are held at once
 _AVERAGED_TIMES = 24
+_EXTRA_PEOPLE = 0.02, 2.0  # shares of everybody, spread over all states to begin the first and second search
 
 
 class Solvable(Protocol):
-    """What is needed of a plan."""
+    """The part of a plan that the search for an equilibrium needs."""
 
     program: Program
 
@@ -46,11 +50,29 @@ class Solvable(Protocol):
 
 
 class Start(NamedTuple):
+    """The equilibria of some runs, as their initial conditions."""
+
     overrides: list[Override]  # those given, and then the initial conditions
     faults: list[tuple[Any, Diagnostic]]  # which runs have no equilibrium, and why
 
 
+def _linearised(
+    kernels: Sequence[Kernel], times: Sequence[float], runs: Ints, states: Floats
+) -> tuple[Floats, Floats]:
+    """Return the net rates and the Jacobians of some runs, as their means over `times`."""
+    size = states.shape[1]
+    rates = np.empty((len(times), len(runs), size))
+    columns = np.empty((len(times), len(runs), size, size))
+    for moment, t in enumerate(times):
+        for row, run in enumerate(runs.tolist()):
+            rates[moment, row] = kernels[run].rhs(t, states[row])
+            kernels[run].jacobian(t, states[row], columns[moment, row])
+    return rates.mean(axis=0), columns.mean(axis=0).transpose(0, 2, 1)
+
+
 class Equilibria:
+    """Finds the state that `init equilibrium` starts a model from, for any values of its params."""
+
     def __init__(
         self, checked: Model, overrides: Sequence[Override], plan: Callable[[Model], Solvable]
     ) -> None:
@@ -68,7 +90,7 @@ class Equilibria:
         self._infected = self._infected_positions(lower(checked, stages, steady=True))
 
     def _infected_positions(self, steady: Model) -> Ints:
-        """In a model with no infection, every state."""
+        """Return the places of the infected states, or of all if the model has no infection."""
         defaults = self._constants.evaluate(()).values
         totals = {name: float(stored(defaults[name]).sum()) for name in self.model.offsets}
         try:
@@ -80,6 +102,7 @@ class Equilibria:
         return np.concatenate(parts) if parts else positions
 
     def _plan(self, model: Model) -> Solvable:
+        """Return the plan that runs a variant of the model, which is made once."""
         definitions = (quantity.expr for quantity in model.quantities.values())
         key = (*definitions, *(flow.rate for flow in model.flows), *model.events)
         if key not in self._plans:
@@ -87,6 +110,7 @@ class Equilibria:
         return self._plans[key]
 
     def start(self, overrides: Sequence[Override]) -> Start:
+        """Return each run's start: its endemic state, or under periodic rates its orbit's."""
         values = self._constants.evaluate(overrides)
         runs = max(stored(value).shape[-1] for value in values.values.values())
         initial = np.broadcast_to(self._constants.start(values).T, (runs, self.model.state_size))
@@ -106,8 +130,8 @@ class Equilibria:
         chunk = max(1, _CELLS // self.model.state_size**2)
         for rows in np.array_split(np.flatnonzero(constant), max(1, -(-int(constant.sum()) // chunk))):
             if kernel:
-                systems = Systems([kernel(run) for run in rows.tolist()], [self.model.clock.start])
-                states[rows], failures[rows] = self._steady(systems, initial[rows])
+                kernels = list(map(kernel, rows.tolist()))
+                states[rows], failures[rows] = self._steady(kernels, [self.model.clock.start], initial[rows])
         starts = [
             Override(name, (), states[:, part].T.reshape(*self.model.shape(name), runs))
             for name, part in self.model.offsets.items()
@@ -120,41 +144,38 @@ class Equilibria:
 
     @staticmethod
     def _kernels(plan: Solvable, overrides: Sequence[Override]) -> tuple[Evaluator, Callable[[int], Kernel]]:
-        """The plan's constants, and what gives a new kernel for a run."""
+        """Return the plan's constants, and a function that makes a new kernel for a run."""
         constants = plan.program.constants.evaluate(overrides)
         packed = pack(plan.program, constants)
         return constants, lambda run: plan.kernel(packed.of_run(run), packed.index)
 
-    def _is_stable(self, eigenvalues: Any) -> Mask:
-        """A conserved total has an eigenvalue of 0, up to rounding."""
-        clock = self.model.clock
-        growth = (
-            (np.abs(1 + clock.every * eigenvalues) - 1) / clock.every if clock.discrete else eigenvalues.real
-        )
-        return np.asarray(growth.max(axis=1) <= 1e-10 * np.abs(eigenvalues).max(axis=1))
-
-    def _steady(self, systems: Systems, initial: Floats) -> tuple[Floats, Any]:
-        """The states, and for each run why it has none. A second search starts from far more infection."""
+    def _steady(
+        self, kernels: Sequence[Kernel], times: Sequence[float], initial: Floats
+    ) -> tuple[Floats, NDArray[np.object_]]:
+        """Return each run's stable endemic state, and the reason for each run that has none."""
         states = initial.copy()
         failures = np.full(len(initial), _NO_REST, dtype=object)
-        for spread in (0.02, 2.0):
+        has_switches = any(name.startswith("switch#") for name in self.model.quantities)
+        for extra in _EXTRA_PEOPLE:
             runs = np.flatnonzero(failures != "")
             if not len(runs):
                 break
-            steady = steady_states(systems, runs, initial[runs], spread)
-            endemic = steady.states[:, self._infected].sum(axis=1) > 0
-            verdicts = np.where(
-                endemic, np.where(self._is_stable(steady.eigenvalues), "", _UNSTABLE), _DIES_OUT
-            )
-            failures[runs[steady.converged]] = verdicts[steady.converged].tolist()
+            equations = functools.partial(_linearised, [kernels[run] for run in runs], times)
+            found = endemic_states(equations, initial[runs], extra, has_switches)
+            rows = np.flatnonzero(np.isfinite(found).all(axis=1))
+            eigenvalues = np.linalg.eigvals(np.nan_to_num(equations(rows, found[rows])[1]))
+            growth = growth_rates(eigenvalues, self.model.clock).max(axis=1)
+            verdicts = np.where(growth <= 0.1 * NEGLIGIBLE * np.abs(eigenvalues).max(axis=1), "", _UNSTABLE)
+            is_endemic = found[rows][:, self._infected].any(axis=1)
+            failures[runs[rows]] = np.where(is_endemic, verdicts, _DIES_OUT).tolist()
             settled = failures[runs] == ""
-            states[runs[settled]] = steady.states[settled]
+            states[runs[settled]] = found[settled]
         return states, failures
 
     def _orbit(
         self, forcing: Forcing, overrides: Sequence[Override], run: int, initial: Floats
     ) -> Floats | str | None:
-        """Its start, or why there is none. None if nothing repeats with this run's params."""
+        """Return the start of one run's periodic orbit, or why it has none, or None if nothing repeats."""
         clock = self.model.clock
         periods = forcing.periods(flow.rate for flow in forcing.model.flows)
         periods += [period for pulse in forcing.pulses for period in pulse.periods]
@@ -172,7 +193,7 @@ class Equilibria:
         end = clock.start + period.length
         advance = PeriodMap(plan.program, lambda: kernel(0), plan.program.stops.times(constants, end)[0])
         times = clock.start + (np.arange(_AVERAGED_TIMES) + 0.5) / _AVERAGED_TIMES * period.length
-        averaged, failure = self._steady(Systems([kernel(0)], times.tolist()), initial[None])
+        averaged, failure = self._steady([kernel(0)], times.tolist(), initial[None])
         guess = averaged[0]
         if failure[0]:  # as when only the events move people on
             guess[self._infected] += 1e-6 * (initial.sum() or 1.0) / len(self._infected)
@@ -184,7 +205,10 @@ class Equilibria:
         return _NO_ORBIT if orbit is None else orbit
 
     def _endless(self, event: Event) -> Event:
-        """One that first fires a whole period after the start belongs to the end of the period before."""
+        """Return a repeating event as one that never stops.
+
+        One that first fires a whole period after the start is moved to the end of the period before.
+        """
         if event.every is None:
             return event
         is_later = call(">", event.trigger, num(self.model.clock.start))

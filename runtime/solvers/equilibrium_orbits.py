@@ -5,10 +5,12 @@ It works on the logarithms of the states, in which a deep trough is as well scal
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from ...analysis.numeric.orbit import NEWTON_STEPS, OrbitMethod, stable_orbit
 from ...codegen.program.kernel import Kernel
 from ...codegen.program.program import Program
 from ...dsl.ir.arrays import Floats
@@ -17,7 +19,7 @@ from .lsoda import Options, lsoda
 from .triggers import Triggers
 
 LONGEST_CYCLE = 4  # in periods of the forcing: measles, for one, often recurs every second year
-_BURN_INS = (1, 30, 150, 600)  # periods run before each search
+_BURN_INS = (31, 150, 600)  # periods run before each search
 _NUDGE = 1e-5
 _VANISHED = 1e-100  # as a share of everyone
 
@@ -34,12 +36,13 @@ class PeriodMap:
         self.tiny = 1e-11 * max(abs(self.clock.start), abs(self.stops[-1]))
 
     def __call__(self, state: Floats, periods: int = 1) -> Floats:
-        """NaN where the solver fails."""
+        """Return the state after so many periods. It is NaN if the solver fails."""
         for _ in range(periods):
             state = self._one_period(state.copy())
         return state
 
     def _one_period(self, y: Floats) -> Floats:
+        """Run one period from stop to stop, and fire its events."""
         kernel = self.kernel()
         t = self.clock.start
         since = t - self.tiny
@@ -59,6 +62,7 @@ class PeriodMap:
         return y
 
     def _advance(self, kernel: Kernel, y: Floats, t: float, stop: float) -> Floats:
+        """Return the state at `stop`, where no event lies between `t` and it."""
         if self.clock.discrete:
             return y + self.clock.every * kernel.rhs(t, y)
         kernel.earliest = t + 2 * self.tiny
@@ -77,9 +81,9 @@ class PeriodMap:
 
 
 def _shoot(advance: PeriodMap, periods: int, state: Floats, initial: Floats) -> Floats | None:
-    """The start of a stable orbit near `state`, with the conserved totals of `initial`."""
+    """Return the start of a stable orbit near `state`, with the conserved totals of `initial`, or None."""
     state = np.where(state > _VANISHED * state.sum(), state, 0.0)
-    for _ in range(25):
+    for _ in range(NEWTON_STEPS):
         image = advance(state, periods)
         present = np.flatnonzero((state > 0) & (image > 0))
         if not np.isfinite(image).all() or not len(present):
@@ -106,7 +110,7 @@ def _shoot(advance: PeriodMap, periods: int, state: Floats, initial: Floats) -> 
 
 
 def _conserved(changes: Floats, sizes: Floats) -> Floats:
-    """Rows of weights for the totals that no nudge makes grow or shrink."""
+    """Return rows of weights for the totals that no nudge of the state makes grow or shrink."""
     left, singular_values, _ = np.linalg.svd(changes / sizes[:, None])
     return np.asarray(left[:, singular_values < 1e-7].T / sizes)
 
@@ -115,14 +119,19 @@ def _conserved(changes: Floats, sizes: Floats) -> Floats:
 def periodic_orbit(
     advance: PeriodMap, guess: Floats, initial: Floats, is_endemic: Callable[[Floats], bool]
 ) -> Floats | None:
-    """The start of the stable endemic orbit that is found first, and so the shortest as a rule."""
-    state = guess
-    for periods in _BURN_INS:
+    """Return the start of a stable endemic orbit, the shortest as a rule, or None if none is found."""
+
+    def run_on(state: Floats, periods: int) -> Floats | None:
         state = advance(state, periods)
-        if not (np.isfinite(state).all() and is_endemic(state)):
-            return None
-        for cycle in range(1, LONGEST_CYCLE + 1 if periods > 1 else 2):
-            orbit = _shoot(advance, cycle, state, initial)
-            if orbit is not None and is_endemic(orbit):
-                return orbit
+        return state if np.isfinite(state).all() and is_endemic(state) else None
+
+    def solve(state: Floats, longest: int) -> Floats | None:
+        orbits = (_shoot(advance, cycle, state, initial) for cycle in range(1, longest + 1))
+        return next((orbit for orbit in orbits if orbit is not None and is_endemic(orbit)), None)
+
+    # An orbit of one period is usually close to the guess. A longer one only shows after a long run.
+    for longest, burn_ins in ((1, (1,)), (LONGEST_CYCLE, _BURN_INS)):
+        method = OrbitMethod(functools.partial(solve, longest=longest), run_on, is_endemic)
+        if (orbit := stable_orbit(method, guess, burn_ins)) is not None:
+            return orbit
     return None

@@ -96,3 +96,10 @@ def test_a_model_with_no_stable_endemic_state_says_so(uncompiled, lines, reason)
         epigen.parse(
             f"compartments S, I, R\nS -> I @ I / 100\ninit S = 100\ninit equilibrium\n{lines}"
         ).simulate()
+
+
+def test_a_switch_that_holds_itself_leaves_the_population_as_it_is(uncompiled):
+    model = epigen.parse(SEIR + "R -> S @ 0.028\nS -> R : 5000 * (R < 5e5)")
+    run = model.simulate([0], {"beta": 0.6})
+    assert (run["S"][0], run["R"][0]) == approx((susceptible(0.6), 5e5), rel=1e-5)
+    assert sum(run[name][0] for name in "SEIR") == approx(1e6)
