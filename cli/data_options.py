@@ -16,7 +16,13 @@ from .options import pairs, with_parameters
 def _flag(option: dataclasses.Field[Any]) -> inspect.Parameter:
     """Return the parameter by which typer makes a flag of one field of `DataOptions`."""
     about = option.metadata
-    flag = typer.Option(f"--{option.name.replace('_', '-')}", metavar=about["metavar"], help=about["help"])
+    flag = typer.Option(
+        f"--{option.name.replace('_', '-')}", metavar=about["metavar"] or None, help=about["help"]
+    )
+    if option.default is False:
+        return inspect.Parameter(
+            option.name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, flag]
+        )
     annotation = Annotated[list[str] | None, flag] if about["repeated"] else Annotated[str | None, flag]
     return inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
@@ -64,7 +70,7 @@ def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         given = {flag.name: arguments.pop(flag.name) for flag in _FLAGS}
-        reading = {name: value for name, value in given.items() if value not in (None, [], ())}
+        reading = {name: value for name, value in given.items() if value not in (None, False, [], ())}
         if "where" in reading:
             reading["where"] = _conditions(reading["where"])
         for name in reading.keys() & {"span", "baseline"}:

@@ -21,16 +21,18 @@ from ...grammar.errors import DataError
 from .delimited import split
 from .frames import from_frame, read_parquet, text_and_number, with_index_columns
 from .grid import Grid, Integers, distinct
-from .labels import fold
+from .labels import fold, words_of
 from .layout import table_in
 from .loading import is_parquet
 from .options import ReadOptions
+from .period_columns import REPORT_TITLE
 from .table import Table, body_of, with_header
 from .times import time_column_indices, version_column
 
 if TYPE_CHECKING:
     import pandas as pd
 
+REPORT_DATES = "#reported"  # among the needed titles, it stands for any that is titled as a date of report
 _HEAD_BYTES = 50_000
 _LARGE_BYTES = 1_000_000
 _HEAD_ROWS = 2_000
@@ -122,7 +124,12 @@ def _kept(table: Table, needed: Sequence[str], time: str | None) -> list[int]:
         kept = set(dated)
     for place, title in enumerate(table.columns):
         labels = distinct(body_of(table).cells[:, place])[1]
-        if fold(title) in names or (len(labels) < 200 and not names.isdisjoint(map(fold, labels))):
+        is_report = REPORT_DATES in needed and REPORT_TITLE.fullmatch(words_of(title))
+        if (
+            is_report
+            or fold(title) in names
+            or (len(labels) < 200 and not names.isdisjoint(map(fold, labels)))
+        ):
             kept.add(place)
     return sorted(kept)
 

@@ -21,6 +21,13 @@ MONTH_TITLE = re.compile(r".*(?:months?\b|\bmes\b|monat|\bmois\b|\bmese\b).*")
 _MMWR = re.compile(r"mmwr|\bepi|\b(?:se|ew|ili|ilitotal|semana|sem)\b|region type")
 _ISO = re.compile(r"\biso|woche|\b(?:kw|mw|semaine)\b|year ?week")
 VERSION_TITLE = re.compile(r"as ?of(?: date)?|issue(?: date)?|version|vintage|release date|datenstand")
+REPORT_TITLE = re.compile(
+    r".*\b(?:report|notifi|melde|digita|confirmation|regist|receiv)(?!.*(?:delay|cases)).*|.*\brep\b.*"
+)
+# Titles of numbers that name or describe a place, and are no series.
+KEY_TITLE = re.compile(
+    r"\b(?:id|code?|codigo|cod\w+|fips|lat|long?|latitude|longitude|area|pop|popula\w+|day|dia|month|mes)\b"
+)
 
 
 class Times(NamedTuple):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,23 +77,40 @@ def version_column(table: Table) -> str | None:
     return next((table.columns[place] for place in titled(table, VERSION_TITLE)), None)
 
 
-def _version_order(table: Table, place: int) -> Integers:
-    """Return the rank of each row's version: by date or number, or else as text."""
-    codes, texts = distinct(body_of(table).cells[:, place])
+class VersionKeys(NamedTuple):
+    """Each row's version as a number that orders it: its ordinal day, its own number, or its text's rank."""
+
+    of_rows: Floats  # infinite for a row without a version, which is the current one
+    dated: bool
+    texts: tuple[str, ...] = ()  # in order, if the versions are neither dates nor numbers
+
+    def spelled(self, key: float) -> str:
+        """Return a version as a user would type it."""
+        if self.texts:
+            return self.texts[int(key)]
+        return str(date.fromordinal(int(key))) if self.dated else f"{key:.15g}"
+
+
+def version_keys(table: Table, column: str) -> VersionKeys:
+    """Read a column of versions."""
+    index = column_index(table, column)
+    codes, texts = distinct(body_of(table).cells[:, index])
     given = np.array([not is_gap(text) for text in texts], dtype=bool)[codes]
-    keys = np.full(len(codes), np.inf)  # a row without a version is the current one
+    keys = np.full(len(codes), np.inf)
     try:
-        keys[given] = table.take(given).times_at(place)[0]
+        keys[given], dated = table.take(given).times_at(index)
     except DataError:
-        keys = np.argsort(np.argsort(texts))[codes].astype(np.float64)
-    return np.unique(keys, return_inverse=True)[1].astype(np.int64)
+        return VersionKeys(
+            np.argsort(np.argsort(texts))[codes].astype(np.float64), False, tuple(sorted(texts))
+        )
+    return VersionKeys(keys, dated)
 
 
 def latest_rows(table: Table, column: str, times: Floats, strata: Integers, summed: bool) -> np.ndarray:
     """Mark the rows of the last version of each time and stratum, which is one unless they are `summed`."""
     if not len(times):
         return np.ones(0, dtype=bool)
-    versions = _version_order(table, column_index(table, column))
+    versions = np.unique(version_keys(table, column).of_rows, return_inverse=True)[1]
     groups = np.unique(times, return_inverse=True)[1] * (strata.max() + 1) + strata
     groups = np.unique(groups, return_inverse=True)[1]
     if not summed and len(np.unique(groups * (versions.max() + 1) + versions)) < len(groups):

@@ -47,6 +47,17 @@ class SeriesRequest(NamedTuple):
         return self.roles[self.extra.index(title)] if self.roles else ColumnRole()
 
 
+class History(NamedTuple):
+    """The value that each row of a series had in each version of its file."""
+
+    times: Floats  # of the versions, on the model's clock
+    labels: tuple[str, ...]  # of the versions, as the option `as_of` takes them
+    values: Floats  # (row, version), with NaN before a row was known
+
+    def take(self, which: np.ndarray | slice) -> History:
+        return self._replace(values=self.values[which])
+
+
 @dataclass(frozen=True, eq=False)
 class Reports:
     """One stratum's rows in order of time, with those that have no value. Times are the model's."""
@@ -56,11 +67,13 @@ class Reports:
     times: Times
     cells: Readings
     extra: dict[str, Floats]
+    history: History | None = None
 
     def take(self, which: np.ndarray) -> Reports:
         cells = Readings(*(part[which] for part in self.cells))
         extra = {name: values[which] for name, values in self.extra.items()}
-        return Reports(self.file, self.rows[which], self.times.take(which), cells, extra)
+        history = self.history and self.history.take(which)
+        return Reports(self.file, self.rows[which], self.times.take(which), cells, extra, history)
 
     def place(self, at: int | np.integer[Any]) -> str:
         return f"{self.file}, row {self.rows[at]}"
@@ -83,6 +96,7 @@ class Measurements:
     extra: Mapping[str, Floats] = field(default_factory=dict)
     rows: Ints | None = None  # where each value stands in its file
     files: NDArray[np.object_] | None = None
+    history: History | None = None  # only while the data are read, and in `Dataset.versioned`
 
     def __len__(self) -> int:
         return len(self.end)
@@ -124,6 +138,7 @@ class Measurements:
             extra={name: values[which] for name, values in self.extra.items()},
             rows=None if self.rows is None else self.rows[which],
             files=None if self.files is None else self.files[which],
+            history=self.history and self.history.take(which),
         )
 
     def future(self, clock: Clock, until: float) -> Measurements:
@@ -193,6 +208,8 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     findings: list[Diagnostic] = field(default_factory=list)
     premises: Mapping[Diagnostic, Premise] = field(default_factory=dict)
+    # Each series that has versions, as reported and with its history, from before the model's start too.
+    versioned: list[Measurements] = field(default_factory=list)
 
     def warn(self) -> None:
         for finding in self.findings:

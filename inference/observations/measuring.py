@@ -56,6 +56,14 @@ class ColumnReader:
         if len(times):
             start, end = self._spans(reports, row_gap, remarks)
         extra = reports.extra
+        history = reports.history
+        if history:
+            past = (
+                np.diff(history.values, axis=0, prepend=np.nan)
+                if self.formula.differences
+                else history.values
+            )
+            history = history._replace(values=past * self.formula.factor)
         if self.formula.differences:
             low = high = np.diff(low, prepend=np.nan)
             extra = {title: self._differenced(title, reports, remarks) for title in extra}
@@ -73,6 +81,7 @@ class ColumnReader:
             high=high * self.formula.factor,
             spacing=usual_gap(end, row_gap),
             extra=extra,
+            history=history,
             rows=reports.rows,
             files=np.full(len(times), reports.file, dtype=object),
         )
@@ -190,6 +199,7 @@ class ColumnReader:
             remarks.note(
                 f"`{title}` is {done} over each period{', as squares' * (role.over_time == 'add squares')}."
             )
+        history = measured.history
         added = replace(
             measured.take(firsts),
             start=start[firsts],
@@ -198,6 +208,7 @@ class ColumnReader:
             high=np.add.reduceat(measured.high, firsts),
             extra=extra,
             spacing=spacing,
+            history=history and history._replace(values=np.add.reduceat(history.values, firsts)),
         )
         return added.take(complete)
 
@@ -285,4 +296,7 @@ def _without_overlaps(measured: Measurements, remarks: Remarks) -> Measurements:
 def running_total(measured: Measurements) -> Measurements:
     """Return the running total of a line list's counts, for a cumulative series."""
     total: Floats = np.cumsum(measured.low)
-    return replace(measured, low=total, high=total)
+    history = measured.history and measured.history._replace(
+        values=np.cumsum(measured.history.values, axis=0)
+    )
+    return replace(measured, low=total, high=total, history=history)

@@ -37,6 +37,9 @@ class DataKeywords(TypedDict, total=False):
     dates: str | None
     encoding: str | None
     sheet: str | None
+    as_of: object
+    nowcast: bool
+    reported: str | None
 
 
 def _flag(metavar: str, text: str, repeated: bool = False) -> dict[str, object]:
@@ -92,15 +95,27 @@ class DataOptions:
     dates: str | None = field(default=None, metadata=_flag("ORDER", "The order in its dates: dmy or mdy."))
     encoding: str | None = field(default=None, metadata=_flag("NAME", "Its encoding, such as cp1250."))
     sheet: str | None = field(default=None, metadata=_flag("NAME", "Its sheet, in a workbook."))
+    as_of: object = field(
+        default=None, metadata=_flag("DATE", "Read a file of versions as it stood on that day.")
+    )
+    nowcast: bool = field(
+        default=False,
+        metadata=_flag("", "Allow for how much recent counts will still grow, by earlier versions."),
+    )
+    reported: str | None = field(
+        default=None, metadata=_flag("COLUMN", "In a line list, the column with the date of report.")
+    )
 
     def __post_init__(self) -> None:
         if self.dated not in (None, "start", "end"):
             raise DataError(f'the option dated is "start" or "end", not {self.dated!r:.60}')
-        for name in ("time", "latest"):
+        for name in ("time", "latest", "reported"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(
                     f"the option {name} takes the name of a column, not {getattr(self, name)!r:.60}"
                 )
+        if not isinstance(self.nowcast, bool):
+            raise DataError(f"the option nowcast is True or False, not {self.nowcast!r:.60}")
         for span in _each(self.span):
             _length("span", span, (*UNITS, PREVIOUS))
         for baseline in _each(self.baseline):

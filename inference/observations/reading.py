@@ -19,31 +19,47 @@ from ...grammar.errors import DataError, ModelError, listing, suggest
 from .dataset import Dataset, Measurements, Remarks, Reports, SeriesRequest, format_length, format_time
 from .findings import examine
 from .formulas import Formula, parse_formula
+from .matching import nearest
 from .measuring import ColumnReader, running_total
+from .nowcasting import FEWEST_PAIRS, completed, learn_growth
 from .options import DataOptions, flag
 from .reports import read_reports
 from .revisions import without_negatives
 from .rows import snapped, time_tolerance, usual_gap
 from .sources import Source, open_sources
+from .versions import as_of_date
+
+_NEARLY_COMPLETE = 0.9  # a last value that has this share of its final one is no cause for a warning
 
 
 class _Split(NamedTuple):
     fitted: Measurements
     held: Measurements
+    versioned: Measurements | None = None  # as reported, with its history, and from before the start too
 
 
 def read_data(
-    data: Any, wanted: Sequence[SeriesRequest], clock: Clock, options: DataOptions, until: float = math.inf
+    data: Any,
+    wanted: Sequence[SeriesRequest],
+    clock: Clock,
+    options: DataOptions,
+    until: float = math.inf,
+    by_version: bool = False,
 ) -> Dataset:
-    """Read the series from a path, a DataFrame or a list of them, and hold out values after `until`."""
+    """Read the series from a path, a DataFrame or a list of them, and hold out values after `until`.
+
+    With `by_version`, a line list's dates of report are read as versions even if no option asks for that.
+    """
     if not isinstance(options.where, Mapping | None):
         raise ModelError(f"where must be a dict from columns to values, not {options.where!r:.60}")
     if math.isfinite(until) and not clock.origin:
         until = max(until, float(snapped(np.array([until]), clock)[0]))
+    if clock.origin and (day := as_of_date(options.as_of)):  # for the sake of other files, without versions
+        until = min(until, (day - clock.origin).days)
     remarks = Remarks()
     formulas = [parse_formula(series.column, lambda _: False) for series in wanted]
     line_list = all(formula.counts_rows for formula in formulas)
-    sources = open_sources(data, _titles(wanted, formulas), options, remarks, line_list)
+    sources = open_sources(data, _titles(wanted, formulas), options, remarks, line_list, by_version)
     dataset = read_sources(sources, wanted, clock, options, until, remarks)
     for series in dataset.series:
         if series.kind == "count":
@@ -66,9 +82,12 @@ def read_sources(
     if check_names:
         _check_names(options, readers, sources)
     splits = []
+    versioned = []
     for reader in readers:
         _require_column(sources, reader)
-        splits += _read(sources, reader, until, remarks)
+        own, with_history = _read(sources, reader, until, remarks)
+        splits += own
+        versioned += with_history
     return Dataset(
         name=name,
         series=[split.fitted for split in splits],
@@ -76,6 +95,7 @@ def read_sources(
         notes=remarks.notes,
         findings=remarks.findings,
         premises=remarks.premises,
+        versioned=versioned,
     )
 
 
@@ -100,8 +120,9 @@ def _check_names(options: DataOptions, readers: Sequence[ColumnReader], sources:
             if name and name not in names:
                 hint = suggest(str(name), names, f"those matched are {listing(dict.fromkeys(names))}")
                 raise DataError(f"the option {option} names {name!r}, which is not matched", hint=hint)
-    if options.latest and not any(has_column(source.table, options.latest) for source in sources):
-        raise DataError(f"{sources[0].table.name} has no column {options.latest!r}, which --latest names")
+    for option, column in (("latest", options.latest), ("reported", options.reported)):
+        if column and not any(has_column(source.table, column) for source in sources):
+            raise DataError(f"{sources[0].table.name} has no column {column!r}, which --{option} names")
 
 
 def _require_column(sources: Sequence[Source], reader: ColumnReader) -> None:
@@ -125,23 +146,27 @@ def _require_column(sources: Sequence[Source], reader: ColumnReader) -> None:
     raise DataError(message, span, hint, code="observation" if span else "data-layout")
 
 
-def _read(sources: Sequence[Source], reader: ColumnReader, until: float, remarks: Remarks) -> list[_Split]:
-    """Read each stratum of one match from the tables that have its column."""
+def _read(
+    sources: Sequence[Source], reader: ColumnReader, until: float, remarks: Remarks
+) -> tuple[list[_Split], list[Measurements]]:
+    """Read each stratum of one match from the tables that have its column. Also return their histories."""
     wanted = reader.wanted
     formula = reader.formula
     clock = reader.clock
     having = [source for source in sources if formula.counts_rows or source.has(formula.column)]
     labels = element_names(wanted.name, [axis.labels for axis in wanted.axes])
-    pieces: dict[int | None, list[_Split]] = {}
+    found = []
     times = []
     for source in having or sources:
         selection = source.select(formula, remarks)
-        strata = read_reports(selection, source.time, wanted, clock, reader.options, remarks)
+        strata = read_reports(source, selection, wanted, clock, reader.options, remarks)
         for position, reports in strata.items():
             if not np.isnan(reports.cells.low).all():
                 times += [reports.times.last[0], reports.times.last[-1]]
-                split = _measure(reports, reader, position, labels[position or 0], until, remarks)
-                pieces.setdefault(position, []).append(split)
+                found.append(_measure(reports, reader, position, labels[position or 0], until, remarks))
+    pieces: dict[int | None, list[_Split]] = {}
+    for split in _allowing_for_revisions(found, reader, remarks):
+        pieces.setdefault(split.fitted.position, []).append(split)
     files = ", ".join(source.table.name for source in having or sources)
     if not pieces:
         raise DataError(f"{files} has no numbers in column {formula.column!r}", code="data-cell")
@@ -160,7 +185,56 @@ def _read(sources: Sequence[Source], reader: ColumnReader, until: float, remarks
             " change the model's 'time' line, or --until",
             code="outside-run",
         )
-    return [split for split in splits if len(split.fitted)]
+    return [split for split in splits if len(split.fitted)], [s.versioned for s in found if s.versioned]
+
+
+def _allowing_for_revisions(splits: list[_Split], reader: ColumnReader, remarks: Remarks) -> list[_Split]:
+    """Complete the recent values under `nowcast`, and otherwise warn if the versions show them incomplete."""
+    versioned = [split.versioned for split in splits if split.versioned]
+    growths = learn_growth(versioned, reader.clock) if versioned else None
+    column = reader.wanted.column
+    if growths is None:
+        if reader.options.nowcast and versioned:
+            message = (
+                f"{versioned[0].place(-1)}: there are too few earlier versions of {column!r} to learn from,"
+                f" so its values are taken as reported"
+            )
+            remarks.add_finding(message, "a nowcast needs three rows that were each seen twice")
+        return splits
+    shares = np.array([1 / growth.factor[-1] for growth in growths])
+    if not reader.options.nowcast:
+        if shares.min() < _NEARLY_COMPLETE:
+            worst = versioned[shares.argmin()]
+            others = (shares < _NEARLY_COMPLETE).sum() - 1
+            remarks.add_finding(
+                f"{worst.place(-1)}: by the earlier versions, {worst.label} at"
+                f" {format_time(reader.clock, worst.end[-1])} is still incomplete, at about"
+                f" {shares.min():.0%} of its final value"
+                + f" (and so are {others:,} other strata)"
+                * bool(others),
+                "give --nowcast to allow for that, or leave the end out with --until",
+            )
+        return splits
+    remarks.note(
+        f"Recent values of `{column}` are completed from the earlier versions, by which the last is about"
+        f" {np.median(shares):.0%} of its final value."
+    )
+    complete = iter(map(completed, versioned, growths))
+    return [
+        split._replace(fitted=_with_values(split.fitted, next(complete))) if split.versioned else split
+        for split in splits
+    ]
+
+
+def _with_values(fitted: Measurements, complete: Measurements) -> Measurements:
+    """Return the fitted rows with the completed values of the same spans. Rows that were pooled stay."""
+    at = nearest(complete.end, fitted.end)
+    same = ~fitted.censored & ((fitted.kind != "count") | (complete.start[at] == fitted.start))
+    low, high = (
+        np.where(same, new[at], old)
+        for new, old in ((complete.low, fitted.low), (complete.high, fitted.high))
+    )
+    return replace(fitted, low=low, high=high)
 
 
 def _measure(
@@ -173,28 +247,31 @@ def _measure(
     tiny = time_tolerance(reader.clock)
     row_gap = usual_gap(reports.times.last, reader.clock.every)
 
-    def measured(some: Reports, gap: float, remarks: Remarks, is_end: bool) -> Measurements:
-        values = replace(reader.measure(some, gap, remarks), position=position, label=label)
-        return _finished(values, reader, is_end, remarks)
+    def measured(some: Reports, gap: float, remarks: Remarks) -> Measurements:
+        values = reader.regrouped(reader.measure(some, gap, remarks), remarks)
+        if reader.formula.counts_rows and reader.wanted.kind == "total":
+            values = running_total(values)
+        return replace(values, position=position, label=label)
 
-    if reports.times.last[-1] > until + tiny:
-        everything = measured(reports, row_gap, Remarks(), False)
-        earlier = reports.take(reports.times.last <= until + tiny)
-        fitted = measured(earlier, usual_gap(earlier.times.last, row_gap), remarks, False)
-    else:
-        everything = fitted = measured(reports, row_gap, remarks, True)
+    is_end = reports.times.last[-1] <= until + tiny
+    earlier = reports.take(reports.times.last <= until + tiny)
+    reported = measured(earlier, usual_gap(earlier.times.last, row_gap), remarks)
+    # Where there are enough versions, they say whether the end is incomplete, and no test of its shape does.
+    has_versions = reported.history is not None and len(reported.history.labels) > FEWEST_PAIRS
+    everything = fitted = _finished(reported, reader, is_end and not has_versions, remarks)
+    if not is_end:
+        everything = _finished(measured(reports, row_gap, Remarks()), reader, False, Remarks())
     fitted = fitted.take(fitted.end <= until + tiny)
     _check_values(fitted, reader)
-    return _Split(fitted, everything.take(everything.end > until + tiny))
+    versioned = reported.take(reported.end <= until + tiny) if reported.history else None
+    return _Split(fitted, everything.take(everything.end > until + tiny), versioned or None)
 
 
 def _finished(measured: Measurements, reader: ColumnReader, is_end: bool, remarks: Remarks) -> Measurements:
-    """Regroup a series, drop what lies before the model's start, mend revisions and add its findings."""
+    """Drop what lies before the model's start, mend revisions and add its findings."""
     wanted = reader.wanted
     clock = reader.clock
-    measured = reader.regrouped(measured, remarks)
-    if reader.formula.counts_rows and wanted.kind == "total":
-        measured = running_total(measured)
+    measured = replace(measured, history=None)
     tiny = time_tolerance(clock)
     early = int((measured.end < clock.start - tiny).sum())
     if early:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...dsl.ir.arrays import Ints
+from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock
 from ...dsl.tables import Axis, Table
 from ...dsl.tables.cells import Readings, read_cells
@@ -16,20 +17,21 @@ from ...dsl.tables.labels import age_groups, find, find_within, is_everyone, mat
 from ...dsl.tables.numbers import is_gap
 from ...dsl.tables.period_columns import Times
 from ...dsl.tables.periods import MONTHS_IN, enclosing
-from ...dsl.tables.table import body_of, column_index, has_column, title_of
-from ...dsl.tables.times import latest_rows, read_times, time_column_indices, version_column
+from ...dsl.tables.table import body_of, column_index, title_of
+from ...dsl.tables.times import latest_rows, read_times, time_column_indices, version_keys
 from ...grammar import limits
 from ...grammar.errors import DataError, listing, suggest
 from .dataset import Remarks, Reports, SeriesRequest, format_time
 from .options import DataOptions, flag
 from .repeats import check_replicates, summed_by_time
 from .rows import snapped
-from .sources import Selection
+from .sources import Selection, Source
+from .versions import entries, parts_of
 
 
 def read_reports(
+    source: Source,
     selection: Selection,
-    time: str | None,
     wanted: SeriesRequest,
     clock: Clock,
     options: DataOptions,
@@ -37,31 +39,71 @@ def read_reports(
 ) -> dict[int | None, Reports]:
     """Return the reports of each stratum by its position, which is None for a series without strata."""
     table, place, summed = selection
+    time = source.time
     if place is None:
         table = with_times(table, time, remarks)
     table, strata = _strata(table, wanted, summed, remarks)
     times = _model_times(table, time, clock, remarks)
     if times.unit == "range" and place is not None and not options.dated:
         times = _of_ranges(times, wanted, clock, remarks)
-    kept = np.ones(len(table.rows), dtype=bool)
     if summed and place is not None:
         kept = _rows_that_are_not_totals(table, place, remarks)
-    version = (
-        options.latest if options.latest and has_column(table, options.latest) else version_column(table)
-    )
-    if version and version != times.title:
-        latest = latest_rows(table, version, times.last, strata, summed or wanted.may_repeat)
-        if not latest.all():
+        table, times, strata = table.take(kept), times.take(kept), strata[kept]
+    versions = source.versions
+    if versions is None or versions.column == times.title:
+        return _by_stratum(Selection(table, place, summed), times, strata, wanted, clock, options, remarks)
+
+    adds = versions.is_report and summed
+    parts = np.zeros_like(strata)
+    if summed and place is not None and not adds:
+        parts = parts_of(table, place, versions.column, time)
+    values = table.weights.astype(np.float64) if place is None else _exact_values(table, place)
+    keys = version_keys(table, versions.column)
+    changes = entries(keys, strata, parts, times.last, values, adds, clock, options.as_of)
+    if not adds:
+        units = strata * (parts.max() + 1) + parts
+        kept = latest_rows(table, versions.column, times.last, units, summed or wanted.may_repeat)
+        if not kept.all() and options.as_of is None:
             remarks.note(
-                f"Each time has its latest value by {version}; --where {version}=... takes one version."
+                f"Each time has its latest value by {versions.column}; --as-of DATE takes an earlier one."
             )
-        kept &= latest
-    if not kept.all():
-        table = table.take(kept)
-        times = times.take(kept)
-        strata = strata[kept]
+        table, times, strata = table.take(kept), times.take(kept), strata[kept]
+    # On the last days there may be no case yet, which is a count of 0 so far.
+    now = changes.version_times[-1] if changes and adds and options.nowcast else -np.inf
+    by_stratum = _by_stratum(
+        Selection(table, place, summed), times, strata, wanted, clock, options, remarks, now
+    )
+    return {
+        position: replace(reports, history=changes.history_of(position or 0, reports))
+        if changes and np.diff(reports.times.last).all()
+        else reports
+        for position, reports in by_stratum.items()
+    }
+
+
+def _exact_values(table: Table, index: int) -> Floats:
+    """Return the numbers of every version, with NaN for a range. An old version's bad cell spoils no fit."""
+    try:
+        cells = read_cells(table, index)
+    except DataError:
+        return np.full(len(table.rows), np.nan)
+    return np.where(cells.low == cells.high, cells.low, np.nan)
+
+
+def _by_stratum(
+    selection: Selection,
+    times: Times,
+    strata: Ints,
+    wanted: SeriesRequest,
+    clock: Clock,
+    options: DataOptions,
+    remarks: Remarks,
+    now: float = -np.inf,
+) -> dict[int | None, Reports]:
+    """Split one version's rows by stratum. A line list is counted at least up to `now`."""
+    table, place, summed = selection
     if place is None:
-        return _count_cases(table, times, strata, wanted, clock, options)
+        return _count_cases(table, times, strata, wanted, clock, options, now)
     extra = {name: read_cells(table, column_index(table, name)).low for name in wanted.extra}
     whole_numbers = wanted.counts or (False if wanted.continuous else None)
     # The parts of a sum are taken to be 0 or more, or one `<5` would leave the total with no lower end.
@@ -218,7 +260,13 @@ def _rows_that_are_not_totals(table: Table, value: int, remarks: Remarks) -> NDA
 
 
 def _count_cases(
-    table: Table, times: Times, strata: Ints, wanted: SeriesRequest, clock: Clock, options: DataOptions
+    table: Table,
+    times: Times,
+    strata: Ints,
+    wanted: SeriesRequest,
+    clock: Clock,
+    options: DataOptions,
+    now: float,
 ) -> dict[int | None, Reports]:
     """Count a line list's cases on every day, or in every period, from its first case to its last."""
     if wanted.extra:
@@ -233,6 +281,10 @@ def _count_cases(
         )
         raise DataError(f"{table.name}: {problem}", code="limit")
     last = ends.min() + step * np.arange(round(np.ptp(ends) / step) + 1)
+    if not times.unit:
+        last = np.append(
+            last, np.arange(last[-1] + step, now + step / 2 if now > last[-1] else last[-1], step)
+        )
     first = last - (not times.dated) * step
     unit = "range"
     if times.unit == "week":

@@ -14,15 +14,16 @@ import numpy as np
 from ...dsl.tables import Table, across
 from ...dsl.tables.grid import distinct, quoted
 from ...dsl.tables.labels import fold, is_total, words_of
-from ...dsl.tables.line_lists import open_line_list
+from ...dsl.tables.line_lists import REPORT_DATES, open_line_list
 from ...dsl.tables.numbers import is_number
 from ...dsl.tables.series import open_over_time
 from ...dsl.tables.table import body_of, column_index, has_column
-from ...dsl.tables.times import time_column_indices, without_total_rows
+from ...dsl.tables.times import time_column_indices, version_column, without_total_rows
 from ...grammar.errors import DataError, listing, suggest
 from .dataset import Remarks
 from .formulas import Formula
 from .options import DataOptions
+from .versions import Versions, as_it_stood, find_versions
 
 # What a long table calls its one column of numbers, best first.
 _VALUE_TITLES = (
@@ -52,6 +53,7 @@ class Source:
     table: Table
     is_across: bool  # whether its times run across the columns
     time: str | None  # the option, if it is meant for this table
+    versions: Versions | None = None
 
     @cached_property
     def label_places(self) -> list[int]:
@@ -149,7 +151,12 @@ class Source:
 
 
 def open_sources(
-    data: Any, names: Sequence[str], options: DataOptions, remarks: Remarks, line_list: bool = False
+    data: Any,
+    names: Sequence[str],
+    options: DataOptions,
+    remarks: Remarks,
+    line_list: bool = False,
+    by_version: bool = False,
 ) -> list[Source]:
     """Open each file or frame and apply `where`.
 
@@ -159,7 +166,9 @@ def open_sources(
     if not items:
         raise DataError("no data is given", hint="give a path, a DataFrame or a list of them")
     frames = [f"DataFrame {n + 1}" if len(items) > 1 else "the DataFrame" for n in range(len(items))]
-    needed = [*names, *options.conditions, options.latest or ""]
+    needed = [*names, *options.conditions, options.latest or "", options.reported or ""]
+    by_version = by_version or options.as_of is not None or options.nowcast
+    needed += [REPORT_DATES] * by_version
     sources = [
         _open(item, frame, needed, options, line_list) for item, frame in zip(items, frames, strict=True)
     ]
@@ -170,7 +179,29 @@ def open_sources(
     timed = [source for source in sources if options.time and time_column_indices(source.table, options.time)]
     for source in timed or sources:
         source.time = None if source.is_across else options.time
+    for source in sources:
+        _apply_versions(source, options, by_version)
+    if (options.as_of is not None or options.nowcast) and not any(source.versions for source in sources):
+        option = "--nowcast" if options.nowcast else "--as-of"
+        hint = "name the column of versions with --latest, or a line list's date of report with --reported"
+        hint += "; to leave out later rows, give --until" * (not options.nowcast)
+        raise DataError(f"{sources[0].table.name} has no versions, which {option} needs", hint=hint)
     return [_tidied(source, remarks) for source in sources]
+
+
+def _apply_versions(source: Source, options: DataOptions, by_version: bool) -> None:
+    """Find the source's column of versions, and keep only the rows that were known by `as_of`."""
+    table = source.table
+    versions = source.versions = find_versions(table, source.time, options, by_version)
+    if versions is None:
+        return
+    others = [
+        table.columns[index] for index in table.date_columns() if table.columns[index] != versions.column
+    ]
+    if source.time is None and len(others) == 1 and versions.column != version_column(table):
+        source.time = others[0]
+    if options.as_of is not None:
+        source.table = as_it_stood(table, versions, options.as_of)
 
 
 def _open(item: Any, frame_name: str, needed: Sequence[str], options: DataOptions, line_list: bool) -> Source:

@@ -18,7 +18,7 @@ from ...dsl.tables.grid import distinct
 from ...dsl.tables.labels import words_of
 from ...dsl.tables.line_lists import first_rows
 from ...dsl.tables.numbers import is_number
-from ...dsl.tables.period_columns import Times
+from ...dsl.tables.period_columns import KEY_TITLE, Times
 from ...dsl.tables.table import body_of
 from ...dsl.tables.times import read_times, time_column_indices, version_column
 from ...grammar.errors import DataError, listing
@@ -36,12 +36,9 @@ from .sources import Source, open_sources
 _MOST_COLUMNS = 12
 _MOST_STRATA = 12
 _NEW_EVENTS = re.compile(r"\b(?:new|inc|incidence|daily|weekly)\b")
-# Titles of numbers that are not counts of events, and of those that are not series at all.
+# Titles of numbers that are not counts of events.
 _LEVEL = re.compile(
     r"\b(?:percent|pct|share|rate|ratio|rt|prev\w*|active|current|bed|occup\w+|temp\w*|umid\w*)\b"
-)
-_KEY = re.compile(
-    r"\b(?:id|code?|codigo|cod\w+|fips|lat|long?|latitude|longitude|area|pop|popula\w+|day|dia|month|mes)\b"
 )
 
 
@@ -155,7 +152,7 @@ def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) ->
         if title
         and place not in not_series
         and title != version_column(table)
-        and not _KEY.search(words_of(title))
+        and not KEY_TITLE.search(words_of(title))
         if title not in (axis.name for axis in axes) and _has_numbers(table, place)
     ]
     return [SeriesRequest(title, title, axes=axes) for title in _first_few(titles, remarks)]
@@ -181,7 +178,7 @@ def _keys(source: Source, times: Times) -> tuple[Axis, ...] | None:
     groups = np.unique(times.last, return_inverse=True)[1]
     moments = groups.max() + 1
     version = version_column(table)
-    coded = [place for place, title in enumerate(table.columns) if _KEY.search(words_of(title))]
+    coded = [place for place, title in enumerate(table.columns) if KEY_TITLE.search(words_of(title))]
     coded += [place for place, title in enumerate(table.columns) if words_of(title) == "location"]
     # Names say more than codes, and a state makes its region needless.
     named = sorted(source.label_places, key=lambda place: -len(distinct(cells[:, place])[1]))
