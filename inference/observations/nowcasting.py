@@ -17,6 +17,7 @@ from numpy.random import Generator
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
 from .dataset import History, Measurements
+from .matching import nearest
 from .rows import SAME_SPAN
 
 FEWEST_PAIRS = 3  # earlier rows, seen at two successive ages, from which a factor can be learned
@@ -98,11 +99,13 @@ def _by_age(series: Measurements) -> tuple[Floats, np.ndarray]:
     seen = ~np.isnan(history.values)
     first_seen = history.times[seen.argmax(axis=1)] - series.end
     youngest = np.median(first_seen[-_RECENT_ROWS:].clip(max=now - series.end[-1]))
-    behind = max((now - series.end[-1] - youngest + slack) // series.spacing, 0)
+    behind = max((now - series.end[-1] - youngest) // series.spacing, 0)
     ages = np.round((series.end[-1] - series.end) / series.spacing + behind).astype(np.int64)
     steps = np.arange(min(ages.max(), _MOST_STEPS) + 1) - behind
     wanted = series.end[:, None] + (now - series.end[-1]) + series.spacing * steps
-    version = np.searchsorted(history.times, wanted + slack, side="right") - 1
+    latest = np.searchsorted(history.times, wanted, side="right") - 1
+    closest = np.maximum(nearest(history.times, wanted), latest)
+    version = np.where(np.abs(history.times[closest] - wanted) <= slack, closest, latest)
     fresh = (version >= 0) & (
         history.times[version] > wanted - series.spacing * (1 - _LATE_RELEASE - SAME_SPAN)
     )
