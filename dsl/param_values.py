@@ -21,8 +21,8 @@ from .checking.definitions import check_prior
 from .checking.expressions import Resolver
 from .checking.scope import AlreadyReported, Scope
 from .evaluation.files import read_replacement
-from .evaluation.overrides import Override, Selection, selected_dims, selected_shape, specificity
-from .ir.arrays import Floats, Value
+from .evaluation.overrides import Override, Selection, covers, selected_dims, selected_shape, specificity
+from .ir.arrays import Floats, Value, dense
 from .ir.distributions import DISTRIBUTIONS
 from .ir.expr import Ref
 from .ir.model import Model, Prior, Walk, hidden
@@ -249,3 +249,28 @@ def parse_overrides(model: Model, params: Mapping[str, Any] | None) -> list[Over
             warn(f"{earlier} and {key} are the same, so only the last counts", code="overridden")
         overrides.append(override)
     return sorted(overrides, key=specificity)
+
+
+def as_numbers(model: Model, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return params with files, dates and text as numbers, so that a saved fit needs none of them."""
+    if not isinstance(params, Mapping):
+        parse_overrides(model, params)  # refuses all but None
+        return {}
+    values = {key: dense(parse_overrides(model, {key: params[key]})[0].value)[..., 0] for key in params}
+    return {key: value.copy() if value.ndim else float(value) for key, value in values.items()}
+
+
+def merged(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the params of all layers in one dict, in which a later layer wins.
+
+    An element would win over a later value for its whole param, so it is dropped.
+    """
+    params: dict[str, Any] = {}
+    for layer in layers:
+        parts = [locate(model, key) for key in layer] if params else []
+        for key in list(params):
+            name, selection = locate(model, key)
+            if any(other == name and covers(part, selection) for other, part in parts):
+                del params[key]
+        params |= layer
+    return params

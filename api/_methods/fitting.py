@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 from .._estimates import with_remembered_labels
-from ..grammar.errors import ModelError
 from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
@@ -26,6 +25,7 @@ class FitMethods(ModelBase):
         *,
         loss: str | None = None,
         until: Any = None,
+        start: Any = None,
         params: Params = None,
         scenario: str | None = None,
         earlier: Fitted | str | os.PathLike[str] | None = None,
@@ -45,6 +45,7 @@ class FitMethods(ModelBase):
         the model's end, are held out. `params` are held at the values given, and `earlier` is a fit that
         supplies the others. `profile` asks for confidence intervals by profile likelihood. `stochastic`
         (True, "exact" or "leap") fits the stochastic model by iterated filtering, with so many `particles`.
+        `start` begins the model on another date, as it does in `infer`.
 
         The other keywords, such as `where`, say how the data are read, and a warning names the one that
         it needs. docs/observations.md explains them.
@@ -53,9 +54,8 @@ class FitMethods(ModelBase):
         >>> fit.params["beta"], fit.estimates["beta"].error
         """
         # These bring in scipy, which a plain run does without.
-        from ..inference.filtering.fitting import fit_stochastic
-        from ..inference.optimisation.fit import FitOptions, fit_model, uses_observations
-        from ..inference.optimisation.likelihood_fit import fit_likelihood
+        from ..inference.optimisation.fit import fit_model
+        from ..inference.optimisation.strategy import FitOptions
         from ..report.text.progress import progress_bar
         from ..results.fit import Fit, as_fit
 
@@ -69,22 +69,18 @@ class FitMethods(ModelBase):
             seed=seed,
             loss=loss,
             until=until,
+            start=start,
             params=values,
             scenario=scenario,
             earlier=earlier,
             starts=starts,
             profile=profile,
+            stochastic=stochastic,
+            particles=particles,
             threads=threads,
             cluster=cluster,
             reading=data_options(reading),
         )
-        if particles is not None and not stochastic:
-            raise ModelError("particles goes with stochastic=True", code="usage")
         with progress_bar("starts") as progress:
-            if stochastic:
-                fitted = fit_stochastic(plans, data, options, progress, stochastic, particles)
-            elif uses_observations(self._model, match, loss):
-                fitted = fit_likelihood(plans, data, options, progress)
-            else:
-                fitted = fit_model(plans, data, options, progress)
+            fitted = fit_model(plans, data, options, progress)
         return Fit(**vars(fitted))

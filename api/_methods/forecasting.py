@@ -43,11 +43,12 @@ class ForecastMethods(ModelBase):
         >>> forecast.band("ill", 0.9), forecast.to_hub()
         """
         from .._saved import load_estimates
+        from ..dsl.param_values import merged
         from ..inference.forecasting import forecast as cases
         from ..inference.forecasting import horizon
         from ..inference.forecasting.posteriors import plans_of, warn_of_caveats
         from ..inference.forecasting.predictive import predict
-        from ..inference.optimisation.inheritance import merged, usable_params
+        from ..inference.optimisation.inheritance import usable_params
         from ..inference.optimisation.results import Fitted
         from ..results.fit import as_fit
         from ..results.forecast import Forecast

@@ -16,7 +16,6 @@ from ..inference.optimisation.inheritance import usable_params
 from ..inference.optimisation.results import Fitted
 from ..inference.optimisation.saved import read_fit, write_fit
 from ..report.summary.blocks import Summary
-from ..runtime.ensemble.walks import with_room
 from ..runtime.solvers.native import thread_count
 from ..runtime.solvers.plan import Plans
 from .shown import Shown
@@ -39,7 +38,9 @@ class Fit(Shown, Fitted, Estimated, Stored):
         self.__post_init__()
 
     def _estimates(self, plans: Plans) -> tuple[Plans, Estimates]:
-        plans = with_room(plans, self.until)
+        from ..inference.density.problem import plans_at, start_date
+
+        plans = plans_at(plans, start_date(self.settings.start), self.until)
         estimates = usable_params(plans.model, self).layers().estimates
         return plans, replace(estimates, sample=partial(self._draws, plans))
 

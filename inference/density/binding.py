@@ -51,11 +51,7 @@ class Group:
 
     def log_density(self, args: Sequence[Floats]) -> Floats:
         """For arguments as (..., cell)."""
-        density = self.family.log_density(self.low, *args)
-        for cell in self.ranges:
-            own = [arg[..., cell] for arg in args]
-            density[..., cell] = self.family.log_range(self.low[cell], self.high[cell], *own)
-        return density
+        return self.family.log_cells(self.low, self.high, args)
 
 
 def _group(observation: Observation, series: Sequence[Measurements], first: int) -> Group:

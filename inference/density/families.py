@@ -1,52 +1,58 @@
-"""The densities of `observe` lines, in NumPy. templates/density.h has the same for compiled code.
+"""The observation families: the densities of `observe` lines and of the losses for counts, in NumPy.
 
-Arguments broadcast. Where they are not valid, a log density is -inf and a draw is NaN.
+templates/density.h has the same for compiled code. Arguments broadcast. Where they are not valid, a log
+density is -inf and a draw is NaN.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.distributions import LOG_ROOT_TWO_PI, Frozen
 
 MOST_TERMS = 1000  # a range of counts up to this wide is summed term by term
 _ROUNDING = 1e-6  # a mean or a chance that strays no further past its bound is at the bound
 _LARGEST_K = 1e15  # from here on there is no overdispersion to speak of
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_TINY = 1e-300  # about the least number that a double holds in full
+_STEP = 1e-4  # of a central difference on a link's scale, whose error is then about 1e-9
 
 
 class Link(NamedTuple):
-    """A scale on which an argument's log density is close to a parabola."""
+    """A scale on which the log density is nearly quadratic in an argument, as in a GLM."""
 
     forward: Callable[[Floats], Floats]
     back: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]  # of `forward`, and 0 at the ends of the argument's range
 
 
-IDENTITY = Link(lambda x: x, lambda x: x)
-LOG = Link(lambda x: np.log(np.maximum(x, 1e-300)), np.exp)
-LOGIT = Link(lambda p: special.logit(np.clip(p, 1e-300, 1 - 1e-15)), special.expit)
+IDENTITY = Link(lambda x: x, lambda x: x, np.ones_like)
+LOG = Link(lambda x: np.log(np.maximum(x, _TINY)), np.exp, lambda x: (x > _TINY) / np.maximum(x, _TINY))
+LOGIT = Link(
+    lambda p: special.logit(np.clip(p, _TINY, 1 - 1e-15)), special.expit, lambda p: LOG.slope(p * (1 - p))
+)
 
 
-def _mean(mean: Any) -> Any:
+def _mean(mean: Floats) -> Floats:
     return np.where(mean >= -_ROUNDING, np.maximum(mean, 0), np.nan)
 
 
-def _chance(p: Any) -> Any:
+def _chance(p: Floats) -> Floats:
     return np.where((p >= -_ROUNDING) & (p <= 1 + _ROUNDING), np.clip(p, 0, 1), np.nan)
 
 
-def _positive(x: Any, most: float = math.inf) -> Any:
+def _positive(x: Floats, most: float = math.inf) -> Floats:
     return np.where(x > 0, np.minimum(x, most), np.nan)
 
 
-def _log_rising(a: Any, count: Any) -> Any:
-    """lgamma(a + count) - lgamma(a), by Stirling's series where the two would cancel."""
+def _log_rising(a: Floats, count: Floats) -> Floats:
+    """Return lgamma(a + count) - lgamma(a), by Stirling's series where the two would cancel."""
     rising = special.gammaln(a + count) - special.gammaln(a)
     if np.any(a > 1e5):
         series = (a + count - 0.5) * np.log1p(count / a) + count * (np.log(a) - 1)
@@ -54,65 +60,117 @@ def _log_rising(a: Any, count: Any) -> Any:
     return np.where(count == 0, 0 * a, rising)
 
 
-def _log_ways(y: Any, n: Any) -> Any:
-    """log(n choose y), less the log of y factorial."""
+def _log_ways(y: Floats, n: Floats) -> Floats:
+    """Return log(n choose y), less the log of y factorial."""
     return np.where(y <= n + _ROUNDING, _log_rising(np.maximum(n - y, 0) + 1, y), -np.inf)
 
 
 class Family:
-    """A density. Subclasses take arguments that `checked` has passed."""
+    """A family of densities. The formulas of subclasses take arguments that `checked` has passed."""
 
     counts = True
     least = 0.0  # of the support
     links: tuple[Link, ...]
     noise: int | None = None  # the argument that sets the dispersion
 
-    def checked(self, *args: Any) -> tuple[Any, ...]:
-        """The arguments, with NaN for each that is not valid."""
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
+        """Return the arguments, with NaN for each that is not valid."""
         raise NotImplementedError
 
-    def kernel(self, y: Any, *args: Any) -> Any:
-        """The log density, less `constant`."""
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
+        """Return the log density of y, less `constant`."""
         raise NotImplementedError
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
-        """The chances of at most `y`, and of more."""
+    def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
+        """Return the chance of a count of at most y, and that of a larger one."""
         raise NotImplementedError
 
-    def information(self, y: Any, *args: Any) -> tuple[Any, ...]:
-        """Roughly the Fisher information in each argument, on the scale of its link."""
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
+        """Return roughly the Fisher information in each argument, on the scale of its link."""
         raise NotImplementedError
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
+        """Return a random value for each set of valid arguments."""
         raise NotImplementedError
 
-    def mean(self, *args: Any) -> Any:
-        """For a lognormal, the median."""
-        return args[0] * args[1] if LOGIT in self.links else args[0]
+    def mean(self, *args: Floats) -> Floats:
+        """Return the mean, or for a lognormal the median."""
+        return args[0]
 
-    def constant(self, y: Any) -> Any:
-        """The part of the log density that depends on the value alone."""
+    def mean_change(self, args: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
+        """Return how `mean` changes when the arguments change by a little."""
+        return changes[0]
+
+    def variance(self, *args: Floats) -> Floats:
+        """Return the variance of a value."""
+        raise NotImplementedError
+
+    def pearson_residuals(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
+        """Return how many sds the mean lies above y, and the derivative of that with respect to the mean."""
+        variance = self.variance(*args)
+        slope = np.where(variance > 0, variance**-0.5, 0)
+        return (self.mean(*args) - y) * slope, slope
+
+    def constant(self, y: Floats) -> Floats:
+        """Return the part of the log density that depends on the value alone."""
         return -special.gammaln(y + 1)
 
     @np.errstate(all="ignore")
-    def log_density(self, y: Any, *args: Any) -> Floats:
+    def log_density(self, y: Floats, *args: Floats) -> Floats:
+        """Return the log density of y."""
         density = self.kernel(y, *self.checked(*args)) + self.constant(y)
         return np.where(density < np.inf, density, -np.inf)
 
     @np.errstate(all="ignore")
-    def log_range(self, low: float, high: float, *args: Any) -> Floats:
-        """The log of the chance of a value from `low` to `high`, both included."""
-        if self.counts and high - low < MOST_TERMS:
-            terms = self.log_density(np.arange(low, high + 1), *(np.asarray(x)[..., None] for x in args))
-            return np.asarray(np.logaddexp.reduce(terms, axis=-1))
-        args = self.checked(*args)
-        before, from_low = self.tails(low - self.counts, *args) if low > self.least else (0.0, 1.0)
+    def log_range(self, low: float, high: float, *args: Floats) -> Floats:
+        """Return the log of the chance of a count from `low` to `high`, both included."""
+        if high - low < MOST_TERMS:
+            return self._log_sum(np.arange(low, high + 1), args)
+        args = tuple(np.broadcast_arrays(*self.checked(*args)))
+        before, from_low = self.tails(low - 1, *args) if low > 0 else (0.0, 1.0)
         to_high, after = self.tails(high, *args) if high < math.inf else (1.0, 0.0)
         chance = np.where(before > 0.5, from_low - after, to_high - before) + 0 * sum(args)
-        return np.where(chance > 0, np.log(chance), -np.inf)
+        logs = np.where(chance > 0, np.log(chance), -np.inf)
+        # Far in a tail that chance underflows, and the counts nearest the mean hold nearly all of it.
+        lost = chance < _TINY
+        if lost.any():
+            far = [arg[lost] for arg in args]
+            first = np.where(self.mean(*far) > high, high + 1 - MOST_TERMS, low)
+            logs[lost] = self._log_sum(first[:, None] + np.arange(MOST_TERMS), far)
+        return logs
+
+    def _log_sum(self, counts: Floats, args: Sequence[Floats]) -> Floats:
+        terms = self.log_density(counts, *(np.asarray(arg)[..., None] for arg in args))
+        return np.asarray(np.logaddexp.reduce(terms, axis=-1))
+
+    def log_cells(self, low: Floats, high: Floats, args: Sequence[Floats]) -> Floats:
+        """Return the log likelihood of each cell of data, which is a value or a range such as `<5`.
+
+        The arguments are (..., cell), and a cell is a value where `low` equals `high`.
+        """
+        logs = self.log_density(low, *args)
+        censored = np.flatnonzero(low < high)
+        for bounds in set(zip(low[censored].tolist(), high[censored].tolist(), strict=True)):
+            alike = np.flatnonzero((low == bounds[0]) & (high == bounds[1]))
+            logs[..., alike] = self.log_range(*bounds, *(arg[..., alike] for arg in args))
+        return logs
+
+    def scores(self, low: Floats, high: Floats, args: Sequence[Floats]) -> list[Floats]:
+        """Return the derivative of `log_cells` with respect to each argument, on the scale of its link.
+
+        Central differences serve ranges as well as they do values.
+        """
+        shifted = [np.repeat(arg[None], 2 * len(args), axis=0) for arg in args]
+        steps = [_STEP * args[1] if link is IDENTITY else _STEP for link in self.links]
+        for at, (link, arg, step) in enumerate(zip(self.links, args, steps, strict=True)):
+            shifted[at][2 * at] = link.back(link.forward(arg) + step)
+            shifted[at][2 * at + 1] = link.back(link.forward(arg) - step)
+        logs = self.log_cells(low, high, shifted)
+        return [(logs[2 * at] - logs[2 * at + 1]) / (2 * step) for at, step in enumerate(steps)]
 
     @np.errstate(all="ignore")
-    def draw(self, rng: Generator, *args: Any) -> Floats:
+    def draw(self, rng: Generator, *args: Floats) -> Floats:
+        """Return a random value for each set of arguments, or NaN where they are not valid."""
         checked = np.broadcast_arrays(*self.checked(*args))
         valid = np.isfinite(sum(checked))
         if valid.all():
@@ -120,32 +178,35 @@ class Family:
         return np.where(valid, self.sample(rng, *(np.where(valid, x, 0.5) for x in checked)), np.nan)
 
 
-def _poisson_draws(rng: Generator, mean: Any) -> Any:
-    """NumPy refuses a huge mean, where the noise is lost in rounding anyway."""
+def _poisson_draws(rng: Generator, mean: Floats) -> Floats:
+    """Return Poisson counts. NumPy refuses a huge mean, where the noise is lost in rounding anyway."""
     return np.where(mean < 1e15, rng.poisson(np.minimum(mean, 1e15)), np.round(mean))
 
 
-def _trials(n: Any) -> Any:
+def _trials(n: Floats) -> Floats:
     return np.round(np.minimum(n, 1e18)).astype(np.int64)
 
 
 class Poisson(Family):
     links = (LOG,)
 
-    def checked(self, *args: Any) -> tuple[Any, ...]:
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
         return (_mean(args[0]),)
 
-    def kernel(self, y: Any, *args: Any) -> Any:
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
         (mean,) = args
         return special.xlogy(y, mean) - mean
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
+    def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         return special.pdtr(y, *args), special.pdtrc(y, *args)
 
-    def information(self, y: Any, *args: Any) -> tuple[Any, ...]:
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         return (np.maximum(args[0], 0.5 * y),)
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def variance(self, *args: Floats) -> Floats:
+        return args[0]
+
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
         return _poisson_draws(rng, *args)
 
 
@@ -153,82 +214,100 @@ class NegativeBinomial(Family):
     links = (LOG, LOG)
     noise = 1
 
-    def checked(self, *args: Any) -> tuple[Any, ...]:
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
         return _mean(args[0]), _positive(args[1], _LARGEST_K)
 
-    def kernel(self, y: Any, *args: Any) -> Any:
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
         mean, k = args
         return _log_rising(k, y) + special.xlogy(y, mean / k) - (y + k) * np.log1p(mean / k)
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
+    def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         mean, k = args
         chance = mean / (mean + k)
         return special.betaincc(y + 1, k, chance), special.betainc(y + 1, k, chance)
 
-    def information(self, y: Any, *args: Any) -> tuple[Any, ...]:
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         size = np.maximum(args[0], 0.5 * y)
         k = args[1]
         share = size / (size + k)  # of the variance that is overdispersion
         return k * share, 0.5 * share**2
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def variance(self, *args: Floats) -> Floats:
+        mean, k = args
+        return mean + mean**2 / k
+
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
         mean, k = args
         return _poisson_draws(rng, rng.standard_gamma(k) * (mean / k))
 
 
 class Binomial(Family):
-    links = (LOG, LOGIT)
+    links: tuple[Link, ...] = (LOG, LOGIT)
 
-    def checked(self, *args: Any) -> tuple[Any, ...]:
+    def mean(self, *args: Floats) -> Floats:
+        return args[0] * args[1]
+
+    def mean_change(self, args: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
+        return changes[0] * args[1] + args[0] * changes[1]
+
+    def variance(self, *args: Floats) -> Floats:
+        n, p = args
+        return n * p * (1 - p)
+
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
         return _mean(args[0]), _chance(args[1])
 
-    def kernel(self, y: Any, *args: Any) -> Any:
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
         n, p = args
         return _log_ways(y, n) + special.xlogy(y, p) + special.xlog1py(np.maximum(n - y, 0), -p)
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
+    def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         n, p = args
-        rest = np.maximum(n - y, 1e-300)
+        rest = np.maximum(n - y, _TINY)
         return special.betaincc(y + 1, rest, p), special.betainc(y + 1, rest, p)
 
-    def information(self, y: Any, *args: Any) -> tuple[Any, ...]:
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         n, p = args
         size = np.maximum(n * p * (1 - p), 0.5 * y * (1 - y / np.maximum(n, 1)))
         return size / np.maximum(1 - p, 1e-3) ** 2, size
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
         n, p = args
         return rng.binomial(_trials(n), p)
 
 
-class BetaBinomial(Family):
+class BetaBinomial(Binomial):
     links = (LOG, LOGIT, LOG)
     noise = 2
 
-    def checked(self, *args: Any) -> tuple[Any, ...]:
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
         return _mean(args[0]), _chance(args[1]), _positive(args[2], _LARGEST_K)
 
-    def kernel(self, y: Any, *args: Any) -> Any:
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
         n, p, k = args
         failures = np.maximum(n - y, 0)
         mixed = _log_rising(p * k, y) + _log_rising((1 - p) * k, failures) - _log_rising(k, y + failures)
         return _log_ways(y, n) + mixed
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
+    def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         most = np.max(args[0], where=np.isfinite(args[0]), initial=y)
         values = np.arange(most + 1)
         chances = np.exp(self.log_density(values, *(np.asarray(x)[..., None] for x in args)))
         return chances[..., values <= y].sum(axis=-1), chances[..., values > y].sum(axis=-1)
 
-    def information(self, y: Any, *args: Any) -> tuple[Any, ...]:
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         n, p, k = args
         inflation = (n + k) / (1 + k)
-        in_n, in_p = Binomial().information(y, n, p)
+        in_n, in_p = super().information(y, n, p)
         return in_n / inflation, in_p / inflation, 0.5 * (n / (n + k)) ** 2
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def variance(self, *args: Floats) -> Floats:
         n, p, k = args
-        return rng.binomial(_trials(n), rng.beta(np.maximum(p * k, 1e-300), np.maximum((1 - p) * k, 1e-300)))
+        return n * p * (1 - p) * (n + k) / (1 + k)
+
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
+        n, p, k = args
+        return rng.binomial(_trials(n), rng.beta(np.maximum(p * k, _TINY), np.maximum((1 - p) * k, _TINY)))
 
 
 class Normal(Family):
@@ -237,43 +316,55 @@ class Normal(Family):
     noise = 1
     least = -math.inf
 
-    def checked(self, *args: Any) -> tuple[Any, ...]:
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
         return args[0], _positive(args[1])
 
-    def constant(self, y: Any) -> Any:
-        return np.full(np.shape(y), -_LOG_ROOT_TWO_PI)
+    def constant(self, y: Floats) -> Floats:
+        return np.full(np.shape(y), -LOG_ROOT_TWO_PI)
 
-    def kernel(self, y: Any, *args: Any) -> Any:
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
         mean, sd = args
         return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd)
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
-        mean, sd = args
-        return special.ndtr((y - mean) / sd), special.ndtr((mean - y) / sd)
+    @np.errstate(all="ignore")
+    def log_range(self, low: float, high: float, *args: Floats) -> Floats:
+        logs = Frozen("normal", [*self.checked(*args), low, high]).log_mass
+        return np.where(logs <= 0, logs, -np.inf)
 
-    def information(self, y: Any, *args: Any) -> tuple[Any, ...]:
+    def variance(self, *args: Floats) -> Floats:
+        return args[1] ** 2
+
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         return 1 / args[1] ** 2, np.full(np.shape(args[1]), 2.0)
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
         return rng.normal(*args)
 
 
 class LogNormal(Normal):
     least = 0.0
 
-    def mean(self, *args: Any) -> Any:
+    def mean(self, *args: Floats) -> Floats:
         return np.exp(args[0])
 
-    def constant(self, y: Any) -> Any:
-        return -_LOG_ROOT_TWO_PI - np.log(y)
+    def constant(self, y: Floats) -> Floats:
+        return -LOG_ROOT_TWO_PI - np.log(y)
 
-    def kernel(self, y: Any, *args: Any) -> Any:
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
         return super().kernel(np.log(y), *args)
 
-    def tails(self, y: Any, *args: Any) -> tuple[Any, Any]:
-        return super().tails(np.log(y), *args)
+    @np.errstate(all="ignore")
+    def log_range(self, low: float, high: float, *args: Floats) -> Floats:
+        return super().log_range(np.log(max(low, 0)), np.log(high), *args)
 
-    def sample(self, rng: Generator, *args: Any) -> Any:
+    def mean_change(self, args: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
+        return np.exp(args[0]) * changes[0]
+
+    def pearson_residuals(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
+        meanlog, sdlog = args
+        return (meanlog - np.log(y)) / sdlog, np.exp(-meanlog) / sdlog
+
+    def sample(self, rng: Generator, *args: Floats) -> Floats:
         return rng.lognormal(*args)
 
 

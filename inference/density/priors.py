@@ -1,12 +1,11 @@
-"""The joint prior of all that is estimated.
+"""The joint prior over a parameter space.
 
-A vector of *values* has each unknown number in its own units. A *point* has the same on the whole real line.
-Both come in batches, as (run, column).
+*Values* hold each unknown number in its own units, and *points* hold the same on the whole real line. Both
+come in batches, as (run, column). A *hyperparameter* is a param on which another's prior depends.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,29 +16,46 @@ from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, Ints
-from ...dsl.ir.dependencies import definitions, followers
-from ...dsl.ir.distributions import DISTRIBUTIONS, is_valid
+from ...dsl.ir.dependencies import CircleError, definitions, followers, names_in, needed
+from ...dsl.ir.distributions import DISTRIBUTIONS, LOG_ROOT_TWO_PI, Frozen, is_valid
 from ...dsl.ir.expr import Expr, Ref
+from ...dsl.ir.model import Model
 from ...dsl.lowering.walks import innovations
 from ...dsl.lowering.walks import levels as walk_levels
 from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError
-from .distributions import Frozen
-from .transforms import Transform, transform_for
-from .unknowns import Unknown, free_params, free_walks, labels_of, overrides_of
+from .space import ParameterSpace
+from .transforms import Transform
+from .unknowns import Unknown, open_params, set_parts, unknown_params, unknown_walks
 
-_STEP = 1e-7  # of a forward difference
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_STEP = 1e-7  # of a forward difference: about the root of a double's precision
 
 
 class Linearised(NamedTuple):
-    """The prior at some points, with what the chain rule needs."""
+    """The prior at some points, with the derivatives that carry a gradient from values to points."""
 
     values: Floats
     log_density: Floats
     gradient: Floats
     derivative: Floats  # of each value in its own coordinate
     hyper_derivative: Floats | None  # (column, hyperparameter, run), where bounds depend on other params
+
+
+def _parents_first(model: Model, names: list[str]) -> list[str]:
+    """Return the params in an order in which each follows those that its prior depends on."""
+
+    def parents(name: str) -> list[str]:
+        prior = model.quantities[name].prior
+        return [used for used in definitions(model, names_in(prior.args if prior else ())) if used in names]
+
+    try:
+        return needed(names, parents)
+    except CircleError as circle:
+        prior = model.quantities[circle.names[0]].prior
+        path = " -> ".join([*circle.names, circle.names[0]])
+        raise ModelError(
+            "a prior depends on itself", prior and prior.span, path, code="distribution"
+        ) from None
 
 
 class _Scope:
@@ -51,6 +67,7 @@ class _Scope:
         self.overrides: list[Override] = []
 
     def give(self, unknown: Unknown, values: Floats) -> None:
+        """Record the values of a param, if other priors depend on it."""
         priors = self.priors
         if unknown.name not in priors.hyper_names:
             return
@@ -61,13 +78,14 @@ class _Scope:
             self.evaluator = priors.constants.evaluate(overrides, priors.read)
 
     def args(self, unknown: Unknown) -> list[Any]:
-        """Each as (element or 1, run or 1). A walk's are for each stratum."""
+        """Return the arguments of a prior, each as (element or 1, run or 1). A walk's are by stratum."""
         return [
             self.argument(unknown, arg) if fixed is None else fixed
             for arg, fixed in zip(unknown.args, self.priors.fixed_args[unknown.name], strict=True)
         ]
 
     def argument(self, unknown: Unknown, arg: Expr) -> Any:
+        """Evaluate one argument of a prior for the unknown elements."""
         if isinstance(arg, Ref) and not arg.subs:
             return np.asarray(self.evaluator.values[arg.name])[None]
         if not arg.free:
@@ -77,30 +95,29 @@ class _Scope:
         return value.reshape(-1, value.shape[-1])[places]
 
     def frozen(self, unknown: Unknown) -> Frozen:
-        return self.priors.fixed_priors.get(unknown.name) or self.priors.freeze(unknown, self.args(unknown))
+        """Return a param's prior, given the hyperparameters so far."""
+        fixed = self.priors.fixed_priors.get(unknown.name)
+        return fixed or Frozen(self.priors.distribution_of(unknown), self.args(unknown))
 
 
-class Priors:
+class Priors(ParameterSpace):
+    """The space of every param with a `~` that is not set, and of every walk, with its prior density."""
+
     @np.errstate(all="ignore")
     def __init__(self, setting: Setting, end: float, walks: bool = True) -> None:
         """`end` is the last time that matters. Without `walks`, their levels are left out."""
         model = setting.model
-        self.setting = setting
-        self.params = free_params(setting)
-        self.walks = free_walks(setting, end, self.params) if walks else []
-        self.unknowns = [*self.params, *self.walks]
-        self.labels = [label for unknown in self.unknowns for label in labels_of(model, unknown)]
-        self.size = len(self.labels)
-        self.param_size = sum(len(param.places) for param in self.params)
+        params = unknown_params(setting, _parents_first(model, open_params(setting)), set_parts(setting))
+        super().__init__(setting, params, unknown_walks(setting, end, params) if walks else ())
 
         holders = {param.holder for param in self.params}
         self.read = {name for unknown in self.unknowns for arg in unknown.args for name in arg.names}
         self.constants = Constants(model)
         self.fixed_values = self.constants.evaluate(setting.overrides, self.read).values
         moving = followers(model, holders)
-        needed = {*self.read, *definitions(model, self.read, holders.__contains__)} & moving
-        self.indirect = not needed <= holders
-        reached = needed.union(*(model.quantities[name].expr.names for name in needed - holders))
+        on_the_way = {*self.read, *definitions(model, self.read, holders.__contains__)} & moving
+        self.indirect = not on_the_way <= holders
+        reached = on_the_way.union(*(model.quantities[name].expr.names for name in on_the_way - holders))
         self.hyper_names = {param.name for param in self.params if param.holder in reached}
         self.hyper_columns = self.columns_of([p for p in self.params if p.name in self.hyper_names])
 
@@ -124,9 +141,9 @@ class Priors:
                 raise ModelError("the sd of a walk must be above 0", walk.span, hint, code="distribution")
 
     def _add(self, param: Unknown, scope: _Scope) -> None:
-        """Checks a param's prior, and chooses its transform and its first value."""
+        """Check a param's prior, and choose its transform and its first point."""
         args = scope.args(param)
-        prior = self.freeze(param, args)
+        prior = Frozen(self.distribution_of(param), args)
         if not (np.all(is_valid(prior.distribution, args)) and np.isfinite(prior.constant).all()):
             rule = DISTRIBUTIONS[prior.distribution].rule
             hint = f"{prior.distribution} needs {rule}, and some chance between low and high"
@@ -147,56 +164,53 @@ class Priors:
             self.fixed_priors[param.name] = prior
         elif param.name not in self.hyper_names:
             self.pooled.append(param)
-        transform = self.transforms[param.name] = transform_for(prior, depends)
+        transform = self.transforms[param.name] = Transform.for_prior(prior, depends)
         point = transform.point(value, prior)
-        point = np.where(np.isfinite(point), point, transform.point(prior.quantile(0.5), prior))
+        point = np.where(np.isfinite(point), point, transform.point(prior.ppf(0.5), prior))
         self.guess[param.columns] = point[:, 0]
         scope.give(param, transform.value(point, prior)[0])
 
     def _has_moving_bounds(self, param: Unknown) -> bool:
-        distribution = self._distribution(param)
+        distribution = self.distribution_of(param)
         first_bound = 0 if distribution.endswith("uniform") else DISTRIBUTIONS[distribution].arity
         return any(fixed is None for fixed in self.fixed_args[param.name][first_bound:])
 
-    def _distribution(self, param: Unknown) -> str:
+    def distribution_of(self, param: Unknown) -> str:
+        """Return the name of the distribution in a param's prior."""
         prior = self.setting.model.quantities[param.name].prior
         assert prior
         return prior.distribution
 
-    def freeze(self, param: Unknown, args: list[Any]) -> Frozen:
-        distribution = self._distribution(param)
-        arity = DISTRIBUTIONS[distribution].arity
-        return Frozen(distribution, args[:arity], args[arity:])
-
     def columns_of(self, unknowns: list[Unknown]) -> Ints:
+        """Return the columns that these unknowns take up."""
         columns = [np.arange(unknown.columns.start, unknown.columns.stop) for unknown in unknowns]
         return np.concatenate([np.empty(0, dtype=np.int64), *columns])
 
     def _params(self, points: Floats, scope: _Scope) -> tuple[Floats, Floats]:
-        """For points as (column, run): the values, and each param's term of the log density."""
+        """Return the values and each param's term of the log density, for points as (column, run)."""
         values = points.copy()
         terms = np.empty((self.param_size, points.shape[1]))
         for param in self.params:
             prior = scope.frozen(param)
             value, log_derivative = self.transforms[param.name].value(points[param.columns], prior)
             values[param.columns] = value
-            terms[param.columns] = prior.log_density(value) + log_derivative
+            terms[param.columns] = prior.logpdf(value) + log_derivative
             scope.give(param, value)
         return values, terms
 
     @staticmethod
     def _walk(walk: Unknown, levels: Floats, scope: _Scope) -> tuple[Floats, Floats]:
-        """For levels as (column, run): their log density, and its gradient."""
+        """Return the log density of a walk's levels, given as (column, run), and its gradient."""
         scale, momentum, decay = scope.args(walk)
         sd = scale[:, None]
         standard = innovations(levels.reshape(-1, walk.steps, levels.shape[1]), momentum, decay) / sd
-        terms = -0.5 * standard**2 - (np.log(sd) + _LOG_ROOT_TWO_PI)
+        terms = -0.5 * standard**2 - (np.log(sd) + LOG_ROOT_TWO_PI)
         gradient = innovations((-standard / sd)[:, ::-1], momentum, decay)[:, ::-1]
         return terms.sum(axis=(0, 1)), gradient.reshape(levels.shape)
 
     @np.errstate(all="ignore")
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """The values, and the log density of the points: it includes the Jacobian of the transforms."""
+        """Return the values at these points, and their log density with the Jacobian of the transforms."""
         scope = _Scope(self)
         values, terms = self._params(np.ascontiguousarray(points.T), scope)
         total = terms.sum(axis=0) + sum(
@@ -205,14 +219,19 @@ class Priors:
         return np.ascontiguousarray(values.T), np.where(total < np.inf, total, -np.inf)
 
     def values(self, points: Floats) -> Floats:
+        """Return the values at these points."""
         return self.evaluate(points)[0]
 
     def log_density(self, points: Floats) -> Floats:
+        """Return the log prior density of these points."""
         return self.evaluate(points)[1]
 
     @np.errstate(all="ignore")
     def linearised(self, points: Floats) -> Linearised:
-        """Given the hyperparameters, each other param has a term of its own, so one shift serves them all."""
+        """Return the prior at these points with its gradient, by forward differences.
+
+        Given the hyperparameters, each other param has a term of its own, so one shift serves them all.
+        """
         runs = len(points)
         hypers = self.hyper_columns
         size = self.param_size
@@ -247,7 +266,7 @@ class Priors:
         )
 
     def pull_back(self, at: Linearised, in_values: Floats) -> Floats:
-        """A gradient in the values, as one in the points."""
+        """Turn a gradient with respect to the values into one with respect to the points."""
         gradient = in_values * at.derivative
         if at.hyper_derivative is not None:
             through_bounds = at.hyper_derivative * in_values[:, : self.param_size].T[:, None]
@@ -256,18 +275,16 @@ class Priors:
 
     @np.errstate(all="ignore")
     def conditionals(self, points: Floats) -> tuple[Floats, Floats]:
-        """Given the hyperparameters, the normal that the prior of each pooled param or step is close to.
+        """Return a normal approximation of each pooled param's or step's prior, given the hyperparameters.
 
-        Its mean and the log of its sd, as (run, column). They are exact for a normal or a lognormal.
+        It is the mean and the log of the sd, as (run, column), and is exact for a normal or a lognormal.
         """
         scope = self._scope_at(points)
         mean, log_sd = np.zeros((2, self.size, len(points)))
         for param in self.pooled:
             prior = scope.frozen(param)
             shares = np.array([0.158655, 0.5, 0.841345]).reshape(3, 1, 1)
-            first, mean[param.columns], last = self.transforms[param.name].point(
-                prior.quantile(shares), prior
-            )
+            first, mean[param.columns], last = self.transforms[param.name].point(prior.ppf(shares), prior)
             log_sd[param.columns] = np.log((last - first) / 2)
         for walk in self.walks:
             log_sd[walk.columns].reshape(-1, walk.steps, len(points))[:] = np.log(scope.args(walk)[0])[
@@ -285,7 +302,7 @@ class Priors:
 
     @np.errstate(all="ignore")
     def differences(self, point: Floats) -> Floats:
-        """The matrix that takes a point to the same with each walk's levels replaced by its innovations."""
+        """Return the matrix that replaces each walk's levels in a point by their independent shocks."""
         scope = self._scope_at(point[None])
         matrix = np.eye(self.size)
         for walk in self.walks:
@@ -298,7 +315,7 @@ class Priors:
 
     @np.errstate(all="ignore")
     def _in_turn(self, points: Floats, value_of: Callable[[Unknown, Frozen], Floats]) -> _Scope:
-        """Fills in the params' columns of points as (column, run), each given those before it."""
+        """Fill in the params' columns of points as (column, run), each given those before it."""
         scope = _Scope(self)
         for param in self.params:
             prior = scope.frozen(param)
@@ -308,29 +325,17 @@ class Priors:
         return scope
 
     def points(self, values: Floats) -> Floats:
+        """Return the points that have these values."""
         points = values.T.copy()
         self._in_turn(points, lambda param, _: values[:, param.columns].T)
         return np.ascontiguousarray(points.T)
 
     def draw(self, rng: Generator, count: int) -> Floats:
-        """Points from the prior."""
+        """Return points that are drawn from the prior."""
         points = np.empty((self.size, count))
-        scope = self._in_turn(
-            points, lambda param, prior: prior.quantile(rng.random((len(param.places), count)))
-        )
+        scope = self._in_turn(points, lambda param, prior: prior.ppf(rng.random((len(param.places), count))))
         for walk in self.walks:
             normals = rng.standard_normal((len(walk.places) // walk.steps, walk.steps, count))
             sd, momentum, decay = scope.args(walk)
             points[walk.columns] = walk_levels(normals, sd, momentum, decay).reshape(-1, count)
         return np.ascontiguousarray(points.T)
-
-    def arrays(self, values: Floats) -> dict[str, Floats]:
-        """Each param and walk as (run, *dimensions)."""
-        return {
-            unknown.name: np.moveaxis(unknown.whole(values[:, unknown.columns].T), -1, 0)
-            for unknown in self.unknowns
-        }
-
-    def overrides(self, values: Floats) -> list[Override]:
-        """For `Setting.adding(Source.VARIED, ...)`."""
-        return overrides_of(self.setting.model, self.unknowns, values)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -21,7 +21,7 @@ from ...runtime.ensemble.walks import variant, with_room
 from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
 from ...runtime.solvers.request import output_times
-from ..observations.dataset import Dataset
+from ..observations.dataset import Dataset, SeriesRequest
 from ..observations.matching import wanted_observations
 from ..observations.options import DataOptions
 from ..observations.reading import read_data
@@ -35,7 +35,7 @@ from .unknowns import Unknown
 
 @dataclass(frozen=True)
 class InferenceOptions:
-    """`Model.infer` explains each."""
+    """What is asked of any method of inference. `Model.infer` explains each option."""
 
     match: Mapping[str, str] | None = None
     reading: DataOptions = field(default_factory=DataOptions)
@@ -51,6 +51,8 @@ class InferenceOptions:
 
 @dataclass(frozen=True)
 class InferenceProblem:
+    """A model in its setting, with the data that its unknowns must explain."""
+
     plans: Plans  # of the model at its start, with room for its walks
     setting: Setting
     binding: Binding
@@ -61,9 +63,11 @@ class InferenceProblem:
     threads: int
 
     def likelihood(self, unknowns: list[Unknown]) -> Likelihood:
+        """Return the log likelihood as a function of these unknowns, by the ordinary solvers."""
         return Likelihood(self.plans, self.setting, self.binding, unknowns, self.threads)
 
     def log_density(self) -> LogDensity:
+        """Return the log posterior density of every param with a `~` and every walk."""
         priors = Priors(self.setting, self.binding.end)
         if not priors.size:
             hint = "give it a prior, as in: param beta = 0.3 ~ lognormal(log(0.3), 0.5)"
@@ -73,6 +77,7 @@ class InferenceProblem:
 
 
 def start_date(start: Any) -> datetime.date | None:
+    """Return the date that a user gave as `start`."""
     if start is None:
         return None
     try:
@@ -91,9 +96,11 @@ def plans_at(plans: Plans, start: datetime.date | None, end: float | None = None
     return moved if end is None else with_room(moved, end)
 
 
-def build_problem(plans: Plans, data: Any, options: InferenceOptions) -> InferenceProblem:
-    """`data` is what `read_data` takes."""
-    if not plans.model.observations:
+def build_problem(
+    plans: Plans, data: Any, options: InferenceOptions, wanted: Sequence[SeriesRequest] | None = None
+) -> InferenceProblem:
+    """Read the data and bind them to the `observe` lines, or else read the `wanted` series and bind none."""
+    if wanted is None and not plans.model.observations:
         hint = "say how the data arise, as in: observe cases ~ poisson(incidence(infection))"
         raise ModelError("the model has no 'observe' line", hint=hint, code="observation")
     seed = check_seed(options.seed)
@@ -103,19 +110,19 @@ def build_problem(plans: Plans, data: Any, options: InferenceOptions) -> Inferen
     until = model.clock.end if start is None else math.inf
     if options.until is not None:
         until = float(output_times(model, until=options.until)[-1])
-    dataset = read_data(data, wanted_observations(model, options.match), model.clock, options.reading, until)
-    end = bind(model, dataset).end
+    requests = wanted or wanted_observations(model, options.match)
+    dataset = read_data(data, requests, model.clock, options.reading, until)
+    end = max(float(series.end[-1]) for series in dataset.series) if wanted else bind(model, dataset).end
     plans = plans_at(plans, start, end)
     setting = Setting.of(plans.model, options.scenario, options.params)
     follows_data = end > model.clock.start and (start is not None or end > model.clock.end)
     clock = model.clock._replace(end=end) if follows_data else model.clock
-    return InferenceProblem(
-        plans, setting, Binding(setting.model, dataset.series), dataset, options, clock, seed, threads
-    )
+    binding = Binding(setting.model, [] if wanted else dataset.series)
+    return InferenceProblem(plans, setting, binding, dataset, options, clock, seed, threads)
 
 
 def unexplained(binding: Binding, args: Floats) -> tuple[str, int]:
-    """Of some runs, none of which explains all the data: the value that fewest do, and its cell."""
+    """Describe the observation that fewest of these runs can explain, and return its cell too."""
     solved = ~np.isnan(args).all(axis=(0, 2))
     impossible = np.isneginf(binding.log_density(args[:, solved]))
     cell = int(impossible.sum(axis=0).argmax())
@@ -132,7 +139,7 @@ def unexplained(binding: Binding, args: Floats) -> tuple[str, int]:
 
 
 def log_likelihood(problem: InferenceProblem) -> float:
-    """At the setting's own values. If that is -inf, a warning says why."""
+    """Return the log likelihood at the setting's own values. If it is -inf, a warning says why."""
     likelihood = problem.likelihood([])
     likelihood.patient = True
     args = likelihood.arguments(np.empty((1, 0)))
@@ -152,7 +159,7 @@ def log_likelihood(problem: InferenceProblem) -> float:
 
 
 def refuse_impossible(likelihood: Likelihood, values: Floats) -> NoReturn:
-    """Says why none of these values has a likelihood."""
+    """Raise the error that says why none of these values has a likelihood."""
     binding = likelihood.binding
     likelihood.patient = True
     args = likelihood.arguments(values[:16])

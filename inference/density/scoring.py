@@ -1,4 +1,4 @@
-"""The log likelihood near some points as a parabola, for Fisher scoring.
+"""The log likelihood near some points as a quadratic, for Fisher scoring.
 
 The arguments of each cell's density are differenced in each coordinate. With their Fisher information, that
 gives a curvature which is never negative, at the cost of one run for each coordinate.
@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
-from .binding import Binding, Group, own_arguments
-from .families import IDENTITY
+from .binding import Binding, own_arguments
 
 _STEP = 1e-4
 
@@ -65,46 +64,30 @@ def linked(binding: Binding, args: Floats) -> Floats:
     return np.concatenate(terms, axis=-1)
 
 
-def _scores(group: Group, args: list[Floats]) -> list[Floats]:
-    """By central differences, which serve ranges as they do values."""
-    shifted = [np.repeat(arg[None], 2 * len(args), axis=0) for arg in args]
-    steps = []
-    for position, (link, arg) in enumerate(zip(group.family.links, args, strict=True)):
-        steps.append(_STEP * args[1] if link is IDENTITY else _STEP)
-        for side, sign in enumerate((1, -1)):
-            shifted[position][2 * position + side] = link.back(link.forward(arg) + sign * steps[-1])
-    densities = group.log_density(shifted)
-    return [(densities[2 * at] - densities[2 * at + 1]) / (2 * step) for at, step in enumerate(steps)]
-
-
 def _finite(array: Floats) -> Floats:
     return np.where(np.isfinite(array), array, 0.0)
 
 
 @np.errstate(all="ignore")
-def scored(
-    binding: Binding,
-    arguments: Callable[[Floats], Floats],
-    points: Floats,
-    sides: tuple[Floats, Floats] | None = None,
-) -> Scored:
-    """`arguments` takes points. Where a shifted run fails, the derivative counts as 0.
+def scored(binding: Binding, arguments: Callable[[Floats], Floats], points: Floats) -> Scored:
+    """Return the scores at these points, with a Jacobian by forward differences of `arguments`.
 
-    The differences are forward ones, unless `sides` gives each coordinate a lower and a higher value.
+    Where a shifted run fails, the derivative counts as 0.
     """
     size = points.shape[1]
-    each = np.eye(size, dtype=bool)
-    shifted = [np.where(each, side[:, None], points[:, None]) for side in sides or [points + _STEP]]
-    tried = np.concatenate([points[:, None], *shifted], axis=1)
+    tried = points[:, None] + np.vstack([np.zeros(size), _STEP * np.eye(size)])
     every = arguments(tried.reshape(-1, size)).reshape(3, *tried.shape[:2], -1)
     args = every[:, :, 0]
-    scores = [score for group in binding.groups for score in _scores(group, own_arguments(group, args))]
+    scores = [
+        score
+        for group in binding.groups
+        for score in group.family.scores(group.low, group.high, own_arguments(group, args))
+    ]
     terms = linked(binding, every)
-    changes = terms[:, -size:] - terms[:, 1 : size + 1] if sides else terms[:, 1:] - terms[:, :1]
     return Scored(
         args=args,
         pointwise=binding.log_density(args),
-        jacobian=_finite(changes / ((sides[1] - sides[0])[..., None] if sides else _STEP)),
+        jacobian=_finite((terms[:, 1:] - terms[:, :1]) / _STEP),
         score=_finite(np.concatenate(scores, axis=-1)),
         information=_finite(information(binding, args)),
     )

@@ -1,155 +1,168 @@
-"""What is to be estimated: each param with a `~` that is not set, and the levels of each walk."""
+"""Which params, initial conditions and walks of a model are unknown, and how their values reach a run."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...dsl.evaluation.constants import Constants
-from ...dsl.evaluation.overrides import Override
+from ...dsl.evaluation.overrides import Override, Selection
 from ...dsl.ir.arrays import Floats, Ints, dense
-from ...dsl.ir.dependencies import CircleError, definitions, followers, needed
+from ...dsl.ir.dependencies import followers
 from ...dsl.ir.expr import Expr, Index
 from ...dsl.ir.model import Model, Walk, hidden
 from ...dsl.lowering import walks as lowered_walks
+from ...dsl.param_values import locate
 from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError, Span
+from ...runtime.ensemble.draws import Draw, parse_vary
+
+Part = tuple[str, Selection]  # a param or a compartment, and some of its elements
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A param or a walk, of which some `columns` of a vector of values hold the elements at `places`."""
+    """A param, an initial condition, a part of either, or a walk, of which some elements are unknown."""
 
+    key: str  # such as "beta" or "beta[north]", as `params=` takes it
     name: str
-    holder: str  # the quantity that takes the value: under a scenario, the one that it acts on
+    holder: str  # the quantity that takes the value: under a scenario, the one that the scenario acts on
+    selection: Selection
     indices: tuple[Index, ...]
-    held: Floats  # the value of every element, before it is estimated
-    places: Ints
-    columns: slice
-    args: tuple[Expr, ...]  # of its prior; for a walk, the sd, the momentum and the decay
+    held: Floats  # the value of every selected element, before it is estimated
+    places: Ints  # which of those are unknown, counted flat
+    args: tuple[Expr, ...]  # of its `~`; for a walk, the sd, the momentum and the decay
     span: Span
     walk: Walk | None = None
+    written_range: Draw | None = None  # a distribution that takes the place of its `~`
+    columns: slice = field(default_factory=lambda: slice(0))  # where it stands among a space's values
 
     @property
     def steps(self) -> int:
-        """For a walk, how many levels each stratum has."""
+        """For a walk, the number of levels that each stratum has."""
         return int(self.held.shape[-1])
 
     def whole(self, values: Floats) -> Floats:
-        """From its own values as (element, run), the whole array as (*dimensions, run)."""
+        """Return the selected part as (*dimensions, run), given its unknown elements as (element, run)."""
         if len(self.places) < self.held.size:
-            free = values
-            values = np.repeat(self.held.reshape(-1, 1), free.shape[1], axis=1)
-            values[self.places] = free
+            unknown = values
+            values = np.repeat(self.held.reshape(-1, 1), values.shape[1], axis=1)
+            values[self.places] = unknown
         return values.reshape(*self.held.shape, -1)
 
 
-def free_places(setting: Setting, name: str) -> Ints:
-    """The elements of a param that no value is set for."""
-    free = np.ones(setting.model.shape(name), dtype=bool)
-    for override in setting.given:
-        if override.name == name:
-            free[override.selection] = False
-    return np.flatnonzero(free)
+def flat_positions(model: Model, name: str, selection: Selection) -> Ints:
+    """Return the flat storage position of each selected element."""
+    return np.asarray(np.arange(model.size(name)).reshape(model.shape(name))[selection])
 
 
-def _in_order(model: Model, names: list[str]) -> list[str]:
-    """Each param after those that its prior depends on."""
-
-    def parents(name: str) -> list[str]:
-        prior = model.quantities[name].prior
-        read = {used for arg in prior.args for used in arg.names} if prior else set()
-        return [used for used in definitions(model, read) if used in names]
-
-    try:
-        return needed(names, parents)
-    except CircleError as circle:
-        prior = model.quantities[circle.names[0]].prior
-        path = " -> ".join([*circle.names, circle.names[0]])
-        raise ModelError(
-            "a prior depends on itself", prior and prior.span, path, code="distribution"
-        ) from None
+def split_item(item: str) -> tuple[str, str]:
+    """Split `beta=uniform(0, 1)` into a key and a distribution. A label in brackets may hold an `=`."""
+    after_label = item.find("]") + 1 if "[" in item.partition("=")[0] else 0
+    cut = item.find("=", after_label)
+    return (item.strip(), "") if cut < 0 else (item[:cut].strip(), item[cut + 1 :].strip())
 
 
-def _refuse_stage_counts(model: Model, holders: set[str]) -> None:
-    moving = followers(model, holders)
-    for flow in model.flows:
-        if flow.stay and flow.stay.stages and flow.stay.stages.names & moving:
-            hint = "set it, and compare the posteriors for a few numbers"
-            raise ModelError("a number of stages cannot be estimated", flow.span, hint, code="stay")
+def set_parts(setting: Setting) -> list[Part]:
+    """Return the parts of params for which the user has set a value."""
+    return [(override.name, override.selection) for override in setting.given]
 
 
-def free_params(setting: Setting) -> list[Unknown]:
+def open_params(setting: Setting) -> list[str]:
+    """Return the params with a `~`, but for those that are set whole or that the scenario replaces."""
     model = setting.model
-    names = [param.name for param in model.of_kind("param") if param.prior and not hidden(param.name)]
-    names = [name for name in names if setting.holder(name) and len(free_places(setting, name))]
-    holders = {name: setting.holder(name) or name for name in names}
-    _refuse_stage_counts(model, set(holders.values()))
-    values = Constants(model).evaluate(setting.overrides, holders.values()).values
+    parts = set_parts(setting)
+    names = []
+    for param in model.of_kind("param"):
+        if param.prior and not hidden(param.name) and setting.holder(param.name):
+            is_set = np.zeros(model.shape(param.name), dtype=bool)
+            for selection in (selection for name, selection in parts if name == param.name):
+                is_set[selection] = True
+            if not is_set.all():
+                names.append(param.name)
+    return names
+
+
+def unknown_params(setting: Setting, items: Iterable[str], fixed: Sequence[Part]) -> list[Unknown]:
+    """Return an unknown for each item, such as `beta`, `beta[north]`, `I` or `t0=uniform(10, 60)`.
+
+    A `fixed` part that is smaller than an item keeps its value. One that covers the item only says where a
+    search starts.
+    """
+    model = setting.model
+    constants = Constants(model)
     unknowns = []
-    first = 0
-    for name in _in_order(model, names):
-        param = model.quantities[name]
-        places = free_places(setting, name)
-        assert param.prior
-        held = np.array(dense(values[holders[name]])[..., 0])
-        columns = slice(first, first + len(places))
-        unknowns.append(
-            Unknown(
-                name, holders[name], param.indices, held, places, columns, param.prior.args, param.prior.span
-            )
+    for key, distribution in map(split_item, items):
+        name, selection = locate(model, key)
+        quantity = model.quantities[name]
+        holder = setting.holder(name, selection)
+        if holder is None:
+            raise ModelError(f"'{name}' cannot be estimated, as the scenario '{setting.scenario}' sets it")
+        evaluator = constants.evaluate(setting.overrides, None if holder in model.offsets else [holder])
+        selected = flat_positions(model, name, selection)
+        parts = [flat_positions(model, *part).ravel() for part in fixed if part[0] == name]
+        smaller = [part for part in parts if len(part) < selected.size]
+        is_fixed = np.isin(selected, np.concatenate(smaller)) if smaller else np.zeros(selected.size, bool)
+        unknown = Unknown(
+            key=key if selection else name,
+            name=name,
+            holder=holder,
+            selection=selection,
+            indices=quantity.indices,
+            held=np.array(dense(evaluator.values[holder])[..., 0][selection]),
+            places=np.flatnonzero(~is_fixed),
+            args=quantity.prior.args if quantity.prior else (),
+            span=quantity.prior.span if quantity.prior else quantity.span,
+            written_range=parse_vary(model, key, distribution) if distribution else None,
         )
-        first = columns.stop
+        if len(unknown.places):
+            unknowns.append(unknown)
     return unknowns
 
 
-def free_walks(setting: Setting, end: float, params: list[Unknown]) -> list[Unknown]:
-    """The levels that matter up to `end`. A stratum whose sd is fixed at 0 has none."""
+def unknown_walks(setting: Setting, end: float, params: Iterable[Unknown] = ()) -> list[Unknown]:
+    """Return an unknown for each walk, with its levels up to `end`.
+
+    A stratum whose sd is 0, and does not depend on the unknown `params`, has no unknown levels.
+    """
     model = setting.model
     moving = followers(model, [param.holder for param in params])
-    first = params[-1].columns.stop if params else 0
     unknowns = []
     for walk in model.walks:
         steps = lowered_walks.step_count(model, walk, end)
         sd = Constants(model).evaluate(setting.overrides, walk.sd.names).over(walk.sd, walk.indices)
         strata = np.flatnonzero((sd != 0) | bool(walk.sd.names & moving))
-        places = (strata[:, None] * steps + np.arange(steps)).ravel()
-        if len(places):
-            held = np.zeros((*model.extent(walk.indices), steps))
-            columns = slice(first, first + len(places))
-            args = walk.arguments
-            unknowns.append(
-                Unknown(walk.name, walk.name, walk.indices, held, places, columns, args, walk.span, walk)
+        if len(strata) and steps:
+            unknown = Unknown(
+                key=walk.label,
+                name=walk.name,
+                holder=walk.name,
+                selection=(),
+                indices=walk.indices,
+                held=np.zeros((*model.extent(walk.indices), steps)),
+                places=(strata[:, None] * steps + np.arange(steps)).ravel(),
+                args=walk.arguments,
+                span=walk.span,
+                walk=walk,
             )
-            first = columns.stop
+            unknowns.append(unknown)
     return unknowns
 
 
-def labels_of(model: Model, unknown: Unknown) -> list[str]:
-    """Such as `beta`, `beta[north]`, or `walk[north,3]` for the level after the third step."""
-    if unknown.walk is None:
-        return [model.element_name(unknown.name, int(place)) for place in unknown.places]
-    labels = [model.dims[index.dim] for index in unknown.indices]
-    positions = np.transpose(np.unravel_index(unknown.places, unknown.held.shape)).tolist()
-    subscripts = [
-        [*(names[at] for names, at in zip(labels, stratum, strict=True)), str(step + 1)]
-        for *stratum, step in positions
-    ]
-    return [f"{unknown.walk.label}[{','.join(subscript)}]" for subscript in subscripts]
-
-
-def overrides_of(model: Model, unknowns: list[Unknown], values: Floats) -> list[Override]:
-    """For values as (run, column), by the model's own names."""
+def overrides_of(model: Model, unknowns: Iterable[Unknown], values: Floats) -> list[Override]:
+    """Return the overrides that give a batch of runs these values."""
     overrides = []
     for unknown in unknowns:
         whole = unknown.whole(values[:, unknown.columns].T)
         if unknown.walk:
             overrides.append(lowered_walks.padded(model, unknown.walk, whole))
         else:
-            overrides.append(Override(unknown.name, (), whole))
+            overrides.append(Override(unknown.holder, unknown.selection, whole))
     return overrides
 
 
-def with_values(setting: Setting, unknowns: list[Unknown], values: Floats) -> Setting:
+def with_values(setting: Setting, unknowns: Iterable[Unknown], values: Floats) -> Setting:
+    """Return the setting with these values in it, one for each run."""
     return setting.adding(Source.VARIED, overrides_of(setting.model, unknowns, values))

@@ -30,7 +30,7 @@ from ..observations.matching import Target, nearest, report_times, sharing_times
 from ..observations.observed import Observed
 from ..optimisation.draws import DRAWS, draws_by_key
 from ..optimisation.inheritance import usable_params
-from ..optimisation.problem import solve_runs
+from ..optimisation.predictors import solve_runs
 from ..optimisation.results import CASES, LEVEL, Fitted, Projection, Score
 from .held_rates import SWITCH, HeldRate, find_held_rates, with_futures
 from .horizon import ForecastOptions, horizon

@@ -1,4 +1,1 @@
-"""Point estimates by least squares or maximum likelihood, and their confidence intervals.
-
-May import `observations`.
-"""
+"""Point estimates by least squares or maximum likelihood, and their confidence intervals."""

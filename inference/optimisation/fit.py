@@ -1,216 +1,57 @@
-"""A fit from end to end: observations, free params, the search, and the uncertainty."""
+"""A fit from end to end: the data, the parameter space, a search strategy, and the result."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.dependencies import definitions, names_in
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
-from ...dsl.layers import FittedParams, Layers, Params
-from ...dsl.provenance import Provenance
-from ...dsl.setting import Setting
+from ...dsl.layers import FittedParams, Layers
+from ...dsl.param_values import as_numbers, locate, merged
 from ...grammar import limits
-from ...grammar.errors import DataError, Diagnostic, ModelError, RunError, listing, warn
+from ...grammar.errors import DataError, ModelError, listing, warn
 from ...runtime.ensemble.cluster import connected
-from ...runtime.ensemble.ensemble import check_seed
-from ...runtime.solvers.native import thread_count
 from ...runtime.solvers.plan import Plans
-from ...runtime.solvers.request import output_times
-from ..observations.dataset import Dataset, SeriesRequest
+from ..density.problem import InferenceProblem, build_problem, plans_at, start_date
+from ..density.space import ParameterSpace
+from ..density.unknowns import open_params, set_parts, split_item, unknown_params, unknown_walks
+from ..observations.dataset import SeriesRequest
 from ..observations.findings import findings_after_fit
 from ..observations.matching import wanted_series
-from ..observations.observed import Observed
-from ..observations.options import DataOptions
-from ..observations.reading import read_data
-from .descent import ROUGH, Task
-from .free import Free, default_items
-from .inheritance import merged, numbers, usable_params
-from .losses import Logs, Loss, loss_named
-from .problem import Curves, Problem
-from .profile import profiles, too_narrow
-from .results import WARNING, Estimate, Fitted, Settings
-from .search import Best, Progress, search
-from .uncertainty import Curvature, curvature, dispersion, estimates
+from .deterministic import fit_by_descent
+from .inheritance import usable_params
+from .losses import loss_named
+from .results import WARNING, Fitted, Settings
+from .strategy import FitOptions, Outcome, Progress
+from .uncertainty import estimates_of
 
-SEARCH_HINT = "try more starts (--starts), narrower bounds or fewer free params"
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """See `Model.fit`."""
-
-    match: Mapping[str, str] | None = None
-    free: Sequence[str] | None = None
-    seed: int | None = None
-    loss: str | None = None
-    until: Any = None
-    params: Params = None
-    scenario: str | None = None
-    earlier: Fitted | None = None
-    starts: int | None = None
-    profile: bool = False
-    threads: int | None = None
-    cluster: Any = None
-    reading: DataOptions = field(default_factory=DataOptions)
-
-
-class Setup(NamedTuple):
-    """What every kind of fit begins with."""
-
-    plans: Plans
-    options: FitOptions
-    setting: Setting
-    inherited: Mapping[str, Any]  # from an earlier fit
-    given: dict[str, Any]  # set for this one
-    seed: int
-    until: float
-
-    def items(self) -> list[str]:
-        """What is free."""
-        free = self.options.free
-        if free is None:
-            return default_items(self.setting, [*self.given, *Layers.of(self.options.params).estimates.point])
-        return [free] if isinstance(free, str) else list(free)
-
-
-@dataclass
-class Outcome:
-    """What every kind of fit ends with. `fitted` makes the result of it."""
-
-    items: list[str]
-    estimated: dict[str, Any]  # as `params=` takes them
-    loss_name: str
-    loss: float
-    estimates: dict[str, Estimate]
-    covariance: Floats  # of the params' own values
-    observed: Sequence[Observed]
-    curves: Curves
-    starts: int
-    derivatives: str
-    reach: float = 1.96
-    dispersion: Estimate | None = None
-    profiles: dict[str, Floats] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[Diagnostic] = field(default_factory=list)
-
-
-def set_up(plans: Plans, options: FitOptions) -> Setup:
-    _check(options)
-    model = plans.model
-    layers = Layers.of(options.params)
-    earlier = usable_params(model, options.earlier) if options.earlier else FittedParams()
-    inherited = merged(model, earlier, numbers(model, layers.estimates.point))
-    estimates = layers.estimates if layers.estimates.point else earlier.layers().estimates
-    given = numbers(model, layers.given)
-    setting = Setting.of(model, options.scenario, Layers(layers.given, replace(estimates, point=inherited)))
-    until = model.clock.end if options.until is None else float(output_times(model, until=options.until)[-1])
-    return Setup(plans, options, setting, inherited, given, check_seed(options.seed), until)
+_MOST_WITH_WALKS = 3000  # unknown numbers; their information matrix then takes 70 MB for each start
 
 
 def uses_observations(model: Model, match: Mapping[str, str] | None, loss: str | None) -> bool:
-    """Whether a fit is to the model's `observe` lines: with no loss, unless `match` names other series."""
+    """Return whether a fit is to the `observe` lines, as it is with no loss and no other series matched."""
     names = {observation.name for observation in model.observations}
     labels = match if isinstance(match, Mapping) else ()
-    return (
-        bool(names)
-        and loss is None
-        and all(str(label).partition("[")[0].strip() in names for label in labels)
-    )
+    matched = {str(label).partition("[")[0].strip() for label in labels}
+    return bool(names) and loss is None and matched <= names
 
 
 def wanted_for_loss(
     model: Model, match: Mapping[str, str] | None, loss_name: str | None
 ) -> list[SeriesRequest]:
-    """Without `match`, the mean of each observation is matched to the column of its name."""
+    """Return the series that a loss compares. Without `match`, they are the means of the observations."""
     loss = loss_named(loss_name)
     if match is None:
         names = [observation.name for observation in model.observations]
         match = {f"{name}[{', '.join(model.dims_of(name))}]".removesuffix("[]"): name for name in names}
     wanted = wanted_series(model, match, loss.needs_positive)
     return [series._replace(judge=f"the {loss.name} loss") for series in wanted]
-
-
-def fit_model(plans: Plans, data: Any, options: FitOptions, progress: Progress = None) -> Fitted:
-    setup = set_up(plans, options)
-    loss = loss_named(options.loss)
-    free = Free(setup.setting, setup.items(), setup.given)
-    wanted = wanted_for_loss(plans.model, options.match, options.loss)
-    dataset = read_data(data, wanted, plans.model.clock, options.reading, setup.until)
-
-    observed = list(map(Observed.of, dataset.series, dataset.held))
-    problem = Problem(plans, setup.setting, free, observed, thread_count(options.threads))
-    left_out: list[Diagnostic] = []
-    if loss.needs_positive:
-        problem, left_out = _without_impossible(problem, loss, setup.seed)
-    require_enough(dataset, sum(len(series.time) for series in problem.observed), len(free))
-
-    with contextlib.ExitStack() as stack:
-        cluster = None
-        if options.cluster is not None:
-            cluster = stack.enter_context(connected(options.cluster, problem.threads))
-        best = search(problem, loss.over(problem.observed), options.starts, setup.seed, cluster, progress)
-    outcome = _assessed(setup, best)
-    outcome.warnings[:0] = left_out
-    return fitted(setup, dataset, outcome)
-
-
-def require_enough(dataset: Dataset, observations: int, free_numbers: int) -> None:
-    if observations < free_numbers:
-        raise DataError(
-            f"{dataset.name} has fewer observations to fit ({observations}) than there are free numbers"
-            f" ({free_numbers})",
-            hint="free fewer params (--free), or fit more of the data",
-        )
-
-
-def fitted(setup: Setup, dataset: Dataset, outcome: Outcome) -> Fitted:
-    """Gives the warnings, those about the data first, and puts the result together."""
-    model = setup.plans.model
-    options = setup.options
-    curves = outcome.curves
-    warnings = [*findings_after_fit(dataset, curves.by_series), *curves.warnings, *outcome.warnings]
-    for warning in warnings:
-        warn(warning.message, warning.span, warning.hint, code=warning.code)
-    params = merged(model, setup.inherited, setup.given, outcome.estimated)
-    fitted_earlier = set(options.earlier.settings.fitted if options.earlier else ()) - set(setup.given)
-    settings = Settings(
-        data=dataset.name,
-        where=options.reading.conditions,
-        free=outcome.items,
-        loss=outcome.loss_name,
-        scenario=options.scenario,
-        given=list(setup.given),
-        fitted=[key for key in params if key in outcome.estimated or key in fitted_earlier],
-        seed=setup.seed,
-        starts=outcome.starts,
-        derivatives=outcome.derivatives,
-        intervals="profile" if outcome.profiles else "curvature",
-    )
-    warned = [WARNING + str(replace(warning, span=None)) for warning in warnings]
-    return Fitted(
-        params=params,
-        loss=outcome.loss,
-        estimates=outcome.estimates,
-        covariance=outcome.covariance,
-        dispersion=outcome.dispersion,
-        profiles=outcome.profiles,
-        observed=list(outcome.observed),
-        time=curves.time,
-        curves=curves.by_series,
-        notes=[*dataset.notes, *outcome.notes, *warned],
-        settings=settings,
-        name=model.name,
-        clock=model.clock,
-        fingerprint=fingerprint(model),
-        provenance=Provenance.of(model, options.scenario),
-        reach=outcome.reach,
-    )
 
 
 def _check(options: FitOptions) -> None:
@@ -222,84 +63,144 @@ def _check(options: FitOptions) -> None:
         raise ModelError(
             f"starts must be a whole number from 1 to the limit of {limits.FIT_STARTS:,}, not {starts!r}"
         )
+    if options.particles is not None and not options.stochastic:
+        raise ModelError("particles goes with stochastic=True", code="usage")
+    if options.stochastic and options.loss is not None:
+        hint = "it maximises the likelihood of the 'observe' lines"
+        raise ModelError("a stochastic fit takes no loss", hint=hint, code="unsupported")
 
 
-def _without_impossible(problem: Problem, loss: Loss, seed: int) -> tuple[Problem, list[Diagnostic]]:
-    """A count where the model is 0 whatever its params has no likelihood, and would swamp all the others."""
-    free = problem.free
-    clock = problem.setting.model.clock
-    points = np.vstack([free.guess, free.sample(15, seed), free.point(free.sample_magnitudes(8, seed))])
-    means = problem.means(points, ROUGH, retry=False)
-    never = (means == 0).any(axis=0) & ~(np.abs(means) > 0).any(axis=0)
-    observed = []
-    warnings = []
-    for series, part in zip(problem.observed, problem.parts, strict=True):
-        impossible = never[part] & ((series.values if series.low is None else series.low) > 0)
-        shifted = isinstance(loss, Logs) and not series.values.all()
-        if impossible.any() and not impossible.all() and not shifted:
-            first = impossible.argmax()
-            message = (
-                f"{series.series} is 0 at {clock.show(series.time[first])} whatever the free params, where"
-                f" {series.column} is {series.values[first]:g}, which the {loss.name} loss cannot take"
-            )
-            hint = f"left out: {impossible.sum()} of its values"
-            warnings.append(Diagnostic(message, hint=hint, code="likelihood"))
-            series = series.take(~impossible)
-        observed.append(series)
-    return replace(problem, observed=observed), warnings
+def _free_items(problem: InferenceProblem, options: FitOptions, penalised: bool) -> list[str]:
+    """Return what is free: by default, each param with a `~` to which `params` gives no value.
+
+    A `penalised` walk has its sd held, since the smaller that is, the likelier a flat walk would be.
+    """
+    model = problem.setting.model
+    held = definitions(model, names_in(arg for walk in model.walks if penalised for arg in walk.arguments))
+    if options.free is not None:
+        items = [options.free] if isinstance(options.free, str) else list(options.free)
+        if refused := [item for item in items if split_item(item)[0].partition("[")[0] in held]:
+            message = f"a fit cannot estimate {listing(refused)}, on which a walk's steps depend"
+            raise ModelError(message, hint="set it, or use infer")
+        return items
+    estimated = (locate(model, key) for key in Layers.of(options.params).estimates.point)
+    held += [name for name, selection in estimated if not selection]
+    items = [name for name in open_params(problem.setting) if name not in held]
+    if not items:
+        hint = "name some with --free, or give them bounds: param beta = 0.3 ~ uniform(0, 1)"
+        raise ModelError("no param is free", hint=hint)
+    return items
 
 
-def _tidied(best: Best) -> tuple[Floats, Curvature]:
-    """A number that has no effect goes back to the value that it had, not that of a random start."""
-    problem = best.problem
-    loss = best.loss
-    local = curvature(problem, loss, best.point)
-    if not np.isfinite(local.means).all():
-        raise RunError(f"the model could not be run accurately at the best fit: {problem.failure}")
-    if local.no_effect.any():
-        point = np.where(local.no_effect, problem.free.guess, best.point)
-        if loss.costs(problem.means(point[None])[0]) <= loss.costs(local.means) * (1 + 1e-7):
-            return point, curvature(problem, loss, point)
-    return best.point, local
+def _space(problem: InferenceProblem, items: Sequence[str], penalised: bool) -> ParameterSpace:
+    """Return the space of these items, with the walks if they are `penalised`, if a fit can search it."""
+    setting = problem.setting
+    params = unknown_params(setting, items, set_parts(setting))
+    space = ParameterSpace(setting, params, unknown_walks(setting, problem.binding.end) if penalised else ())
+    free = space.param_size
+    if not 0 < free <= limits.FREE_NUMBERS:
+        raise ModelError(
+            f"a fit takes from 1 to the limit of {limits.FREE_NUMBERS:,} free numbers, not {free:,}"
+        )
+    if space.size > _MOST_WITH_WALKS:
+        message = (
+            f"with the walks, there are {space.size:,} numbers to fit, and the limit is {_MOST_WITH_WALKS:,}"
+        )
+        raise ModelError(message, hint="give the walks longer steps, or use fewer strata", code="limit")
+    if len(set(space.labels)) < space.size:
+        twice = next(label for label in space.labels if space.labels.count(label) > 1)
+        raise ModelError(f"{twice} is named twice among the free params")
+    observations = sum(map(len, problem.dataset.series))
+    if observations < free:
+        raise DataError(
+            f"{problem.dataset.name} has fewer observations to fit ({observations}) than there are free"
+            f" numbers ({free})",
+            hint="free fewer params (--free), or fit more of the data",
+        )
+    return space
 
 
-def _assessed(setup: Setup, best: Best) -> Outcome:
-    """The estimates with their confidence intervals, any profiles, and the warnings about them."""
-    problem = best.problem
-    free = best.problem.free
-    task = Task(problem, best.loss, False)
-    point, local = _tidied(best)
-    listed, warnings = estimates(free, point, local)
-    profiled = profiles(task, point, local) if setup.options.profile else {}
-    if profiled:
-        listed = [row._replace(low=profiled[row.name].low, high=profiled[row.name].high) for row in listed]
-        if min(profile.curve[:, 1].min() for profile in profiled.values()) < -0.1:
-            warnings.append(Diagnostic("a profile found a better fit", hint=SEARCH_HINT, code="convergence"))
-    elif narrow := too_narrow(task, point, local):
-        message = f"the fit is lopsided in {listing(narrow)}, so intervals from its curvature are too narrow"
-        hint = "ask for the profile likelihood (--profile)"
-        warnings.append(Diagnostic(message, hint=hint, code="identifiability"))
-    if not best.converged:
-        message = "the search stopped before it had converged"
-        warnings.append(Diagnostic(message, hint=SEARCH_HINT, code="convergence"))
-    notes = list(local.notes)
-    if best.votes == 1 < best.starts:
-        notes.insert(0, "Only one start reached this fit, so more starts may find a better one.")
-    derivatives = free.derivatives(point)
-    return Outcome(
-        items=setup.items(),
-        estimated=free.params(point),
-        loss_name=best.loss.name,
-        loss=best.loss.value(local.means),
-        estimates={estimate.name: estimate for estimate in listed},
+def fit_model(plans: Plans, data: Any, options: FitOptions, progress: Progress = None) -> Fitted:
+    """Fit a model to data by a loss, by its `observe` lines, or by iterated filtering if it is stochastic."""
+    _check(options)
+    model = plans_at(plans, start_date(options.start)).model
+    layers = Layers.of(options.params)
+    earlier = usable_params(model, options.earlier) if options.earlier else FittedParams()
+    inherited = merged(model, earlier, as_numbers(model, layers.estimates.point))
+    estimates = layers.estimates if layers.estimates.point else earlier.layers().estimates
+    params = Layers(layers.given, replace(estimates, point=inherited))
+    by_lines = bool(options.stochastic) or uses_observations(model, options.match, options.loss)
+    wanted = None if by_lines else wanted_for_loss(model, options.match, options.loss)
+    problem = build_problem(plans, data, replace(options, params=params), wanted)
+
+    penalised = by_lines and not options.stochastic
+    items = _free_items(problem, options, penalised)
+    space = _space(problem, items, penalised)
+    strategy = fit_by_descent
+    if options.stochastic:
+        from .stochastic import fit_by_filtering as strategy
+    with contextlib.ExitStack() as stack:
+        cluster = None
+        if options.cluster is not None:
+            cluster = stack.enter_context(connected(options.cluster, problem.threads))
+        outcome = strategy(problem, space, options, cluster, progress)
+    return _result(problem, options, items, outcome)
+
+
+def _result(problem: InferenceProblem, options: FitOptions, items: list[str], outcome: Outcome) -> Fitted:
+    """Give the warnings, those about the data first, and put the result together."""
+    model = problem.plans.model
+    coordinates = outcome.coordinates
+    local = outcome.curvature
+    curves = outcome.curves
+    estimates, doubts = estimates_of(coordinates, local)
+    for name, profile in outcome.profiles.items():
+        estimates[name] = estimates[name]._replace(low=profile.low, high=profile.high)
+    findings = findings_after_fit(problem.dataset, curves.by_series)
+    warnings = [*findings, *curves.warnings, *doubts, *outcome.warnings]
+    for warning in warnings:
+        warn(warning.message, warning.span, warning.hint, code=warning.code)
+    notes = [*problem.dataset.notes, *outcome.notes, *local.notes]
+    if outcome.votes == 1 < outcome.starts:
+        notes.append("Only one start reached this fit, so more starts may find a better one.")
+
+    arrays = coordinates.space.by_key(coordinates.values(local.point)[None])
+    estimated = {key: array[0].copy() if array.ndim > 1 else float(array[0]) for key, array in arrays.items()}
+    layers = Layers.of(problem.options.params)
+    given = as_numbers(model, layers.given)
+    params = merged(model, layers.estimates.point, given, estimated)
+    fitted_earlier = set(options.earlier.settings.fitted if options.earlier else ()) - set(given)
+    start = start_date(options.start)
+    settings = Settings(
+        data=problem.dataset.name,
+        where=options.reading.conditions,
+        free=items,
+        loss=outcome.loss_name,
+        scenario=options.scenario,
+        given=list(given),
+        fitted=[key for key in params if key in estimated or key in fitted_earlier],
+        seed=problem.seed,
+        starts=int(outcome.starts),
+        derivatives=outcome.derivatives,
+        intervals="profile" if outcome.profiles else "curvature",
+        start=start and start.isoformat(),
+    )
+    derivatives = coordinates.derivatives(local.point)
+    return Fitted(
+        params=params,
+        loss=outcome.loss,
+        estimates=estimates,
         covariance=local.covariance * np.outer(derivatives, derivatives),
-        observed=problem.observed,
-        curves=problem.curves(point),
-        starts=int(best.starts),
-        derivatives="exact" if problem.exact else "differences",
-        reach=local.reach,
-        dispersion=dispersion(best.loss, local.means),
-        profiles={name: profile.curve for name, profile in profiled.items()},
-        notes=notes,
-        warnings=warnings,
+        dispersion=outcome.dispersion,
+        profiles={name: profile.curve for name, profile in outcome.profiles.items()},
+        observed=list(outcome.observed),
+        time=curves.time,
+        curves=curves.by_series,
+        notes=[*notes, *(WARNING + str(replace(warning, span=None)) for warning in warnings)],
+        settings=settings,
+        name=model.name,
+        clock=problem.clock if start else model.clock,
+        fingerprint=fingerprint(model),
+        reach=local.critical_value,
+        loss_error=outcome.loss_error,
     )

@@ -2,43 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
-from ...dsl.evaluation.overrides import covers
-from ...dsl.ir.arrays import dense
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
 from ...dsl.layers import FittedParams
-from ...dsl.param_values import locate, parse_overrides
+from ...dsl.param_values import parse_overrides
 from ...dsl.provenance import relabelled
 from ...grammar.errors import ModelError, listing, warn
 from .results import Fitted
-
-
-def numbers(model: Model, params: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return params with files, dates and text as numbers, so that a saved fit needs none of them."""
-    if not isinstance(params, Mapping):
-        parse_overrides(model, params)  # refuses all but None
-        return {}
-    values = {key: dense(parse_overrides(model, {key: params[key]})[0].value)[..., 0] for key in params}
-    return {key: value.copy() if value.ndim else float(value) for key, value in values.items()}
-
-
-def merged(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the params of all layers in one dict, in which a later layer wins.
-
-    An element would win over a later value for its whole param, so it is dropped.
-    """
-    params: dict[str, Any] = {}
-    for layer in layers:
-        parts = [locate(model, key) for key in layer] if params else []
-        for key in list(params):
-            name, selection = locate(model, key)
-            if any(other == name and covers(part, selection) for other, part in parts):
-                del params[key]
-        params |= layer
-    return params
 
 
 def _taken(model: Model, fit: Fitted) -> tuple[FittedParams, list[str]]:

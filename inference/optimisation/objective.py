@@ -1,168 +1,160 @@
-"""What a fit of `observe` lines maximises: their log likelihood, plus the log density of walks' steps."""
+"""What a deterministic fit minimises: a loss of the model's predictions, plus a penalty on walks' steps."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...dsl.evaluation.constants import Constants
-from ...dsl.evaluation.overrides import Override
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.ir.dependencies import names_in
 from ...dsl.lowering.walks import innovations, spread
-from ...dsl.setting import Setting
-from ...runtime.solvers.plan import Plans
-from ..density.binding import Binding
-from ..density.likelihood import Likelihood
-from ..density.scoring import scored
-from ..density.unknowns import free_walks, labels_of, overrides_of
-from .descent import bounded_steps
-from .free import Free
+from ...runtime.solvers.tolerances import RTOL
+from ..density.optimiser import Information, QuadraticApproximation
+from ..density.space import ParameterSpace
+from ..density.transforms import Scaling
+from .losses import Loss
+from .predictors import Predictor
 
-_STEP = 1e-4  # of a central difference, as a share of the coordinate
-_DAMPINGS = np.array([0.0, 0.03, 1.0, 30.0])  # each try's, as multiples of the last that worked
-_ROUNDS = 150
+_STEP = 1e-4  # of a central difference, as a share of the coordinate: the root of the solver's error
+_CELLS = 10_000_000  # of derivatives at a time
+_FEW = 60  # with more unknowns than this, a gradient costs enough runs for steps to be screened first
 
 
-class Parabola(NamedTuple):
-    height: Floats
-    gradient: Floats
-    precision: Floats  # the Fisher information, roughly
+class WalkPenalty(NamedTuple):
+    """The negative log density of the walks' steps, which is quadratic in their levels."""
 
+    rows: Floats  # (level, column): takes a point to independent standard normal numbers
+    constant: float
 
-class Objective(Likelihood):
-    """A point is the coordinates of `Free`, then the walks' levels."""
-
-    def __init__(self, plans: Plans, setting: Setting, binding: Binding, free: Free, threads: int) -> None:
-        walks = free_walks(setting, binding.end, [])
-        super().__init__(plans, setting, binding, walks, threads)
-        self.free = free
-        self.names = [*free.names, *(label for walk in walks for label in labels_of(setting.model, walk))]
-        self.levels = len(self.names) - len(free)
-        self.standardising = np.zeros((self.levels, self.levels))  # takes the levels to standard normals
-        self.constant = -0.5 * self.levels * math.log(2 * math.pi)
-        for walk in walks:
+    @staticmethod
+    def of(space: ParameterSpace) -> WalkPenalty:
+        """Return the penalty with each walk's sd, momentum and decay held at the setting's values."""
+        setting = space.setting
+        rows = [np.empty((0, space.size))]
+        constant = 0.5 * (space.size - space.param_size) * math.log(2 * math.pi)
+        for walk in space.walks:
             assert walk.walk
-            read = {name for arg in walk.args for name in arg.names}
-            values = spread(walk.walk, Constants(setting.model).evaluate(setting.overrides, read))
-            sd, momentum, decay = (
-                value.ravel()[walk.places[:: walk.steps] // walk.steps, None] for value in values
-            )
-            count = len(walk.places)
-            rows = innovations(np.eye(count).reshape(-1, walk.steps, count), momentum, decay) / sd[:, None]
-            self.standardising[walk.columns, walk.columns] = rows.reshape(count, count)
-            self.constant -= walk.steps * float(np.log(np.abs(sd)).sum())
+            evaluator = Constants(setting.model).evaluate(setting.overrides, names_in(walk.args))
+            strata = walk.places[:: walk.steps] // walk.steps
+            sd, momentum, decay = (value.ravel()[strata, None] for value in spread(walk.walk, evaluator))
+            levels = np.eye(space.size)[walk.columns].reshape(len(strata), walk.steps, -1)
+            rows.append(np.concatenate(innovations(levels, momentum, decay) / sd[:, None]))
+            constant += walk.steps * float(np.log(np.abs(sd)).sum())
+        return WalkPenalty(np.concatenate(rows), constant)
 
-    def with_free(self, free: Free) -> Objective:
-        """The same in other coordinates."""
-        other = Objective(self.plans, self.setting, self.binding, free, self.threads)
-        other.patient = self.patient
-        return other
+    def costs(self, points: Floats) -> Floats:
+        """Return the penalty of each point."""
+        return np.asarray(self.constant + 0.5 * np.sum((points @ self.rows.T) ** 2, axis=-1))
 
-    def padded(self, points: Floats, level: float = 0.0) -> Floats:
-        """The coordinates of `Free`, with each walk at one level."""
-        return np.concatenate([points, np.full((*points.shape[:-1], self.levels), level)], axis=-1)
+
+@dataclass(frozen=True)
+class FitObjective:
+    """The cost of points in the coordinates of `scaling`, with its gradient and its information."""
+
+    predictor: Predictor
+    loss: Loss
+    scaling: Scaling
+    penalty: WalkPenalty
+    rtol: float = RTOL
+    retry: bool = True  # whether runs that the stepper cannot finish are worth the time of an implicit method
+
+    @staticmethod
+    def of(predictor: Predictor, loss: Loss) -> FitObjective:
+        """Return the objective at full accuracy, in coordinates that suit the model's own values."""
+        return FitObjective(predictor, loss, Scaling(predictor.space), WalkPenalty.of(predictor.space))
+
+    @property
+    def screens(self) -> bool:
+        """Whether the optimiser should try several steps by their cost alone."""
+        return self.predictor.space.size > _FEW
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
-        return self.padded(self.free.low, -np.inf), self.padded(self.free.high, np.inf)
+        """The least and the greatest value of each coordinate."""
+        return self.scaling.low, self.scaling.high
 
-    def overrides(self, values: Floats) -> Sequence[Override]:
-        points, levels = np.split(values, [len(self.free)], axis=1)
-        walks = overrides_of(self.setting.model, self.unknowns, levels)
-        return [*self.setting.overrides, *self.free.overrides(self.free.values(points)), *walks]
+    def predictions(self, points: Floats) -> Floats:
+        """Return the model's predictions at these points."""
+        return self.predictor.predictions(self.scaling.values(points), self.rtol, self.retry)
 
-    def _penalty(self, points: Floats) -> tuple[Floats, Floats]:
-        normals = points[:, len(self.free) :] @ self.standardising.T
-        return self.constant - 0.5 * (normals**2).sum(axis=1), -normals @ self.standardising
+    @np.errstate(all="ignore")
+    def costs_of(self, points: Floats, predictions: Floats) -> Floats:
+        """Return the costs of points whose predictions are known. A run that failed has an infinite cost."""
+        costs = self.loss.costs(predictions) + self.penalty.costs(points)
+        return np.where(np.isnan(costs), np.inf, costs)
 
-    def heights(self, points: Floats) -> Floats:
-        return self(points) + self._penalty(points)[0]
+    def costs(self, points: Floats, starts: Ints | None = None) -> Floats:
+        """Return the cost of each point."""
+        return self.costs_of(points, self.predictions(points))
 
-    def parabola(self, points: Floats) -> Parabola:
-        logged = self.padded(self.free.logged.astype(float), 1) > 0
-        steps = _STEP * np.where(logged, 1, np.maximum(np.abs(points), 0.01))
-        low, high = self.bounds
-        near = scored(
-            self.binding,
-            self.arguments,
-            points,
-            ((points - steps).clip(low), (points + steps).clip(max=high)),
+    def linearised(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the predictions, and their Jacobian as (point, coordinate, term)."""
+        if not self.predictor.exact:
+            return self._central_differences(points)
+        count, size = points.shape
+        values = self.scaling.values(points).repeat(size, axis=0)
+        directions = (self.scaling.derivatives(points)[:, None] * np.eye(size)).reshape(-1, size)
+        predictions, changes = self.predictor.sensitivities(values, directions, self.rtol, self.retry)
+        return predictions[::size], changes.reshape(count, size, -1)
+
+    def _central_differences(self, points: Floats) -> tuple[Floats, Floats]:
+        scaling = self.scaling
+        count, size = points.shape
+        has_units = scaling.logged | (np.arange(size) >= scaling.space.param_size)
+        lengths = _STEP * np.where(has_units, 1, np.maximum(np.abs(points), 0.01))
+        lengths = np.maximum(
+            lengths, np.minimum(self.predictor.least_steps / scaling.derivatives(points), 0.1)
         )
-        penalty, penalty_gradient = self._penalty(points)
-        first = len(self.free)
-        gradient = (near.jacobian * near.score[:, None]).sum(axis=2)
-        gradient[:, first:] += penalty_gradient
-        precision = (near.jacobian * near.information[:, None]) @ near.jacobian.transpose(0, 2, 1)
-        precision[:, first:, first:] += self.standardising.T @ self.standardising
-        return Parabola(
-            near.pointwise.sum(axis=1) + penalty, gradient, np.nan_to_num(precision, posinf=0, neginf=0)
-        )
+        steps = lengths[:, None] * np.eye(size)
+        centre = points[:, None]
+        tried = np.concatenate([centre, centre + steps, centre - steps], axis=1).clip(*self.bounds)
+        values = scaling.values(tried.reshape(-1, size))
+        results = self.predictor.predictions(values, min(self.rtol, 1e-7), self.retry)
+        results = results.reshape(count, 2 * size + 1, -1)
+
+        # Where one side fails, the point itself stands in for it.
+        failed = np.isnan(results).any(axis=2, keepdims=True)
+        results = np.where(failed, results[:, :1], results)
+        tried = np.where(failed, tried[:, :1], tried)
+        up, down = slice(1, size + 1), slice(size + 1, None)
+        widths = (tried[:, up] - tried[:, down]).sum(axis=2, keepdims=True)
+        return results[:, 0], (results[:, up] - results[:, down]) / np.where(widths, widths, 1)
+
+    def weighted(self, predictions: Floats, jacobians: Floats, roots: Floats) -> Floats:
+        """Return the Jacobian of the linked terms times `roots`, followed by that of the walks' steps."""
+        weights = roots * self.loss.linked(predictions)[1]
+        weighted = np.where(weights[:, None] == 0, 0, jacobians[..., self.loss.terms] * weights[:, None])
+        if not len(self.penalty.rows):
+            return weighted
+        rows = np.broadcast_to(self.penalty.rows.T, (len(weighted), *self.penalty.rows.T.shape))
+        return np.concatenate([weighted, rows], axis=2)
+
+    @np.errstate(all="ignore")
+    def quadratic(self, points: Floats, starts: Ints | None = None) -> QuadraticApproximation:
+        """Return the cost of each point, with its gradient and its Fisher information."""
+        count, size = points.shape
+        together = max(1, _CELLS // (size * (size + 4 * len(self.loss.values))))
+        parts = [self._quadratic(points[first : first + together]) for first in range(0, count, together)]
+        costs, gradients, information, misses = map(np.concatenate, zip(*parts, strict=True))
+        return QuadraticApproximation(points, costs, gradients, Information(information), misses)
+
+    def _quadratic(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        predictions, jacobians = self.linearised(points)
+        residuals, roots = self.loss.working(predictions)
+        residuals = np.hstack([residuals, points @ self.penalty.rows.T])
+        weighted = self.weighted(predictions, jacobians, roots)
+        costs = self.costs_of(points, predictions)
+        return *normal_equations(costs, residuals, weighted), self.loss.misses(predictions)
 
 
-class Ascent(NamedTuple):
-    """Starts, each with bounds of its own."""
-
-    points: Floats
-    low: Floats
-    high: Floats
-    settled: float  # a rise that is too small to go on for
-
-
-class Tops(NamedTuple):
-    points: Floats
-    heights: Floats
-    converged: np.ndarray
-
-
-@np.errstate(all="ignore")
-def ascend(objective: Objective, ascent: Ascent, progress: Callable[[int], None] | None = None) -> Tops:
-    """Fisher scoring with Levenberg-Marquardt damping, within bounds, from all starts at once."""
-    points = ascent.points.copy()
-    count, size = points.shape
-    low, high = (np.broadcast_to(bound, points.shape) for bound in (ascent.low, ascent.high))
-    heights = objective.heights(points)
-    damping = np.ones(count)
-    stalls = np.zeros(count, dtype=int)
-    live = np.flatnonzero(np.isfinite(heights))
-    for _ in range(_ROUNDS):
-        if not len(live):
-            break
-        parabola = objective.parabola(points[live])
-        tries = len(_DAMPINGS)
-        ridge = 1e-10 * parabola.precision * np.eye(size) + 1e-12 * np.eye(size)
-        damped = (parabola.precision + ridge)[:, None] + np.multiply.outer(
-            np.outer(damping[live], _DAMPINGS), np.eye(size)
-        )
-        here, gradient, least, most = (
-            rows.repeat(tries, axis=0) for rows in (points[live], parabola.gradient, low[live], high[live])
-        )
-        steps = bounded_steps(here, -gradient, damped.reshape(-1, size, size), least, most)
-        steps /= np.maximum((np.abs(steps) / (2 + np.abs(here))).max(axis=1, keepdims=True), 1)
-        tried = np.stack([(here + share * steps).clip(least, most) for share in (1.0, 0.3)], axis=1)
-        tried = tried.reshape(len(live), -1, size)
-        reached = objective.heights(tried.reshape(-1, size)).reshape(len(live), -1)
-
-        best = reached.argmax(axis=1)
-        rise = reached.max(axis=1) - heights[live]
-        better = rise > 0
-        points[live[better]] = tried[better, best[better]]
-        heights[live[better]] += rise[better]
-        factor = np.where(better, np.maximum(_DAMPINGS[best // 2], _DAMPINGS[1]), 1e3)
-        damping[live] = (damping[live] * factor).clip(1e-4, 1e15)
-        promised = 0.5 * (steps * gradient).sum(axis=1)[::tries]
-        stalls[live] = np.where(rise > ascent.settled, 0, stalls[live] + 1 + 3 * (promised < ascent.settled))
-        live = live[stalls[live] < 4]
-        if progress:
-            progress(count - len(live))
-    return Tops(points, heights, stalls >= 4)
-
-
-def walk_params(objective: Objective, point: Floats) -> dict[str, Floats]:
-    """Each walk's levels as (*strata, step), under the name that it goes by."""
-    levels = point[len(objective.free) :, None]
-    return {
-        walk.walk.label: walk.whole(levels[walk.columns])[..., 0] for walk in objective.unknowns if walk.walk
-    }
+def normal_equations(costs: Floats, residuals: Floats, jacobians: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the costs with Gauss and Newton's gradients and Hessians. Where any is not finite, all fail."""
+    gradients = (jacobians @ residuals[..., None])[..., 0]
+    hessians = jacobians @ jacobians.transpose(0, 2, 1)
+    failed = ~np.isfinite(costs + gradients.sum(axis=1) + hessians.sum(axis=(1, 2)))
+    gradients[failed] = hessians[failed] = 0
+    return np.where(failed, np.inf, costs), gradients, hessians

@@ -1,107 +1,110 @@
-"""Profile likelihood: moves each free number away from its estimate, and fits the others again."""
+"""Profile likelihood: moves each param away from its estimate, and fits the other unknowns again."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
-from .descent import Subproblems, Task, race
-from .uncertainty import Curvature
+from ...dsl.ir.arrays import Floats, Ints
+from .uncertainty import Coordinates, Curvature
 
-_STEPS = 40
+_MOST_STEPS = 40
 _STRIDES = 5  # aimed at, from the estimate to the end of its confidence interval
+_MOST_CHECKED = 100  # unknowns; past that, the check of the intervals would cost more than the fit
+_TOO_GOOD = 0.7  # an interval is too narrow if the likelihood reaches only this share of its critical value
+
+# Given starts and the column that is pinned in each, it returns the best points from there and their costs.
+Refit = Callable[[Floats, Ints], tuple[Floats, Floats]]
 
 
 class Profile(NamedTuple):
+    """The profile of one number, and the confidence interval that it gives."""
+
     curve: Floats  # rows of a value and the rise in -2 log likelihood
     low: float
     high: float
 
 
-def _pinned(task: Task, starts: Floats, which: np.ndarray) -> Subproblems:
-    """In each start, one number stays where it is."""
-    free = task.problem.free
-    pinned = np.eye(len(free), dtype=bool)[which]
-    return Subproblems(np.where(pinned, starts, free.low), np.where(pinned, starts, free.high))
+def _sides(coordinates: Coordinates, local: Curvature) -> tuple[Ints, Floats]:
+    """Return the column of each side of each param, lower then upper, and the direction that it takes.
+
+    Along that direction the column changes by 1, and the others follow as the covariance predicts.
+    """
+    columns = np.arange(coordinates.space.param_size).repeat(2)
+    directions = (local.covariance / np.diag(local.covariance)[:, None])[columns]
+    unknown = (local.no_effect | np.diag(local.confounded))[columns] | np.isnan(directions).any(axis=1)
+    directions[unknown] = np.eye(len(local.point))[columns[unknown]]
+    directions[::2] *= -1
+    return columns, directions
 
 
 @np.errstate(all="ignore")
-def too_narrow(task: Task, point: Floats, local: Curvature) -> list[str]:
-    """The numbers for which the fit is still clearly too good at an end of the confidence interval."""
-    free = task.problem.free
-    variances = np.diag(local.covariance)
-    shifts = local.reach * local.covariance / np.sqrt(variances)[:, None]
-    ends = point + np.vstack([-shifts, shifts])
-    which = np.tile(range(len(point)), 2)
-    expected = (local.reach**2 * variances / local.per_cost)[which]
-    inside = ((free.low < ends) & (ends < free.high))[range(len(ends)), which]
-    inside &= ~np.diag(local.confounded)[which] & (expected > task.loss.resolution())
-    if not inside.any():
+def too_narrow(refit: Refit, coordinates: Coordinates, local: Curvature) -> list[str]:
+    """Return the params for which the fit is still clearly too good at an end of the confidence interval."""
+    if len(local.point) > _MOST_CHECKED:
         return []
-    starts = ends[inside].clip(free.low, free.high)
-    which = which[inside]
-    costs = race(task, starts, _pinned(task, starts, which)._replace(rounds=2)).costs
-    rises = costs - task.loss.costs(local.means)
-    return [free.names[at] for at in np.unique(which[rises < 0.75**2 * expected[inside]])]
+    columns, directions = _sides(coordinates, local)
+    ends = (
+        local.point + directions * (local.critical_value * np.sqrt(np.diag(local.covariance)))[columns, None]
+    )
+    checked = ((coordinates.low < ends) & (ends < coordinates.high))[range(len(ends)), columns]
+    # Where the data have next to no noise, the rise at the end is lost in the solver's error.
+    checked &= (~local.no_effect & ~np.diag(local.confounded) & (local.inflation > 0.1))[columns]
+    if not checked.any():
+        return []
+    columns = columns[checked]
+    _, costs = refit(ends[checked].clip(coordinates.low, coordinates.high), columns)
+    rises = 2 * (costs - local.cost) / local.inflation[columns]
+    narrow = columns[rises < (_TOO_GOOD * local.critical_value) ** 2]
+    return [coordinates.space.labels[at] for at in np.unique(narrow)]
 
 
-def _paths(task: Task, point: Floats, local: Curvature, scales: Floats) -> list[list[tuple[float, float]]]:
-    """For the lower and then the upper side of each number, its coordinates and the rise at each."""
-    free = task.problem.free
-    size = len(point)
-    least_cost = float(task.loss.costs(local.means))
-    which = np.arange(size).repeat(2)
-    signs = np.tile([-1.0, 1.0], size)
-    bounds = np.column_stack([free.low, free.high]).ravel()
-    stride = local.reach / _STRIDES
-    steps = np.minimum(stride * np.sqrt(np.diag(local.covariance)), 0.05).repeat(2)
-    steps[np.diag(local.confounded).repeat(2)] = 0.05
+@np.errstate(all="ignore")
+def profiles(
+    refit: Refit, coordinates: Coordinates, local: Curvature, first_step: float
+) -> dict[str, Profile]:
+    """Return the profile of each param, with its rise scaled to the noise as the standard errors are.
 
-    points = np.tile(point, (2 * size, 1))
-    heights = np.zeros(2 * size)
-    paths = [[(point[at], 0.0)] for at in which]
-    live = np.flatnonzero((steps > 0) & (scales > 0) & (point[which] != bounds) & np.isfinite(local.reach))
-    for _ in range(_STEPS):
+    Both sides of every param advance together, by steps that suit the rise so far, from `first_step` at most.
+    """
+    columns, directions = _sides(coordinates, local)
+    critical = local.critical_value
+    stride = critical / _STRIDES
+    steps = np.minimum(stride * np.sqrt(np.diag(local.covariance)), first_step)[columns]
+    steps[np.diag(local.confounded)[columns]] = first_step
+    bounds = np.column_stack([coordinates.low, coordinates.high]).ravel()[: len(columns)]
+    inflation = local.inflation[columns]
+    ends = np.where(inflation > 0, bounds, local.point[columns])  # an exact fit has no interval
+
+    points = np.tile(local.point, (len(columns), 1))
+    roots = np.zeros(len(columns))  # of each side's last rise, which grow evenly where the cost is quadratic
+    paths = [[(local.point[column], 0.0)] for column in columns]
+    live = np.flatnonzero((steps > 0) & (local.point[columns] != ends) & np.isfinite(critical))
+    for _ in range(_MOST_STEPS):
         if not len(live):
             break
-        pinned = np.eye(size, dtype=bool)[which[live]]
-        starts = (points[live] + pinned * (signs * steps)[live, None]).clip(free.low, free.high)
-        reached = race(task, starts, _pinned(task, starts, which[live]))
-        rises = (reached.costs - least_cost) / scales[live]
-        climbs = np.sqrt(np.maximum(rises, 0)) - heights[live]
-        for side, there, rise, climb in zip(live.tolist(), reached.points, rises, climbs, strict=True):
-            if climb < 2.5 * stride:  # or it tries again with a shorter step
-                points[side] = there
-                heights[side] += climb
-                paths[side].append((there[which[side]], rise))
-        steps[live] *= np.clip(stride / np.abs(climbs), 0.2, 2.5)
-        live = live[(heights[live] < 1.1 * local.reach) & (points[live, which[live]] != bounds[live])]
-    return paths
-
-
-@np.errstate(all="ignore")
-def profiles(task: Task, point: Floats, local: Curvature) -> dict[str, Profile]:
-    """Both sides of every number advance together. The rise is scaled to the noise as the errors are."""
-    free = task.problem.free
-    noise = np.nan_to_num(np.diag(local.covariance) / local.per_cost)
-    scales = np.where(local.no_effect, 1, noise).repeat(2)
-    paths = _paths(task, point, local, scales)
-
-    ends = np.column_stack([free.low, free.high]).ravel()
-    for side, path in enumerate(map(np.array, paths)):
-        roots = np.sqrt(np.maximum(path[:, 1], 0))
-        past = int(np.argmax(roots >= local.reach))
-        if past:
-            ends[side] = np.interp(local.reach, roots[past - 1 : past + 1], path[past - 1 : past + 1, 0])
-        elif not scales[side]:  # an exact fit
-            ends[side] = point[side // 2]
-    lows, highs = free.values(ends.reshape(-1, 2).T).tolist()
+        starts = (points[live] + directions[live] * steps[live, None]).clip(coordinates.low, coordinates.high)
+        reached, costs = refit(starts, columns[live])
+        for side, point, rise in zip(live, reached, 2 * (costs - local.cost) / inflation[live], strict=True):
+            root = np.sqrt(max(rise, 0))
+            before, after = points[side, columns[side]], point[columns[side]]
+            steps[side] *= np.clip(stride / abs(root - roots[side]), 0.2, 2.5)
+            if root - roots[side] < 2.5 * stride:  # or it tries again with a shorter step
+                if roots[side] < critical <= root:
+                    ends[side] = np.interp(critical, [roots[side], root], [before, after])
+                if after != before:
+                    directions[side] = (point - points[side]) / abs(after - before)
+                points[side] = point
+                roots[side] = root
+                paths[side].append((after, rise))
+        live = live[(roots[live] < 1.1 * critical) & (points[live, columns[live]] != bounds[live])]
 
     by_name = {}
-    for at, name in enumerate(free.names):
+    for at in columns[::2]:
         curve = np.array(paths[2 * at][:0:-1] + paths[2 * at + 1])
-        curve[:, 0] = free.values(curve[:, :1])[:, at]
-        by_name[name] = Profile(curve, lows[at], highs[at])
+        curve[:, 0] = coordinates.values(curve[:, :1] + 0 * local.point)[:, at]
+        low, high = coordinates.values(ends[2 * at : 2 * at + 2, None] + 0 * local.point)[:, at].tolist()
+        by_name[coordinates.space.labels[at]] = Profile(curve, low, high)
     return by_name

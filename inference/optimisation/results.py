@@ -43,6 +43,7 @@ class Score(NamedTuple):
 
     @staticmethod
     def of(curve: Floats, values: Floats) -> Score:
+        """Return the score of a curve that is given at the times of the values."""
         miss = float(np.linalg.norm(curve - values))
         size = float(np.linalg.norm(values))
         return Score(len(values), miss / len(values) ** 0.5, miss / size if size else np.nan)
@@ -62,6 +63,7 @@ class Settings(NamedTuple):
     starts: int
     derivatives: str  # "exact" or "differences"
     intervals: str  # "curvature" or "profile"
+    start: str | None = None  # the date on which the model was begun, if that was not its own
 
 
 @dataclass(eq=False, repr=False)
@@ -94,7 +96,7 @@ class Fitted:
 
     @property
     def correlation(self) -> Floats:
-        """In the order of `estimates`, and NaN for one that is undetermined."""
+        """The correlation matrix in the order of `estimates`, with NaN for one that is undetermined."""
         errors = np.sqrt(np.diag(self.covariance))
         known = np.array([np.isfinite(estimate.error) for estimate in self.estimates.values()]) & (errors > 0)
         errors = np.where(known, errors, np.nan)
@@ -102,7 +104,7 @@ class Fitted:
 
     @property
     def scores(self) -> dict[str, Score]:
-        """Of each matched series, over the observations that were fitted."""
+        """How far each fitted curve is from its data, over the observations that were fitted."""
         scores = {}
         for observed in self.observed:
             curve = np.interp(observed.time, self.time, self.curves[observed.series])

@@ -215,6 +215,7 @@ def _settings(node: _Node) -> Settings:
         starts=node["starts"].of(int, "a whole number"),
         derivatives=node["derivatives"].text(),
         intervals=node["intervals"].text(),
+        start=None if node["start"].value is None else node["start"].text(),
     )
 
 

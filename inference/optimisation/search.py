@@ -1,216 +1,248 @@
-"""Multi-start global search: which starts are tried, how many, and where they run."""
+"""The global search of a deterministic fit: which starts are tried, how many, and where they run."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
-from ...grammar.errors import RunError
+from ...dsl.ir.arrays import Floats, Ints
 from ...runtime.ensemble.cluster import Cluster
-from .descent import ROUGH, Optima, Task, polish, race
-from .losses import Logs, Loss, NegativeBinomial
-from .problem import Problem
+from ...runtime.solvers.tolerances import RTOL
+from ..density.optimiser import Descent, Flags
+from ..density.space import TINY_SHARE
+from .losses import Logs
+from .objective import FitObjective
+from .strategy import Progress
 
-_WAVES = 16, 32, 64  # by default, more starts are added until enough agree on the best
+ROUGH = 1e-5  # the solver's tolerance until the best start is known
+_SETTLED = 5e-3  # a gain in log likelihood that is too small for a start to go on for
+_POLISHED = 1e-7  # the same for the best start, which is then within 0.0005 standard errors of its optimum
+_AS_GOOD = 0.05  # fits whose log likelihoods differ by less are equally good
+_NO_WORSE = 1e-5  # a loss of log likelihood that is within the solver's error
+_SAME_CURVE = 0.02  # two curves are one if their squared distance is this share of their squared misses
+_POOR = 0.02  # a fit that leaves this share of the data's variation may have the wrong orders of magnitude
+_WAVES = 16, 32, 64  # by default, so many starts are added in turn until `_ENOUGH` agree on the best
 _ENOUGH = 3
-_SCAN = 64  # points along each axis
 _CANDIDATES = 8  # points tried for each start
+_SCAN = 64  # points tried along each axis, where the cost has jumps
 _CLUSTER_GROUP = 4  # starts in one race on a cluster
 _LOCAL_GROUP = 128
-_POOR = 0.02  # a fit that leaves this share of the data's variation may have the wrong orders of magnitude
-Progress = Callable[[int, int], None] | None
+_CELLS = 4_000_000  # of information matrices in one race
 
 
-class Best(NamedTuple):
-    problem: Problem  # with coordinates that suit the point
+class Optimum(NamedTuple):
+    """Where the search ended."""
+
+    objective: FitObjective  # at full accuracy, with its variance held, in coordinates that suit the point
     point: Floats
-    loss: Loss  # with its dispersion, if it has one
     starts: int
     votes: int  # how many starts led here
     converged: bool
 
 
+class _Ends(NamedTuple):
+    """Where each start of a race ended."""
+
+    values: Floats
+    costs: Floats
+    misses: Floats
+    votes: Floats  # how many starts each stands for, with those that joined it
+
+
 class _Leader(NamedTuple):
-    """The best point so far, as the params' own values."""
+    """The best fit so far."""
 
     values: Floats
     cost: float
+    squared_misses: float
     votes: int
+
+
+def _same_curves(misses: Floats, others: Floats, resolution: float) -> Flags:
+    """Return, as (curve, other), which curves are so close that their starts are in one valley."""
+    sizes = np.sum(others**2, axis=1)
+    apart = np.sum(misses**2, axis=1)[:, None] + sizes - 2 * misses @ others.T
+    return np.asarray(apart < _SAME_CURVE * sizes + resolution)
+
+
+@np.errstate(all="ignore")
+def race(objective: FitObjective, starts: Floats, progress: Callable[[int], None] | None = None) -> _Ends:
+    """Descend from all the starts at once. One drops out when it cannot catch up, or joins a better one."""
+    descent = Descent(objective, starts, objective.bounds, _SETTLED)
+    best = descent.best
+    votes = np.ones(len(starts))
+    resolution = objective.loss.resolution
+
+    def beaten(live: Ints) -> Flags:
+        costs = best.costs[live]
+        joins = _same_curves(best.misses[live], best.misses, resolution) & (best.costs < costs[:, None])
+        for at in np.flatnonzero(joins.any(axis=1)):
+            votes[np.where(joins[at], best.costs, np.inf).argmin()] += votes[live[at]]
+            votes[live[at]] = 0
+        if progress:
+            progress(len(starts) - len(live))
+        return np.asarray(joins.any(axis=1) | (costs - 4 * descent.recent_gain(live) > best.costs.min()))
+
+    descent.run(drop=beaten)
+    return _Ends(objective.scaling.values(best.points), best.costs, best.misses, votes)
 
 
 @dataclass
 class _Search:
-    problem: Problem
-    loss: Loss
+    objective: FitObjective  # at a rough accuracy
     seed: int
-    cluster: Cluster | None = None
-    progress: Progress = None
+    cluster: Cluster | None
+    progress: Progress
     tried: int = 0
-    best_candidate: float = np.inf  # the least cost of a start before its descent
+    best_candidate: float = math.inf  # the least cost of a start before its descent
 
-    def run(self, starts: int | None) -> Best:
-        leader = self._over_ranges(starts)
-        if self._may_be_far_smaller(leader):
-            leader = self._over_magnitudes(leader, min(starts or _WAVES[0], _WAVES[0]))
-        if np.isinf(leader.cost):
-            cause = self.problem.failure or "its values are not finite"
-            raise RunError(
-                f"the model could not be run from any start: {cause}",
-                hint="check that it runs, and narrow the bounds of the free params",
-            )
-        problem = self.problem.with_free(self.problem.free.scaled_to(leader.values))
-        free = problem.free
-        point, loss, converged = _settled(
-            problem, self.loss, free.point(leader.values).clip(free.low, free.high)
-        )
-        return Best(problem, point, loss, self.tried, leader.votes, converged)
-
-    def _over_ranges(self, starts: int | None) -> _Leader:
-        problem = self.problem
-        free = self.problem.free
-        optima: list[Optima] = []
-        for count in _WAVES if starts is None else (starts,):
-            candidates = free.sample(_CANDIDATES * (self.tried + count), self.seed)[
-                _CANDIDATES * self.tried :
-            ]
+    def over_ranges(self, starts: int | None) -> _Leader:
+        """Race waves of starts that are spread over the ranges, until enough of them agree."""
+        scaling = self.objective.scaling
+        space = scaling.space
+        levels = space.size - space.param_size
+        ends: list[_Ends] = []
+        for count in (starts,) if starts else (4,) if levels > 100 else (8, 16) if levels else _WAVES:
+            values = space.sample(_CANDIDATES * (self.tried + count), self.seed)[_CANDIDATES * self.tried :]
+            candidates = scaling.points(values)
             if not self.tried:
-                candidates = np.vstack([free.guess, candidates[: -1 if count > 1 else 0]])
-            task, costs = _screened(Task(problem, self.loss, False), candidates, count)
-            self.best_candidate = min(self.best_candidate, costs.min())
-            optima += self._races(task, _chosen(candidates, costs, count))
+                candidates = np.vstack([scaling.guess, candidates[: -1 if count > 1 else 0]])
+            ends += self._races(self.objective, self._chosen(candidates, count))
             self.tried += count
-            leader = self._leader(problem, optima)
-            if leader.votes >= _ENOUGH or np.isinf(leader.cost):
+            leader = self._leader(ends)
+            if leader.votes >= _ENOUGH or leader.cost == math.inf:
                 break
-        if problem.exact or self.tried == 1 or np.isinf(leader.cost):
+        if self.objective.predictor.exact or self.tried == 1 or leader.cost == math.inf:
             return leader
-        rescanned = self._leader(
-            problem, _rescanned(task, free.point(leader.values), free.sample(_SCAN, self.seed))
-        )
-        return rescanned._replace(votes=leader.votes) if rescanned.cost < leader.cost else leader
+        rival = self._along_axes(leader)
+        return rival._replace(votes=leader.votes) if rival.cost < leader.cost else leader
 
-    def _may_be_far_smaller(self, leader: _Leader) -> bool:
-        free = self.problem.free
-        if self.tried == 1 or not free.reach_zero.any():
+    def _chosen(self, candidates: Floats, count: int) -> Floats:
+        """Return the starts: half are the best candidates, and the rest are taken as they come.
+
+        A poor start may lie in the best valley.
+        """
+        costs = replace(self.objective, retry=False).costs(candidates)
+        if np.isinf(costs).mean() > 0.5:  # the model may be stiff
+            self.objective = replace(self.objective, retry=True)
+            again = np.flatnonzero(np.isinf(costs))[: 2 * count]
+            costs[again] = self.objective.costs(candidates[again])
+        self.best_candidate = min(self.best_candidate, costs.min())
+        best = np.argsort(costs, kind="stable")[: (count + 1) // 2]
+        order = np.array(list(dict.fromkeys([*best.tolist(), *range(len(costs))])))
+        return np.asarray(candidates[order[np.isfinite(costs[order])][:count]])
+
+    def _along_axes(self, leader: _Leader) -> _Leader:
+        """Look along each param's axis for other valleys, of which the time of a switch makes many."""
+        scaling = self.objective.scaling
+        space = scaling.space
+        scan = np.sort(space.sample(_SCAN, self.seed), axis=0)
+        lines = scaling.points(np.where(np.eye(space.param_size, space.size)[:, None], scan, leader.values))
+        costs = replace(self.objective, retry=False).costs(np.concatenate(lines)).reshape(len(lines), -1)
+        padded = np.pad(costs, ((0, 0), (1, 1)), constant_values=np.inf)
+        dips = (costs < padded[:, :-2]) & (costs <= padded[:, 2:])
+        return self._leader(self._races(self.objective, lines[dips][np.argsort(costs[dips])[: _WAVES[0]]]))
+
+    def may_be_far_smaller(self, leader: _Leader) -> bool:
+        """Return whether the best values may lie orders of magnitude below their ranges."""
+        scaling = self.objective.scaling
+        if self.tried == 1 or not scaling.space.reaches_zero.any():
             return False
-        return leader.cost > _POOR * self.loss.variation() or bool(free.are_tiny(leader.values).any())
+        is_poor = leader.squared_misses > _POOR * self.objective.loss.variation
+        return is_poor or bool(scaling.are_tiny(leader.values).any())
 
-    def _over_magnitudes(self, leader: _Leader, count: int) -> _Leader:
-        """Starts that are spread evenly over a range all miss a value far below it. These are in logs."""
-        free = self.problem.free
-        logs = free.in_logs()
-        task = Task(self.problem.with_free(logs), self.loss, False)
-        candidates = logs.point(free.sample_magnitudes(2 * _CANDIDATES * count, self.seed)).clip(
-            logs.low, logs.high
-        )
-        means = task.problem.means(candidates, ROUGH, retry=False)
+    def over_magnitudes(self, leader: _Leader, count: int) -> _Leader:
+        """Race starts that are spread in logs, since even ones all miss a value far below its range."""
+        loss = self.objective.loss
+        logs = self.objective.scaling.in_logs()
+        objective = replace(self.objective, scaling=logs, retry=False)
+        candidates = logs.points(logs.space.sample_magnitudes(2 * _CANDIDATES * count, self.seed))
+        predictions = objective.predictions(candidates)
+        costs = objective.costs_of(candidates, predictions)
         starts = candidates[:0]
-        if self.loss.costs(means).min() < self.best_candidate or leader.cost > 0.9 * self.loss.variation():
+        if costs.min() < self.best_candidate or leader.squared_misses > 0.9 * loss.variation:
             # Where no epidemic takes off, most losses are flat. That of logs still leads to the threshold.
-            sizes = [
-                series._replace(values=np.abs(series.values), low=None, high=None)
-                for series in self.problem.observed
-            ]
-            guide = Logs().over(sizes)
-            starts = candidates[np.argsort(guide.costs(means), kind="stable")[:count]]
-            guided = race(task._replace(loss=guide), starts).points
-            starts = np.vstack([guided, candidates[np.argsort(self.loss.costs(means))[: count // 2]]])
+            sizes = [one._replace(values=np.abs(one.values), low=None, high=None) for one in loss.observed]
+            guide = replace(objective, loss=Logs(sizes))
+            order = np.argsort(guide.costs_of(candidates, predictions), kind="stable")
+            guided = logs.points(race(guide, candidates[order[:count]]).values)
+            starts = np.vstack([guided, candidates[np.argsort(costs)[: count // 2]]])
             self.tried += count
-        if free.are_tiny(leader.values).any():
-            starts = np.vstack([logs.point(leader.values).clip(logs.low, logs.high), starts])
-        rival = self._leader(task.problem, self._races(task, starts))
-        if not rival.cost < (1 - 1e-3) * leader.cost:
-            return leader
-        return rival._replace(values=self._onto_bounds(rival.values))
+        if self.objective.scaling.are_tiny(leader.values).any():
+            starts = np.vstack([logs.points(leader.values), starts])
+        rival = self._leader(self._races(objective, starts))
+        best = rival if rival.cost < leader.cost - _AS_GOOD else leader
+        return best._replace(values=self._onto_bounds(best.values))
 
     def _onto_bounds(self, values: Floats) -> Floats:
-        """A search in logs never reaches 0, so a value goes there if that fits no worse."""
-        free = self.problem.free
-        movable = np.flatnonzero(free.reach_zero & (values < 1e-3 * free.width))
-        trials = np.where(np.eye(len(free), dtype=bool)[movable], free.least, values)
-        costs = self.loss.costs(self.problem.means(free.point(np.vstack([values, trials]))))
-        moved = values.copy()
-        spare = movable[costs[1:] <= costs[0] * (1 + 1e-7)]
-        moved[spare] = free.least[spare]
-        return moved
+        """Move each tiny value to its lower bound if that fits no worse, which a search in logs cannot do."""
+        scaling = self.objective.scaling
+        movable = np.flatnonzero(scaling.space.reaches_zero & (values < TINY_SHARE * scaling.width))
+        trials = np.where(np.eye(len(values), dtype=bool)[movable], scaling.least, values)
+        costs = replace(self.objective, rtol=RTOL).costs(scaling.points(np.vstack([values, trials])))
+        spare = movable[costs[1:] <= costs[0] + _NO_WORSE]
+        return np.where(np.isin(np.arange(len(values)), spare), scaling.least, values)
 
-    def _races(self, task: Task, starts: Floats) -> list[Optima]:
-        count = -(-len(starts) // (_CLUSTER_GROUP if self.cluster else _LOCAL_GROUP))
+    def _races(self, objective: FitObjective, starts: Floats) -> list[_Ends]:
+        """Race the starts in groups, on the cluster if there is one."""
+        most = min(_CLUSTER_GROUP if self.cluster else _LOCAL_GROUP, max(1, _CELLS // starts.shape[1] ** 2))
+        count = math.ceil(len(starts) / most)
         groups = [starts[first::count] for first in range(count)]
-        optima: list[Optima] = []
+        ends: list[_Ends] = []
 
         def tell(more: int) -> None:
             if self.progress:
-                self.progress(sum(len(group.costs) for group in optima) + more, len(starts))
+                self.progress(sum(len(group.costs) for group in ends) + more, len(starts))
 
-        if self.cluster:
-            results = self.cluster.map(race, task._replace(problem=replace(task.problem, threads=1)), groups)
-        else:
-            results = (race(task, group, progress=tell) for group in groups)
-        for result in results:
-            optima.append(result)
+        local = (race(objective, group, tell) for group in groups)
+        for result in self.cluster.map(race, objective, groups) if self.cluster else local:
+            ends.append(result)
             tell(0)
-        return optima
+        return ends
 
-    def _leader(self, problem: Problem, optima: list[Optima]) -> _Leader:
-        if not optima:
-            return _Leader(problem.free.values(problem.free.guess), np.inf, 0)
-        points, costs, votes = map(np.concatenate, zip(*optima, strict=True))
-        agreeing = votes[costs <= 1.001 * costs.min() + self.loss.resolution()].sum()
-        return _Leader(problem.free.values(points[costs.argmin()]), float(costs.min()), int(agreeing))
-
-
-def _screened(task: Task, candidates: Floats, count: int) -> tuple[Task, Floats]:
-    """The cost of each candidate, and the task, which now says whether the model is stiff."""
-    problem = task.problem
-    loss = task.loss
-    costs = loss.costs(problem.means(candidates, ROUGH, retry=False))
-    if np.isinf(costs).mean() > 0.5:
-        task = task._replace(retry=True)
-        again = np.flatnonzero(np.isinf(costs))[: 2 * count]
-        costs[again] = loss.costs(problem.means(candidates[again], ROUGH))
-    return task, costs
+    @np.errstate(all="ignore")
+    def _leader(self, ends: list[_Ends]) -> _Leader:
+        """Return the best of the races' ends, with the votes of all that agree with it."""
+        if not any(np.isfinite(group.costs).any() for group in ends):
+            return _Leader(self.objective.scaling.space.defaults, math.inf, math.inf, 0)
+        values, costs, misses, votes = map(np.concatenate, zip(*ends, strict=True))
+        best = costs.argmin()
+        same = _same_curves(misses, misses[best, None], self.objective.loss.resolution)[:, 0]
+        agreeing = votes[same | (costs <= costs[best] + _AS_GOOD)].sum()
+        return _Leader(values[best], float(costs[best]), float(misses[best] @ misses[best]), int(agreeing))
 
 
-def _chosen(candidates: Floats, costs: Floats, count: int) -> Floats:
-    """The best half by their cost, then others in order, as a poor start may lie in the best valley."""
-    best = np.argsort(costs, kind="stable")[: (count + 1) // 2]
-    order = np.array(list(dict.fromkeys([*best.tolist(), *range(len(costs))])))
-    chosen: Floats = candidates[order[np.isfinite(costs[order])][:count]]
-    return chosen
+@np.errstate(all="ignore")
+def _polished(objective: FitObjective, point: Floats) -> tuple[Floats, bool]:
+    """Return the nearest optimum, and whether it was reached.
 
-
-def _rescanned(task: Task, point: Floats, sample: Floats) -> list[Optima]:
-    """The time of a switch makes many narrow valleys. From the best point, look along each axis for more."""
-    size = len(point)
-    lines = np.where(np.eye(size, dtype=bool)[:, None], np.sort(sample, axis=0), point)
-    costs = task.loss.costs(task.problem.means(lines.reshape(-1, size), ROUGH, False)).reshape(size, -1)
-    padded = np.pad(costs, ((0, 0), (1, 1)), constant_values=np.inf)
-    dips = (costs < padded[:, :-2]) & (costs <= padded[:, 2:])
-    return [race(task, lines[dips][np.argsort(costs[dips])[: _WAVES[0]]])] if dips.any() else []
-
-
-def _settled(problem: Problem, loss: Loss, point: Floats) -> tuple[Floats, Loss, bool]:
-    """The dispersion and the params are nearly independent, so they are fitted in turn."""
-    point, converged = polish(problem, loss, point)
-    for _ in range(20):
-        if not isinstance(loss, NegativeBinomial):
-            break
-        earlier_k = loss.k
-        loss = loss.refitted(problem.means(point[None])[0])
-        if abs(np.log(loss.k / earlier_k)) < 1e-4:
-            break
-        point, converged = polish(problem, loss, point)
-    return point, loss, converged
+    A number that has no effect goes back to the value that it had, and does not keep that of a random start.
+    """
+    descent = Descent(objective, point[None], objective.bounds, _POLISHED, damping=1e-8).run(rounds=100)
+    (point,), (cost,), _, information, _ = descent.best
+    converged = bool(descent.finished[0] or descent.recent_gain(np.arange(1))[0] < _SETTLED)
+    idle = np.diag(information.matrices[0]) < 1e-16
+    tidied = np.where(idle, objective.scaling.guess, point)
+    if idle.any() and objective.costs(tidied[None])[0] <= cost + _NO_WORSE:
+        return tidied, converged
+    return point, converged
 
 
 def search(
-    problem: Problem, loss: Loss, starts: int | None, seed: int, cluster: Cluster | None, progress: Progress
-) -> Best:
-    if isinstance(loss, NegativeBinomial):  # which valley is the best depends on the dispersion
-        loss = _Search(problem, loss, seed).run(min(starts or 8, 8)).loss
-    return _Search(problem, loss, seed, cluster, progress).run(starts)
+    objective: FitObjective, starts: int | None, seed: int, cluster: Cluster | None, progress: Progress
+) -> Optimum | None:
+    """Return the best fit that many starts lead to, or None if none of them has a finite cost."""
+    searching = _Search(replace(objective, rtol=ROUGH, retry=False), seed, cluster, progress)
+    leader = searching.over_ranges(starts)
+    if searching.may_be_far_smaller(leader):
+        leader = searching.over_magnitudes(leader, min(starts or _WAVES[0], _WAVES[0]))
+    if leader.cost == math.inf:
+        return None
+    objective = replace(objective, scaling=objective.scaling.around(leader.values))
+    point, converged = _polished(objective, objective.scaling.points(leader.values))
+    objective = replace(objective, loss=objective.loss.at(objective.predictions(point[None])[0]))
+    return Optimum(objective, point, searching.tried, leader.votes, converged)

@@ -10,12 +10,12 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.layers import Layers
+from ...dsl.param_values import as_numbers, merged
 from ...dsl.provenance import Provenance
 from ...grammar.errors import Diagnostic
 from ..density.priors import Priors
 from ..density.problem import InferenceProblem
 from ..density.unknowns import Unknown
-from ..optimisation.inheritance import merged, numbers
 from .record import Sampled, Variable
 
 _PRIOR_DRAWS = 2000
@@ -47,7 +47,7 @@ def assemble(
     dataset = problem.dataset
     options = problem.options
     layers = Layers.of(options.params)
-    inherited, given = numbers(model, layers.estimates.point), numbers(model, layers.given)
+    inherited, given = as_numbers(model, layers.estimates.point), as_numbers(model, layers.given)
     order = list(model.quantities)
     unknowns = sorted(priors.params, key=lambda param: order.index(param.name)) + priors.walks
     variables = {unknown.name: _variable(unknown) for unknown in unknowns}

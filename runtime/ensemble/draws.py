@@ -13,7 +13,7 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.overrides import Override, Selection, selected_shape
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import definitions
-from ...dsl.ir.distributions import DISTRIBUTIONS, freeze, is_valid
+from ...dsl.ir.distributions import DISTRIBUTIONS, Frozen, is_valid
 from ...dsl.ir.model import Model, Quantity
 from ...dsl.lowering.scenarios import BASE, renaming
 from ...dsl.param_values import locate, parse_distribution
@@ -30,35 +30,23 @@ class Draw(NamedTuple):
     name: str
     selection: Selection
     distribution: str
-    first: Floats
-    second: Floats  # NaN for a distribution of one argument
-    rest: tuple[Floats, ...] = ()  # any third argument, then the bounds if it is truncated
-
-    @staticmethod
-    def of(name: str, selection: Selection, distribution: str, args: Sequence[Floats]) -> Draw:
-        count = min(DISTRIBUTIONS[distribution].arity, 2)
-        second = args[1] if count == 2 else np.full_like(args[0], np.nan)
-        return Draw(name, selection, distribution, args[0], second, tuple(args[count:]))
-
-    @property
-    def args(self) -> tuple[Floats, ...]:
-        """As those of a `Prior`."""
-        return (*(self.first, self.second)[: DISTRIBUTIONS[self.distribution].arity], *self.rest)
+    args: tuple[Floats, ...]  # as those of a `Prior`, each with the shape of the selected part
 
     def part(self, at: Any) -> Draw:
-        """Of the elements that a NumPy index picks."""
-        return Draw.of(self.name, self.selection, self.distribution, [arg[at] for arg in self.args])
+        """Return the distributions of the elements that a NumPy index picks."""
+        return self._replace(args=tuple(arg[at] for arg in self.args))
 
-    def flat(self) -> Draw:
-        return Draw.of(self.name, self.selection, self.distribution, [np.ravel(arg) for arg in self.args])
-
-    def frozen(self) -> Any:
-        return freeze(self.distribution, self.args)
+    def frozen(self) -> Frozen:
+        """Return the distribution with its arguments filled in."""
+        return Frozen(self.distribution, self.args)
 
 
 @np.errstate(all="ignore")
 def _prior_arguments(setting: Setting, param: Quantity) -> list[Floats]:
-    """Each as (*dimensions, run). The param's own name there means its value outside the scenario."""
+    """Return the arguments of a param's `~`, each as (*dimensions, run).
+
+    Where they name the param itself, that means its value outside the scenario.
+    """
     assert param.prior
     args = param.prior.args
     if param.name + BASE in setting.model.quantities:
@@ -70,9 +58,9 @@ def _prior_arguments(setting: Setting, param: Quantity) -> list[Floats]:
     distribution = param.prior.distribution
     valid = is_valid(distribution, values)
     if not valid.reshape(-1, valid.shape[-1]).all(axis=0).any():
-        rule = DISTRIBUTIONS[distribution].rule + ", and low < high" * (
-            len(args) > len(param.prior.parameters)
-        )
+        rule = DISTRIBUTIONS[distribution].rule
+        if len(args) > len(param.prior.parameters):
+            rule += ", and low < high"
         raise ModelError(
             f"{distribution} needs {rule}", param.prior.span, "check the values in it", code="distribution"
         )
@@ -81,25 +69,25 @@ def _prior_arguments(setting: Setting, param: Quantity) -> list[Floats]:
 
 
 def prior_of(setting: Setting, param: Quantity) -> Draw:
-    """A param's `~` distribution, with its arguments worked out."""
+    """Return a param's `~` distribution, with its arguments worked out."""
     assert param.prior
     args = [value[..., 0] for value in _prior_arguments(setting, param)]
-    return Draw.of(param.name, (), param.prior.distribution, args)
+    return Draw(param.name, (), param.prior.distribution, tuple(args))
 
 
 def parse_vary(model: Model, key: str, text: Any) -> Draw:
-    """The distribution in `--vary key=text`."""
+    """Return the distribution that is written in `--vary key=text`."""
     name, selection = locate(model, key)
     prior = parse_distribution(model, key, text)
     shape = selected_shape(model, name, selection)
     evaluator = Evaluator({}, {})
     with np.errstate(all="ignore"):
         args = [np.full(shape, evaluator.over(arg)[0]) for arg in prior.args]
-    return Draw.of(name, selection, prior.distribution, args)
+    return Draw(name, selection, prior.distribution, tuple(args))
 
 
 def unit_sample(count: int, dimensions: int, seed: int) -> Floats:
-    """Scrambled Sobol points inside the unit cube: (point, dimension). More points extend the same list."""
+    """Return scrambled Sobol points in the unit cube, as (point, dimension). A longer list begins alike."""
     from scipy.stats import qmc
 
     generator = np.random.default_rng(seed)
@@ -110,7 +98,7 @@ def unit_sample(count: int, dimensions: int, seed: int) -> Floats:
 
 
 def _quantile_levels(shapes: Sequence[tuple[int, ...]], count: int, seed: int) -> list[Floats]:
-    """For each shape, an array (*shape, run) of numbers between 0 and 1."""
+    """Return, for each shape, an array (*shape, run) of Sobol numbers between 0 and 1."""
     sizes = [math.prod(shape) for shape in shapes]
     if count * sum(sizes) > limits.ARRAY_CELLS:
         message = f"{count:,} draws of {sum(sizes):,} values pass the limit of {limits.ARRAY_CELLS:,} cells"
@@ -120,7 +108,7 @@ def _quantile_levels(shapes: Sequence[tuple[int, ...]], count: int, seed: int) -
 
 
 def _arguments_first(model: Model, params: Sequence[Quantity]) -> list[Quantity]:
-    """The params, each after those that its distribution depends on."""
+    """Return the params in order, each after those that its distribution depends on."""
     waiting = {param.name: param for param in params}
     needs = {}
     for param in params:
@@ -143,7 +131,7 @@ def _arguments_first(model: Model, params: Sequence[Quantity]) -> list[Quantity]
 
 
 def open_priors(setting: Setting) -> list[Quantity]:
-    """The params with a `~` to which nothing gives a value."""
+    """Return the params with a `~` to which nothing gives a value."""
     fixed = {override.name.removesuffix(BASE) for override in setting.overrides if not override.selection}
     return [param for param in setting.model.of_kind("param") if param.prior and param.name not in fixed]
 
@@ -152,12 +140,15 @@ def open_priors(setting: Setting) -> list[Quantity]:
 def draw_priors(
     setting: Setting, priors: Sequence[Quantity], levels: Mapping[str, Floats]
 ) -> tuple[Setting, list[Override]]:
-    """The setting with each param at these quantiles of its `~`, given as (*shape, run), and those values."""
+    """Return the setting with each param at the given quantiles of its `~`, and the values so drawn.
+
+    `levels` holds the quantiles of each param as (*shape, run).
+    """
     drawn = {}
     for param in _arguments_first(setting.model, priors):
         assert param.prior
         if setting.holder(param.name):
-            distribution = freeze(param.prior.distribution, _prior_arguments(setting, param))
+            distribution = Frozen(param.prior.distribution, _prior_arguments(setting, param))
             drawn[param.name] = Override(param.name, (), distribution.ppf(levels[param.name]))
             setting = setting.adding(Source.PRIOR, [drawn[param.name]])
     return setting, [drawn[param.name] for param in priors if param.name in drawn]
@@ -167,13 +158,13 @@ def draw_priors(
 def draw_params(
     setting: Setting, priors: Sequence[Quantity], vary: Sequence[Draw], count: int, seed: int
 ) -> tuple[Setting, list[Override]]:
-    """The setting with `count` draws in it, and those draws.
+    """Return the setting with `count` draws of the params in it, and those draws.
 
     A param has the same quantiles under every scenario, also where a scenario discards another's draws.
     """
     if not priors and not vary:
         return setting, []
-    shapes = [setting.model.shape(param.name) for param in priors] + [draw.first.shape for draw in vary]
+    shapes = [setting.model.shape(param.name) for param in priors] + [draw.args[0].shape for draw in vary]
     levels = _quantile_levels(shapes, count, seed)
     varied = [
         Override(draw.name, draw.selection, draw.part((..., None)).frozen().ppf(level))

@@ -15,8 +15,8 @@ INNER = {
     "sbml": "common < reading writing",
     "codegen": "program < cython numpy < build",
     "runtime": "results < solvers < ensemble < analyses",
-    "inference": "observations < density < optimisation < sampling < filtering < forecasting",
-    "report": "text < latex plots < page",
+    "inference": "observations < density < sampling < filtering < optimisation < forecasting",
+    "report": "text < summary < latex plots < page explore",
 }
 
 

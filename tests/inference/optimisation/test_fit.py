@@ -63,7 +63,7 @@ def test_every_loss_recovers_the_true_params_from_several_series_with_gaps(sir, 
 def test_weekly_rows_are_matched_to_weekly_incidence(sir):
     fit = sir.fit(frame(cases=S[0] - S)[::7], {"new": "diff(cases)"}, seed=1)
     assert fit.params == pytest.approx(TRUE, rel=1e-5)
-    assert "counted over 7" in fit.notes[0]
+    assert "over 7 days" in fit.notes[0]
 
 
 def test_numbered_weeks_are_not_taken_for_a_calendar_s_days(sir):

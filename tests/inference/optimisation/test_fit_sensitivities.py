@@ -5,9 +5,12 @@ import pytest
 
 import epigen
 from epigen.dsl.setting import Setting
+from epigen.inference.density.space import ParameterSpace
+from epigen.inference.density.unknowns import set_parts, unknown_params
 from epigen.inference.observations.observed import Observed
-from epigen.inference.optimisation.free import Free
-from epigen.inference.optimisation.problem import Problem
+from epigen.inference.optimisation.losses import Squares
+from epigen.inference.optimisation.objective import FitObjective
+from epigen.inference.optimisation.predictors import SeriesPredictor
 
 TIMES = np.arange(0.0, 21, 2)
 EVENTS = """
@@ -66,15 +69,16 @@ init I = 1
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
-def problem_of(model, free, series, params=None):
+def objective_of(model, free, series, params=None):
     setting, none = Setting.of(model._model, None, params), np.empty(0)
     observed = [Observed(name, name, TIMES, TIMES, none, none) for name in series]
-    return Problem(model._plans, setting, Free(setting, free, params or {}), observed, 1)
+    space = ParameterSpace(setting, unknown_params(setting, free, set_parts(setting)))
+    return FitObjective.of(SeriesPredictor(model._plans, space, 1, observed), Squares(observed))
 
 
-def derivatives(problem):
-    point = problem.free.guess
-    return problem.linearised(point[None], 1e-7)[1][0] / problem.free.derivatives(point)[:, None]
+def derivatives(objective):
+    point = objective.scaling.guess
+    return objective.linearised(point[None])[1][0] / objective.scaling.derivatives(point)[:, None]
 
 
 @pytest.mark.parametrize(
@@ -90,17 +94,17 @@ def derivatives(problem):
 def test_exact_sensitivities_match_finite_differences(text, free, series, params):
     """Along one random direction, in which an error in any one of them would show."""
     model = epigen.parse(text)
-    problem = problem_of(model, free, series, params)
-    assert problem.exact
-    values = problem.free.values(problem.free.guess)
+    predictor = objective_of(model, free, series, params).predictor
+    assert predictor.exact
+    values = predictor.space.defaults
     direction = values * np.random.default_rng(0).uniform(0.5, 1.5, len(values))
 
     def run(step):
-        moved = dict(zip(problem.free.names, values + step * direction, strict=True))
+        moved = dict(zip(predictor.space.labels, values + step * direction, strict=True))
         found = model.simulate(TIMES, {**(params or {}), **moved}, rtol=1e-9, atol=1e-9)
         return np.concatenate([found[name].reshape(len(TIMES), -1).sum(axis=1) for name in series])
 
-    _, (exact,) = problem._solve(problem.free.guess[None], direction[None], 1e-7, True)
+    _, (exact,) = predictor.sensitivities(values[None], direction[None], 1e-7, True)
     np.testing.assert_allclose(exact, (run(1e-4) - run(-1e-4)) / 2e-4, rtol=1e-4, atol=5e-3)
 
 
@@ -110,13 +114,13 @@ def test_exact_sensitivities_match_finite_differences(text, free, series, params
 )
 def test_a_time_that_moves_is_left_to_differences_which_match_the_closed_form(decay):
     model = epigen.parse(f"compartments I\nparam x = 5\nparam rate = 0.1\n{decay}\ninit I = 100")
-    problem = problem_of(model, ["x"], ["I"])
-    assert not problem.exact
-    np.testing.assert_allclose(derivatives(problem)[0], -10 * np.exp(-0.5) * (TIMES > 5), atol=1e-3)
+    objective = objective_of(model, ["x"], ["I"])
+    assert not objective.predictor.exact
+    np.testing.assert_allclose(derivatives(objective)[0], -10 * np.exp(-0.5) * (TIMES > 5), atol=1e-3)
 
 
 @pytest.mark.parametrize("flow", ["I -> after 1 / x", "I -> @ if I > 50 then x else 0.01"])
 def test_delays_and_switches_on_the_state_are_left_to_differences(flow):
-    assert not problem_of(
+    assert not objective_of(
         epigen.parse(f"compartments I\nparam x = 0.1\n{flow}\ninit I = 100"), ["x"], ["I"]
-    ).exact
+    ).predictor.exact

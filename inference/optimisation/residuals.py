@@ -1,7 +1,7 @@
-"""The covariance of the noise, as the residuals show it.
+"""The check of a fit's residuals, which finds how large and how correlated the noise really is.
 
-The textbook errors take it to be independent and of one size. Case data seldom is, and those errors can then
-be many times too small, so each assumption is tested and dropped where it clearly fails.
+The textbook errors take the noise to be just as the loss says. Case data seldom are, and those errors can
+then be many times too small, so each assumption is tested and dropped where it clearly fails.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from ...dsl.ir.arrays import Floats
 from .losses import Loss
 
 _CLEARLY = 0.01  # the level of each test
-_MOST_SERIAL = 0.995
+_MOST_SERIAL = 0.995  # nearer to 1, a correlation cannot be told from a trend
 
 
 class Noise(NamedTuple):
@@ -33,7 +33,7 @@ class _Sample(NamedTuple):
 
 
 def _correlated(links: Floats, columns: Floats) -> Floats:
-    """An AR(1) correlation matrix times `columns`. `links` ties each value to the one before."""
+    """Return an AR(1) correlation matrix times `columns`. `links` ties each value to the one before."""
     ones = np.ones(len(links))
     back = linalg.solve_banded((0, 1), [-links, ones], columns, check_finite=False)
     back *= (1 - links**2)[:, None]
@@ -41,7 +41,7 @@ def _correlated(links: Floats, columns: Floats) -> Floats:
 
 
 def _serial(residuals: Floats, basis: Floats, follows: Floats) -> float:
-    """The correlation of neighbouring errors, allowing for the part of it that fitting removes."""
+    """Return the correlation of neighbouring errors, allowing for the part of it that fitting removes."""
     products = follows[1:] * residuals[1:] * residuals[:-1]
     if not products.sum() > special.ndtri(1 - _CLEARLY / 2) * np.linalg.norm(products):
         return 0.0
@@ -61,7 +61,7 @@ def _serial(residuals: Floats, basis: Floats, follows: Floats) -> float:
 
 
 def _uneven(residuals: Floats, levels: Floats, parts: Sequence[slice]) -> bool:
-    """Whether the size of a residual depends on its series, or on the level of that: a test on ranks."""
+    """Return whether a test on ranks finds that a residual's size depends on its series or its level."""
     sizes = stats.rankdata(np.abs(residuals))
     sizes -= sizes.mean()
     explained = 0.0
@@ -73,7 +73,7 @@ def _uneven(residuals: Floats, levels: Floats, parts: Sequence[slice]) -> bool:
 
 
 def _variances(squares: Floats, levels: Floats) -> Floats:
-    """A smooth variance for one series: a quadratic in its level that only rises, or only falls."""
+    """Return a smooth variance for one series: a quadratic in its level that only rises, or only falls."""
     level = np.abs(levels) / (np.abs(levels).max() or 1)
     if (level - level.mean()) @ stats.rankdata(squares) < 0:
         level = 0.01 / (level + 0.01)
@@ -86,65 +86,74 @@ def _variances(squares: Floats, levels: Floats) -> Floats:
     return variances
 
 
-def _sizes(sample: _Sample, parts: Sequence[slice], counts: bool) -> tuple[Floats, float, list[str]]:
-    """The variance of each residual, the degrees of freedom behind those, and what was found."""
+def _sizes(sample: _Sample, loss: Loss, trust_loss: bool) -> tuple[Floats, float, list[str]]:
+    """Return the variance of each residual, the degrees of freedom behind those, and what was found."""
     residuals, levels, basis, _ = sample
     # Where under half a case is expected, a single one would count for too much.
-    weights = np.clip(2 * levels, 0, 1) if counts else np.ones(len(levels))
+    weights = np.where(loss.are_counts & trust_loss, np.clip(2 * levels, 0, 1), 1)
     squares = weights * residuals**2
-    freedom = weights.sum() - basis.shape[1]
+    fitted = round(float(np.sum(basis**2)), 6)
+    freedom = weights.sum() - fitted
     notes = []
-    if counts:
-        if freedom < 1 or special.chdtrc(freedom, squares.sum()) > _CLEARLY:
+    if trust_loss:
+        what = "counts" if loss.are_counts.all() else "data"
+        if freedom >= 1 and special.chdtrc(freedom, squares.sum()) < _CLEARLY:
+            notes.append(f"the {what} vary {squares.sum() / freedom:.3g} times as much as the loss assumes")
+        elif freedom < 1 or loss.are_counts.any() or not _uneven(residuals, levels, loss.parts):
             return np.ones(len(levels)), np.inf, []
-        notes.append(f"the counts vary {squares.sum() / freedom:.3g} times as much as the loss assumes")
-    if freedom <= 0 or not _uneven(residuals, levels, parts):
+    if freedom <= 0 or not _uneven(residuals, levels, loss.parts):
         return np.full(len(levels), squares.sum() / max(freedom, 1)), freedom, notes
     squares /= np.maximum(1 - np.sum(basis**2, axis=1), 0.05)
-    variances = np.concatenate([_variances(squares[part], levels[part]) for part in parts])
-    freedom = min(freedom, max(3, variances.sum() ** 2 / (variances @ variances) - basis.shape[1]))
+    variances = np.concatenate([_variances(squares[part], levels[part]) for part in loss.parts])
+    freedom = min(freedom, max(3, variances.sum() ** 2 / (variances @ variances) - fitted))
     return variances, freedom, [*notes, "the residuals differ in size"]
 
 
-def _increments(sample: _Sample, misses: Floats, derivatives: Floats, totals: Sequence[slice]) -> _Sample:
-    """Each error in a running total stays in all its later values, so the noise is that of the increments."""
+def _increments(sample: _Sample, misses: Floats, slopes: Floats, totals: Sequence[slice]) -> _Sample:
+    """Return the sample with increments for running totals, whose errors stay in all later values."""
     residuals, levels, basis, influence = map(np.copy, sample)
     for part in totals:
-        scale = np.median(derivatives[part]) or 1
-        weights = derivatives[part, None]
+        scale = np.median(slopes[part]) or 1
+        weights = slopes[part, None]
         residuals[part] = np.diff(misses[part], prepend=0) * scale
         levels[part] = np.diff(levels[part], prepend=0)
         basis[part] = np.diff(basis[part] / np.where(weights, weights, 1), axis=0, prepend=0) * scale
         influence[part] = np.cumsum((influence[part] * weights)[::-1], axis=0)[::-1] / scale
-    return _Sample(residuals, levels, np.linalg.qr(basis)[0], influence)
+    return _Sample(residuals, levels, linalg.orth(basis) if basis.size else basis, influence)
 
 
-def describe(
-    loss: Loss, means: Floats, basis: Floats, parts: Sequence[slice], totals: Sequence[slice]
-) -> Noise:
-    """`basis` has orthonormal columns that span the ways in which the params can move the residuals.
+def check_residuals(loss: Loss, predictions: Floats, basis: Floats, cumulative: Sequence[bool]) -> Noise:
+    """Test the residuals of one run, and return the noise that they show along each column of `basis`.
 
-    `parts` are the series, and `totals` those of them that are cumulative.
+    A column says how the standardised residuals change over one standard error of the estimates, so the
+    noise is the identity matrix if the loss suits the data. `cumulative` marks the running totals.
     """
-    residuals, derivatives = loss.standardised(means)
+    residuals, slopes = map(np.nan_to_num, loss.pearson(predictions))
+    means = predictions[loss.means]
     misses = means - loss.nearest(means)
     sample = _Sample(residuals, means, basis, basis)
     # Noise that was added to a total afterwards, as in simulated data, does not build up.
-    totals = [part for part in totals if np.sum(np.diff(misses[part]) ** 2) < 1.3 * np.sum(misses[part] ** 2)]
+    totals = [
+        part
+        for part, is_total in zip(loss.parts, cumulative, strict=True)
+        if is_total and np.sum(np.diff(misses[part]) ** 2) < 1.3 * np.sum(misses[part] ** 2)
+    ]
     if totals:
-        sample = _increments(sample, misses, derivatives, totals)
-    variances, freedom, notes = _sizes(sample, parts, loss.counts and not totals)
+        sample = _increments(sample, misses, slopes, totals)
+    variances, freedom, notes = _sizes(sample, loss, loss.knows_noise and not totals)
     if totals:
         notes.insert(0, "errors build up in a running total")
+    # Dispersions and walks have information of their own, which the residuals do not test.
+    untested = (np.eye(basis.shape[1]) - basis.T @ basis) * loss.knows_noise
     scaled = sample.influence * np.sqrt(variances)[:, None]
     follows = np.ones(len(means))
-    follows[[part.start for part in parts]] = 0
+    follows[[part.start for part in loss.parts]] = 0
     rho = _serial(sample.residuals, sample.basis, follows) if freedom > 0 else 0.0
     if not rho:
-        return Noise(scaled.T @ scaled, freedom, notes)
+        return Noise(untested + scaled.T @ scaled, freedom, notes)
     # A fit absorbs more of a slow error than of an independent one, so the residuals understate it.
     left = len(means) - np.sum(sample.basis * _correlated(rho * follows, sample.basis))
-    growth = (len(means) - basis.shape[1]) / left
+    growth = (len(means) - np.sum(sample.basis**2)) / left
     notes.append(f"each residual follows the one before (correlation {rho:.3g})")
     freedom = min(freedom, max(3, len(means) * (1 - rho) / (1 + rho)))
-    return Noise(growth * scaled.T @ _correlated(rho * follows, scaled), freedom, notes)
+    return Noise(untested + growth * scaled.T @ _correlated(rho * follows, scaled), freedom, notes)

@@ -15,10 +15,10 @@ from scipy import special
 
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.dependencies import followers
-from .bootstrap import draw_seeds
-from .estimator import Estimator
-from .layout import Arrays
-from .plan import FilterPlan
+from ..filtering.bootstrap import draw_seeds
+from ..filtering.estimator import Estimator
+from ..filtering.layout import Arrays
+from ..filtering.plan import FilterPlan
 
 ITERATIONS = 40
 _FIRST_SD = 0.5  # of all the steps of the first iteration together, in unconstrained coordinates
@@ -33,7 +33,7 @@ class Start(NamedTuple):
 
 
 def only_at_start(plan: FilterPlan, names: Sequence[str]) -> np.ndarray:
-    """Which of these act on the initial conditions alone, so that later steps in them would be noise."""
+    """Return which of these act on the initial conditions alone, so that later steps in them are noise."""
     program = plan.program
     read = {*program.given, *program.sparse, *program.stops.names}
 
@@ -46,7 +46,7 @@ def only_at_start(plan: FilterPlan, names: Sequence[str]) -> np.ndarray:
     return np.array([is_initial(name) and not plan.scheme.sparse for name in names])
 
 
-def _systematic(log_weights: Floats, rng: Generator) -> Ints:
+def _resampled(log_weights: Floats, rng: Generator) -> Ints:
     cumulative = special.softmax(log_weights).cumsum()
     targets = (np.arange(len(cumulative)) + rng.random()) / len(cumulative)
     return np.asarray(np.searchsorted(cumulative, targets * cumulative[-1]))
@@ -55,7 +55,7 @@ def _systematic(log_weights: Floats, rng: Generator) -> Ints:
 def _pass(
     estimator: Estimator, arrays: Arrays, swarm: Floats, initial: np.ndarray, sd: float, rng: Generator
 ) -> Floats:
-    """The swarm after one pass over the data, or as far as any of it gets."""
+    """Return the swarm after one pass over the data, or after as much of it as any particle explains."""
     particle_filter = estimator.filter
     coordinates = estimator.coordinates
     particles = len(swarm)
@@ -83,7 +83,7 @@ def _pass(
         if filtered.failures or filtered.increments[0, step] == -np.inf:
             estimator.note(*filtered.failures.values())
             return swarm
-        chosen = _systematic(arrays.weights[0, :particles], rng)
+        chosen = _resampled(arrays.weights[0, :particles], rng)
         records = arrays.records[0, step % arrays.buffers]
         records[:] = records[chosen]
         swarm = moved[chosen]
@@ -91,12 +91,13 @@ def _pass(
     return swarm
 
 
-def climb(estimator: Estimator, start: Start, progress: Callable[[int], None]) -> Floats:
-    """The swarm at the end, as (particle, coordinate)."""
+def iterate(estimator: Estimator, start: Start, progress: Callable[[int], None] | None = None) -> Floats:
+    """Run all the passes from one start, and return the last swarm as (particle, coordinate)."""
     rng = np.random.default_rng(start.seed)
     arrays = estimator.filter.allocate(1, start.particles)
     swarm = np.tile(start.point, (start.particles, 1))
-    for iteration, sd in enumerate(np.geomspace(_FIRST_SD, _LAST_SD, ITERATIONS)):
+    for done, sd in enumerate(np.geomspace(_FIRST_SD, _LAST_SD, ITERATIONS)):
+        if progress:
+            progress(done)
         swarm = _pass(estimator, arrays, swarm, start.initial, sd, rng)
-        progress(iteration)
     return swarm
