@@ -156,7 +156,7 @@ class Descent:
         better = self._screen(live, steps) if self.objective.screens else self._try(live, boldest)
 
         flat = np.abs(expected) < self.tolerance
-        stalled = (self.recent_gain(live) < self.tolerance) & (better | flat | (self.damping[live] > 1))
+        stalled = (self.recent_gain(live) < self.tolerance) & (better | flat | (self.damping[live] > 1e4))
         self.finished[live] = (flat & undamped) | stalled | (np.abs(boldest).max(axis=1) < _LEAST_STEP)
         self.expected_gain[live] = expected
 
