@@ -14,7 +14,7 @@ from ..inference.observations.reading import read_data
 from ..inference.observations.survey import Survey, survey
 from ..model import Model
 from ..report.plots.data import data_sheet
-from ..report.text.data import data_frame, data_summary
+from ..report.summary.data import data_frame, data_summary
 from ..runtime.results.atomic import refuse_overwriting
 from ..runtime.results.writing import text_file
 from . import outputs

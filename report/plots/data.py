@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..text.data import gaps
+from ..summary.data import gaps
 from . import style
 from .sheets import Panel, Sheet
 

@@ -17,7 +17,7 @@ from epigen.inference.observations.dataset import SeriesRequest
 from epigen.inference.observations.options import DataOptions
 from epigen.inference.observations.reading import read_data
 from epigen.inference.observations.survey import survey
-from epigen.report.text.data import data_summary
+from epigen.report.summary.data import data_summary
 
 CLOCK = Clock(0, 365, origin=datetime.date(2021, 1, 2))
 AGE = Axis("age", ("0-19", "20+"))

@@ -1,4 +1,4 @@
-"""How a data file was understood, as text."""
+"""The summary of how a data file was understood."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from ...dsl.ir.model import Clock
 from ...inference.observations.dataset import Dataset, Measurements, time_argument
-from .layout import number, paragraph, table
+from ..text.layout import number
+from .blocks import Block, Note, Summary, Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +58,7 @@ def _overview(series: Measurements, clock: Clock) -> tuple[str, ...]:
     )
 
 
-def _stretches(series: Measurements, clock: Clock) -> str:
+def _stretches(series: Measurements, clock: Clock) -> Table:
     """Return a table of a series' stretches of equal spans, with the gaps between them."""
     lengths = series.end - series.start
     uneven = np.flatnonzero(np.abs(np.diff(lengths)) > 0.15 * lengths[1:]) + 1
@@ -97,20 +98,19 @@ def _stretches(series: Measurements, clock: Clock) -> str:
     title = series.label if series.name == series.column else f"{series.label}, from {series.column}"
     if series.censored.any():
         title += f", with {series.censored.sum():,} censored"
-    return f"{title}\n{table([('from', 'to', 'values', 'span', 'total', 'rows'), *rows], '<<', 2)}"
+    return Table(("from", "to", "values", "span", "total", "rows"), rows, title, "<<")
 
 
 def _needs_detail(series: Measurements) -> bool:
     return series.kind == "count" or bool(len(gaps(series)) or series.censored.any())
 
 
-def data_summary(dataset: Dataset, clock: Clock) -> str:
-    """Return the text that `epigen data` prints."""
+def data_summary(dataset: Dataset, clock: Clock) -> Summary:
+    """Return what `epigen data` prints."""
     unit = "days" if clock.origin else clock.unit or "the units of its times"
     header = ("series", "read as", "values", "from", "to", "span", "gaps", "total")
-    blocks = [
-        paragraph(f"{dataset.name}, with spans in {unit}"),
-        table([header, *(_overview(series, clock) for series in dataset.series)], "<<><<"),
+    blocks: list[Block] = [
+        Table(header, [_overview(series, clock) for series in dataset.series], align="<<><<")
     ]
     if len(dataset.series) <= _DETAILED:
         blocks += [_stretches(series, clock) for series in dataset.series if _needs_detail(series)]
@@ -120,7 +120,7 @@ def data_summary(dataset: Dataset, clock: Clock) -> str:
         notes.append(f"{held:,} of the values come after the end, and are held out.")
     if not dataset.findings:
         notes.append("Nothing looks wrong.")
-    return "\n\n".join([*blocks, *map(paragraph, notes)])
+    return Summary(f"{dataset.name}, with spans in {unit}", [], [*blocks, *map(Note, notes)])
 
 
 def data_frame(dataset: Dataset, clock: Clock) -> pd.DataFrame:
