@@ -13,6 +13,7 @@ from ..text.layout import printable
 
 
 def tag(name: str, *content: str, kind: str = "") -> Markup:
+    """Return an element with this content, and with `kind` as its class."""
     inside = Markup().join(part if isinstance(part, Markup) else printable(part) for part in content)
     return Markup(f'<{name} class="{kind}">' if kind else f"<{name}>") + inside + Markup(f"</{name}>")
 
@@ -30,7 +31,7 @@ def preformatted(text: str, kind: str = "") -> Markup:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Iterable[int] = ()) -> Markup:
-    """Columns with nothing in them are left out. Those at the positions `numbers` go right."""
+    """Return a table without its empty columns. Those at the positions `numbers` go right."""
     cells = list(rows)
     if not cells:
         return Markup()
@@ -46,15 +47,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Iterabl
 
 
 def _image(svg: bytes, about: str) -> Markup:
-    """As an image, an SVG's styles and ids cannot touch the page or one another."""
+    """Return an SVG as an image, in which its styles and ids cannot touch the rest of the page."""
     data = base64.b64encode(re.sub(rb"\n +", b"\n", svg)).decode()
     return Markup('<img alt="{}" src="data:image/svg+xml;base64,{}">').format(printable(about), data)
 
 
 def figure(sheet: Sheet) -> Markup:
-    """The panels are apart, so that they can fall into as many columns as the screen has room for."""
+    """Return a plot as one image for each panel, so that they fall into as many columns as fit."""
     panels, key = pictures(sheet)
     images = (_image(svg, panel.title) for svg, panel in zip(panels, sheet.panels, strict=True))
-    parts = [tag("div", *images, kind="panels" if len(panels) > 1 else "alone")]
+    parts = [tag("div", *images, kind="panels")]
     parts += [tag("div", _image(key, "The legend"), kind="key")] if key else []
     return tag("figure", *parts, *([tag("figcaption", sheet.note)] if sheet.note else []))

@@ -23,10 +23,11 @@ _MOST_OUTPUTS = 6
 _MOST_COMPARTMENTS = 2
 
 
-def default_series(run: Trajectory) -> list[str]:
+def default_series(run: Trajectory, without: Sequence[str] = ()) -> list[str]:
     """Return the last outputs, which tend to be the headline figures, or else the main compartments."""
     series = run._catalogue.series
     outputs = [name for name in run if series[name].kind == "output" and not np.isnan(run[name]).all()]
+    outputs = [name for name in outputs if name not in without] or outputs
     if outputs:
         return outputs[-_MOST_OUTPUTS:]
     return [curve.name for curve in curves.by_interest(curves.totals(run, None))[:_MOST_COMPARTMENTS]]

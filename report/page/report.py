@@ -14,14 +14,17 @@ from threadpoolctl import threadpool_limits
 from ...dsl.layers import Layers, Params
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, EpigenWarning, listing
+from ...inference.forecasting.prediction import Prediction
 from ...runtime.ensemble.comparison import Scenarios
 from ...runtime.ensemble.draws import open_priors
 from ...runtime.results.members import Members
+from ...runtime.results.trajectory import Trajectory
 from ...runtime.solvers.plan import Plans
 from ..text.layout import printable
 from . import outcomes
 from .analysis import bifurcation_section, equilibria_section, r0_section, sensitivity_section
 from .frame import attempt, page
+from .headlines import forecast_headlines
 from .markup import join, paragraph, preformatted, tag
 from .simulation import Simulation
 from .structure import Structure
@@ -48,7 +51,7 @@ class Subject:
 
 
 def _choices(subject: Subject) -> list[str]:
-    """How the values differ from those in the model's file."""
+    """Return sentences that say how the values differ from those in the model's file."""
     choices = []
     scenario = subject.plans.model.scenarios.get(subject.scenario or "")
     if scenario:
@@ -62,38 +65,44 @@ def _choices(subject: Subject) -> list[str]:
 
 
 def _outcomes(subject: Subject, simulation: Simulation) -> Markup:
-    names = subject.keep or outcomes.default_series(simulation.trajectory)
-    results = subject.outcomes(names)
-    return outcomes.outcomes_html(
-        simulation.trajectory if results is None else results, names, subject.uncertainty
-    )
+    # A run counts an observation over its own steps, which would disagree with the rows of the data above.
+    observed = [observation.name for observation in subject.plans.model.observations]
+    shown_above = observed if subject.forecast else []
+    names = subject.keep or outcomes.default_series(simulation.trajectory, shown_above)
+    results: Scenarios | Members | Trajectory | None = subject.outcomes(names)
+    if results is None:
+        results = simulation.trajectory
+    return outcomes.outcomes_html(results, names, subject.uncertainty)
 
 
-def _fit(estimates: Any) -> Markup:
+def _estimates(estimates: Any) -> Markup:
+    """Return a fit or a posterior against its data, or a plan."""
     summary = estimates._summary()
     sheet = partial(estimates._sheet, "data") if hasattr(estimates, "converged") else estimates._sheet
-    return join([paragraph(f"{summary.title}."), summary_html(summary, sheet)])
+    return summary_html(summary._replace(about=[summary.title, *summary.about]), sheet)
 
 
 def _forecast(forecast: Any) -> Markup:
-    return summary_html(forecast._summary(), forecast._sheet)
+    headlines = forecast_headlines(forecast) if isinstance(forecast, Prediction) else ""
+    return join([headlines, summary_html(forecast._summary(), forecast._sheet)])
 
 
 def _answers(subject: Subject, simulation: Simulation) -> Parts:
-    """What someone who decides asks first."""
+    """Return the parts that someone who decides reads first, by their titles."""
     model = subject.plans.model
-    parts: Parts = {"Outcomes": lambda: _outcomes(subject, simulation)}
-    if model.scenarios:
-        parts["Scenarios"] = lambda: what_scenarios_set(model, subject.params)
-    if subject.estimates is not None:
-        parts["Fit"] = lambda: _fit(subject.estimates)
+    parts: Parts = {}
     if forecast := subject.forecast:
         parts["Forecast"] = lambda: _forecast(forecast())
+    if subject.estimates is not None:
+        parts["Fit"] = lambda: _estimates(subject.estimates)
+    parts["Outcomes"] = lambda: _outcomes(subject, simulation)
+    if model.scenarios:
+        parts["Scenarios"] = lambda: what_scenarios_set(model, subject.params)
     return parts | {"Run": simulation.run, "Rt": simulation.rt}
 
 
 def _further(title: str, part: Callable[[], Markup]) -> Markup:
-    """An analysis that many a sound model does not admit, so that its absence is no fault."""
+    """Return an analysis under its title, or say calmly that there is none, as for many a sound model."""
     try:
         body = part()
     except EpigenError as error:
@@ -102,6 +111,7 @@ def _further(title: str, part: Callable[[], Markup]) -> Markup:
 
 
 def _methods(subject: Subject, structure: Structure) -> Parts:
+    """Return the parts that describe and analyse the model, by their titles."""
     setting = structure.setting
 
     def r0() -> Markup:
@@ -126,6 +136,7 @@ def _methods(subject: Subject, structure: Structure) -> Parts:
 
 
 def report_page(subject: Subject, progress: Callable[[int, int], None] | None = None) -> str:
+    """Return the whole report as HTML, with any warnings that came up at its top."""
     simulation = Simulation(subject.plans, subject.scenario, subject.params)
     structure = Structure(simulation.setting)
     parts = _answers(subject, simulation) | _methods(subject, structure)

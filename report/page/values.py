@@ -12,7 +12,7 @@ from markupsafe import Markup
 from ...dsl.evaluation.constants import Constants
 from ...dsl.ir.arrays import Floats, Sparse, Value, dense, stored
 from ...dsl.ir.expr import Add, Ref
-from ...dsl.ir.model import Model, Prior, hidden
+from ...dsl.ir.model import Clock, Model, Prior, hidden
 from ...dsl.layers import Params
 from ...dsl.setting import Setting
 from ..plots.colours import Matrix
@@ -20,26 +20,38 @@ from ..text.layout import moment, number
 from .markup import join, paragraph, table, tag
 
 _DATE = r"\d{4}-\d\d-\d\d"
-_BEGINS_WITH_A_DATE = re.compile(rf"[^=]*=[\s\[]*{_DATE}(?!\s*-\s*{_DATE})")
+_SET_TO_A_DATE = rf"[^=]*=[\s\[]*{_DATE}(?!\s*-\s*{_DATE})"
+_NEVER = 10  # a time this many spans of the run after its start is a modeler's way to say "never"
 _LISTED = 6
 _MOST_MATRICES = 8
 _MOST_MATRIX_CELLS = 400_000
 
 
 def is_date(model: Model, name: str) -> bool:
-    """Whether a param was written as a date, or as so long after one. Its value is a plain time."""
+    """Return whether a param, or a scenario's value for it, is a date or lies so long after one."""
     param = model.quantities.get(name)
     if param is None or model.clock.origin is None:
         return False
-    if _BEGINS_WITH_A_DATE.match(param.span.text):
+    changes = [change for scenario in model.scenarios.values() for change in scenario.changes]
+    places = [param.span, *(span for change, span in changes if change.target.name == name)]
+    if any(re.search(rf"\b{re.escape(name)}\b{_SET_TO_A_DATE}", span.text) for span in places):
+        return True
+    if any(event.kind == "at" and event.trigger == param.ref for event in model.events):
         return True
     terms = param.expr.terms if isinstance(param.expr, Add) else [param.expr]
     dates = [used for used in param.expr.names if is_date(model, used)]
     return len(dates) == 1 and any(isinstance(term, Ref) and term.name == dates[0] for term in terms)
 
 
+def date_text(clock: Clock, time: float) -> str:
+    """Return a time as a date, or as "never" if it is a placeholder such as 9999."""
+    is_far = time > clock.start + max(_NEVER * (clock.end - clock.start), 365)
+    is_placeholder = time > clock.end and re.fullmatch(r"9{3,}|10{3,}", f"{time:.0f}")
+    return "never" if is_far or is_placeholder else moment(clock, time)
+
+
 def as_written(prior: Prior) -> str:
-    """The distribution and its arguments, up to the bracket that closes them."""
+    """Return a distribution and its arguments as the file has them."""
     text = prior.span.text[prior.span.column - 1 :]
     depth = 0
     for at, letter in enumerate(text):
@@ -64,15 +76,16 @@ class Values:
         return self._evaluated.get(name, self._evaluated.get(f"{name}#stages"))
 
     def total(self, name: str) -> str:
+        """Return a compartment's initial size, over all its strata, as text."""
         value = self.get(name)
         return "" if value is None else number(float(stored(value).sum()), 6)
 
     def spell(self, name: str, values: Floats) -> str:
-        """A few numbers in full, and more by their range."""
+        """Return a param's values as text: a few in full, and more by their range."""
         dated = is_date(self.model, name)
 
         def show(value: float, digits: int = 4) -> str:
-            return moment(self.model.clock, value) if dated else number(value, digits)
+            return date_text(self.model.clock, value) if dated else number(value, digits)
 
         if np.ptp(values) == 0:
             return show(values[0], 6)
@@ -83,6 +96,7 @@ class Values:
         return f"{show(values.min())} to {show(values.max())}"
 
     def text(self, name: str) -> str:
+        """Return a param's value as text."""
         value = self.get(name)
         if value is None:
             return ""
@@ -92,7 +106,7 @@ class Values:
         return self.spell(name, numbers)
 
     def matrices(self) -> list[Matrix]:
-        """The params over two dimensions whose numbers differ."""
+        """Return the params over two dimensions whose numbers differ."""
         matrices = []
         for param in self.model.of_kind("param"):
             dims = self.model.dims_of(param.name)
@@ -109,7 +123,7 @@ class Values:
 
 
 def _changes(name: str, baseline: Values, scenario: Values) -> list[tuple[str, str, str]]:
-    """The elements of a param that differ, with their values before and after."""
+    """Return the elements of a param that a scenario changes, with their values before and after."""
     model = baseline.model
     before, after = baseline.get(name), scenario.get(name)
     if before is None or after is None or model.size(name) > _MOST_MATRIX_CELLS:
@@ -128,6 +142,7 @@ def _changes(name: str, baseline: Values, scenario: Values) -> list[tuple[str, s
 
 
 def what_scenarios_set(model: Model, params: Params) -> Markup:
+    """Return a table for each scenario of the values that it changes."""
     baseline = Values(Setting.of(model, None, params))
     blocks = []
     for name, scenario in model.scenarios.items():

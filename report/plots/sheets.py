@@ -23,6 +23,7 @@ _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "epigen", "pdf.fonttype"
 MOST_PANELS = 12
 _WIDTH = 3.6
 _HEIGHT = 2.9
+_PICTURE = 4.4, 3.0  # inches of every panel on a page, so that all have one size and one size of type
 
 
 class Panel(NamedTuple):
@@ -121,7 +122,7 @@ def pictures(sheet: Sheet) -> tuple[list[bytes], bytes | None]:
     drawn = []
     axes = []
     for panel in sheet.panels:
-        figure = _figure(*((4.8, 3.2) if len(sheet.panels) == 1 else (_WIDTH, _HEIGHT)))
+        figure = _figure(*_PICTURE)
         axes.append(figure.add_subplot())
         panel.draw(axes[-1])
         drawn.append(_svg(figure))

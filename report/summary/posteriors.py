@@ -12,6 +12,8 @@ from ..text.layout import moment, number
 from .blocks import Block, Note, Summary, Table, notices
 
 _MOST_ELEMENTS = 20  # of one param that each get a row
+# Draws are as their prior if the two distribution functions differ by less, which allows for sampling error.
+_AS_THE_PRIOR = 0.08
 _HEADER = ("param", "mean", "sd", "5%", "median", "95%", "bulk ESS", "tail ESS", "R-hat")
 
 
@@ -51,16 +53,42 @@ def _row(label: str, statistics: np.ndarray) -> list[str]:
     return [label, *shown, *_diagnostics(statistics[None])]
 
 
+def _unmoved(sampled: Sampled, name: str) -> list[int]:
+    """Return the strata of a param whose draws cannot be told from those of its prior."""
+    variable = sampled.variables[name]
+    if (
+        variable.step
+        or not variable.dims
+        or sampled.method == PRIOR
+        or len(variable.estimated) > _MOST_ELEMENTS
+    ):
+        return []
+    draws = sampled.estimated(name).reshape(-1, len(variable.estimated))
+    prior = sampled.estimated(name, sampled.prior).reshape(-1, len(variable.estimated))
+    levels = np.linspace(0.05, 0.95, 19)
+    below = (draws[:, None] < np.quantile(prior, levels, axis=0)).mean(axis=0)
+    distances = np.abs(below - levels[:, None]).max(axis=0)
+    unmoved = np.flatnonzero(distances < _AS_THE_PRIOR).tolist()
+    return unmoved if len(unmoved) > 2 else []
+
+
 def _params_table(sampled: Sampled) -> Table:
-    """Return the table. A walk, or the rest of a param with many strata, has one row of diagnostics."""
+    """Return the table. A walk, or the strata that say little, share one row of diagnostics."""
     listed: list[list[str]] = []
     for name, statistics in sampled.statistics.items():
         variable = sampled.variables[name]
-        shown = 0 if variable.step else _MOST_ELEMENTS
-        listed += map(_row, sampled.labels(name)[:shown], statistics)
-        if len(statistics) > shown:
-            rest = f"{len(statistics) - shown:,} {'steps' if variable.step else 'more'}"
-            listed.append([f"{variable.label}, {rest}", *[""] * 5, *_diagnostics(statistics[shown:])])
+        unmoved = _unmoved(sampled, name)
+        shown = (
+            []
+            if variable.step
+            else [at for at in range(len(statistics)) if at not in unmoved][:_MOST_ELEMENTS]
+        )
+        labels = sampled.labels(name)
+        listed += [_row(labels[at], statistics[at]) for at in shown]
+        others = np.delete(statistics, shown, axis=0)
+        if len(others):
+            what = "steps" if variable.step else "strata as their prior" if unmoved else "more"
+            listed.append([f"{variable.label}, {len(others):,} {what}", *[""] * 5, *_diagnostics(others)])
     columns = _HEADER.index("bulk ESS") if sampled.method == PRIOR else len(_HEADER)
     return Table(_HEADER[:columns], [row[:columns] for row in listed])
 

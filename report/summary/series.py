@@ -73,8 +73,8 @@ def described(results: Results, name: str, label: str) -> str:
 def legend(results: Results, names: Iterable[str]) -> Note:
     """Return a note that gives the description and the unit of each of these series that has a unit."""
     series = results._catalogue.series
-    lines = [f"{described(results, name, name)}." for name in names if series[name].unit]
-    return Note(" ".join(lines), "method")
+    units = [described(results, name, name) for name in names if series[name].unit]
+    return Note(f"Units: {'; '.join(units)}." if units else "", "method")
 
 
 def row_unit(rows: Measurements, clock: Clock) -> str:

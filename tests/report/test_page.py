@@ -1,6 +1,8 @@
+import re
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import epigen
@@ -195,3 +197,32 @@ def test_params_show_their_distributions_dates_and_matrices(opened):
     assert "no intervals" in page.locator("#outcomes").inner_text()
     panels = [image.get_attribute("alt") for image in page.locator("#run img").all()]
     assert "deaths: deaths so far" in panels and "other" in panels
+
+
+def test_a_report_on_a_posterior_leads_with_its_forecast_in_the_unit_of_the_data(opened):
+    model = epigen.parse(
+        """time 2025-01-04 to 2025-02-01
+        compartments A
+        dim day = 7
+        param weight[day] = 1 ~ lognormal(0, 0.3)
+        -> A : 100 as arrival
+        A -> @ 0.1
+        observe seen ~ poisson(weight[weekday(t)] * incidence(arrival))"""
+    )
+    data = pd.DataFrame({"date": pd.date_range("2025-01-11", periods=4, freq="7D"), "seen": 1400})
+    page = opened(model.report(fit=model.infer(data, seed=1), n=50))
+    assert page.locator("h2").all_inner_texts()[:3] == ["Forecast", "Fit", "Outcomes"]
+    figures = [" ".join(text.split()) for text in page.locator(".headlines div").all_inner_texts()]
+    assert figures[0] == "seen (per week), up to 2025-02-01 1,400 observed"
+    assert re.match(r"seen \(per week\), up to 2025-03-01 1,(39|40|41)0 forecast", figures[-1])
+    assert [row[0] for row in cells(page, "#fit")] == ["weight[6]", "weight, 6 strata as their prior"]
+    assert "seen (per day)" in page.locator("#outcomes").inner_text()
+    assert not page.locator("#fit pre, #forecast pre").count()
+    sizes = page.locator(".panels img").evaluate_all("all => all.map(one => [one.width, one.height])")
+    assert len({tuple(size) for size in sizes}) == 1
+
+
+def test_a_time_that_a_scenario_sets_to_a_date_is_shown_as_one(opened, uncompiled):
+    text = DECISION + "param lifted = 9999\nI -> @ t > lifted\nscenario lift { lifted = 2025-01-08 }"
+    page = opened(epigen.parse(text).report(n=0))
+    assert cells(page, "#scenarios")[-1][:3] == ["lifted", "never", "2025-01-08"]
