@@ -27,24 +27,21 @@ def equations(
     Example:
       epigen equations seir --jacobian
     """
-    from ..analysis.symbolic import equations as derive
-    from ..report.text import formulas as text
+    from ..analysis.symbolic.equations import jacobian as derive_jacobian
+    from ..analysis.symbolic.typed_model import TypedModel
+    from ..report.latex.documents import equations_latex
+    from ..report.text.formulas import equations_text, flows_text, matrix_text
 
     loaded, params = o.opened(model, sets, fitted)
     setting = loaded._setting(params, scenario)
+    typed = TypedModel(setting.model)
     if latex:
-        from ..report.latex import documents as documents
-
-        matrix = derive.jacobian(setting) if jacobian else None
-        if flows:
-            print(documents.flows_latex(setting.model, *derive.flows(setting), matrix))
-        else:
-            print(documents.equations_latex(setting.model, derive.system(setting), matrix))
+        print(equations_latex(typed, flows, derive_jacobian(setting) if jacobian else None))
         return
-    print(text.flows_text(*derive.flows(setting)) if flows else text.system_text(derive.system(setting)))
+    print(flows_text(typed) if flows else equations_text(typed))
     if jacobian:
         print("\nJacobian, without its zeros: J[X, Y] is the derivative of X's rate in Y")
-        print(text.matrix_text("J", *derive.jacobian(setting)))
+        print(matrix_text("J", *derive_jacobian(setting)))
 
 
 def r0(

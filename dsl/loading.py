@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import datetime
 import sys
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..grammar import limits
 from ..grammar.errors import Diagnostic, ModelError
 from ..grammar.source import Source, read_source
+from ..grammar.syntax import Statement
 from .checking import check
 from .checking.scope import Scope
 from .checking.sizes import check_cells, check_states
 from .evaluation.constants import Constants
 from .ir.dependencies import names_in
-from .ir.model import GivenDims, Model
+from .ir.model import GivenDims, Model, hidden
 from .lowering import apply_scenario
 from .lowering.walks import covering
 from .setting import Setting
@@ -81,6 +83,28 @@ def retimed(model: Model, start: datetime.date | None = None, end: float | None 
         )
         raise ModelError(message, hint="start earlier", code="time-span")
     return covering(replace(model, clock=model.clock._replace(end=float(end))), end)
+
+
+def as_typed(model: Model) -> tuple[Model, list[Statement]]:
+    """Return the model with its expressions as they were typed, and its statements. Both are for printing.
+
+    If the model's files can no longer be read or have been edited, return the model as it is.
+    """
+    if model.source is None:
+        return model, []
+    source = read_source(*model.source)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the readers of tables have warned already
+        typed, _ = check(source, model.source[1], dims=model.given_dims, verbatim=True)
+    if typed is None or not _lines(model) <= _lines(typed):
+        return model, []
+    return typed, list(source.statements)
+
+
+def _lines(model: Model) -> set[str]:
+    """Return the first line of each flow and each let of a model."""
+    lets = [let for let in model.of_kind("let") if not hidden(let.name)]
+    return {flow.span.text for flow in model.flows} | {let.span.text for let in lets}
 
 
 def _in_order(diagnostics: list[Diagnostic], file: str) -> list[Diagnostic]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
@@ -97,6 +98,7 @@ def walk(*nodes: Node | None) -> Iterator[Node]:
 
 
 _BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_SIGN = 7
 
 
 def _tightness(node: Node) -> int:
@@ -104,21 +106,39 @@ def _tightness(node: Node) -> int:
     if not isinstance(node, Operation):
         return 9
     is_sign = len(node.operands) == 1 and node.operators[0] != "not"
-    return 7 if is_sign else _BINDING.get(node.operators[0], 4)
+    return _SIGN if is_sign else _BINDING.get(node.operators[0], 4)
 
 
-def text_of(node: Node) -> str:
-    """Return an expression as text on one line, for messages and results."""
-    inner = ", ".join(map(text_of, children(node))) if not isinstance(node, Operation) else ""
+def digits(value: float) -> str:
+    """Return the shortest text that reads back as this number."""
+    return re.sub(r"\.0$|(?<=e)\+0*|(?<=e-)0+", "", repr(float(value)))
+
+
+def needs_brackets(operation: Operation, place: int) -> bool:
+    """Return whether the operand at this place of an operation must stand in brackets."""
+    inner = _tightness(operation.operands[place])
+    outer = _tightness(operation)
+    first = operation.operators[0]
+    if len(operation.operands) == 1:
+        return inner < (_BINDING["*"] if first != "not" else 9) or inner == outer
+    groups_alike = place == 0 if first in "+-*/" else (first, place) == ("if", 2)
+    is_signed = place > 0 and inner == _SIGN and first in "+-*/"
+    return inner < outer or (inner == outer and not groups_alike) or is_signed
+
+
+def text_of(node: Node, tight: bool = False) -> str:
+    """Return an expression as text on one line. If `tight`, products have no spaces."""
+    parts = [text_of(child, tight) for child in children(node)]
+    inner = ", ".join(parts)
     match node:
         case Number():
-            return f"{node.value:.15g}"
+            return digits(node.value)
         case Duration():
-            return f"{node.value:.15g} {node.unit}"
+            return f"{digits(node.value)} {node.unit}"
         case Date():
             return node.value.isoformat()
         case Text():
-            return f'"{node.value}"'
+            return '"' + re.sub(r'(["\\])', r"\\\1", node.value) + '"'
         case Name():
             return f"{node.name}[{inner}]" if inner else node.name
         case Apply():
@@ -129,14 +149,13 @@ def text_of(node: Node) -> str:
             return f"{node.name} in {node.dimension.name}"
         case Option():
             return f"{node.name}={inner}"
-    first, *rest = (
-        f"({text_of(x)})" if _tightness(x) <= _tightness(node) else text_of(x) for x in node.operands
-    )
+    first, *rest = (f"({part})" if needs_brackets(node, at) else part for at, part in enumerate(parts))
     if node.operators[0] == "if":
         return f"if {first} then {rest[0]} else {rest[1]}"
     if not rest:
         return f"not {first}" if node.operators[0] == "not" else node.operators[0] + first
-    return first + "".join(f" {sign} {text}" for sign, text in zip(node.operators, rest, strict=True))
+    signs = (sign if sign == "^" or (tight and sign in "*/") else f" {sign} " for sign in node.operators)
+    return first + "".join(sign + operand for sign, operand in zip(signs, rest, strict=True))
 
 
 class Header(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ from .budget import TooLarge, attempted
 from .formulas import Formulas, NamedFormulas
 from .symbols import RADIUS, Symbolic, in_numbers, number
 from .tidy import Placeholders, nested, simplest_sum
+from .typed_model import TypedModel
 
 LARGEST = sp.Function("largest")  # largest(index, expression)
 
@@ -79,7 +80,9 @@ def _common_factor(expr: Expr) -> Expr:
 
 
 class _StratifiedDerivation:
-    def __init__(self, threshold: Threshold, written_out: Collection[str]) -> None:
+    def __init__(
+        self, threshold: Threshold, written_out: Collection[str], spellings: Mapping[Expr, Expr]
+    ) -> None:
         self.threshold = threshold
         self.model = threshold.written
         self.names = threshold.infection.infected
@@ -91,6 +94,7 @@ class _StratifiedDerivation:
             inline=lambda q: q.kind == "flow" or q.name in written_out,
             time=number(self.model.clock.start),
             deciding=self.values,
+            spellings=spellings,
         )
         self.apart: set[Index] = set()  # strata of these never meet
 
@@ -157,7 +161,7 @@ class _StratifiedDerivation:
             terms = [where(test, self._summed(derivatives)) for test, derivatives in alike.items()]
             mixing = [index for index in self.model.indices_of(row) if _primed(index) not in self.apart]
             moved = {index: Sub(_primed(index)) for index in mixing if at_column}
-            return simplest_sum(self.convert.as_written(rename(add(*terms), moved)))
+            return simplest_sum(self.convert(rename(add(*terms), moved)))
 
         return sp.Matrix([[entry(row, column) for column in self.names] for row in self.names])
 
@@ -214,8 +218,11 @@ def stratified_formulas(
     A primed index is the stratum of the case who infects. A compartment stands for its disease-free size.
     """
     result = Formulas()
+    spellings = TypedModel(threshold.setting.model).long_numbers
     try:
-        attempted(lambda: _StratifiedDerivation(threshold, written_out).derive(transitions, result))
+        attempted(
+            lambda: _StratifiedDerivation(threshold, written_out, spellings).derive(transitions, result)
+        )
     except TooLarge as why:
         result.reason = str(why)
     result.named = NamedFormulas(result.F, result.V, result.expression)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -14,23 +13,20 @@ import numpy as np
 import sympy as sp
 
 from ...dsl.evaluation.evaluate import Evaluator
-from ...dsl.ir.algebra import bottom_up, element, position, rename
+from ...dsl.ir.algebra import element, position, rename
 from ...dsl.ir.arrays import dense
 from ...dsl.ir.dependencies import definitions
 from ...dsl.ir.expr import TIME, ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, Sub
 from ...dsl.ir.functions import DISTRIBUTED_DELAYS
-from ...dsl.ir.model import Flow, Model, Quantity, hidden
+from ...dsl.ir.model import Flow, Model, Quantity, hidden, shown_name
 from ...dsl.ir.strata import net_flows
 from ...dsl.ir.walks import NOW
 from ...grammar import limits
 from .budget import TooLarge
-from .literals import Decimal, Literals
 
 T = sp.Symbol("t")
-_MOST_CASES = 6
 RADIUS = sp.Function("radius")
 DELAY = sp.Function("delay")
-ERLANG = sp.Function("erlang")
 _RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
 _LOGIC = {"and": sp.And, "or": sp.Or, "not": sp.Not}
 
@@ -49,7 +45,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pow": lambda base, exponent: _power(base, exponent),
     "delay": lambda value, lag, before, *_: DELAY(value, lag, before),
     **{name: functools.partial(_spread_delay, kind) for name, kind in DISTRIBUTED_DELAYS.items()},
-    **{name: sp.Function(name) for name in ("cumulative", "incidence", "steps", "linear", "erlang")},
+    **{name: sp.Function(name) for name in ("cumulative", "incidence")},
 }
 
 
@@ -84,9 +80,8 @@ def in_numbers(expr: Any) -> Any:
     return expr.xreplace({digits: number(float(digits.name)) for digits in expr.atoms(Decimal)})
 
 
-def shown_name(name: str) -> str:
-    """Return a name that the compiler made in the form that results give it."""
-    return name.replace("#stages", "").replace("#stage", "_stage").replace("#", "_")
+class Decimal(sp.Symbol):  # type: ignore[misc]
+    """A positive number that the algebra leaves alone. Its name is its digits."""
 
 
 class Stratum(sp.Symbol):  # type: ignore[misc]
@@ -98,6 +93,7 @@ class Symbolic:
 
     Unless `indexed`, sums are unrolled and each element is a symbol, such as `I[0-19]`. `states` replaces
     compartments' elements. Conditions, and the pieces of `steps`, are decided by `deciding` if it is given.
+    With `spellings`, which say how numbers such as 1 / 70 were typed, the algebra leaves decimals alone.
     """
 
     def __init__(
@@ -109,6 +105,7 @@ class Symbolic:
         time: Any = T,
         states: Mapping[Any, Any] | None = None,
         deciding: Evaluator | None = None,
+        spellings: Mapping[Expr, Expr] | None = None,
     ) -> None:
         self.model = model
         self.indexed = indexed
@@ -116,7 +113,7 @@ class Symbolic:
         self.states = states or {}
         self.deciding = deciding
         self._walks = {walk.name + NOW: walk for walk in model.walks}
-        self._literals: Literals | None = None
+        self._spellings = spellings
         self.inlined = {
             q.name for q in model.quantities.values() if not q.is_state and (hidden(q.name) or inline(q))
         } - self._walks.keys()
@@ -131,27 +128,6 @@ class Symbolic:
             return self._convert(
                 rename(expr, {index: Sub(None, k) for index, k in zip(indices, at, strict=True)})
             )
-
-    def briefly(self, expr: Expr) -> Any:
-        """For showing: numbers stay as written, and a long `steps` is a call, not a case for each time."""
-        return self.as_written(bottom_up(self._as_call)(expr))
-
-    @functools.cached_property
-    def as_written(self) -> Symbolic:
-        """The same, with each decimal number as a symbol that the algebra leaves alone."""
-        twin = copy.copy(self)
-        twin._literals = Literals(self.model)
-        twin._convert = functools.cache(twin._node)
-        return twin
-
-    def _as_call(self, node: Expr) -> Expr:
-        if not (isinstance(node, Reduce) and node.key and max(self.model.extent(node.bound)) > _MOST_CASES):
-            return node
-        linear = isinstance(node.body, Call) and "t" in node.body.names
-        return Call(
-            "linear" if linear else "steps",
-            (node.key.children[0], node.body.children[1] if linear else node.body),
-        )
 
     def each(self, expr: Expr, indices: tuple[Index, ...]) -> list[Any]:
         """Return every element of an expression, in storage order."""
@@ -293,11 +269,20 @@ class Symbolic:
         except TypeError:
             raise TooLarge("a condition compares something that is not a real number") from None
 
+    def _number(self, node: Num) -> Any:
+        value = node.value
+        if self._spellings is None or value.is_integer() or value == math.pi or not math.isfinite(value):
+            return number(value)
+        if value < 0:
+            return -self._number(Num(-value))
+        spelled = self._spellings.get(node)
+        if spelled and spelled.children != (node,):
+            return self._convert(spelled)
+        return Decimal(f"{value:.15g}")
+
     def _side(self, side: Expr, relation: Call) -> Any:
-        """As written, a number beside t may be a date, and one beside an index a label."""
-        if self._literals and isinstance(side, Num):
-            if TIME in relation.args:
-                return self._literals.time(side.value)
+        """Return one side of a comparison. For a reader, a number beside an index is its label."""
+        if self._spellings is not None and isinstance(side, Num):
             for index in relation.args:
                 labels = self.model.dims[index.dim] if isinstance(index, Index) else ()
                 if side.value in range(1, len(labels) + 1) and not labels[int(side.value) - 1].isdigit():
@@ -319,7 +304,7 @@ class Symbolic:
     def _node(self, node: Expr) -> Any:
         match node:
             case Num():
-                return self._literals.number(node.value) if self._literals else number(node.value)
+                return self._number(node)
             case Index():
                 return sp.Symbol(shown_name(node.name), integer=True)
             case Ref():

@@ -194,13 +194,19 @@ def _note_unknown_dims(scope: Scope) -> None:
 
 
 def check(
-    source: Source, file: str, start: datetime.date | None = None, dims: GivenDims | None = None
+    source: Source,
+    file: str,
+    start: datetime.date | None = None,
+    dims: GivenDims | None = None,
+    *,
+    verbatim: bool = False,
 ) -> tuple[Model | None, Scope]:
     """Return the model, or None if there is any error, and the scope, which holds every error and warning.
 
     With a `start`, the span begins on that date. `dims` replaces the labels of some dimensions.
+    A `verbatim` model is only for printing: see verbatim.py.
     """
-    scope = Scope(list(source.diagnostics), list(source.files), given_dims=dims or {})
+    scope = Scope(list(source.diagnostics), list(source.files), given_dims=dims or {}, verbatim=verbatim)
     statements = _declare(scope, [*source.statements, *implied_compartments(source.statements)])
     _declare_observations(scope, statements)
     _each(scope, _only(s.Time, statements), check_time)
@@ -246,6 +252,8 @@ def check(
         given_dims=dims,
         equilibrium_start=next((line.span for line in _only(s.EquilibriumStart, statements)), None),
     )
+    if verbatim:  # only to be printed, so the equations stay whole
+        return None if scope.has_errors() else model, scope
     model = check_optimisation(scope, statements, model)
     failed = scope.has_errors()
     if failed:

@@ -12,6 +12,7 @@ from ..ir.expr import Expr, Index, Num, Ref, own_indices, ref
 from .indices import Indices
 from .scope import AlreadyReported, Scope, Stage
 from .sizes import check_rank
+from .verbatim import keep_typed
 
 _DEPENDS = {Stage.PARAM: "a param", Stage.TIME: "time", Stage.STATE: "the state", Stage.OUTPUT: "incidence"}
 _ALLOWED = {
@@ -37,6 +38,7 @@ class BaseResolver(ABC):
         self.limit = Stage.OUTPUT
         self._what = ""
         self._failed = False
+        self._verbatim: dict[int, Expr] = {}  # with `scope.verbatim`: each resolved node, by its id
 
     @contextmanager
     def within(self, limit: Stage, what: str) -> Iterator[None]:
@@ -86,6 +88,8 @@ class BaseResolver(ABC):
         with self.scope.collecting():
             expr = self._resolve(node)
             check_rank(expr.free, node.span)
+            if self.scope.verbatim and self.limit > Stage.CONSTANT:
+                expr = self._verbatim[id(node)] = keep_typed(node, expr, self._verbatim)
             return expr
         self._failed = True
         return FAULTY

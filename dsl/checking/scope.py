@@ -79,6 +79,7 @@ class Scope:
     instants: dict[str, list[Span]] = field(default_factory=dict)  # each let's tests such as t == 5
     walks: list[Walk] = field(default_factory=list)
     has_units: bool = False  # whether any number has a unit of time
+    verbatim: bool = False  # whether expressions keep what was typed, to be printed (verbatim.py)
     label_count: int = 0
     given_dims: GivenDims = field(default_factory=dict)
     replaced: dict[str, Replaced] = field(default_factory=dict)  # by dimension

@@ -25,6 +25,11 @@ def hidden(name: str) -> bool:
     return "#" in name
 
 
+def shown_name(name: str) -> str:
+    """Return a name that the compiler made, in the form that results and printed formulas give it."""
+    return name.replace("#stages", "").replace("#stage", "_stage").replace("#", "_")
+
+
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
 

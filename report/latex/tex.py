@@ -1,201 +1,254 @@
-"""sympy expressions as LaTeX, in the order and the style of a paper."""
+"""Prints syntax trees as LaTeX, in the style of a paper."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-import sympy as sp
-from sympy.printing.latex import LatexPrinter
-
-from ...analysis.symbolic.literals import Date, Decimal
-from ...analysis.symbolic.symbols import Stratum
-from ..text.formulas import gains_first, label_last
-from .tex_names import escaped, split_name
+from ...analysis.symbolic.syntax_trees import from_sympy
+from ...dsl.ir.model import Model
+from ...dsl.unparsing import number, without_sign
+from ...grammar import syntax as s
+from .tex_names import escaped, split_name, split_symbol
 
 R0 = r"\mathcal{R}_0"
+_OPERATORS = {"<=": r"\leq", ">=": r"\geq", "==": "=", "!=": r"\neq", "and": r"\land", "or": r"\lor"}
+_UPRIGHT = {name: rf"\{name}" for name in ("exp", "log", "sin", "cos", "tan", "tanh", "min", "max")}
+_UPRIGHT["log10"] = r"\log_{10}"
+_FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lceil", r"\rceil")}
+_BIG_OPERATORS = {"sum": r"\sum", "prod": r"\prod", "largest": r"\max", "radius": r"\mathrm{radius}"}
 
 
-def _is_decimal(value: Any) -> bool:
-    """A modeler who wrote 0.037 does not expect 37/1000."""
-    return bool(value.is_Rational and value.q > 4 and 10**12 % value.q == 0 and abs(value.p) < 10**10)
+def typeset_number(text: str) -> str:
+    """Return a number that is given as text, with its exponent as a power of ten."""
+    digits, _, power = text.replace(",", r"\,").partition("e")
+    if not power:
+        return digits
+    return rf"{digits} \times 10^{{{int(power)}}}".removeprefix(r"1 \times ")
+
+
+def as_syntax(formula: Any) -> s.Node:
+    """Return a formula as a syntax tree, if it is sympy's."""
+    return formula if isinstance(formula, s.Node) else from_sympy(formula, typeset=True)
+
+
+def is_sum(node: s.Node) -> bool:
+    return isinstance(node, s.Operation) and node.operators[0] in "+-" and len(node.operands) > 1
+
+
+def is_product(node: s.Node) -> bool:
+    return isinstance(node, s.Operation) and node.operators[0] in "*/"
+
+
+def is_condition(node: s.Node) -> bool:
+    return isinstance(node, s.Operation) and node.operators[0] not in ("+", "-", "*", "/", "^", "if")
+
+
+def is_open_ended(node: s.Node) -> bool:
+    """Return whether a factor would seem to take in the factors after it, as a sum over an index does."""
+    return isinstance(node, s.Apply) and node.name in ("sum", "prod")
+
+
+def _is_one(node: s.Node) -> bool:
+    return isinstance(node, s.Number) and node.value == 1
+
+
+def signed_terms(node: s.Node) -> list[tuple[bool, s.Node]]:
+    """Return each term of a sum, and whether it is subtracted."""
+    if not (isinstance(node, s.Operation) and is_sum(node)):
+        return [without_sign(node)]
+    first, *rest = node.operands
+    return [
+        without_sign(first),
+        *((sign == "-", term) for sign, term in zip(node.operators, rest, strict=True)),
+    ]
+
+
+def sides(node: s.Node) -> tuple[list[s.Node], list[s.Node]]:
+    """Return the factors above and below the bar of a product. A fraction in a fraction is merged into it."""
+    if not (isinstance(node, s.Operation) and is_product(node)):
+        return [node], []
+    above: list[s.Node] = []
+    below: list[s.Node] = []
+    for sign, factor in zip(("*", *node.operators), node.operands, strict=True):
+        top, bottom = sides(factor) if "/" in node.operators else ([factor], [])
+        above += top if sign == "*" else bottom
+        below += bottom if sign == "*" else top
+    return [factor for factor in above if not _is_one(factor)] or [number(1)], below
+
+
+def cases(node: s.Node) -> list[tuple[s.Node, s.Node | None]]:
+    """Return each value of a chain of `if`, with its test. The last has none."""
+    match node:
+        case s.Operation(("if",), _, (test, value, otherwise)):
+            return [(value, test), *cases(otherwise)]
+    return [(node, None)]
+
+
+def indicator(node: s.Node) -> tuple[s.Node, s.Node] | None:
+    """If a node is one value under a condition and otherwise 0, return the condition and the value."""
+    if is_condition(node):
+        return node, number(1)
+    match cases(node):
+        case [(value, test), (s.Number(0), None)] if test:
+            return test, value
+    return None
 
 
 def _run_together(factor: str, following: str) -> bool:
-    """Two words in a row would read as one phrase, and two numbers as one number."""
+    """Return whether two factors need a dot: two words would read as a phrase, and two numbers as one."""
     words = r"\mathrm", r"\text"
     return (factor.startswith(words) and following.startswith(words)) or following.lstrip("{")[0].isdigit()
 
 
-def _is_capital(symbol: Any) -> bool:
-    return bool(re.match(r"[A-Z](?![a-z])", str(symbol)))
-
-
-def _rank(factor: Any) -> tuple[int, bool, str]:
-    """As papers order them: numbers, rates, what looks like a compartment with S first, and sums last."""
-    base = factor.base if factor.is_Pow else factor
-    if isinstance(base, Decimal):
-        return 0, True, base.name
-    if base.is_Symbol or isinstance(base, sp.Indexed):
-        return 3 if _is_capital(base) else 1, str(base)[0] != "S", str(base)
-    if isinstance(base, sp.Sum | sp.Product | sp.Piecewise):
-        return 5, False, ""
-    return 0 if base.is_number else 4 if any(map(_is_capital, base.free_symbols)) else 2, False, ""
-
-
-def ratio(term: Any) -> tuple[list[Any], list[Any]]:
-    above = []
-    below = []
-    for factor in sorted(sp.Mul.make_args(term), key=_rank):
-        if factor.is_Rational:
-            above += [sp.Integer(factor.p)] * (factor.p != 1)
-            below += [sp.Integer(factor.q)] * (factor.q != 1)
-        elif factor.is_Pow and factor.exp.is_number and factor.exp.is_negative:
-            below.append(factor.base**-factor.exp)
-        else:
-            above.append(factor)
-    return above or [sp.S.One], below
-
-
-def is_indicator(expr: Any) -> bool:
-    """Whether it is one value under a condition, and otherwise 0."""
-    return isinstance(expr, sp.Piecewise) and len(expr.args) == 2 and tuple(expr.args[1]) == (0, sp.true)
-
-
-def negative(term: Any) -> bool:
-    return bool(term.as_coeff_Mul()[0].is_negative)
-
-
-class Printer(LatexPrinter):  # type: ignore[misc]
-    """`text` makes a user's text safe. `bare` says whether an indexed name can go without its subscripts."""
+class Printer:
+    """Prints a formula, which is a syntax tree or sympy's. Names take the symbols that the `model` gives."""
 
     prime = "'"
+    text: Callable[[str], str] = staticmethod(escaped)  # makes a user's text safe
 
-    def __init__(
-        self, text: Callable[[str], str] = escaped, bare: Callable[[Any], bool] = lambda _: False
-    ) -> None:
-        super().__init__()
-        self.text = text
-        self.bare = bare
+    def __init__(self, model: Model | None = None, letters: Mapping[str, str] | None = None) -> None:
+        """`letters` are the letters that stand for indices which are named after their dimensions."""
+        quantities = model.quantities.values() if model else ()
+        self._symbols = {q.name: q.symbol for q in quantities if q.symbol} | dict(letters or {})
 
-    def __call__(self, expr: Any) -> str:
-        return str(self.doprint(expr))
+    def __call__(self, formula: Any) -> str:
+        node = as_syntax(formula)
+        match node:
+            case s.Number(value):
+                return self._number(value)
+            case s.Duration(value, unit):
+                return rf"{self._number(value)} \text{{ {unit}}}"
+            case s.Date() | s.Text():
+                return rf"\text{{{self.text(str(node.value))}}}"
+            case s.Name(name, _, subscripts):
+                return self.name(name, map(self, subscripts))
+            case s.Binding(name):
+                return self.name(name)
+            case s.Option(name, _, value):
+                return rf"{self.name(name)} = {self(value)}"
+            case s.Items(items):
+                return rf"\left[{self._listed(items)}\right]"
+            case s.Apply():
+                return self._call(node)
+            case s.Operation():
+                return self._operation(node)
+        raise TypeError(node)
+
+    def has_symbol(self, name: str) -> bool:
+        return name.partition("[")[0] in self._symbols
 
     def name(self, name: str, subscripts: Iterable[str] = ()) -> str:
+        """Return a name, or an element such as `I[old]`, as a letter with subscripts."""
         whole, bracket, labels = name.partition("[")
-        letter, own = split_name(whole)
-        letter = letter.replace("'", self.prime)
+        stem = whole.rstrip("'")
+        symbol = self._symbols.get(stem)
+        letter, own, above = split_symbol(symbol, self.text) if symbol else (*split_name(stem, self.text), "")
+        if not letter.endswith("}"):
+            letter = letter.replace("'", self.prime)
+        letter += self.prime * (len(whole) - len(stem))
         own += [rf"\text{{{self.text(labels[:-1])}}}"] * bool(bracket)
         below = ",".join([*own, *subscripts]).replace(r"\mathrm{to},", r"\to ")
-        return f"{letter}_{{{below}}}" if below else letter
+        return letter + f"^{{{above}}}" * bool(above) + f"_{{{below}}}" * bool(below)
 
-    def _print_Symbol(self, symbol: Any, style: str = "") -> str:
-        if isinstance(symbol, Decimal):
-            return self._print_Float(symbol.name)
-        if isinstance(symbol, Stratum | Date):
-            return rf"\text{{{self.text(symbol.name)}}}"
-        return self.name(symbol.name)
+    def _number(self, value: float) -> str:
+        if math.isinf(value):
+            return r"\infty"
+        short = f"{value:.3g}"
+        is_round = value >= 1e6 and float(short) == value
+        return typeset_number(short if is_round else s.digits(value))
 
-    _print_Stratum = _print_Dummy = _print_Decimal = _print_Date = _print_Symbol
+    def _listed(self, nodes: Iterable[s.Node]) -> str:
+        return ", ".join(map(self, nodes))
 
-    def _print_Indexed(self, node: Any) -> str:
-        return self.name(node.base.name, () if self.bare(node) else map(self._print, node.indices))
+    def _grouped(self, node: s.Node) -> str:
+        return rf"\left({self(node)}\right)"
 
-    def _print_Relational(self, node: Any) -> str:
-        return str(super()._print_Relational(label_last(node)))
+    def _factor(self, node: s.Node) -> str:
+        return self._grouped(node) if is_sum(node) or without_sign(node)[0] else self(node)
 
-    def _print_Float(self, value: Any) -> str:
-        digits, _, power = f"{float(value):.10g}".partition("e")
-        return rf"{digits} \times 10^{{{int(power)}}}" if power else digits
-
-    def _print_Rational(self, value: Any) -> str:
-        return self._print_Float(value) if _is_decimal(value) else str(super()._print_Rational(value))
-
-    def _print_Add(self, expr: Any, order: Any = None) -> str:
-        first, *rest = map(self._print, gains_first(expr))
-        return " ".join([first, *(term if term.startswith("-") else f"+ {term}" for term in rest)])
-
-    def _grouped(self, expr: Any) -> str:
-        return rf"\left({self._print(expr)}\right)"
-
-    def _factor(self, expr: Any) -> str:
-        return self._grouped(expr) if expr.is_Add or negative(expr) else str(self._print(expr))
-
-    def _product(self, factors: list[Any], alone: bool) -> str:
-        shown = [
-            self._grouped(factor)
-            if (factor.is_Add and not (alone and len(factors) == 1))
-            or (isinstance(factor, sp.Sum | sp.Product | sp.Piecewise | sp.Mod) and factor is not factors[-1])
-            else self._print(factor)
-            for factor in factors
-        ]
+    def _product(self, factors: Sequence[s.Node]) -> str:
+        *others, last = factors
+        shown = [self._grouped(node) if is_open_ended(node) else self._factor(node) for node in others]
+        shown.append(self._factor(last))
         signs = [r" \cdot " if _run_together(*pair) else r" \, " for pair in pairwise(shown)]
         return "".join(sign + factor for sign, factor in zip(["", *signs], shown, strict=True))
 
-    def _print_Mul(self, expr: Any) -> str:
-        if negative(expr):
-            return "- " + (self._grouped(-expr) if (-expr).is_Add else self._print(-expr))
-        scale, rest = expr.as_coeff_Mul()
-        decimal = _is_decimal(scale)
-        above, below = ratio(rest if decimal else expr)
-        above = [scale, *(factor for factor in above if factor != 1)] if decimal else above
-        if not below:
-            return self._product(above, False)
-        return rf"\frac{{{self._product(above, True)}}}{{{self._product(below, True)}}}"
+    def condition(self, node: s.Node) -> str:
+        """Return a test as it stands after "if", and not as the number 1 or 0."""
+        if not (isinstance(node, s.Operation) and is_condition(node)):
+            return rf"{self(node)} \neq 0"
+        is_logic = node.operators[0] in ("and", "or", "not")
+        first, *rest = (
+            rf"\left({shown}\right)" if is_logic and s.needs_brackets(node, at) else shown
+            for at, shown in enumerate(map(self.condition if is_logic else self, node.operands))
+        )
+        if not rest:
+            return rf"\lnot {first}"
+        signs = (_OPERATORS.get(sign, sign) for sign in node.operators)
+        return first + "".join(f" {sign} {operand}" for sign, operand in zip(signs, rest, strict=True))
 
-    def _print_Pow(self, expr: Any) -> str:
-        if expr.exp.is_number and expr.exp.is_negative:
-            return rf"\frac{{1}}{{{self._print(expr.base**-expr.exp)}}}"
-        if expr.exp == sp.S.Half:
-            return rf"\sqrt{{{self._print(expr.base)}}}"
-        base = expr.base
-        simple = base.is_Symbol or isinstance(base, sp.Indexed) or (base.is_Integer and base > 0)
-        return f"{{{self._print(base) if simple else self._grouped(base)}}}^{{{self._print(expr.exp)}}}"
+    def indicator_sign(self, test: s.Node) -> str:
+        return rf"\mathbf{{1}}_{{\{{{self.condition(test)}\}}}}"
 
-    def _print_exp(self, node: Any, exp: Any = None) -> str:
-        return rf"\exp{self._grouped(node.args[0])}"
+    def case_label(self, test: s.Node | None) -> str:
+        return r"\text{otherwise}" if test is None else rf"\text{{if }} {self.condition(test)}"
 
-    def _print_Piecewise(self, node: Any) -> str:
-        if is_indicator(node):
-            value, test = node.args[0]
-            factor = "" if value == 1 else rf" \, {self._factor(value)}"
-            return rf"\mathbf{{1}}_{{{self._print(test)}}}{factor}"
-        values = [self._print(value) for value, _ in node.args]
-        tests = [
-            r"\text{otherwise}" if test == sp.true else rf"\text{{if }} {self._print(test)}"
-            for _, test in node.args
-        ]
-        rows = map(" & ".join, zip(values, tests, strict=True))
-        return r"\left\{\begin{array}{ll}" + r" \\ ".join(rows) + r"\end{array}\right."
-
-    def _operator(self, node: Any) -> tuple[str, tuple[Any, ...]]:
-        """What stands before the brackets of a sum or a call, and what stands within them."""
-        name = type(node).__name__
-        if isinstance(node, sp.Sum | sp.Product):
-            sign = r"\sum" if name == "Sum" else r"\prod"
-            limits = (map(self._print, limit) for limit in reversed(node.limits))
-            return " ".join(f"{sign}_{{{i}={first}}}^{{{last}}}" for i, first, last in limits), (
-                node.function,
+    def _operation(self, node: s.Operation) -> str:
+        if guarded := indicator(node):
+            test, value = guarded
+            return self.indicator_sign(test) + ("" if _is_one(value) else rf" \, {self._factor(value)}")
+        if node.operators[0] == "if":
+            rows = r" \\ ".join(f"{self(value)} & {self.case_label(test)}" for value, test in cases(node))
+            return rf"\left\{{\begin{{array}}{{ll}}{rows}\end{{array}}\right."
+        if node.operators[0] == "^":
+            base, power = node.operands
+            is_simple = isinstance(base, s.Name) or self(base).isdigit()
+            return f"{{{self(base) if is_simple else self._grouped(base)}}}^{{{self._exponent(power)}}}"
+        if is_product(node):
+            above, below = sides(node)
+            if not below:
+                return self._product(above)
+            top, bottom = (
+                self(side[0]) if len(side) == 1 else self._product(side) for side in (above, below)
             )
-        if name == "largest":
-            return rf"\max_{{{self._print(node.args[0])}}}", node.args[1:]
-        if name == "radius" and len(node.args) == 3:
-            return (
-                rf"\mathrm{{radius}}_{{{self._print(node.args[0])},{self._print(node.args[1])}}}",
-                node.args[2:],
-            )
-        return rf"\mathrm{{{name.lower()}}}", node.args
+            return rf"\frac{{{top}}}{{{bottom}}}"
+        if node.operators == ("+",) and len(node.operands) == 1:
+            return self._factor(node.operands[0])
+        terms = (f"{'-' if negative else '+'} {self._factor(size)}" for negative, size in signed_terms(node))
+        return " ".join(terms).removeprefix("+ ")
 
-    def _print_Sum(self, node: Any) -> str:
-        sign, (body,) = self._operator(node)
-        return f"{sign} {self._factor(body)}"
+    def _exponent(self, power: s.Node) -> str:
+        """Return an exponent. A fraction of two numbers is written on one line, where it can be read."""
+        match sides(power):
+            case [s.Number() as top], [s.Number() as bottom]:
+                return f"{self(top)}/{self(bottom)}"
+        return self(power)
 
-    _print_Product = _print_Sum
+    def operator(self, node: s.Apply) -> tuple[str, Sequence[s.Node]]:
+        """Return what stands before the brackets of a call, and what stands within them."""
+        indices = node.arguments[:-1]
+        sign = _BIG_OPERATORS.get(node.name)
+        if sign and is_open_ended(node):
+            limits = [
+                f"_{{{self.name(index.name)}=1}}^{{{self(index.value)}}}"
+                if isinstance(index, s.Option)
+                else f"_{{{self(index)}}}"
+                for index in indices
+            ]
+            return " ".join(sign + limit for limit in limits or [""]), node.arguments[-1:]
+        if sign and 0 < len(indices) <= 2:
+            below = ",".join(self.name(getattr(index, "name", "")) for index in indices)
+            return f"{sign}_{{{below}}}", node.arguments[-1:]
+        return _UPRIGHT.get(node.name) or self.name(node.name), node.arguments
 
-    def _print_AppliedUndef(self, node: Any, exp: Any = None) -> str:
-        sign, args = self._operator(node)
-        return rf"{sign}\left({', '.join(map(self._print, args))}\right)"
-
-    _print_Mod = _print_AppliedUndef
+    def _call(self, node: s.Apply) -> str:
+        sign, arguments = self.operator(node)
+        if node.name == "sqrt":
+            return rf"\sqrt{{{self._listed(arguments)}}}"
+        if is_open_ended(node):
+            return f"{sign} {self._factor(arguments[0])}"
+        left, right = _FENCES.get(node.name, ("(", ")"))
+        return rf"{'' if node.name in _FENCES else sign}\left{left} {self._listed(arguments)} \right{right}"

@@ -1,4 +1,4 @@
-"""Long formulas in pieces that lines can break between, which neither LaTeX nor a browser finds alone."""
+"""Splits long formulas into pieces that lines can break between, which neither LaTeX nor a browser finds."""
 
 from __future__ import annotations
 
@@ -6,103 +6,116 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import sympy as sp
-
-from ..text.formulas import gains_first
-from .tex import Printer, is_indicator, negative, ratio
+from ...dsl.unparsing import without_sign
+from ...grammar import syntax as s
+from .tex import Printer, as_syntax, cases, indicator, is_open_ended, is_product, is_sum, sides, signed_terms
 
 Pieces = list[tuple[str, float]]  # LaTeX, and its width in letters
-_SIZES = re.compile(
+_NO_WIDTH = re.compile(
     r"\\(?:left|right|[bB]ig[lr]|math\w+|text\w*|operatorname|begin\{\w+\}|end\{\w+\}|[,;! ])"
 )
+# Rough widths, in letters.
+_SCRIPT = 0.75  # of a letter in a subscript
+_CAPITAL = 0.45  # how much wider it is than a small letter
+_OPERATOR = 2.2
+_BRACKETS = 1.6
 
 
 def length(tex: str) -> float:
-    """Of LaTeX without fractions, in letters."""
-    return len(re.sub(r"[{}_^ ]", "", re.sub(r"\\[a-zA-Z]+", "x", _SIZES.sub("", tex))))
+    """Return about how many letters wide some LaTeX is, if it has no fractions."""
+    return len(re.sub(r"[{}_^ ]", "", re.sub(r"\\[a-zA-Z]+", "x", _NO_WIDTH.sub("", tex))))
+
+
+def _needs_brackets(factor: s.Node) -> bool:
+    return is_sum(factor) or without_sign(factor)[0]
 
 
 class Breaker(Printer):
-    def width(self, expr: Any) -> float:
-        """About how many letters wide it is in print."""
-        if expr.is_Atom or isinstance(expr, sp.Indexed):
-            letter, _, below = self._print(expr).replace(r"\_", "x").partition("_")
-            return length(letter) + 0.75 * length(below) + 0.4
-        if expr.is_Mul or (expr.is_Pow and expr.exp.is_number and expr.exp.is_negative):
-            return max(sum(self.width(part) + 1.6 * part.is_Add for part in side) for side in ratio(expr))
-        if is_indicator(expr):
-            return self.width(expr.args[0].expr) + 0.7 * self.width(expr.args[0].cond) + 1
-        if isinstance(expr, sp.Piecewise):
-            return (
-                max(self.width(value) for value, _ in expr.args)
-                + max(self.width(test) for _, test in expr.args)
-                + 6
-            )
-        if isinstance(expr, sp.Sum | sp.Product):
-            return self.width(expr.function) + sum(0.75 * self.width(limit[0]) + 3 for limit in expr.limits)
-        own = len(type(expr).__name__) + 2 if expr.is_Function else 0
-        return float(own + sum(map(self.width, expr.args)) + 2.2 * (len(expr.args) - 1))
+    """A printer that can also measure a formula, and split it."""
 
-    def pieces(self, expr: Any, room: float) -> Pieces:
-        """Each with its width. Only what is wider than `room` gives up its fraction bar and tall brackets."""
-        if expr.is_Add:
+    def width(self, formula: Any) -> float:
+        """Return about how many letters wide a formula is in print."""
+        node = as_syntax(formula)
+        parts = s.children(node)
+        if isinstance(node, s.Name) or not parts:
+            shown = self(node).replace(r"\_", "x")
+            letter, _, below = shown.partition("_")
+            return length(letter) + _SCRIPT * length(below) + _CAPITAL * len(re.findall("[A-Z]", shown)) + 0.4
+        if is_product(node):
+            return max(
+                sum(self.width(part) + _BRACKETS * is_sum(part) for part in side) for side in sides(node)
+            )
+        if guarded := indicator(node):
+            test, value = guarded
+            return self.width(value) + _SCRIPT * length(self.condition(test)) + 3
+        if len(cases(node)) > 1:
+            values, tests = zip(*cases(node), strict=True)
+            return max(map(self.width, values)) + max(length(self.case_label(test)) for test in tests) + 8
+        if isinstance(node, s.Apply):
+            sign, arguments = self.operator(node)
+            own = 3.2 * len(node.arguments[1:]) if is_open_ended(node) else length(sign) + 2
+            return own + sum(self.width(part) + 1 for part in arguments)
+        return sum(map(self.width, parts)) + _OPERATOR * max(len(parts) - 1, 1)
+
+    def pieces(self, formula: Any, room: float) -> Pieces:
+        """Return a formula in pieces. Only what is wider than `room` gives up its fraction bar."""
+        node = as_syntax(formula)
+        if _needs_brackets(node):
             pieces: Pieces = []
-            for term in gains_first(expr):
-                size = -term if negative(term) else term
-                parts = self._bracketed([size], room) if size.is_Add else self.pieces(size, room)
-                pieces += _led("- " if negative(term) else "+ " * bool(pieces), parts)
+            for negative, size in signed_terms(node):
+                pieces += _led("- " if negative else "+ " * bool(pieces), self._factors([size], room))
             return pieces
-        width = self.width(expr)
-        if width <= room:
-            return [(self._print(expr), width)]
-        if expr.is_Mul or (expr.is_Pow and expr.exp == -1):
-            above, below = ratio(-expr if negative(expr) else expr)
-            pieces = _led("- " * negative(expr), self._factors(above, room))
-            return pieces + (
-                _led(r"\big/ \bigl[", _closed(self._factors(below, room), r"\bigr]")) if below else []
-            )
-        if expr.is_Pow:
-            return _closed(self._bracketed([expr.base], room), f"^{{{self._print(expr.exp)}}}")
-        if is_indicator(expr):
-            value, test = expr.args[0]
-            return _led(
-                rf"\mathbf{{1}}_{{{self._print(test)}}}", self._bracketed([value], room), self.width(test)
-            )
-        if isinstance(expr, sp.Piecewise):
-            cases = [
-                piece
-                for value, test in expr.args
-                for piece in _closed(
-                    self.pieces(value, room),
-                    r"\;\text{otherwise}" if test == sp.true else rf"\;\text{{if }} {self._print(test)};\;",
-                    0 if test == sp.true else self.width(test),
-                )
-            ]
-            return _led(r"\bigl(", _closed(cases, r"\bigr)"))
-        if expr.is_Function or isinstance(expr, sp.Sum | sp.Product):
-            sign, args = self._operator(expr)
-            return _led(sign, self._bracketed(args, room), 6)
-        return [(self._print(expr), width)]
+        width = self.width(node)
+        guarded = indicator(node)
+        match node:
+            case _ if width <= room:
+                pass
+            case s.Operation() if is_product(node):
+                above, below = (self._factors(side, room) for side in sides(node))
+                return above + (_led(r"\big/ \bigl[", _closed(below, r"\bigr]")) if below else [])
+            case s.Operation(("^",), _, (base, power)):
+                return _closed(self._bracketed([base], room), f"^{{{self(power)}}}")
+            case s.Operation(("if",)) if guarded:
+                test, value = guarded
+                return _led(self.indicator_sign(test), self._bracketed([value], room), self.width(test))
+            case s.Operation(("if",)):
+                pieces = []
+                for value, when in cases(node):
+                    label = rf"\;{self.case_label(when)}" + r";\;" * (when is not None)
+                    pieces += _closed(self.pieces(value, room), label, length(label) + 2)
+                return _led(r"\bigl(", _closed(pieces, r"\bigr)"))
+            case s.Apply("sqrt", _, arguments):
+                return _closed(self._bracketed(arguments, room), "^{1/2}")
+            case s.Apply() if node.arguments:
+                sign, inside = self.operator(node)
+                return _led(sign, self._bracketed(inside, room), 6)
+            case s.Items(items) if items:
+                return self._bracketed(items, room, "[]")
+        return [(self(node), width)]
 
-    def _bracketed(self, args: Iterable[Any], room: float) -> Pieces:
-        *others, last = (self.pieces(arg, room - 3) for arg in args)
+    def _bracketed(self, nodes: Iterable[s.Node], room: float, brackets: str = "()") -> Pieces:
+        *others, last = (self.pieces(node, room - 3) for node in nodes)
         inside = [piece for some in others for piece in _closed(some, r",\,")]
-        return _led(r"\Bigl(", _closed(inside + last, r"\Bigr)"))
+        return _led(rf"\Bigl{brackets[0]}", _closed(inside + last, rf"\Bigr{brackets[1]}"))
 
-    def _factors(self, factors: list[Any], room: float) -> Pieces:
+    def _factors(self, factors: list[s.Node], room: float) -> Pieces:
         pieces: Pieces = []
-        for factor in factors:
-            open_ended = isinstance(factor, sp.Sum | sp.Product | sp.Piecewise) and factor is not factors[-1]
-            parts = (
-                self._bracketed([factor], room) if factor.is_Add or open_ended else self.pieces(factor, room)
-            )
+        for place, factor in enumerate(factors, 1):
+            if not (_needs_brackets(factor) or (is_open_ended(factor) and place < len(factors))):
+                parts = self.pieces(factor, room)
+            elif self.width(factor) + _BRACKETS <= room:
+                parts = [(self._grouped(factor), self.width(factor) + _BRACKETS)]
+            else:
+                parts = self._bracketed([factor], room)
             pieces += _led(r"\cdot " * bool(pieces), parts)
         return pieces
 
 
-def _led(lead: str, pieces: Pieces, width: float = 2.2) -> Pieces:
+def _led(lead: str, pieces: Pieces, width: float = _OPERATOR) -> Pieces:
+    """Return the pieces with something put in front of the first."""
     return [(lead + pieces[0][0], pieces[0][1] + width * bool(lead)), *pieces[1:]]
 
 
 def _closed(pieces: Pieces, end: str, width: float = 0) -> Pieces:
+    """Return the pieces with something put after the last."""
     return [*pieces[:-1], (pieces[-1][0] + end, pieces[-1][1] + width + 1)]

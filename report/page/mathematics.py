@@ -1,4 +1,4 @@
-"""Formulas as MathML, which browsers typeset with no script, and the font that they need for it."""
+"""Writes a document's blocks as HTML with MathML, and embeds the font that its formulas need."""
 
 from __future__ import annotations
 
@@ -8,45 +8,31 @@ import io
 import re
 import string
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from importlib import resources
-from typing import Any
 
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
+from ...dsl.ir.model import Model
 from ...grammar.errors import require
-from ..latex.derivations import Equation
+from ..latex.mathml import WebTex
+from ..latex.mathml import mathml as to_mathml
 from ..latex.tex_lines import Breaker
+from ..latex.writer import Equation, Math, Text, pieces_of
 from ..plots.bars import elasticity_sheet
 from ..text.layout import printable
 from . import markup
 
 _ROOM = 62  # letters across a printed page
-_WORD = re.compile('(?:<mi mathvariant="normal">[a-zA-Z]</mi>){2,}')  # which comes letter by letter
-_SHIFT = 0xF0000  # a plane for private use
-
-
-def _veiled(text: str) -> str:
-    """A user's text crosses the LaTeX parser as letters that mean nothing to it."""
-    return "".join(
-        chr(_SHIFT + ord(letter)) if letter.isascii() and not letter.isalnum() else letter
-        for letter in printable(text)
-    )
 
 
 def mathml(latex: str) -> Markup:
-    converter = require("latex2mathml.converter", "report", "typesetting mathematics")
-    formula = _WORD.sub(lambda match: f"<mi>{re.sub('<.*?>', '', match[0])}</mi>", converter.convert(latex))
-    formula = re.sub(
-        '(form="prefix">[^<]*</mo><mo)(?=>&#x02212;)', r'\1 form="prefix"', formula
-    )  # as in exp(-x)
-    formula = re.sub("[\U000f0000-\U000f007f]", lambda match: escape(chr(ord(match[0]) - _SHIFT)), formula)
-    return Markup(formula)
+    return Markup(to_mathml(latex))
 
 
 def font(page: str) -> str:
-    """The part of STIX Two Math that a page uses, as a data URL: few systems have such a font."""
+    """Return the part of STIX Two Math that a page uses, as a data URL. Few systems have such a font."""
     subset, fonts = (require(f"fontTools.{part}", "report", "a report") for part in ("subset", "ttLib"))
     formulas = "".join(re.findall("<math.*?</math>", page, re.DOTALL))
     letters = set(html.unescape(formulas)) | set(string.printable) | set("√ℎ")
@@ -68,40 +54,36 @@ def font(page: str) -> str:
     return f"data:font/woff;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-class WebTex(Breaker):
-    prime = r"\text{′}"  # a browser would raise and shrink a mark that is already high and small
-
-    def __init__(self, bare: Callable[[Any], bool] = lambda _: False) -> None:
-        super().__init__(_veiled, bare)
+def _text(text: Text) -> Markup:
+    return Markup().join(
+        mathml(piece) if isinstance(piece, Math) else printable(piece) for piece in pieces_of(text)
+    )
 
 
 class Html:
-    """A `derivations.Writer`."""
+    """A `Writer` of HTML. Names take the symbols that the `model` gives."""
 
-    def __init__(self) -> None:
-        self.tex = WebTex()
-
-    def inline(self, expr: Any, room: float = 30) -> Markup:
-        return self._flowing(self.tex.pieces(expr, room))
-
-    def symbol(self, name: str) -> Markup:
-        return mathml(self.tex.name(name))
+    def __init__(self, model: Model | None = None) -> None:
+        self.tex: Breaker = WebTex(model)
 
     def _flowing(self, pieces: Iterable[tuple[str, float]]) -> Markup:
-        """MathML never wraps, so each piece is a formula. The {} spaces a sign as between terms."""
+        """Return each piece as a formula of its own, because MathML never wraps. The {} spaces a sign."""
         return Markup("<wbr>").join(mathml("{}" * bool(at) + piece) for at, (piece, _) in enumerate(pieces))
 
-    def heading(self, text: str) -> str:
-        return markup.tag("h3", text)
+    def heading(self, text: Text) -> str:
+        return markup.tag("h3", _text(text))
 
-    def paragraph(self, text: str) -> str:
-        return markup.paragraph(text)
+    def paragraph(self, *pieces: str) -> str:
+        return markup.tag("p", _text(pieces))
 
     def equations(self, rows: Sequence[Equation]) -> str:
         cells = (
             markup.tag("div", side)
             for row in rows
-            for side in (mathml(row.left + " = {}"), self._flowing(row.pieces(self.tex, _ROOM)))
+            for side in (
+                mathml(f"{row.left} {row.relation} {{}}"),
+                self._flowing(row.pieces(self.tex, _ROOM)),
+            )
         )
         # A grid, since a table loses its baselines in print.
         return markup.tag("div", markup.join(cells), kind="scroll equations")
@@ -109,8 +91,10 @@ class Html:
     def display(self, latex: str) -> str:
         return markup.tag("div", mathml(latex), kind="scroll display")
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-        return markup.table(header, rows, [1])
+    def table(self, header: Sequence[Text], rows: Iterable[Sequence[Text]], caption: Text = "") -> str:
+        cells = [list(map(_text, row)) for row in rows]
+        grid = markup.table(list(map(_text, header)), cells, range(1, len(header)))
+        return markup.join([self.paragraph(*pieces_of(caption)), grid])
 
-    def elasticities(self, ranked: Sequence[tuple[str, float]]) -> str:
-        return markup.figure(elasticity_sheet(ranked))
+    def elasticities(self, ranked: Sequence[tuple[str, float]], caption: Text) -> str:
+        return markup.join([self.paragraph(*pieces_of(caption)), markup.figure(elasticity_sheet(ranked))])

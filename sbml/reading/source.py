@@ -7,54 +7,31 @@ import textwrap
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ...dsl.ir.algebra import rebuild, unsigned
-from ...dsl.ir.expr import Add, Call, Expr, Mul, Num, Ref
-from ...dsl.ir.functions import COMPARISONS
+from ...dsl.ir.algebra import rebuild
+from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Mul, Num, Ref
+from ...dsl.unparsing import Unparser
+from ...grammar.syntax import Node, text_of
 from ..common.formulas import INFINITY, NAN
 from ..common.names import one_line
 
 WIDTH = 110
-_IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
 _DEEPEST = 30
 _LARGEST = 300
 _BREAK = re.compile(r"(?<=[-+*/,]) |(?<= and) |(?<= or) |(?<= else) |(?<= then) ")
 
 
-def text(expr: Expr, least: int = _IF) -> str:
-    """Return an expression as text, in brackets if its operator binds less tightly than `least`."""
-    written, binding = _written(expr)
-    return written if binding >= least else f"({written})"
+class _Unparser(Unparser):
+    """Writes NaN and infinity, for which the language has no names, as formulas."""
+
+    def __call__(self, expr: Expr) -> Node:
+        if expr is NAN:
+            expr = Call("sqrt", (Num(-1.0),))
+        return super().__call__(Mul((ONE,), (ZERO,)) if expr is INFINITY else expr)
 
 
-def _written(expr: Expr) -> tuple[str, int]:
-    """Return an expression's text, and how tightly its outermost operator binds."""
-    negative, size = unsigned(expr)
-    if negative:
-        return f"-{text(size, _PRODUCT)}", _SUM
-    match expr:
-        case Num(value):
-            return re.sub(r"\.0$|(?<=e)\+0*|(?<=e-)0+", "", repr(abs(value))), _ATOM
-        case Ref(name):
-            return "sqrt(-1)" if expr is NAN else "(1 / 0)" if expr is INFINITY else name, _ATOM
-        case Add((first, *rest)):
-            tail = (f" {'-' if minus else '+'} {text(term, _PRODUCT)}" for minus, term in map(unsigned, rest))
-            return text(first, _SUM) + "".join(tail), _SUM
-        case Mul(factors, divisors):
-            top = " * ".join(text(factor, _POWER) for factor in factors) or "1"
-            return " / ".join([top, *(text(divisor, _POWER) for divisor in divisors)]), _PRODUCT
-        case Call("pow", (base, power)):
-            return f"{text(base, _ATOM)}^{text(power, _ATOM)}", _POWER
-        case Call("if", (test, yes, no)):
-            return f"if {text(test, _OR)} then {text(yes, _OR)} else {text(no)}", _IF
-        case Call("not", (test,)):
-            return f"not {text(test, _ATOM)}", _NOT
-        case Call("and" | "or" as word, tests):
-            binding = _AND if word == "and" else _OR
-            return f" {word} ".join(text(test, binding) for test in tests), binding
-        case Call(test, sides) if test in COMPARISONS:
-            return f" {test} ".join(text(side, _SUM) for side in sides), _COMPARE
-    assert isinstance(expr, Call)
-    return f"{expr.function}({', '.join(map(text, expr.args))})", _ATOM
+def text(expr: Expr) -> str:
+    """Return an expression as the text of a model."""
+    return text_of(_Unparser()(expr))
 
 
 class _Part(NamedTuple):

@@ -14,7 +14,7 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.algebra import add, mul, num, ordered, parts, rebuild, terms, where
 from ...dsl.ir.arrays import Floats, Sparse
 from ...dsl.ir.expr import TIME, ZERO, Call, Expr, Index, Num, Reduce, Ref, ref, walk
-from ...dsl.ir.model import Model, hidden
+from ...dsl.ir.model import Model, hidden, shown_name
 from ...grammar.errors import ModelError
 from ..common.formulas import number
 from ..common.names import Names, identifier
@@ -62,7 +62,7 @@ class Unroller:
     def title(self, name: str, stratum: Stratum) -> str:
         """Return an element's name as results give it, such as `I[0-19]`."""
         labels = self.labels(self.model.indices_of(name), stratum)
-        return name.replace("#stages", "").replace("#", "_") + f"[{','.join(labels)}]" * bool(labels)
+        return shown_name(name) + f"[{','.join(labels)}]" * bool(labels)
 
     def id(self, name: str, stratum: Stratum) -> str:
         """Return the SBML id of an element, and note that the element must be written."""

@@ -66,4 +66,4 @@ def test_the_flows_of_a_papers_equations_are_printed(command, tmp_path):
     text = "dS/dt = 2 - b * S * I\ndI/dt = b * S * I - 0.035 / 365 * I\nparam b = 1\ninit S = 1"
     (tmp_path / "m.epi").write_text(text)
     lines = [" ".join(line.split()) for line in command("equations", "m.epi", "--flows").stdout.splitlines()]
-    assert sorted(lines) == ["-> S : 2", "I -> @ 0.035/365", "S -> I @ I*b"]
+    assert sorted(lines) == ["-> S : 2", "I -> @ 0.035/365", "S -> I @ b*I"]

@@ -16,7 +16,7 @@ INNER = {
     "codegen": "program < c cython numpy < build",
     "runtime": "results < solvers < ensemble < analyses",
     "inference": "observations < density < sampling < filtering < optimisation < forecasting",
-    "report": "text < summary < latex plots < page explore",
+    "report": "text < summary < latex plots < diagram < page explore",
 }
 
 

@@ -5,7 +5,8 @@ import subprocess
 import pytest
 import sympy as sp
 
-from epigen.analysis.symbolic.equations import jacobian, system
+from epigen.analysis.symbolic.equations import jacobian
+from epigen.analysis.symbolic.typed_model import TypedModel
 from epigen.dsl.setting import Setting
 from epigen.report.latex.documents import equations_latex, r0_latex
 from epigen.report.latex.tex_lines import Breaker
@@ -98,7 +99,7 @@ def test_the_output_compiles_as_it_stands_and_fits_the_page(arguments, command, 
 
 def test_a_users_text_stays_text(odd, pdflatex):
     setting = Setting.of(odd._model)
-    document = equations_latex(setting.model, system(setting), jacobian(setting))
+    document = equations_latex(TypedModel(setting.model), jacobian=jacobian(setting))
     assert r"100\% a\_b \textbackslash{}input\{x\} \#1" in document
     pdflatex(document)
     pdflatex(r0_latex(odd.r0(), {}))

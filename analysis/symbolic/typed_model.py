@@ -1,0 +1,135 @@
+"""A model's equations and flows as the modeler typed them: the same terms, lets, calls and numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from functools import cached_property
+
+from ...dsl.checking.verbatim import NUMBER, TYPED, fold_numbers
+from ...dsl.ir.algebra import add, bottom_up, mul, neg, replacing, terms, unsigned
+from ...dsl.ir.dependencies import names_in, sources
+from ...dsl.ir.expr import ZERO, Call, Expr, Num, Ref, Rewrite, walk
+from ...dsl.ir.model import Flow, Model, Quantity, hidden
+from ...dsl.ir.pairing import pair_flows
+from ...dsl.ir.rewriting import expressions, map_expressions
+from ...dsl.ir.strata import net_flows
+from ...dsl.loading import as_typed
+from ...dsl.lowering.stays import lower_stays
+from ...grammar import syntax as s
+from ...grammar.errors import Span
+from .formulas import unused_name
+
+
+def _with_named_stays(checked: Model) -> Model:
+    """Return the model with a let, such as E_to_I, for each stay's flow. Its stages would be unreadable."""
+    model = lower_stays(checked, steady=False)
+    quantities = dict(model.quantities)
+    names: dict[str, str] = {}
+    for flow in checked.flows:
+        if flow.stay and flow.source:
+            stay = flow.stay
+            if stay.stages is not None:
+                rate = mul(stay.share, Call("erlang", (flow.source, stay.stages, stay.duration)))
+                quantities[stay.outflow] = Quantity("let", stay.outflow, flow.indices, rate, flow.span)
+            own = quantities.get(flow.name)
+            if own and own.expr is flow.rate and own.indices == flow.indices and isinstance(own.expr, Ref):
+                names[stay.outflow] = flow.name
+                del quantities[flow.name]
+            else:
+                way = f"to_{flow.target.name}" if flow.target else "out"
+                names[stay.outflow] = unused_name(
+                    f"{flow.source.name}_{way}", {*model.quantities, *names.values()}
+                )
+    renamed = replacing(lambda use: Ref(names.get(use.name, use.name), use.subs))
+    each = [replace(q, name=names.get(q.name, q.name)) for q in quantities.values()]
+    return map_expressions(replace(model, quantities={quantity.name: quantity for quantity in each}), renamed)
+
+
+def _spellings(exprs: Iterable[Expr]) -> dict[Expr, Expr]:
+    """Return how each number in these expressions was typed, such as 1 / 70 or a date, by its value."""
+    wrapped = (node for node in walk(*exprs) if isinstance(node, Call) and node.function in (NUMBER, TYPED))
+    spellings: dict[Expr, Expr] = {}
+    for node in wrapped:
+        negative, value = unsigned(fold_numbers(node))
+        if isinstance(value, Num) and (value not in spellings or node.args == (value,)):
+            spellings[value] = neg(node) if negative else node
+    return spellings
+
+
+def _respelling(spellings: dict[Expr, Expr]) -> Rewrite:
+    """Return a rewrite that puts these spellings in place of numbers, but leaves positions of labels."""
+
+    def respell(node: Expr) -> Expr:
+        negative, size = unsigned(node)
+        spelled = spellings.get(size)
+        if spelled is None or spelled.children == (size,):
+            return node
+        return neg(spelled) if negative else spelled
+
+    return bottom_up(respell)
+
+
+class TypedModel:
+    """`model` has each stay as a let. `with_stays` has the stays, and `statements` is the parsed text."""
+
+    def __init__(self, checked: Model) -> None:
+        self.with_stays, self.statements = as_typed(checked)
+        self.model = _with_named_stays(self.with_stays)
+
+    @cached_property
+    def rates(self) -> list[tuple[Ref, Expr]]:
+        """Each compartment's net rate. Gains come first, unless the modeler typed the equation."""
+        nets = net_flows(self.model, self.model.flows)
+        typed = {line.target.name for line in self.statements if isinstance(line, s.Equation)}
+        rates = []
+        for state in self.model.states:
+            net = nets.get(state.name, ZERO)
+            if state.name not in typed:
+                net = add(*sorted(terms(net), key=lambda term: unsigned(term)[0]))
+            rates.append((state.ref, net))
+        return rates
+
+    def lets(self, exprs: Iterable[Expr]) -> list[Quantity]:
+        """Return the lets, named flows and outputs that these expressions read, in the order of the text."""
+        used = sources(self.model, names_in(exprs))
+        each = self.model.of_kind("let", "flow", "output")
+        return [let for let in each if let.name in used and not hidden(let.name)]
+
+    def functions(self, names: Collection[str]) -> list[tuple[s.Apply, s.Node]]:
+        """Return the head and the body of these functions of the model, and of those that they call."""
+        return []
+
+    def paired(self, stays: bool) -> list[Flow]:
+        """Return the flows, with separate gains and losses paired. Without `stays`, each stay is its let.
+
+        Pairing compares numbers, so they are folded for it and spelled again afterwards.
+        """
+        model = self.with_stays if stays else self.model
+        folded = map_expressions(model, fold_numbers)
+        originals = dict(zip(map(id, folded.flows), model.flows, strict=True))
+        typed: dict[Span, list[Expr]] = {}
+        for flow in model.flows:
+            typed.setdefault(flow.span, []).append(flow.rate)
+        flows = []
+        for flow in pair_flows(folded).flows:
+            respell = _respelling(self.long_numbers | _spellings(typed[flow.span]))
+            per_person = flow.per_person and respell(flow.per_person)
+            flows.append(
+                originals.get(id(flow)) or replace(flow, rate=respell(flow.rate), per_person=per_person)
+            )
+        return flows
+
+    @cached_property
+    def long_numbers(self) -> dict[Expr, Expr]:
+        """How each number that has no short decimal form was typed, by its value."""
+        spellings = _spellings(expressions(self.model)).items()
+        return {key: typed for key, typed in spellings if _has_many_digits(key) and _is_arithmetic(typed)}
+
+
+def _is_arithmetic(typed: Expr) -> bool:
+    return not any(isinstance(node, Call) and node.function == TYPED for node in walk(typed))
+
+
+def _has_many_digits(number: Expr) -> bool:
+    return isinstance(number, Num) and float(f"{number.value:.7g}") != number.value

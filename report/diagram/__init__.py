@@ -1,0 +1,4 @@
+"""The flow diagram: what it says, where its parts go, and each format of file.
+
+May import `text` and `latex`.
+"""

@@ -1,0 +1,122 @@
+"""Equilibria and their stability as blocks of a document, in LaTeX or in HTML."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from ...analysis.symbolic.equilibria import Equilibrium
+from ...dsl.ir.model import Model
+from ..text.equilibria import missing, verdict
+from ..text.layout import number
+from .derivations import with_value
+from .prose import series, typeset
+from .tex import typeset_number
+from .writer import Equation, Math, Writer
+
+_MOST_STRATA = 20  # rows of a table
+_MOST_EIGENVALUES = 6
+
+
+def _eigenvalues(values: Sequence[complex], discrete: bool) -> list[str]:
+    """Return a sentence with the eigenvalues that decide stability. A complex pair is given once."""
+    distinct = [value for value in values if value.imag >= 0]
+    distinct.sort(key=lambda value: -abs(value) if discrete else -value.real)
+    shown = [
+        Math(
+            typeset_number(number(value.real))
+            + rf" \pm {typeset_number(number(value.imag))}\,i" * bool(value.imag)
+        )
+        for value in distinct[:_MOST_EIGENVALUES]
+    ]
+    largest = f" with the largest {'moduli' if discrete else 'real parts'}" * (len(distinct) > len(shown))
+    subject = (
+        "eigenvalue of the Jacobian is" if len(values) == 1 else f"eigenvalues of the Jacobian{largest} are"
+    )
+    return [f"The {subject} ", *series(shown), "."]
+
+
+def _routh_hurwitz(out: Writer, equilibrium: Equilibrium, widest: float) -> list[str]:
+    degree = len(equilibrium.coefficients)
+    powers = ["", "x", *(f"x^{power}" for power in range(2, degree + 1))][::-1]
+    terms = " + ".join([powers[0], *(f"a_{place} {power}" for place, power in enumerate(powers[1:], 1))])
+    formulas = equilibrium.coefficient_formulas
+    if not formulas or max(map(out.tex.width, formulas)) > widest:
+        formulas = [None] * degree
+    pairs = zip(formulas, equilibrium.coefficients, strict=True)
+    minors = [Math(f"{out.tex(minor)} > 0") for minor, _ in equilibrium.conditions[degree:]]
+    holds = "hold" if all(value > 0 for _, value in equilibrium.conditions) else "do not all hold"
+    conditions = series([["every ", Math("a_i > 0")], *minors])
+    return [
+        out.paragraph("The characteristic polynomial is ", Math(terms), ", with"),
+        out.equations([with_value(f"a_{place}", *pair) for place, pair in enumerate(pairs, 1)]),
+        out.paragraph(
+            "The Routh–Hurwitz conditions for stability are ", *conditions, f". Here they {holds}."
+        ),
+    ]
+
+
+def _by_stratum(out: Writer, model: Model, equilibrium: Equilibrium) -> list[str]:
+    """Return a table of the sizes for each set of dimensions that some compartments have."""
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for name in filter(model.dims_of, equilibrium.state):
+        alike.setdefault(model.dims_of(name), []).append(name)
+    tables = []
+    for dims, names in alike.items():
+        sizes = np.array([np.ravel(equilibrium.state[name]) for name in names]).T
+        rows = list(zip(map(", ".join, product(*(model.dims[dim] for dim in dims))), sizes, strict=True))
+        if len(rows) > _MOST_STRATA:
+            rows = [("lowest", sizes.min(axis=0)), ("highest", sizes.max(axis=0))]
+        if not equilibrium.shares or equilibrium.growth is not None:
+            rows.append(("in all", sizes.sum(axis=0)))
+        header = ", ".join(dims).capitalize(), *(Math(out.tex.name(name)) for name in names)
+        cells = [(label, *map(number, row)) for label, row in rows]
+        tables.append(out.table(header, cells, f"The {equilibrium.kind} state, by {' and '.join(dims)}."))
+    return tables
+
+
+def _sizes(out: Writer, equilibrium: Equilibrium, widest: float) -> list[str]:
+    """Return the sizes that are single numbers, and any formulas. Those without one share a sentence."""
+    formulas = {name: size for name, size in equilibrium.formulas.items() if size.free_symbols}
+    if max(map(out.tex.width, formulas.values()), default=0) > widest:
+        formulas = {}
+    single = {name: size for name, size in equilibrium.state.items() if not np.ndim(size)}
+    symbols = {name: f"{{{out.tex.name(name)}}}^{{*}}" for name in (*single, *formulas)}
+    rows = [Equation(symbols[name], formula, single.get(name)) for name, formula in formulas.items()]
+    plain = [
+        Math(f"{symbols[name]} = {typeset_number(number(size, 6))}")
+        for name, size in single.items()
+        if size and name not in formulas
+    ]
+    empty = [symbols[name] for name, size in single.items() if not size and name not in formulas]
+    if empty:
+        plain.append(Math(" = ".join([*empty, "0"])))
+    if not rows:
+        return [out.paragraph("It has ", *series(plain), ".")] if plain else []
+    return [out.paragraph("It has ", *series(plain), ", and" * bool(plain)), out.equations(rows)]
+
+
+def equilibria_blocks(
+    out: Writer, model: Model, equilibria: Sequence[Equilibrium], widest: float = np.inf
+) -> list[str]:
+    """Return each equilibrium under a heading. Formulas of more than `widest` letters are left out."""
+    blocks = []
+    for equilibrium in equilibria:
+        blocks.append(out.heading(f"{equilibrium.kind.capitalize()} state: {verdict(equilibrium)}"))
+        if equilibrium.growth is not None:
+            rate = f"It grows at a rate of {number(equilibrium.growth)} per unit of time."
+            about = f"The population has no steady size, so this state is given in shares of it. {rate}"
+            blocks.append(out.paragraph(*typeset(out.tex, about)))
+        elif equilibrium.shares:
+            blocks.append(
+                out.paragraph("This state is in shares of each population, as none has a steady size.")
+            )
+        blocks += _sizes(out, equilibrium, widest) + _by_stratum(out, model, equilibrium)
+        if equilibrium.eigenvalues:
+            blocks.append(out.paragraph(*_eigenvalues(equilibrium.eigenvalues, model.clock.discrete)))
+        if equilibrium.coefficients:
+            blocks += _routh_hurwitz(out, equilibrium, widest)
+        blocks += [out.paragraph(*typeset(out.tex, note, equilibrium.state)) for note in equilibrium.notes]
+    return blocks + list(map(out.paragraph, missing(equilibria)))
