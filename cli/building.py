@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from .. import specs
-from ..grammar.errors import Diagnostic, EpigenError, require, suggest
+from ..grammar.errors import Diagnostic, EpigenError, optional, suggest
 from ..loading import given_dims, model_text
 from . import options as o
 
@@ -111,8 +111,8 @@ def lsp(_: Annotated[bool, typer.Option("--stdio", hidden=True)] = False) -> Non
     Example:
       epigen lsp
     """
-    require("pygls", "lsp", "the language server")
-    from ..lsp.server import serve
+    with optional("lsp", "the language server"):
+        from ..lsp.server import serve
 
     raise typer.Exit(serve())
 

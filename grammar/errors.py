@@ -5,7 +5,8 @@ from __future__ import annotations
 import importlib
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Literal
@@ -126,6 +127,19 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+@contextmanager
+def optional(extra: str, purpose: str) -> Iterator[None]:
+    """Surround the import of an optional library, so that its absence is an error that says what to do."""
+    try:
+        yield
+    except ImportError as error:
+        raise EpigenError(
+            f"{purpose} needs {(error.name or 'a library').partition('.')[0]}, which is not installed",
+            hint=f"run: pip install '.[{extra}]' in epigen's folder (the extra is epigen-dsl[{extra}])",
+            code="missing-package",
+        ) from error
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -13,7 +13,7 @@ from .._estimates import Estimated
 from .._pickling import Stored
 from ..dsl.ir.arrays import Floats
 from ..dsl.layers import Estimates
-from ..grammar.errors import DataError, listing, require, suggest, warn
+from ..grammar.errors import DataError, listing, optional, suggest, warn
 from ..inference.filtering.paths import visible_paths
 from ..inference.forecasting.posteriors import plans_of, posterior_estimates, warn_of_caveats
 from ..inference.sampling.groups import layout_of
@@ -117,11 +117,13 @@ class Posterior(Shown, Estimated, Stored):
 
         >>> arviz.loo(posterior.to_arviz())
         """
-        arviz = require("arviz", "arviz", "to_arviz")
+        with optional("arviz", "to_arviz"):
+            import arviz
+            import xarray
         groups = layout_of(self._sampled).groups
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
-        return require("xarray", "files", "to_arviz").DataTree.from_dict(groups)
+        return xarray.DataTree.from_dict(groups)
 
     def plot(
         self,

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...grammar import limits
-from ...grammar.errors import DataError, require
+from ...grammar.errors import DataError, optional
 from .grid import Floats, Grid, Texts, opening
 from .options import ReadOptions
 
@@ -24,7 +24,8 @@ MOST_CELLS = limits.TABLE_BYTES // 10
 
 
 def read_parquet(content: bytes, name: str) -> pd.DataFrame:
-    parquet = require("pyarrow.parquet", "files", f"reading {name}")
+    with optional("files", f"reading {name}"):
+        from pyarrow import parquet
     with opening(name, "a Parquet file"):
         # As nanoseconds, INT96 times before 1677 or after 2262 wrap around.
         file = parquet.ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="ms")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...grammar import limits
-from ...grammar.errors import DataError, listing, require, suggest, warn
+from ...grammar.errors import DataError, listing, optional, suggest, warn
 from .frames import MOST_CELLS, typed
 from .grid import MERGED, UNSAVED, Grid, opening
 from .labels import fold, matching
@@ -30,7 +30,8 @@ SAVE_IT = "open the workbook in a spreadsheet and save it"
 
 def read_workbook(content: bytes, name: str, options: ReadOptions, wanted: str | None) -> Grid:
     """Return the cells of the sheet with the table. `wanted` names a column, which helps to find it."""
-    openpyxl = require("openpyxl", "files", f"reading {name}")
+    with optional("files", f"reading {name}"):
+        import openpyxl
     with opening(name, "an .xlsx workbook"):
         most = 4 * limits.TABLE_BYTES
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > most:

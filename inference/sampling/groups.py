@@ -11,7 +11,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock
-from ...grammar.errors import require
+from ...grammar.errors import optional
 from ...runtime.results.frames import for_xarray
 from ..observations.dataset import Measurements
 from .record import PRIOR, Sampled
@@ -69,7 +69,9 @@ def _moments(clock: Clock, times: Floats) -> np.ndarray:
     if clock.origin is None:
         return times
     dates = np.datetime64(clock.origin, "s") + np.round(times * 86400).astype("timedelta64[s]")
-    return for_xarray(dates, require("xarray", "files", "a posterior's file").__version__)
+    with optional("files", "a posterior's file"):
+        import xarray
+    return for_xarray(dates, xarray.__version__)
 
 
 def _dataset(variables: _Variables, coords: dict[str, tuple[str, Any]]) -> Any:
@@ -80,7 +82,9 @@ def _dataset(variables: _Variables, coords: dict[str, tuple[str, Any]]) -> Any:
     counted = {dim: (dim, np.arange(sizes[dim])) for dim in LEADING if dim in sizes}
     used = {name: coord for name, coord in coords.items() if coord[0] in sizes}
     attrs = {"inference_library": "epigen", "created_at": datetime.datetime.now(datetime.UTC).isoformat()}
-    return require("xarray", "files", "a posterior's file").Dataset(variables, counted | used, attrs)
+    with optional("files", "a posterior's file"):
+        import xarray
+    return xarray.Dataset(variables, counted | used, attrs)
 
 
 class _Builder:

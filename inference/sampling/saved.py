@@ -16,7 +16,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock
 from ...dsl.provenance import Provenance
-from ...grammar.errors import DataError, Diagnostic, EpigenError, listing, require
+from ...grammar.errors import DataError, Diagnostic, EpigenError, listing, optional
 from ...runtime.results.atomic import replacing
 from ..observations.dataset import Measurements
 from .groups import LEADING, file_dimensions, layout_of
@@ -38,8 +38,9 @@ def check_path(path: str | os.PathLike[str]) -> None:
         raise EpigenError(
             f"a posterior is saved as NetCDF, not as {path}", hint="end its name in .nc", code="output-file"
         )
-    for library in ("xarray", "netCDF4"):
-        require(library, "files", "a posterior's file")
+    with optional("files", "a posterior's file"):
+        import netCDF4  # noqa: F401
+        import xarray  # noqa: F401
 
 
 def is_posterior_file(path: str | os.PathLike[str]) -> bool:
@@ -71,6 +72,8 @@ def _encoded(item: Any) -> Any:
 def write_posterior(sampled: Sampled, path: str | os.PathLike[str]) -> None:
     """Write the file whole, or leave any earlier one as it was."""
     check_path(path)
+    import xarray
+
     layout = layout_of(sampled)
     description = {
         **{field: getattr(sampled, field) for field in _PLAIN},
@@ -99,9 +102,7 @@ def write_posterior(sampled: Sampled, path: str | os.PathLike[str]) -> None:
     }
     with replacing(Path(path)) as draft, _library_lock:
         try:
-            require("xarray", "files", "a posterior's file").Dataset(attrs=attrs).to_netcdf(
-                draft, engine="netcdf4"
-            )
+            xarray.Dataset(attrs=attrs).to_netcdf(draft, engine="netcdf4")
             for name, group in layout.groups.items():
                 group.to_netcdf(draft, "a", group=name, engine="netcdf4")
         except (RuntimeError, PermissionError) as error:
@@ -218,7 +219,8 @@ def _sampled(file: Any) -> Sampled:
 
 def read_posterior(path: Path) -> Sampled:
     """Read a posterior's file, or raise an error that says what is wrong with it."""
-    library = require("netCDF4", "files", "a posterior's file")
+    with optional("files", "a posterior's file"):
+        import netCDF4
     hint = "write one with: epigen infer MODEL DATA -o posterior.nc"
     try:
         content = path.read_bytes()  # the library would take a name such as http://... for an address
@@ -229,7 +231,7 @@ def read_posterior(path: Path) -> Sampled:
     if not content.startswith(_SIGNATURE):
         raise DataError(f"{path} is not a saved posterior", hint=hint, code="file")
     try:
-        with _library_lock, library.Dataset("posterior.nc", memory=content) as file:
+        with _library_lock, netCDF4.Dataset("posterior.nc", memory=content) as file:
             file.set_auto_mask(False)
             if _VERSION_KEY not in file.ncattrs():
                 raise DataError(f"{path} is not a posterior that epigen saved", hint=hint, code="file")

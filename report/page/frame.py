@@ -11,7 +11,7 @@ import jinja2
 from markupsafe import Markup
 
 from ...analysis.symbolic.budget import TooLarge
-from ...grammar.errors import EpigenError, require
+from ...grammar.errors import EpigenError, optional
 from .markup import join, paragraph, preformatted
 
 _TEMPLATES = jinja2.Environment(
@@ -20,8 +20,11 @@ _TEMPLATES = jinja2.Environment(
 
 
 def require_libraries() -> None:
-    for module in ("matplotlib", "latex2mathml", "pygraphviz", "ziamath"):
-        require(module, "report", "a report")
+    with optional("report", "a report"):
+        import latex2mathml  # noqa: F401
+        import matplotlib  # noqa: F401
+        import pygraphviz  # noqa: F401
+        import ziamath  # noqa: F401
 
 
 def attempt(part: Callable[[], Markup]) -> Markup:

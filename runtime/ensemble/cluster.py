@@ -19,7 +19,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
-from ...grammar.errors import EpigenError, RunError, require
+from ...grammar.errors import EpigenError, RunError, optional
 
 _CONNECT_SECONDS = 4
 _NO_WORKER_SECONDS = 20  # for a cluster named by address; one passed as an object may be queueing its jobs
@@ -32,7 +32,9 @@ _unpacking = threading.Lock()
 
 
 def _dask() -> Any:
-    return require("distributed", "cluster", "a cluster")
+    with optional("cluster", "a cluster"):
+        import distributed
+    return distributed
 
 
 def _release() -> str:
@@ -192,7 +194,9 @@ def _interrupts_held() -> Iterator[None]:
 def _environment_kept() -> Iterator[None]:
     """Undo the variables, such as OMP_NUM_THREADS=1, that Dask sets in this process for its workers."""
     _dask()  # which adds its settings to Dask's
-    settings = require("dask", "cluster", "a cluster").config.get("distributed.nanny.pre-spawn-environ")
+    import dask
+
+    settings = dask.config.get("distributed.nanny.pre-spawn-environ")
     before = {name: os.environ.get(name) for name in [*settings, "PYTHONHASHSEED", "__DASK_PARENT_PID"]}
     try:
         yield

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...dsl.ir.arrays import Floats, Ints
-from ...grammar.errors import EpigenError, require
+from ...grammar.errors import EpigenError, optional
 from .named_arrays import NamedArrays
 
 if TYPE_CHECKING:
@@ -148,7 +148,8 @@ def for_xarray(dates: NDArray[np.datetime64], version: str) -> NDArray[np.dateti
 
 def dataset(results: NamedArrays) -> xr.Dataset:
     """Variables and coordinates share one set of names: a series gives way to a key, and an axis to both."""
-    xarray = require("xarray", "files", "to_xarray")
+    with optional("files", "to_xarray"):
+        import xarray
     catalogue = results._catalogue
     coordinates: dict[str, Any] = {name: list(labels) for name, labels in results._leads()}
     coordinates["time"] = results.time

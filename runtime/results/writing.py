@@ -13,26 +13,30 @@ from typing import Any, TextIO
 import numpy as np
 
 from ...dsl.setting import Setting
-from ...grammar.errors import EpigenError, require
+from ...grammar.errors import EpigenError, optional
 from .atomic import refuse_overwriting, replacing
 from .csv_text import as_text, write_csv
 from .frames import dataset, long_frame, wide_frame
 from .named_arrays import NamedArrays
 
-_NEEDS = {".csv": (), ".parquet": ("pyarrow",), ".nc": ("xarray", "netCDF4")}
+_SUFFIXES = (".csv", ".parquet", ".nc")
 
 
 def check_format(path: str | os.PathLike[str], long: bool = False) -> str:
     """The format that a path asks for. Call it before the work, so that none is lost to a wrong name."""
     suffix = ".csv" if str(path) in ("-", "/dev/stdout", "/dev/null") else Path(path).suffix.lower()
-    if suffix not in _NEEDS:
+    if suffix not in _SUFFIXES:
         raise EpigenError(f"cannot tell the format of {path}", hint="end its name in .csv, .parquet or .nc")
     if long and suffix == ".nc":
         raise EpigenError(
             "NetCDF holds arrays, not tidy rows", hint="leave out --long, or write .csv or .parquet"
         )
-    for module in _NEEDS[suffix]:
-        require(module, "files", f"writing {suffix}")
+    with optional("files", f"writing {suffix}"):
+        if suffix == ".parquet":
+            import pyarrow  # noqa: F401
+        elif suffix == ".nc":
+            import netCDF4  # noqa: F401
+            import xarray  # noqa: F401
     return suffix
 
 
@@ -77,8 +81,9 @@ def write_rows(path: str | os.PathLike[str], header: Sequence[str], rows: Iterab
 
 
 def _parquet(pieces: Iterable[NamedArrays], draft: Path, long: bool) -> None:
-    arrow = require("pyarrow", "files", "writing .parquet")
-    parquet = require("pyarrow.parquet", "files", "writing .parquet")
+    import pyarrow as arrow
+    from pyarrow import parquet
+
     writer = None
     try:
         for piece in pieces:
@@ -100,7 +105,9 @@ def _netcdf(pieces: Iterable[NamedArrays], draft: Path, _: bool) -> None:
                 growing = ["run"] if lead and lead[0] == "run" else None
                 data.to_netcdf(draft, engine="netcdf4", unlimited_dims=growing)
             else:
-                with require("netCDF4", "files", "writing .nc").Dataset(draft, "a") as file:
+                import netCDF4
+
+                with netCDF4.Dataset(draft, "a") as file:
                     for name, variable in data.variables.items():
                         if "run" in variable.dims:
                             file[name][written:] = np.asarray(variable)
