@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock, Model
 from ...dsl.param_values import as_floats
-from ...grammar.errors import DataError, Diagnostic, EpigenError, ModelError, listing, warn
+from ...grammar.errors import DataError, Diagnostic, EpigenError, ModelError, RunError, listing, warn
 from ...runtime.ensemble.cluster import connected
 from ...runtime.ensemble.ensemble import check_seed
 from ...runtime.solvers.native import thread_count
@@ -89,7 +90,7 @@ def _forecast(days: float, task: _Task, progress: Any = None) -> _Outcome:
     """One origin's. A failure is reported, and does not end the others."""
     question = task.question
     try:
-        sampled = infer(question)
+        sampled = infer(question, progress and (lambda done, _: progress(done)))
         keep = [question.binding.groups[0].observation.name]
         options = horizon.ForecastOptions(keep=keep, threads=question.threads)
         prediction = predict(question.plans, sampled, days, options, task.origin)
@@ -104,11 +105,21 @@ def _outcomes(tasks: Sequence[_Task], days: float, threads: int, cluster: Any) -
             yield from workers.map(_forecast, days, tasks)
         return
     yield _forecast(days, tasks[0])  # alone, as it compiles what the others use
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(lambda task: _forecast(days, task), tasks[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    if threads == 1:
+        yield from (_forecast(days, task) for task in tasks[1:])
+        return
+    abandoned = threading.Event()
+
+    def stop_if_abandoned(_: int) -> None:
+        if abandoned.is_set():
+            raise RunError("the backtest was stopped")
+
+    # Unlike an executor, this pool does not wait for its threads, so Ctrl-C returns at once.
+    with ThreadPool(threads) as pool:
+        try:
+            yield from pool.imap(lambda task: _forecast(days, task, stop_if_abandoned), tasks[1:])
+        finally:
+            abandoned.set()
 
 
 def _scored(prediction: Prediction, later: Sequence[Measurements]) -> Iterator[dict[str, Any]]:

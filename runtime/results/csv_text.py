@@ -11,13 +11,24 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 import numpy as np
-import orjson
 
 from ...dsl.ir.arrays import Floats
 from .frames import key_columns, label_columns, values_by_row, wide_columns
 from .named_arrays import NamedArrays
 
 _BLOCK_CELLS = 50_000  # turned into text at a time, which keeps it in the processor's cache
+
+try:
+    import orjson
+
+    def _json(values: Floats) -> bytes:
+        return orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)
+
+except ImportError:  # it cannot be built for free-threaded Python, so from 3.14 on msgspec takes its place
+    import msgspec
+
+    def _json(values: Floats) -> bytes:
+        return bytes(msgspec.json.encode(values.tolist()))
 
 
 def as_text(cell: Any) -> Any:
@@ -59,7 +70,7 @@ def _numbers(values: Floats) -> str:
     size = np.abs(values)
     alike = (size < 1e-9) | ((size >= 1e-4) & (size < 1e16))
     others = values[~alike].tolist()
-    text = orjson.dumps(np.where(alike, values, np.nan), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    text = _json(np.where(alike, values, np.nan)).decode()
     if others:
         text = text.replace("null", "%r") % tuple(others)
     return text[values.ndim : -values.ndim]
