@@ -15,7 +15,7 @@ import pandas as pd
 
 import epigen
 from epigen.codegen.build import cache, toolchain
-from epigen.codegen.cython.module import Source
+from epigen.codegen.c.source import Source
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
@@ -74,8 +74,19 @@ def fetch_python(target: Target, folder: Path) -> Path:
 
 def links(source: Source, target: Target, prefix: Path, folder: Path) -> bool:
     zig = [sys.executable, "-m", "ziglang", "cc"]
-    command = [*zig, "-target", target.zig, f"-I{prefix / target.headers}", "module.c", "-o", "module"]
-    command += [*toolchain.flags(source, True, zig), *toolchain.python_linking(target.system, str(prefix))]
+    command = [
+        *zig,
+        "-target",
+        target.zig,
+        f"-I{prefix / target.headers}",
+        f"{toolchain.MODULE}.c",
+        "-o",
+        "module",
+    ]
+    command += [
+        *toolchain.flags(source.context["routines"], True, zig),
+        *toolchain.python_linking(target.system, str(prefix)),
+    ]
     return subprocess.run([*command, "-lm"], cwd=folder).returncode == 0
 
 
@@ -86,11 +97,11 @@ def main(*chosen: str) -> int:
         targets = [target for target in TARGETS if target.conda in chosen or not chosen]
         prefixes = {target: fetch_python(target, folder) for target in targets}
         for source in generated_sources():
-            toolchain.translate(source, "module", folder)
+            toolchain.write_source(source, toolchain.MODULE, folder)
             failed = [
                 target.conda for target in targets if not links(source, target, prefixes[target], folder)
             ]
-            print(" ".join(source.context["parts"]), f"FAILS for {failed}" if failed else "links", flush=True)
+            print(" ".join(source.templates[2:]), f"FAILS for {failed}" if failed else "links", flush=True)
             failures += len(failed)
     return int(failures > 0)
 

@@ -1,4 +1,4 @@
 """Source to a loaded module: the toolchain and the cache.
 
-May import `program` and `cython`.
+May import `program` and `c`.
 """

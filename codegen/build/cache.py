@@ -12,20 +12,20 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
 from ...grammar import limits
 from ...grammar.errors import warn
-from ..cython.module import TEMPLATES, Source
+from ..c.source import TEMPLATES, Source
 from . import processor, toolchain
-from .toolchain import BuildError, Compiler
+from .toolchain import MODULE, BuildError, Compiler
 
 _PREFIX = "epigen_"
 _BUILDING = "building_"
 _CHECKSUM = "sha256"
 _FAILED = ".failed"
+_ABANDONED_SECONDS = 3600  # after which a build that has not ended is taken to have been killed
 _RETRY_SECONDS = 3600  # a failure may pass, as when a disk was full
 _PATTERN = _PREFIX + "[0-9a-f]" * 24
 _loaded: dict[Path, ModuleType] = {}
@@ -70,21 +70,20 @@ def _stamp(path: str | Path | None) -> tuple[object, ...]:
 
 
 @functools.cache
-def _generator(*parts: str) -> bytes:
-    cython = importlib.util.find_spec("Cython")
-    paths = [*sorted(TEMPLATES.glob("*.h")), *(TEMPLATES / f"{part}.pyx.j2" for part in ("module", *parts))]
-    files = [path.read_bytes() for path in paths]
-    tools = sys.version, toolchain.SUFFIX, _stamp(cython.origin if cython else None), processor.description()
-    return hashlib.sha256(b"".join(files) + repr(tools).encode()).digest()
+def _generator(*templates: str) -> bytes:
+    """Return a hash of these templates, all headers, this Python and this CPU."""
+    paths = [*sorted(TEMPLATES.glob("*.h")), *(TEMPLATES / name for name in templates)]
+    machine = sys.version, toolchain.SUFFIX, processor.description()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths) + repr(machine).encode()).digest()
 
 
 def _hashed(recipe: object, salt: bytes = b"") -> str:
     return _PREFIX + hashlib.sha256(salt + ascii(recipe).encode()).hexdigest()[:24]
 
 
-def _name(source: Source, command: Compiler, link: Sequence[str]) -> str:
-    recipe = source, command, _stamp(command[0]), toolchain.flags(source, False, command), link
-    return _hashed(recipe, _generator(*source.context["parts"]))
+def _module_name(source: Source, command: Compiler) -> str:
+    recipe = source, command, _stamp(command[0]), toolchain.flags(source.context["routines"], False, command)
+    return _hashed(recipe, _generator(*source.templates))
 
 
 def _compiler_name(command: Compiler) -> str:
@@ -170,7 +169,7 @@ def _prune(root: Path, newest: Path) -> None:
     """Drops what killed builds left, then the modules least recently used until the cache fits its limit."""
     with contextlib.suppress(OSError):
         for folder in root.glob(f"{_BUILDING}{_PATTERN}*"):
-            if folder.stat().st_mtime < time.time() - 3600:
+            if folder.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
                 shutil.rmtree(folder, ignore_errors=True)
         room = limits.CACHE_BYTES
         for folder in sorted(root.glob(_PATTERN), key=lambda folder: -folder.stat().st_mtime):
@@ -180,8 +179,8 @@ def _prune(root: Path, newest: Path) -> None:
                 folder.with_suffix(".lock").unlink(missing_ok=True)
 
 
-def _build(root: Path, name: str, source: Source, command: Compiler, link: Sequence[str]) -> None:
-    """The module's folder appears only when it is whole."""
+def _build(root: Path, name: str, source: Source, command: Compiler) -> None:
+    """Build a module into its folder, which appears only when it is whole. A failure is recorded."""
     import tempfile
 
     for stale in [root / name, *root.glob(f"{_BUILDING}{name}*")]:
@@ -189,20 +188,22 @@ def _build(root: Path, name: str, source: Source, command: Compiler, link: Seque
     with tempfile.TemporaryDirectory(prefix=_BUILDING + name, dir=root) as scratch:
         folder = Path(scratch, name)
         folder.mkdir(mode=0o700)
+        toolchain.write_source(source, MODULE, folder)
         try:
-            module = toolchain.build(source, name, folder, link=link, command=command)
+            module = toolchain.compile_module(source.context["routines"], MODULE, folder, [command])
         except BuildError as error:
             works = toolchain.builds_anything(command, folder)
             _record_failure(root, name if works else _compiler_name(command), error)
             raise
         (folder / _CHECKSUM).write_text(_checksum(module))
-        (folder / f"{name}.c").unlink()
         folder.rename(root / name)
     _prune(root, root / name)
 
 
-def _built(root: Path, name: str, source: Source, command: Compiler, link: Sequence[str]) -> Path:
-    module = root / name / (name + toolchain.SUFFIX)
+def _built(root: Path, source: Source, command: Compiler) -> Path:
+    """Return the module's file. If it is missing or damaged, one process builds it while others wait."""
+    name = _module_name(source, command)
+    module = root / name / (MODULE + toolchain.SUFFIX)
     if _is_whole(module):
         with contextlib.suppress(OSError):
             os.utime(module.parent)
@@ -213,41 +214,40 @@ def _built(root: Path, name: str, source: Source, command: Compiler, link: Seque
 
     with FileLock(root / f"{name}.lock"):
         if not _is_whole(module):
-            _build(root, name, source, command, link)
+            _build(root, name, source, command)
     return module
 
 
-def _imported(name: str, path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(name, path)
+def _imported(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(MODULE, path)
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
 
 
-def _load_with(command: Compiler, source: Source, link: Sequence[str]) -> ModuleType:
-    name = _name(source, command, link)
+def _load_with(command: Compiler, source: Source) -> ModuleType:
     root = _root()
     try:
         try:
-            path = _built(root, name, source, command, link)
+            path = _built(root, source, command)
         except OSError as error:
             stand_in = _stand_in(root, f"cannot be written ({error.strerror})")
-            path = _built(stand_in, name, source, command, link)
+            path = _built(stand_in, source, command)
         with _loading:
             if path not in _loaded:
-                _loaded[path] = _imported(name, path)
+                _loaded[path] = _imported(path)
     except (OSError, ImportError) as error:
         raise BuildError(f"the compiled model could not be stored or loaded: {error}") from None
     return _loaded[path]
 
 
-def load(source: Source, link: Sequence[str] = ()) -> ModuleType:
-    """The module for this source, built if need be. `link` holds further arguments for the C compiler."""
+def load(source: Source) -> ModuleType:
+    """Return the module for this source, built if need be by the first compiler that works."""
     failure = BuildError("no C compiler was found", hint=toolchain.NO_COMPILER_HINT)
     for command in toolchain.compilers():
         try:
-            return _load_with(command, source, link)
+            return _load_with(command, source)
         except BuildError as error:
             failure = error
     raise failure

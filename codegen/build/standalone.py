@@ -18,7 +18,7 @@ from ...dsl.ir.rewriting import expressions
 from ...dsl.lowering.events import split_followers
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError, warn
-from ..cython.module import module_source
+from ..c.source import module_source
 from ..program.packing import pack
 from ..program.program import Program
 from ..program.statements import Statement
@@ -103,10 +103,13 @@ def build_standalone(setting: Setting, folder: Path, portable: bool) -> list[Pat
     source = module_source(
         program,
         ["start", "rates", "tangent"],
-        ["jacobian", "standalone"],
+        "module.pyx.j2",
         context={"data_file": f"{name}_data.pxi"},
     )
-    return [
-        toolchain.build(source, name, folder, portable=portable),
-        *(folder / file for file in (f"{name}.pyx", f"{name}_data.pxi", "lanes.h")),
-    ]
+    driver = toolchain.write_source(source, name, folder)
+    toolchain.translate(driver)
+    module = toolchain.compile_module(
+        source.context["routines"], name, folder, list(toolchain.compilers()), portable
+    )
+    headers = (folder / file for file in (f"{name}_data.pxi", "model.h", "lanes.h", "functions.h"))
+    return [module, driver, *headers]

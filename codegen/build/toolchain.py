@@ -1,4 +1,4 @@
-"""Finds the C compiler, and turns Cython source into an extension module."""
+"""Finds the C compiler, and turns a module's source into an extension module."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 from ...grammar.errors import EpigenError
-from ..cython.module import TEMPLATES, Source
-from .processor import vector_lanes as vector_lanes
+from ..c.source import TEMPLATES, Source
+from .processor import vector_lanes
 
 SUFFIX = EXTENSION_SUFFIXES[0]
+MODULE = "epigen_model"  # the name of every cached module, as templates/extension.h has it
 # No -ffast-math: NaN must be seen, and loading a module must not change the floating-point mode.
 _ALWAYS = ["-shared", "-fPIC", "-w", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-DNDEBUG"]
 _GCC_ONLY = ["-fno-loop-unroll-and-jam"]  # which turns the rows of a sparse product into gathers
@@ -93,15 +94,20 @@ def python_linking(system: str = sys.platform, prefix: str = sys.base_prefix) ->
         return ["-undefined", "dynamic_lookup"]
     if system == "win32":
         library = f"python{sys.version_info.major}{sys.version_info.minor}"
-        # pyconfig.h defines MS_WIN64 only for Microsoft's compiler.
-        return ["-DMS_WIN64", f"-L{Path(prefix, 'libs')}", f"-l{library}"]
+        # pyconfig.h defines MS_WIN64 only for Microsoft's compiler, and never Py_GIL_DISABLED.
+        defines = ["-DMS_WIN64"]
+        if sysconfig.get_config_var("Py_GIL_DISABLED"):
+            library += "t"
+            defines.append("-DPy_GIL_DISABLED=1")
+        return [*defines, f"-L{Path(prefix, 'libs')}", f"-l{library}"]
     return []
 
 
-def flags(source: Source, portable: bool, command: Compiler) -> list[str]:
-    length = sum(map(len, source.context["routines"]))
+def flags(routines: Sequence[str], portable: bool, command: Compiler) -> list[str]:
+    """Return the compiler's flags for a module with the text of these routines."""
+    length = sum(map(len, routines))
     level = next(level for level, most in _LEVELS.items() if length <= most)
-    chosen = [level, *_ALWAYS, *(f"-D{name}={value!r}" for name, value in source.defines.items())]
+    chosen = [level, *_ALWAYS]
     if is_zig(command):
         chosen += [*_ZIG_ONLY, "-mcpu=baseline" if portable else "-mcpu=native"]
     elif not portable:
@@ -147,16 +153,24 @@ def _run(command: Sequence[str], folder: Path) -> str | None:
     return next(causes, f"exit status {done.returncode}")[:300]
 
 
-def translate(source: Source, name: str, folder: Path) -> None:
-    """Writes NAME.pyx and its headers into the folder, and NAME.c from them."""
-    (folder / f"{name}.pyx").write_text(source.render(), encoding="utf-8")
+def write_source(source: Source, name: str, folder: Path) -> Path:
+    """Write the driver into the folder as NAME.pyx or NAME.c, with its headers, and return its path."""
     for header in TEMPLATES.glob("*.h"):
         shutil.copyfile(header, folder / header.name)
+    (folder / "model.h").write_text(source.render("model.h.j2"), encoding="utf-8")
+    driver = folder / (name + Path(source.driver).suffixes[0])
+    driver.write_text(source.render(), encoding="utf-8")
+    return driver
+
+
+def translate(driver: Path) -> Path:
+    """Translate a Cython file into a C file beside it, and return the path of that."""
     # In a process of its own, as Cython keeps global state and is not safe in threads.
     main = "from Cython.Compiler.Main import main; main(command_line=1)"
     script = f"import sys; sys.path[:] = {sys.path!r}; {main}"
-    if problem := _run([sys.executable, "-I", "-S", "-c", script, f"{name}.pyx"], folder):
+    if problem := _run([sys.executable, "-I", "-S", "-c", script, driver.name], driver.parent):
         raise BuildError(f"Cython failed: {problem}")
+    return driver.with_suffix(".c")
 
 
 def _compile(command: Compiler, name: str, folder: Path, options: Sequence[str]) -> str | None:
@@ -173,26 +187,18 @@ def builds_anything(command: Compiler, folder: Path) -> bool:
     """Tells a compiler that is broken from one that failed on one model."""
     (folder / "probe.c").write_text(_PROBE)
     # With a model's own flags, for zig would build its libraries again for any others.
-    options = flags(Source({"routines": []}, {}, 0), False, command)
+    options = flags([], False, command)
     return _compile(command, "probe", folder, options) is None
 
 
-def build(
-    source: Source,
-    name: str,
-    folder: Path,
-    *,
-    portable: bool = False,
-    link: Sequence[str] = (),
-    command: Compiler | None = None,
+def compile_module(
+    routines: Sequence[str], name: str, folder: Path, commands: Sequence[Compiler], portable: bool = False
 ) -> Path:
-    """Builds the module in an empty folder, with this compiler, or else with the first that works."""
-    commands = [command] if command else list(compilers())
+    """Compile the folder's NAME.c with the first of these compilers that works, and return the module."""
     if not commands:
         raise BuildError("no C compiler was found", hint=NO_COMPILER_HINT)
-    translate(source, name, folder)
     for command in commands:
-        options = [*flags(source, portable, command), *link]
+        options = flags(routines, portable, command)
         extras = [[]] if is_zig(command) else [_GCC_ONLY, []]
         with _saying_if_slow(command):
             for extra in extras:

@@ -43,9 +43,6 @@ class NumpyKernel:
             counts = np.diff(index[first_start:first_column])
             keys = np.repeat(np.arange(rows), counts) * columns + index[first_column:][: counts.sum()]
             self._evaluator.values[name] = Sparse((rows, columns), keys, p[first_value:][: len(keys), None])
-        self.prepare()
-
-    def prepare(self) -> None:
         self.run("prepare", 0.0, self._y)
 
     @np.errstate(all="ignore")

@@ -14,6 +14,7 @@ MOST_FIRINGS = 200_000
 # A compartment that falls until atol is this share of it is followed in relative terms, down to SMALLEST.
 SMALL_RTOL = 1e-6
 SMALLEST = 1e-200
+UNFOLLOWED = SMALLEST / SMALL_RTOL  # below this, a compartment is no longer accurate in relative terms
 
 
 class Failure(IntEnum):
@@ -32,9 +33,6 @@ class Kernel(Protocol):
     earliest: float  # rates see a time clipped to this stretch
     latest: float
     fault: tuple[float, Floats] | None  # the first time and state at which a rate was not finite
-
-    def prepare(self) -> None:
-        """Works out again what follows from p."""
 
     def rhs(self, t: float, y: Floats, /) -> Floats:
         """The rates, in an array that the next call overwrites."""

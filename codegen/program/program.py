@@ -15,12 +15,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.stops import Stops
 from ...dsl.ir.algebra import ordered
-from ...dsl.ir.arrays import Floats
 from ...dsl.ir.calculus import tangent_lets
 from ...dsl.ir.expr import ZERO, Expr, Index, Ref, walk
 from ...dsl.ir.model import Model, Quantity
@@ -188,15 +185,9 @@ class Program:
         ]
 
     @cached_property
-    def snapshot_extra(self) -> int:
-        """The size, less p, of all that a run carries on with: y, p, w, and two numbers for each trigger."""
-        triggers = sum(self.model.size(jump.fires) for jump in self.model.jumps)
-        return self.sizes["y"] + self.sizes["w"] + 2 * triggers
-
-    def split_snapshot(self, snapshots: Floats) -> list[Floats]:
-        """Views of those four parts, along the last axis."""
-        p_size = snapshots.shape[-1] - self.snapshot_extra
-        return np.split(snapshots, np.cumsum([self.sizes["y"], p_size, self.sizes["w"]]), axis=-1)
+    def has_conditions(self) -> bool:
+        """Whether any event waits for a condition."""
+        return any(jump.kind == "when" for jump in self.model.jumps)
 
     def span(self, name: str) -> slice:
         """Where a name lies in its array."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...codegen.build.processor import vector_lanes
-from ...codegen.cython.density import density_source
+from ...codegen.c.density import density_source
 from ...codegen.program.density import DensityProgram
 from ...dsl.adjoints import has_adjoint, with_inputs
 from ...dsl.ir.arrays import Floats

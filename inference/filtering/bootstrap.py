@@ -9,14 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codegen.cython.arguments import Buffers
-from ...codegen.cython.stochastic import NOTES
+from ...codegen.c.arguments import Buffers, Stochastic
+from ...codegen.c.stochastic import NOTES
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
 from ...dsl.lowering.observations import only_readings
@@ -195,14 +195,13 @@ class ParticleFilter:
             status=status,
             # Threads take whole filters if there are enough, and otherwise all work on each in turn.
             next_run=np.zeros(1, dtype=np.int64) if runs >= threads else None,
+            stochastic=Stochastic(tables, METHODS[self.method], seeds, notes, filtering=arrays),
         )
         settings = stepper_settings(plan, self.request, leap_tolerances(None, None), runs, 1)
         module = plan.compiled
 
         def work(poll: Callable[[], None]) -> list[list[float]]:
-            state = module.FilterState(tables, METHODS[self.method], seeds, notes)
-            state.attach(arrays)
-            log = launch(partial(module.solve, state), batch.packed, buffers._replace(poll=poll), settings)
+            log = launch(module.solve, batch.packed, buffers._replace(poll=poll), settings)
             return list(log.tolist())
 
         entries = in_threads(work, threads, lambda: None)

@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
-from ...codegen.cython.module import Source
-from ...codegen.cython.stochastic import stochastic_source
+from ...codegen.c.source import Source
+from ...codegen.c.stochastic import stochastic_source
 from ...codegen.program.stochastic_scheme import Scheme
 from ...dsl.ir.algebra import bottom_up, element, replacing, subtract
 from ...dsl.ir.expr import ZERO, Expr, Reduce, Ref, ref

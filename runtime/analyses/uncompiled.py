@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from ...codegen.cython.module import Source
+from ...codegen.c.source import Source
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Model
 from ...dsl.setting import Setting
@@ -21,7 +21,7 @@ _ATOL = 1e-14  # of everybody
 
 
 class _Uncompiled(Plan):
-    def module(self, key: Hashable, source: Callable[[], Source], link: Sequence[str] = ()) -> None:
+    def module(self, key: Hashable, source: Callable[[], Source]) -> None:
         return None
 
 

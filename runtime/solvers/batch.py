@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...codegen.cython.arguments import Buffers
+from ...codegen.c.arguments import Buffers, Stochastic
 from ...codegen.program.kernel import Failure
 from ...codegen.program.packing import Packed
 from ...dsl.evaluation.overrides import Override
@@ -16,7 +16,7 @@ from ...dsl.ir.arrays import Floats, Ints, Sparse
 from ...grammar.errors import Diagnostic, EpigenError
 from . import troughs
 from .firings import NO_LOG, FiringLog, read_log
-from .native import Resumed, Solve, Task, launch, stepper_settings
+from .native import Solve, Task, launch, stepper_settings
 from .outcome import negative_warning
 from .plan import Plan
 from .request import Request
@@ -64,7 +64,6 @@ class BatchTask(NamedTuple):
     results: Floats
     offset: int = 0
     infected: Ints | None = None  # to watch for troughs
-    resumed: Resumed | None = None
 
     def arrays(self) -> dict[str, Floats]:
         """Each kept series of the batch's runs, as a view."""
@@ -77,7 +76,6 @@ class BatchTask(NamedTuple):
             batch=self.batch._of(runs)._replace(runs=len(runs)),
             results=self.request.allocate(len(runs)),
             offset=0,
-            resumed=self.resumed and self.resumed._replace(snapshots=self.resumed.snapshots[runs]),
         )
 
 
@@ -141,9 +139,13 @@ def prepare_batch(
 
 
 def step_batch(
-    make_solve: Callable[[], Solve], task: BatchTask, threads: int, progress: Progress | None = None
+    solve: Solve,
+    task: BatchTask,
+    threads: int,
+    progress: Progress | None = None,
+    stochastic: Stochastic | None = None,
 ) -> Stepped:
-    """Shares the runs among threads, each of which calls `make_solve` once for its stepper."""
+    """Run a batch through a compiled stepper, on threads that share its runs."""
     batch = task.batch
     request = task.request
     lanes = task.plan.lanes
@@ -153,7 +155,7 @@ def step_batch(
     next_run = np.zeros(1, dtype=np.int64)
     side_by_side = min(threads, -(-batch.runs // lanes))
     settings = stepper_settings(
-        task.plan, request, Tolerances(*task.tolerances), batch.runs, threads // side_by_side, task.resumed
+        task.plan, request, Tolerances(*task.tolerances), batch.runs, threads // side_by_side
     )
     buffers = Buffers(
         stops=batch.stops,
@@ -162,14 +164,14 @@ def step_batch(
         needs=request.needs,
         results=task.results,
         status=status,
-        snapshots=task.resumed.snapshots if task.resumed else None,
         infected=task.infected,
         troughs=None if task.infected is None else np.empty((batch.runs, 3)),
         next_run=next_run,
+        stochastic=stochastic,
     )
 
     def work(poll: Callable[[], None]) -> list[list[Any]]:
-        log = launch(make_solve(), batch.packed, buffers._replace(poll=poll), settings)
+        log = launch(solve, batch.packed, buffers._replace(poll=poll), settings)
         return [[log[0, 0], log]] if len(log) else []
 
     def tick() -> None:
@@ -218,20 +220,18 @@ def solve_batch(
     offset: int = 0,
     progress: Progress | None = None,
     retry: bool = True,
-    resumed: Resumed | None = None,
 ) -> Report:
     """Fills the batch's runs of `results`, the first of which is its run `offset`. A failed run is NaN.
 
     Without `retry`, nothing is looked into: a run that neither compiled stepper can finish simply fails, and
     troughs are not watched.
     """
-    infected = troughs.watched(plan) if retry and not resumed else None
-    task = BatchTask(plan, batch, request, Tolerances(*tolerances), results, offset, infected, resumed)
-    start = task._replace(resumed=resumed._replace(snapshots=resumed.snapshots.copy())) if resumed else task
+    infected = troughs.watched(plan) if retry else None
+    task = BatchTask(plan, batch, request, Tolerances(*tolerances), results, offset, infected)
     stepper = plan.stepper(plan.lanes) if len(batch.refused) < batch.runs else None
     if stepper:
-        stepped = step_batch(lambda: stepper.solve, task, threads, progress)
-        stepped, stiff = _redo_stiff(task, start, stepped, threads, progress)
+        stepped = step_batch(stepper.solve, task, threads, progress)
+        stepped, stiff = _redo_stiff(task, stepped, threads, progress)
         report = report_of(task, stepped)
         report.redone = dict.fromkeys((batch.first + stiff).tolist(), "Rosenbrock")
         unfinished = np.flatnonzero(stepped.status[:, 0]).tolist()
@@ -244,8 +244,6 @@ def solve_batch(
         if stepper and not retry:
             report.failures.setdefault(batch.first + run, "the stepper could not finish")
         elif batch.first + run not in report.failures:
-            if resumed and start.resumed:
-                resumed.snapshots[run] = start.resumed.snapshots[run]
             _solve_alone(task, run, report)
             if progress:
                 progress(batch.first + run)
@@ -254,7 +252,7 @@ def solve_batch(
 
 
 def _redo_stiff(
-    task: BatchTask, start: BatchTask, stepped: Stepped, threads: int, progress: Progress | None = None
+    task: BatchTask, stepped: Stepped, threads: int, progress: Progress | None = None
 ) -> tuple[Stepped, Ints]:
     """Solves the stiff runs again from `start`, by the stiff stepper. Also gives those that it finished."""
     plan = task.plan
@@ -265,16 +263,14 @@ def _redo_stiff(
     stepper = plan.stiff_stepper(plan.lanes, constants)
     if stepper is None:
         return stepped, stiff[:0]
-    part = start.of(stiff)
+    part = task.of(stiff)
     part = part._replace(batch=part.batch._replace(refused={}))
-    again = step_batch(lambda: stepper.solve, part, threads, progress)
+    again = step_batch(stepper.solve, part, threads, progress)
     for array, solved in zip(task.arrays().values(), part.arrays().values(), strict=True):
         array[stiff] = solved
     stepped.status[stiff] = again.status
     if stepped.troughs is not None:
         stepped.troughs[stiff] = again.troughs
-    if task.resumed and part.resumed:
-        task.resumed.snapshots[stiff] = part.resumed.snapshots
     log = again.log.copy()
     log[:, 0] = stiff[log[:, 0].astype(int)]
     log = np.concatenate([stepped.log[~np.isin(stepped.log[:, 0], stiff)], log])
@@ -297,7 +293,7 @@ def _is_lost(task: BatchTask, stepped: Stepped, threads: int) -> bool:
     usual = tolerances(task.plan, population(task.plan, task.batch.packed.p), rtol, None)
     check = task.of(runs)._replace(tolerances=usual, infected=None)
     check = check._replace(batch=check.batch._replace(refused={}))
-    checked, _ = _redo_stiff(check, check, step_batch(lambda: stepper.solve, check, threads), threads)
+    checked, _ = _redo_stiff(check, step_batch(stepper.solve, check, threads), threads)
     loose = task.arrays()
     exact = check.arrays()
     return any(
@@ -315,10 +311,9 @@ def _solve_alone(task: BatchTask, run: int, report: Report) -> None:
     request = task.request
     number = task.batch.first + run
     results = request.allocate(1)
-    resumed = task.resumed and task.resumed._replace(snapshots=task.resumed.snapshots[run : run + 1])
     try:
         inputs = plan.inputs(of_runs(task.batch.overrides, run, run + 1), request.end)
-        alone = Task(plan, inputs, request, task.tolerances, results, task.infected, resumed)
+        alone = Task(plan, inputs, request, task.tolerances, results, task.infected)
         solution = solve_task(alone, "native", 1, plan.lanes)
     except EpigenError as error:
         report.failures[number] = one_line(error.diagnostics[0])

@@ -7,7 +7,8 @@ import tempfile
 from pathlib import Path
 
 from ...codegen.build import cache
-from ...codegen.cython.module import kernel_source, stepper_source
+from ...codegen.c.source import kernel_source
+from ...codegen.c.stepper import stepper_source
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
 from ..results.atomic import replacing

@@ -15,7 +15,7 @@ from ...codegen.program.kernel import Kernel
 from ...codegen.program.program import Program
 from ...dsl.ir.arrays import Floats
 from ...grammar import limits
-from .lsoda import Options, lsoda
+from .lsoda import LsodaOptions, lsoda
 from .triggers import Triggers
 
 LONGEST_CYCLE = 4  # in periods of the forcing: measles, for one, often recurs every second year
@@ -75,7 +75,7 @@ class PeriodMap:
 
         smallest = max(float(y[y > 0].min(initial=1.0)), _VANISHED)
         longest = min(self.program.stops.longest_step, stop - t)
-        options = Options(1e-11, 1e-16 * smallest, 1e-6 * (stop - t), longest, limits.SOLVER_STEPS // 50)
+        options = LsodaOptions(1e-11, 1e-16 * smallest, 1e-6 * (stop - t), longest, limits.SOLVER_STEPS // 50)
         states, done = lsoda(kernel.rhs, jacobian, y, np.array([t, stop]), options)
         return np.array(states[-1]) if done else np.full(len(y), np.nan)
 

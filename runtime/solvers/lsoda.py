@@ -19,7 +19,7 @@ from ...dsl.ir.arrays import Floats
 _lock = threading.RLock()  # before scipy 1.17, LSODA keeps its state in globals
 
 
-class Options(NamedTuple):
+class LsodaOptions(NamedTuple):
     """As `odeint` names them. A step of 0 is left to the solver."""
 
     rtol: float
@@ -29,7 +29,7 @@ class Options(NamedTuple):
     mxstep: int = 0
 
 
-def _public(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: Options) -> tuple[Floats, bool]:
+def _public(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOptions) -> tuple[Floats, bool]:
     from scipy.integrate import odeint
 
     fixed = {"Dfun": jacobian, "col_deriv": True, "full_output": True, "tfirst": True, "tcrit": times[-1:]}
@@ -39,7 +39,7 @@ def _public(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: Options)
 
 
 def _direct(
-    module: Any, rhs: Any, jacobian: Any, y: Floats, times: Floats, options: Options
+    module: Any, rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOptions
 ) -> tuple[Floats, bool]:
     rtol, atol, first, longest, most_steps = options
     rest = rtol, atol, times[-1:], first, longest, 0.0, 0, most_steps, 0, 12, 5, 1
@@ -48,7 +48,7 @@ def _direct(
 
 
 @functools.cache
-def _solver() -> Callable[[Any, Any, Floats, Floats, Options], tuple[Floats, bool]]:
+def _solver() -> Callable[[Any, Any, Floats, Floats, LsodaOptions], tuple[Floats, bool]]:
     """The extension behind `odeint`, loaded alone: importing scipy.integrate takes longer than a run.
 
     That is not public, so it must first solve a known problem; otherwise `odeint` itself is used.
@@ -64,7 +64,7 @@ def _solver() -> Callable[[Any, Any, Floats, Floats, Options], tuple[Floats, boo
             module = importlib.util.module_from_spec(spec)
             spec.loader.exec_module(module)
         states, done = _direct(
-            module, lambda t, y: t * y, None, np.ones(1), np.arange(2.0), Options(1e-9, 1e-9)
+            module, lambda t, y: t * y, None, np.ones(1), np.arange(2.0), LsodaOptions(1e-9, 1e-9)
         )
         if done and abs(states[1, 0] - np.exp(0.5)) < 1e-6:
             return functools.partial(_direct, module)
@@ -73,7 +73,7 @@ def _solver() -> Callable[[Any, Any, Floats, Floats, Options], tuple[Floats, boo
     return _public
 
 
-def lsoda(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: Options) -> tuple[Floats, bool]:
+def lsoda(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOptions) -> tuple[Floats, bool]:
     """The states at `times`, the first of which is the start, and whether it got to the last."""
     with _lock:
         return _solver()(rhs, jacobian, y, times, options)

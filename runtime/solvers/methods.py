@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...codegen.cython.module import THREADED_STATES
+from ...codegen.c.stepper import THREADED_STATES
 from ...codegen.program.kernel import Failure
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError, listing, suggest
@@ -74,20 +74,15 @@ def attempt(task: Task, method: str, threads: int | None, lanes: int, patient: b
 def solve_with_fallbacks(task: Task, method: str | None, threads: int | None, lanes: int) -> Outcome:
     """Each method that takes over starts the run again."""
     first = choose_method(task.plan, method, task.inputs.stops)
-    start = task.resumed.snapshots.copy() if task.resumed else None
     last = attempt(task, first, threads, lanes, method is not None)
-    return _take_over(task, last, start, method is None, threads, lanes) if last.breakdown else last
+    return _take_over(task, last, method is None, threads, lanes) if last.breakdown else last
 
 
-def _take_over(
-    task: Task, last: Outcome, start: Floats | None, by_default: bool, threads: int | None, lanes: int
-) -> Outcome:
-    """`start` is the snapshot that a resumed run began with."""
+def _take_over(task: Task, last: Outcome, by_default: bool, threads: int | None, lanes: int) -> Outcome:
+    """Try the methods that may finish a run which has broken down, and return the last outcome."""
     plan = task.plan
 
     def again(method: str, patient: bool = True) -> Outcome:
-        if task.resumed and start is not None:
-            task.resumed.snapshots[:] = start
         return attempt(task, method, threads, lanes, patient)
 
     lsoda_failed = by_default and last.method == "LSODA"
@@ -98,9 +93,8 @@ def _take_over(
         return last
     if last.breakdown.reason == Failure.STIFF:
         if not (lsoda_failed or _is_interrupted(plan, task.inputs.stops)):
-            last = again(
-                _implicit_of_scipy(plan), patient=False
-            )  # it may well finish before a compiler would
+            # scipy may well finish before a compiler would.
+            last = again(_implicit_of_scipy(plan), patient=False)
         if last.breakdown:
             last = again("Rosenbrock")
         if not last.breakdown or last.method != "Rosenbrock":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.cython.arguments import Buffers, Settings
+from ...codegen.c.arguments import Buffers, Settings
 from ...codegen.program.kernel import Failure
 from ...codegen.program.packing import Packed
 from ...dsl.ir.arrays import Floats, Ints
@@ -23,14 +23,6 @@ DENSE_STATES = 500  # up to here an implicit method with a dense Jacobian is che
 Solve = Callable[..., bytes]  # a compiled stepper's `solve`
 
 
-class Resumed(NamedTuple):
-    """Runs that start from snapshots, which the solver overwrites with those at the end."""
-
-    t: float
-    settled: bool  # whether the events at t have fired
-    snapshots: Floats  # see `Buffers`
-
-
 class Task(NamedTuple):
     """One run, and where its results go."""
 
@@ -40,7 +32,6 @@ class Task(NamedTuple):
     tolerances: Tolerances
     results: Floats
     infected: Ints | None = None  # to watch for troughs
-    resumed: Resumed | None = None
 
 
 def thread_count(threads: int | None) -> int:
@@ -60,16 +51,13 @@ def stepper_settings(
     tolerances: Tolerances,
     runs: int,
     threads: int,
-    resumed: Resumed | None = None,
 ) -> Settings:
     model = plan.model
-    start = resumed.t if resumed else model.clock.start
     return Settings(
         runs=runs,
         threads=threads,
-        start=start,
+        start=model.clock.start,
         end=request.end,
-        since=start + request.tiny if resumed and resumed.settled else start - request.tiny,
         first_step=model.clock.every / 4,
         short_step=short_step(plan, request.end),
         longest_step=plan.program.stops.longest_step,
@@ -80,7 +68,6 @@ def stepper_settings(
         # Stability holds down the steps in the tail of any epidemic; it is stiffness only if many are left.
         stiff_steps=5e4 if model.delays or model.state_size > DENSE_STATES else 5e3,
         follows_small=not tolerances.own_atol,
-        resumes=resumed is not None,
     )
 
 
@@ -91,9 +78,10 @@ def launch(solve: Solve, packed: Packed, buffers: Buffers, settings: Settings) -
 
 
 def solve_one(solve: Solve, method: str, task: Task, threads: int) -> Outcome:
-    plan, inputs, request, tolerances, results, infected, resumed = task
+    plan, inputs, request, tolerances, results, infected = task
     status = np.zeros(4)
-    snapshot = resumed.snapshots if resumed else np.empty(plan.program.snapshot_extra + len(inputs.packed.p))
+    y_and_p = plan.model.state_size + len(inputs.packed.p)
+    failure = np.empty(y_and_p + plan.program.sizes["w"])
     troughs = None if infected is None else np.empty(3)
     buffers = Buffers(
         inputs.stops,
@@ -102,20 +90,20 @@ def solve_one(solve: Solve, method: str, task: Task, threads: int) -> Outcome:
         request.needs,
         results,
         status,
-        snapshot,
+        failure,
         infected,
         troughs,
     )
     # A small run takes microseconds, and the next call most often has the same settings.
     key = request, tolerances, threads
     last_key, settings = plan.last_settings
-    if settings is None or resumed or key != last_key:
-        settings = stepper_settings(plan, request, tolerances, 1, threads, resumed)
-        plan.last_settings = (None, None) if resumed else (key, settings)
+    if settings is None or key != last_key:
+        settings = stepper_settings(plan, request, tolerances, 1, threads)
+        plan.last_settings = key, settings
     log = launch(solve, inputs.packed, buffers, settings)
     reason, t, negative, negative_time = status.tolist()
     breakdown = None
     if reason:
-        y, p, w, _ = plan.program.split_snapshot(snapshot.ravel())
+        y, p, w = np.split(failure, [plan.model.state_size, y_and_p])
         breakdown = Breakdown(Failure(int(reason)), t, y, p, w)
     return Outcome(log, (int(negative) - 1, negative_time) if negative else None, breakdown, troughs, method)

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ...codegen.build import cache
-from ...codegen.build.toolchain import BuildError, vector_lanes
-from ...codegen.cython.arguments import Settings
-from ...codegen.cython.module import Source, kernel_source, stepper_source
+from ...codegen.build.processor import vector_lanes
+from ...codegen.build.toolchain import BuildError
+from ...codegen.c.arguments import Settings
+from ...codegen.c.source import Source, kernel_source
+from ...codegen.c.stepper import stepper_source
 from ...codegen.numpy.kernel import NumpyKernel
 from ...codegen.program.kernel import Kernel
 from ...codegen.program.packing import Packed, pack
@@ -73,14 +75,12 @@ class Plan:
         value: _Value = self._memo[key]
         return value
 
-    def module(
-        self, key: Hashable, source: Callable[[], Source], link: Sequence[str] = ()
-    ) -> tuple[ModuleType, Source] | None:
+    def module(self, key: Hashable, source: Callable[[], Source]) -> tuple[ModuleType, Source] | None:
         """A compiled module, or None, with a single notice, where none can be built."""
         if key not in self._modules:
             with self._building:
                 if key not in self._modules:
-                    self._modules[key] = _compiled(source, link)
+                    self._modules[key] = _compiled(source)
         return self._modules[key]
 
     def stepper(self, lanes: int = 1) -> ModuleType | None:
@@ -89,8 +89,7 @@ class Plan:
 
     def stiff_stepper(self, lanes: int, constants: Evaluator) -> ModuleType | None:
         """For the entries of these constants' sparse tables. None also where the model is too large."""
-        from ...codegen.cython import rosenbrock  # few models need these
-        from ...codegen.program.elimination import plan_elimination
+        from ...codegen.program.elimination import plan_elimination  # few models need it
 
         tables = (value for value in constants.values.values() if isinstance(value, Sparse))
         entries = tuple(table.keys.tobytes() for table in tables)
@@ -101,7 +100,7 @@ class Plan:
             return None
         built = self.module(
             ("stiff", lanes, entries),
-            lambda: stepper_source(self.program, lanes, rosenbrock.context(elimination)),
+            lambda: stepper_source(self.program, lanes, elimination),
         )
         return built[0] if built else None
 
@@ -125,7 +124,7 @@ class Plan:
     @cached_property
     def needs_each_step(self) -> bool:
         """Whether a solver must look at each step: to keep a past, or to test a condition."""
-        return bool(self.model.delays) or any(jump.kind == "when" for jump in self.model.jumps)
+        return bool(self.model.delays) or self.program.has_conditions
 
     @cached_property
     def defaults(self) -> Evaluator:
@@ -216,7 +215,7 @@ class Plan:
         }
 
 
-def _compiled(source: Callable[[], Source], link: Sequence[str]) -> tuple[ModuleType, Source] | None:
+def _compiled(source: Callable[[], Source]) -> tuple[ModuleType, Source] | None:
     backend = os.environ.get("EPIGEN_BACKEND", "")
     if backend not in ("", "numpy", "cython"):
         raise EpigenError(f"EPIGEN_BACKEND is '{backend}'", hint="set it to numpy or cython, or not at all")
@@ -224,7 +223,7 @@ def _compiled(source: Callable[[], Source], link: Sequence[str]) -> tuple[Module
         return None
     try:
         text = source()
-        return cache.load(text, link), text
+        return cache.load(text), text
     except BuildError as error:
         if backend == "cython":
             raise

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...codegen.c.arguments import TIME_PADDING
 from ...dsl.counts import not_counts
 from ...dsl.evaluation.stops import grid
 from ...dsl.ir.arrays import Floats, Ints
@@ -104,7 +105,7 @@ class Request:
         model = plan.model
         self.times = times
         self.end = float(times[-1])
-        self.padded_times = np.append(times, np.full(8, np.inf))
+        self.padded_times = np.append(times, np.full(TIME_PADDING, np.inf))
         self.tiny = 1e-11 * max(
             abs(model.clock.start), abs(self.end), model.clock.every
         )  # so close are equal

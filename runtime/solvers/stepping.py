@@ -13,7 +13,7 @@ from ...dsl.ir.arrays import Floats
 from ...grammar import limits
 from .firings import NO_LOG
 from .history import History
-from .lsoda import Options, lsoda
+from .lsoda import LsodaOptions, lsoda
 from .native import DENSE_STATES, Task
 from .outcome import Breakdown, Outcome, as_held, linearisation
 from .recording import Recorder
@@ -76,14 +76,9 @@ class Stepping:
         return Outcome(log, self.recorder.negative, breakdown, troughs, self.method)
 
     def _run(self) -> None:
-        resumed = self.task.resumed
-        t = resumed.t if resumed else self.model.clock.start
+        t = self.model.clock.start
         y = self.kernel.p[: self.model.state_size].copy()
-        since = t + self.tiny if resumed and resumed.settled else t - self.tiny
-        if resumed:
-            for own, saved in self._snapshot(y):
-                own[:] = saved
-            self.kernel.prepare()
+        since = t - self.tiny
         stops = self.task.inputs.stops[0]
         alarms = self.kernel.p[self.program.regions["alarms"]]
         while True:
@@ -104,15 +99,6 @@ class Stepping:
             if len(alarms):
                 stop = float(alarms[alarms > since].min(initial=stop))
             t, y, _ = self._to_stop(_Reached(t, y), stop)
-        for own, saved in self._snapshot(y) if resumed else ():
-            saved[:] = own
-
-    def _snapshot(self, y: Floats) -> list[tuple[Floats, Floats]]:
-        """Each part of what a run carries on with, beside its place in the snapshot."""
-        assert self.task.resumed
-        saved = self.program.split_snapshot(self.task.resumed.snapshots[0])
-        triggers = self.triggers.state.reshape(-1) if self.triggers else np.empty(0)
-        return list(zip((y, self.kernel.p, self.kernel.w[: len(saved[2])], triggers), saved, strict=True))
 
     def _to_stop(self, reached: _Reached, stop: float) -> _Reached:
         """Or to where a condition turns true."""
@@ -209,7 +195,7 @@ class Stepping:
             most_steps = max(100, 5000 * (len(due) + 1) // (len(between) + 1))  # between two rows
         else:
             most_steps = limits.SOLVER_STEPS if self.patient else _HASTY_LSODA_STEPS
-        options = Options(
+        options = LsodaOptions(
             rtol=self.task.tolerances.rtol,
             atol=atol,
             # With a tiny atol, LSODA's own choice of a first step is too short to move t.

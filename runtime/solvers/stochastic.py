@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codegen.cython.stochastic import NOTES
+from ...codegen.c.arguments import Stochastic
+from ...codegen.c.stochastic import NOTES
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError, RunError, suggest
 from .batch import Batch, BatchTask, Progress, Report, blank_failures, report_of, step_batch
-from .native import Solve
 from .request import Request
 from .stochastic_checkpoints import Checkpoint
 from .stochastic_diagnostics import by_name, died_out, failure_of, warnings_of
@@ -97,14 +96,10 @@ def solve_replicates(
     seeds = seed_words(seed, batch.first, batch.runs)
     notes = np.zeros((batch.runs, len(NOTES)))
 
-    def make_solve() -> Solve:
-        state = module.StochasticState(tables, METHODS[method], seeds, notes)
-        if checkpoint:
-            state.resume_from(checkpoint.time, snapshots)
-        return partial(module.solve, state)
-
+    time = checkpoint.time if checkpoint else 0.0
+    given = Stochastic(tables, METHODS[method], seeds, notes, time, snapshots)
     task = BatchTask(plan, batch, request, tolerances, results, offset)
-    stepped = step_batch(make_solve, task, threads, progress)
+    stepped = step_batch(module.solve, task, threads, progress, given)
     noted = by_name(notes)
     errors = {}
     for run in np.flatnonzero(stepped.status[:, 0]).tolist():

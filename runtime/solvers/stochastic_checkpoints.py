@@ -39,7 +39,7 @@ class Checkpoint(NamedTuple):
 
 
 def snapshot_names(plan: StochasticPlan) -> tuple[str, ...]:
-    """A name for each number that stochastic_resuming.pyx.j2 saves."""
+    """A name for each number that stochastic_resuming.c.j2 saves."""
     model = plan.model
     sizes = {name: model.size(name) for name in [*model.offsets, *plan.scheme.changeable]}
     sizes |= {jump.fires: 2 * math.prod(model.extent(jump.indices)) for jump in model.jumps}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codegen.cython.stochastic import NOTES
+from ...codegen.c.stochastic import NOTES
 from ...codegen.program.kernel import Failure
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic

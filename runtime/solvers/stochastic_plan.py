@@ -10,8 +10,8 @@ import numpy as np
 
 from ...analysis.numeric.infection import find_infection
 from ...codegen.build import cache, toolchain
-from ...codegen.cython.module import Source
-from ...codegen.cython.stochastic import stochastic_source
+from ...codegen.c.source import Source
+from ...codegen.c.stochastic import stochastic_source
 from ...codegen.program.stochastic_scheme import Scheme
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.arrays import dense

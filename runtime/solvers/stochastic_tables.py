@@ -36,7 +36,7 @@ class Tables(NamedTuple):
     infected: Ints  # 1 for each such state
     terms: Ints  # (term, 3): a sparse channel, and the two sides that a weight multiplies
     weights: Floats  # (run, term), with one row if runs agree
-    parts: Ints  # (part, 4) of the reactions' channels, as `Part` in stochastic.pyx.j2
+    parts: Ints  # (part, 4) of the reactions' channels, as `Part` in stochastic.c.j2
     first_part: Ints  # where each of those channels' parts begin
     changeable: Ints  # where in p the params that events set lie
 

@@ -25,9 +25,8 @@ class Triggers:
         self.conditional = np.zeros(len(self.values), dtype=bool)
         for jump, span in zip(program.model.jumps, self.spans, strict=True):
             self.conditional[span] = jump.kind == "when"
-        # For each trigger: whether its condition held when last seen, and until when firing again is rapid.
-        self.state = np.tile([0.0, -np.inf], (len(self.values), 1))
-        self.held, self.calm_from = self.state.T
+        self.held = np.zeros(len(self.values))  # whether each condition held when it was last seen
+        self.calm_from = np.full(len(self.values), -np.inf)  # until when firing again counts as rapid
         self.gap = CHATTER_GAP * program.model.clock.every
         self.rapid = 0
         self.count = 0

@@ -2,6 +2,7 @@
 
 A solver that watches for them gives a row for each run: the fewest infected before a resurgence (1 if
 never fewer), the time of that, and the least that any infected compartment held, other than exactly 0.
+An infection that falls too low to be followed has a trough there, whether or not it comes back.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis.numeric.infection import Infection, find_infection
-from ...codegen.program.kernel import SMALLEST
+from ...codegen.program.kernel import SMALLEST, UNFOLLOWED
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock, Model
 from ...dsl.setting import Setting
@@ -81,8 +82,13 @@ class TroughWatch:
         lows = np.where(fallen & (total < 1), total, 1)
         back = np.flatnonzero(total >= np.maximum(1, 2 * np.minimum.accumulate(lows)))
         at = int(lows[: back[-1] + 1].argmin()) if len(back) else 0
+        trough = lows[at]
+        lost = np.flatnonzero((total != 0) & (np.abs(total) < UNFOLLOWED))
+        if len(lost) and trough >= UNFOLLOWED:  # it may never be seen to come back
+            at = int(lost[0])
+            trough = total[at]
         smallest = people[people != 0].min(initial=np.inf)
-        return np.array([lows[at], np.concatenate(self.times)[at], smallest])
+        return np.array([trough, np.concatenate(self.times)[at], smallest])
 
 
 def deep_troughs(rows: Floats, first_run: int = 0) -> dict[int, Trough]:
@@ -91,31 +97,31 @@ def deep_troughs(rows: Floats, first_run: int = 0) -> dict[int, Trough]:
     return dict(zip((first_run + runs).tolist(), map(Trough._make, rows[runs, :2].tolist()), strict=True))
 
 
-def _depth(trough: Trough, clock: Clock) -> str:
+def _described(trough: Trough, clock: Clock, which_run: str = "") -> str:
+    """Return what follows "fewer than one person is infected" in a note."""
     near = f"near {clock.show(trough.time)}"
-    if trough.people == 0:
-        return near
-    if trough.people < 1e6 * SMALLEST:
-        return f"{near}, too few for the solver to follow, so the time of its return is not reliable"
-    return f"about {trough.people:.1g} {near}"
+    if trough.people and trough.people < UNFOLLOWED:
+        return (
+            f"({which_run}{near}), too few for the solver to follow, "
+            f"so whether and when the infection comes back is not reliable. {_ADVICE}"
+        )
+    depth = f"about {trough.people:.1g} {near}" if trough.people else near
+    return f"({which_run}{depth}) before the infection comes back. {_ADVICE}"
 
 
 def run_notes(rows: Floats, clock: Clock) -> tuple[str, ...]:
-    return tuple(
-        f"Fewer than one person is infected ({_depth(trough, clock)}) before the infection comes back. "
-        + _ADVICE
-        for trough in deep_troughs(rows).values()
-    )
+    """Return the note on a single run's trough, if it has one."""
+    troughs = deep_troughs(rows).values()
+    return tuple(f"Fewer than one person is infected {_described(trough, clock)}" for trough in troughs)
 
 
 def ensemble_notes(troughs: Mapping[int, Trough], runs: int, clock: Clock) -> tuple[str, ...]:
+    """Return the note on an ensemble's troughs, which names the deepest, if it has any."""
     if not troughs:
         return ()
     deepest = min(troughs, key=lambda run: (troughs[run].people, run))
-    return (
-        f"In {len(troughs):,} of {runs:,} runs, fewer than one person is infected before the infection comes "
-        f"back (run {deepest}: {_depth(troughs[deepest], clock)}). {_ADVICE}",
-    )
+    described = _described(troughs[deepest], clock, f"run {deepest}: ")
+    return (f"In {len(troughs):,} of {runs:,} runs, fewer than one person is infected {described}",)
 
 
 def may_be_lost(rows: Floats, tolerances: Tolerances) -> NDArray[np.bool_]:

@@ -13,7 +13,7 @@ INNER = {
     "dsl": "tables < ir < evaluation < lowering < checking",
     "analysis": "numeric < symbolic",
     "sbml": "common < reading writing",
-    "codegen": "program < c cython numpy < build",
+    "codegen": "program < c numpy < build",
     "runtime": "results < solvers < ensemble < analyses",
     "inference": "observations < density < sampling < filtering < optimisation < forecasting",
     "report": "text < summary < latex plots < diagram < page explore",

@@ -15,7 +15,8 @@ from pytest import approx
 
 import epigen
 from epigen.codegen.build import cache, processor, toolchain
-from epigen.codegen.cython.module import Source, kernel_source, stepper_source
+from epigen.codegen.c.source import kernel_source
+from epigen.codegen.c.stepper import stepper_source
 
 DECAY = "time 0 to 2\ncompartments A\nparam rate = 1\ninit A = 1000\nA -> @ rate"
 FINAL = "135.3"  # 1000 exp(-2)
@@ -126,10 +127,10 @@ def test_the_cpu_is_known_without_proc():
         assert (feature in listed) == (feature in processor.description().split())
 
 
-def test_a_failure_of_cython_gives_its_cause_and_place(tmp_path, monkeypatch):
-    monkeypatch.setattr(Source, "render", lambda _: "cdef int error = 0\ncdef unheard_of x\n")
+def test_a_failure_of_cython_gives_its_cause_and_place(tmp_path):
+    (tmp_path / "broken.pyx").write_text("cdef int error = 0\ncdef unheard_of x\n")
     with pytest.raises(toolchain.BuildError, match=r"broken\.pyx:2:\d+: 'unheard_of' is not a type"):
-        toolchain.build(Source({}, {}, 0), "broken", tmp_path)
+        toolchain.translate(tmp_path / "broken.pyx")
 
 
 def test_a_cache_that_cannot_be_made_costs_one_notice(tmp_path):
@@ -184,7 +185,7 @@ def stratified(ages, regions):
 def test_generated_code_does_not_grow_with_the_strata():
     for source in (kernel_source, lambda program: stepper_source(program, 1)):
         small, large = (
-            len(source(stratified(*size)._plans.choose(None, None)[0].program).render())
+            len(source(stratified(*size)._plans.choose(None, None)[0].program).render("routines.c.j2"))
             for size in ((2, 2), (16, 50))
         )
         assert large == approx(small, rel=0.02)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from epigen.codegen.build import toolchain
-from epigen.codegen.cython.module import TEMPLATES
+from epigen.codegen.c.source import TEMPLATES
 
 DRAWS = 32 * 10_000 * int(os.environ.get("EPIGEN_TEST_SCALE", 1))
 KINDS = ["binomial", "binomials", "poisson", "exponential", "normal"]

@@ -143,3 +143,22 @@ def test_a_return_from_below_what_can_be_followed_is_called_unreliable(uncompile
     model = epigen.parse(f"compartments S, I\n{flows}\ninit S = 990\ninit I = 10")
     (note,) = model.simulate(times=np.arange(0, 20_000, 50), method="LSODA").notes
     assert "not reliable" in note
+
+
+@pytest.mark.parametrize("method", ["native", "LSODA"])
+def test_an_infection_lost_below_what_can_be_followed_gets_a_note_even_if_it_stays_away(method):
+    model = epigen.parse("""
+        time 0 to 1500
+        compartments S, I, R
+        param later = 0
+        S -> I @ (if t < 1200 then 0 else later) * I / 1e6
+        I -> R @ 0.5
+        init S = 1e6
+        init I = 10
+    """)
+    lost = np.log(10 / 1e-194) / 0.5  # 898 days
+    for later in (0, 0.6):  # too slow a return to be seen
+        (note,) = model.simulate(method=method, params={"later": later}).notes
+        assert "not reliable" in note
+        assert float(note.split("near t = ")[1].split(")")[0]) == approx(lost, abs=3)
+    assert not model.simulate(method=method, until=800).notes

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import epigen
-from epigen.codegen.cython.arguments import Buffers
+from epigen.codegen.c.arguments import Buffers
 from epigen.codegen.program.elimination import jacobian_pattern, plan_elimination
 from epigen.runtime.solvers.native import Task, launch, stepper_settings
 from epigen.runtime.solvers.request import Request

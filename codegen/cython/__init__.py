@@ -1,4 +1,0 @@
-"""The Cython back end: a program to source, through Jinja templates.
-
-May import `program`.
-"""
