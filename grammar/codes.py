@@ -10,6 +10,6 @@ CODES = frozenset(
     unused source-factor instant stray-index dimension-of-time outside-run
     data-layout data-cell data-time data-label data-span data-quality
     solver not-finite negative shortfall small-numbers overridden
-    convergence identifiability likelihood threshold sbml
+    convergence identifiability likelihood threshold sbml hub forecast
     """.split()  # noqa: SIM905
 )
