@@ -13,6 +13,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, ModelError, RunError
 from .branches import Branches, Crossing
+from .constructs import BIFURCATIONS
 from .continuation import LENGTH, Member
 from .delay_chains import has_delays
 from .elasticity import Parameter
@@ -224,6 +225,7 @@ def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Sol
     if not (math.isfinite(low) and math.isfinite(high) and low != high):
         message = f"cannot vary {key} from {low:g} to {high:g}"
         raise ModelError(message, hint="give two different finite numbers", code="bad-value")
+    BIFURCATIONS.admit(setting.model)
     low, high = sorted((low, high))
     sweep = _Sweep(setting, key, low, high, solver)
     sweep.refuse_cycles()

@@ -17,9 +17,13 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import read_by_rates
 from ...dsl.ir.distributions import freeze
 from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Num, ref, walk
+from ...dsl.ir.functions import OF_THE_PAST
 from ...dsl.ir.model import Flow, Model, Quantity, Stay
 from ...grammar.errors import RunError, Span
+from .constructs import Analysis
+from .infection import Infection, source_of, target_of
 from .rate_structure import WhenEmpty
+from .states import read_by, written_name
 
 _NODES = 5  # fixed lags that stand for a distribution of them
 
@@ -28,11 +32,48 @@ def _is_delay(node: Expr) -> bool:
     return isinstance(node, Call) and node.function.partition("_")[0] == "delay"
 
 
+def uses_of_the_past(model: Model) -> dict[Call, Span]:
+    """Return the delays and running totals that the flows of a checked model read, with their places."""
+    lets = (model.quantities[name] for name in sorted(read_by_rates(model) & set(model.quantities)))
+    places = [*((flow.rate, flow.span) for flow in model.flows), *((let.expr, let.span) for let in lets)]
+    return {
+        node: span
+        for expr, span in places
+        for node in walk(expr)
+        if isinstance(node, Call) and node.function in OF_THE_PAST
+    }
+
+
 def delays(model: Model) -> list[Call]:
     """Return the calls of `delay` on which the flows of a checked model depend."""
-    lets = (model.quantities[name].expr for name in sorted(read_by_rates(model) & set(model.quantities)))
-    nodes = walk(*(flow.rate for flow in model.flows), *lets)
-    return [node for node in nodes if isinstance(node, Call) and _is_delay(node)]
+    return list(filter(_is_delay, uses_of_the_past(model)))
+
+
+def before_the_start(use: Call) -> Expr:
+    """Return the value that a delay or a running total has when a run begins."""
+    return ZERO if not _is_delay(use) else use.args[2 if use.function == "delay" else 1]
+
+
+def _delays_in(model: Model, flow: Flow) -> list[Call]:
+    return delays(replace(model, flows=(flow,)))
+
+
+def refuse_delayed_recovery(analysis: Analysis, model: Model, infection: Infection) -> None:
+    """Raise an error if people leave an infected compartment at a delayed copy of the rate of infection.
+
+    Written so, the infected have no rate of leaving, and the first cases never leave at all.
+    """
+    infected = set(map(written_name, infection.infected))
+    spans = {flow.span for flow in infection.infections}
+    params = {param.name for param in model.of_kind("param")}
+    transmitting = params & read_by(model, [flow for flow in model.flows if flow.span in spans])
+    for flow in model.flows:
+        if source_of(flow) in infected and _delays_in(model, flow):
+            read = read_by(model, [flow])
+            reads_others = read & set(model.offsets) != {source_of(flow)} or read & transmitting
+            if reads_others and WhenEmpty(model, [source_of(flow)]).value(flow.rate) is not ZERO:
+                hint = f"write the wait as a stay, as in: {source_of(flow)} -> {target_of(flow)} after 5"
+                raise analysis.refusal("a delay in a flow that the infected leave by", flow.span, hint)
 
 
 def has_delays(model: Model) -> bool:

@@ -13,21 +13,21 @@ from itertools import combinations
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import with_dependencies
 from ...dsl.setting import Setting
 from ...grammar import limits
 from ...grammar.errors import ModelError, RunError
 from .branches import Branches
+from .constructs import EQUILIBRIA
 from .continuation import LENGTH, Member
 from .disease_free import uninfected_start
 from .dynamics import Dynamics
 from .infection import Infection
 from .states import Mask, positions, reached
 from .steady_form import SteadyForm
+from .strains import cycles_of_transmission, links
 from .vector_field import DENSE_STATES
 
 _STARTS = 24  # of Newton's method on each face,
@@ -65,9 +65,10 @@ class EquilibriumSearch:
     """Finds the equilibria of a setting, within counts of steps. `cut_short` says if one ran out."""
 
     def __init__(self, setting: Setting) -> None:
+        EQUILIBRIA.admit(setting.model)
         self.form = form = SteadyForm(setting)
         self.model = form.model
-        self._refuse_unfit()
+        self._check_size()
         self.infection: Infection | None = None
         with contextlib.suppress(ModelError):
             self.infection = form.candidate_infections()[0]
@@ -76,8 +77,8 @@ class EquilibriumSearch:
         self.absent = self.marks(self.infection.absent if self.infection else ())
         self.cut_short = False
 
-    def _refuse_unfit(self) -> None:
-        """Raise an error if the model is too large, or can have no equilibrium."""
+    def _check_size(self) -> None:
+        """Raise an error if the model is too large."""
         model = self.model
         if model.state_size > limits.EQUILIBRIUM_STATES:
             raise RunError(
@@ -86,14 +87,6 @@ class EquilibriumSearch:
                 hint="'epigen r0' gives the disease-free state, and whether infection can invade it",
                 code="limit",
             )
-        read = with_dependencies(
-            model,
-            {name for flow in model.flows if flow.source for name in flow.rate.names},
-        )
-        for tally in model.of_kind("tally"):
-            if tally.name in read:
-                message = "a rate depends on this running total, so the model has no fixed equilibria"
-                raise RunError(message, tally.span, "use a compartment with a way out", code="unsupported")
 
     def marks(self, names: Iterable[str]) -> Mask:
         """Mark the states of these compartments."""
@@ -145,19 +138,13 @@ class EquilibriumSearch:
         )
         there = dynamics.at(x)
         places = dynamics.free[self.infected]
-        new, whole = (
-            abs(matrix[places][:, places]).toarray()
-            for matrix in there.jacobians(
-                [self.infection.infections, self.model.flows], self.infection.infected
-            )
-        )
-        floor = 1e-20 * np.nan_to_num(whole).max(initial=0)
-        count, labels = connected_components(whole > floor, connection="strong")
+        jacobians = there.jacobians([self.infection.infections, self.model.flows], self.infection.infected)
+        new, whole = (matrix[places][:, places] for matrix in jacobians)
+        new, whole = links(new, whole), links(whole, whole)
         strains = []
-        for core in labels == np.arange(count)[:, None]:
-            if (new[np.ix_(core, core)] > floor).any():
-                strains.append(np.zeros(len(x), dtype=bool))
-                strains[-1][self.infected] = reached((whole > floor).T.astype(float), np.flatnonzero(core))
+        for core in cycles_of_transmission(new, whole).toarray().T:
+            strains.append(np.zeros(len(x), dtype=bool))
+            strains[-1][self.infected] = reached(whole.T, np.flatnonzero(core))
         return sorted(strains, key=lambda strain: np.flatnonzero(strain).tolist())
 
     def face(self, present: Sequence[Mask]) -> Mask:

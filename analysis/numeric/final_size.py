@@ -13,8 +13,9 @@ from ...dsl.ir.model import Clock, Flow, Quantity
 from ...grammar import limits
 from ...grammar.errors import EpigenError
 from .constant_folding import Folding
+from .constructs import FINAL_SIZE
 from .infection import source_of, target_of
-from .outbreak import Undefined, require_one_host
+from .outbreak import Undefined, require_handled, require_one_host
 from .rate_structure import WhenEmpty
 from .states import ends, influential, positions, read_by
 from .subsystem import subsystem
@@ -165,6 +166,7 @@ def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> fl
 def final_size(threshold: Threshold) -> float:
     """Return the share of everybody that an outbreak from a vanishing seed infects."""
     require_one_host(threshold)
+    require_handled(FINAL_SIZE, threshold)
     if threshold.periodic:
         raise Undefined("the rates repeat, so it depends on when the outbreak begins")
     if not any(flow.source for flow in threshold.infection.infections):

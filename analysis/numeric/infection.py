@@ -5,13 +5,42 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from ...dsl.ir.algebra import terms
 from ...dsl.ir.dependencies import definitions, reachable, varying
-from ...dsl.ir.expr import ZERO
-from ...dsl.ir.model import Flow, Model
+from ...dsl.ir.expr import ZERO, Expr
+from ...dsl.ir.model import Flow, Model, hidden
 from ...grammar.errors import ModelError
 from .rate_structure import Dependences, WhenEmpty
+from .states import Mask, written_name
 
 Edges = dict[str, set[str]]
+
+
+class Strain(NamedTuple):
+    """One of several infections. Its `members` are compartments, each with the number of a stratum."""
+
+    name: str
+    members: frozenset[tuple[str, int]]
+
+    def has(self, state: str) -> bool:
+        """Tell whether a state has any of its members.
+
+        The hidden chain of a delay may serve any infection.
+        """
+        name = written_name(state)
+        return hidden(name) or any(name == member for member, _ in self.members)
+
+    def marks(self, model: Model) -> Mask:
+        """Mark its members in the state vector of a model, whatever stages that has."""
+        marks = np.zeros(model.state_size, dtype=bool)
+        for state, part in model.offsets.items():
+            name = written_name(state)
+            stages = model.shape(state)[-1] if name != state else 1
+            strata = [stratum for member, stratum in self.members if member == name]
+            marks[part].reshape(-1, stages)[slice(None) if hidden(name) else strata] = True
+        return marks
 
 
 class Infection(NamedTuple):
@@ -24,6 +53,17 @@ class Infection(NamedTuple):
     imports: tuple[Flow, ...]  # flows that go on with nobody infected, and are left out
     homes: Mapping[str, str]  # the susceptible compartment that each absent one's people came from
     consumers: tuple[str, ...] = ()  # species that live on another, with or without infection
+    passed_over: tuple[str, ...] = ()  # hosts that multiply by contact, and so could be read as the infection
+    strain: Strain | None = None  # if set, only this one of several infections counts
+
+    def of_strain(self, strain: Strain) -> Infection:
+        """Return the parts in one of several infections, while the others stay absent."""
+        return self._replace(
+            infected=tuple(filter(strain.has, self.infected)),
+            infections=tuple(flow for flow in self.infections if strain.has(target_of(flow))),
+            shedding=tuple(flow for flow in self.shedding if strain.has(target_of(flow))),
+            strain=strain,
+        )
 
     def renewed(self, flows: Mapping[Flow, Flow]) -> Infection:
         """Return the same parts for a model whose flows have been rewritten."""
@@ -106,11 +146,11 @@ class _Graph:
         """Return the stimuli of a flow that its own target leads to, which make it a transmission."""
         return _reach(self.causes, [target_of(flow)], [source_of(flow)]) & self.stimuli(flow)
 
-    def _coefficients(self, flow: Flow) -> set[str]:
-        """Return the constants that a flow's rate reads."""
+    def _coefficients(self, rate: Expr) -> set[str]:
+        """Return the constants that a rate reads."""
         changing = varying(self.model)
-        lets = definitions(self.model, flow.rate.names, lambda name: name not in changing)
-        names = flow.rate.names.union(*(self.model.quantities[name].expr.names for name in lets))
+        lets = definitions(self.model, rate.names, lambda name: name not in changing)
+        names = rate.names.union(*(self.model.quantities[name].expr.names for name in lets))
         return set(names) - changing
 
     def is_feeding(self, flow: Flow) -> bool:
@@ -124,12 +164,18 @@ class _Graph:
         if not losses or not self.carriers(flow):
             return False
         unstimulated = WhenEmpty(self.model, self.stimuli(flow))
-        coefficients = self._coefficients(flow)
+        coefficients = self._coefficients(flow.rate)
+        parts = [part for loss in losses for part in terms(loss.per_person or loss.rate)]
         return any(
-            unstimulated.value(loss.rate) is ZERO
-            and (coefficients & self._coefficients(loss) or not self._coefficients(loss))
-            for loss in losses
+            unstimulated.value(part) is ZERO
+            and (coefficients & self._coefficients(part) or not self._coefficients(part))
+            for part in parts
         )
+
+    def is_predation(self, flow: Flow) -> bool:
+        """Tell whether the flow's target multiplies by meeting a compartment that its people never enter."""
+        met = {*self.stimuli(flow), source_of(flow)} - _reach(self.moves, [target_of(flow)]) - {""}
+        return bool(met) and self.degree(flow) > 1 and target_of(flow) in self.stimuli(flow)
 
     def transmissions(self) -> list[Flow]:
         """Return the flows that pass the infection on.
@@ -238,6 +284,29 @@ def _core(graph: _Graph, transmissions: list[Flow], roots: list[str]) -> set[str
     return on_the_way.union(map(target_of, primary))
 
 
+def _living_on_the_others(
+    graph: _Graph, transmissions: list[Flow], starts: Mapping[str, float]
+) -> list[Flow]:
+    """Return the transmissions whose hosts are themselves kept up by the other transmissions.
+
+    A predator that multiplies by eating has the form of an infection of its prey. If the predator has a
+    disease, that is the infection. It never arises by itself, and it cannot invade until its hosts have.
+    """
+    roots = graph.susceptible(transmissions, starts)
+    primary = [flow for flow in transmissions if source_of(flow) in roots]
+    spreading = {name for flow in primary for name in graph.carriers(flow)}
+    nested = []
+    for flow in transmissions:
+        host = source_of(flow)
+        if host in spreading and host not in roots and starts.get(host, 1):
+            core = _core(graph, [flow], [host, *roots])
+            empty = WhenEmpty(graph.model, core)
+            inflows = [f for f in graph.flows if target_of(f) in core and source_of(f) not in core]
+            if all(empty.value(f.rate) is ZERO and source_of(f) not in roots for f in inflows):
+                nested.append(flow)
+    return nested
+
+
 def find_infection(
     model: Model,
     starts: Mapping[str, float] | None = None,
@@ -253,6 +322,13 @@ def find_infection(
     graph = _Graph(model, ignored)
     named = [flow for flow in graph.flows if flow.name in model.infections]
     transmissions = _transmissions(model, graph, named)
+    passed_over: set[str] = set()
+    while not (named or model.infected) and (
+        nested := _living_on_the_others(graph, transmissions, starts or {})
+    ):
+        passed_over.update(map(source_of, nested))
+        onward = _reach(graph.causes, map(target_of, nested), passed_over)
+        transmissions = [flow for flow in transmissions if target_of(flow) in onward]
     roots = [name for name in graph.susceptible(transmissions, starts or {}) if name not in model.infected]
     core = set(model.infected) or _core(graph, transmissions, roots)
     absent, consumers = graph.absent(core, roots, pulses, empty_too)
@@ -289,6 +365,7 @@ def find_infection(
         for flow in graph.flows
         if target_of(flow) not in absent and graph.is_contact(flow) and graph.is_feeding(flow)
     )
+    passed_over.update(target_of(f) for f in graph.flows if target_of(f) in roots and graph.is_predation(f))
     return Infection(
         infected=tuple(name for name in graph.names if name in infected),
         absent=tuple(name for name in graph.names if name in absent),
@@ -297,4 +374,5 @@ def find_infection(
         imports=tuple(imports),
         homes=homes,
         consumers=tuple(name for name in graph.names if name in consumers),
+        passed_over=tuple(name for name in graph.names if name in passed_over),
     )

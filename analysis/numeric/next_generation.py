@@ -38,9 +38,12 @@ def strata_dims(model: Model, infection: Infection) -> tuple[str, ...]:
     return next(filter(None, each), ())
 
 
-def _occupied(model: Model, y: Floats, name: str) -> Mask:
-    """Mark each element of a compartment whose stratum holds anyone at all."""
-    people = stratum_totals(model, y, name)
+def _occupied(model: Model, infection: Infection, y: Floats, name: str) -> Mask:
+    """Mark each element of a compartment whose stratum holds anyone. A strain is no stratum of people."""
+    dims = written_dims(model, name)
+    hosts = [model.dims_of(q.name) for q in model.of_kind("compartment") if q.name not in infection.absent]
+    depths = [depth for depth in range(len(dims) + 1) if any(own[:depth] == dims[:depth] for own in hosts)]
+    people = stratum_totals(model, y, name, max(depths, default=0))
     return np.asarray((people > 0) | ~np.any(people))
 
 
@@ -59,7 +62,7 @@ def with_trace(model: Model, infection: Infection, y: Floats, share: float = TRA
     """Return the state with a trace of infection, so that conditions are as when an outbreak starts."""
     seeded = y.copy()
     for name in infection.infected:
-        seeded[model.offsets[name]] += share * max(y.sum(), 1) * _occupied(model, y, name)
+        seeded[model.offsets[name]] += share * max(y.sum(), 1) * _occupied(model, infection, y, name)
     return seeded
 
 
@@ -192,10 +195,13 @@ class Generation:
             jacobians = there.jacobians([infection.infections, self.others], infection.infected)
             matrices = jacobians[0][kept][:, kept], jacobians[1][kept][:, kept]
         new, moves = matrices
-        usable = np.concatenate([_occupied(self.model, y, name) for name in infection.infected])
+        usable = np.concatenate([_occupied(self.model, infection, y, name) for name in infection.infected])
         usable &= moves.diagonal() != 0  # a dead end that nobody enters, such as a share of 0, does no harm
         if not usable.all():
             usable |= reached(moves, np.flatnonzero(abs(new).sum(axis=1)))
+        if infection.strain:
+            usable &= infection.strain.marks(self.model)[kept]
+        if not usable.all():
             kept = kept[usable]
             new = new[usable][:, usable]
             moves = moves[usable][:, usable]

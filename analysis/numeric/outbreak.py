@@ -13,6 +13,7 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.dependencies import reachable
 from ...dsl.lowering.stages import STAGES
+from .constructs import OUTBREAK, Analysis
 from .infection import source_of, target_of
 from .next_generation import radius_of
 from .states import Matrix, influential, written_dims, written_name
@@ -23,6 +24,13 @@ _SPECIES = "there are several species or kinds of host; type_number gives the ef
 
 class Undefined(Exception):
     """The model has no such number. The message says why, as a clause."""
+
+
+def require_handled(analysis: Analysis, threshold: Threshold) -> None:
+    """Refuse a model with a construct that the analysis does not list."""
+    if found := analysis.unhandled(threshold.given.model):
+        construct, span = found
+        raise Undefined(f"the model has {construct}" + (f" (line {span.line})" if span else ""))
 
 
 def _populations(threshold: Threshold) -> list[set[str]]:
@@ -115,6 +123,7 @@ def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
 
     It is that of survival in the multitype branching process, as Allen and Lahodny use it.
     """
+    require_handled(OUTBREAK, threshold)
     if threshold.periodic:
         raise Undefined(
             "the rates repeat, so it depends on when the case arrives; see 'epigen run --stochastic'"

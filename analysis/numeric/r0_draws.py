@@ -15,6 +15,7 @@ from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
 from .background import Background
 from .disease_free import uninfected_start
+from .infection import Strain
 from .next_generation import with_trace
 from .steady_state import growth_rates
 from .subsystem import Solver
@@ -90,7 +91,11 @@ def _together(threshold: Threshold, setting: Setting, runs: int) -> Floats:
 
 @np.errstate(all="ignore")
 def r0_of_each(
-    setting: Setting, solver: Solver | None, progress: Progress | None = None, most_alone: int | None = None
+    setting: Setting,
+    solver: Solver | None,
+    progress: Progress | None = None,
+    most_alone: int | None = None,
+    strain: Strain | None = None,
 ) -> Floats:
     """Return R0 for each run of a setting whose overrides differ by run, or NaN where it has none.
 
@@ -101,7 +106,7 @@ def r0_of_each(
 
     def alone(run: int) -> Threshold | None:
         try:
-            return Threshold(_some(setting, slice(run, run + 1)), solver)
+            return Threshold(_some(setting, slice(run, run + 1)), solver, strain=strain)
         except EpigenError:
             return None
 
@@ -116,7 +121,9 @@ def r0_of_each(
             if progress:
                 progress(int(np.isfinite(values).sum()), runs)
     elif most_alone and runs > most_alone:
-        return r0_of_each(_some(setting, slice(0, runs, math.ceil(runs / most_alone))), solver, progress)
+        return r0_of_each(
+            _some(setting, slice(0, runs, math.ceil(runs / most_alone))), solver, progress, strain=strain
+        )
     pending: Sequence[int] = np.flatnonzero(np.isnan(values)).tolist()
     for done, run in enumerate(pending, runs - len(pending) + 1):
         threshold = alone(run)

@@ -36,7 +36,16 @@ def written_name(name: str) -> str:
 
 def written_dims(model: Model, name: str) -> tuple[str, ...]:
     """Return a state's dimensions, without the hidden one of its stages."""
-    return tuple(dim for dim in model.dims_of(name) if not hidden(dim))
+    return tuple(
+        dim for dim in model.dims_of(name + STAGES * (name not in model.quantities)) if not hidden(dim)
+    )
+
+
+def written_element(model: Model, position: int) -> tuple[str, int]:
+    """Return the modeler's name for the state at a position, and the number of its stratum."""
+    state, at = model.state_at(position)
+    stages = model.shape(state.name)[-1] if state.name.endswith(STAGES) else 1
+    return written_name(state.name), at // stages
 
 
 def positions(model: Model, names: Iterable[str]) -> Ints:
@@ -56,9 +65,12 @@ def by_compartment(model: Model, y: Floats) -> dict[str, Any]:
     return sizes
 
 
-def stratum_totals(model: Model, y: Floats, name: str) -> Floats:
-    """Return, for each element of a compartment, the people of all compartments in its stratum."""
-    dims = written_dims(model, name)
+def stratum_totals(model: Model, y: Floats, name: str, depth: int | None = None) -> Floats:
+    """Return, for each element of a compartment, the people of all compartments in its stratum.
+
+    With a `depth`, only so many of its first dimensions make the stratum.
+    """
+    dims = written_dims(model, name)[:depth]
     alike = [q.name for q in model.of_kind("compartment") if model.dims_of(q.name)[: len(dims)] == dims]
     strata = int(np.prod([len(model.dims[dim]) for dim in dims]))
     people = sum(np.abs(y[model.offsets[other]]).reshape(strata, -1).sum(axis=1) for other in alike)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,17 +18,19 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, RunError
-from .delay_chains import delays, extrapolated, has_delays, in_stages
+from .constructs import R0
+from .delay_chains import delays, extrapolated, has_delays, in_stages, refuse_delayed_recovery
 from .disease_free import DiseaseFree, disease_free
 from .floquet import Monodromy
 from .forcing import Forcing
-from .infection import Infection
+from .infection import Infection, Strain
 from .limit_cycle import Interactions
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
 from .period_grid import NotPeriodic
 from .periodic import GIVE_THE_STATE, Forced, Periodic
 from .states import written_name
 from .steady_form import SteadyForm, Transmission
+from .strains import find_strains
 from .subsystem import Solver
 from .tolerances import AGREEMENT, FAINTER_TRACE, NEGLIGIBLE, TRACE
 
@@ -48,11 +51,19 @@ class Invasion(NamedTuple):
 class Definition:
     """R0 as a function of the params' values, once it is settled who is infected."""
 
-    def __init__(self, form: SteadyForm, infection: Infection, solver: Solver | None, cycles: bool) -> None:
+    def __init__(
+        self,
+        form: SteadyForm,
+        infection: Infection,
+        solver: Solver | None,
+        cycles: bool,
+        strain: Strain | None,
+    ) -> None:
         self.form = form
         self.transmission = Transmission(form, infection)
         self.model = self.transmission.model
-        self.infection = self.transmission.infection
+        infection = self.transmission.infection
+        self.infection = infection.of_strain(strain) if strain else infection
         self.flows = [*self.infection.infections, *other_flows(self.model, self.infection)]
         self.switches = switches_with_infection(self.model, self.infection)
         self._solver = solver
@@ -128,21 +139,34 @@ class Definition:
 
 
 class Threshold:
-    """R0 for a setting. Without `cycles`, time is frozen at the start and no event fires."""
+    """R0 for a setting. Without `cycles`, time is frozen at the start and no event repeats.
 
-    def __init__(self, setting: Setting, solver: Solver | None = None, *, cycles: bool = True) -> None:
+    With a `strain`, it is that of one of several infections, while the others are absent.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        solver: Solver | None = None,
+        *,
+        cycles: bool = True,
+        strain: Strain | None = None,
+    ) -> None:
+        R0.admit(setting.model)
         self.given = setting
+        self.strain = strain
         self.solver = solver
         self.form = form = SteadyForm(setting)
         self.setting = form.setting
         self.values = form.values
         infection, *with_idle_flows = form.candidate_infections(form.forcing(form.model) if cycles else None)
-        self.definition = Definition(form, infection, solver, cycles)
+        refuse_delayed_recovery(R0, self.setting.model, infection)
+        self.definition = Definition(form, infection, solver, cycles, strain)
         self.invasion = self.definition.at()
         # Where flows at a rate of 0 make no difference, the formula is the better for having them.
         for infection in with_idle_flows:
             with contextlib.suppress(EpigenError):
-                definition = Definition(form, infection, solver, cycles)
+                definition = Definition(form, infection, solver, cycles, strain)
                 invasion = definition.at()
                 if math.isclose(invasion.linear.value, self.invasion.linear.value, rel_tol=NEGLIGIBLE):
                     self.definition = definition
@@ -159,6 +183,26 @@ class Threshold:
             hint = "if a flow that adds to them is an infection, list it in 'infections'"
             raise RunError(message, self.definition.flows[0].span, hint, code="threshold")
 
+    def like_this(self, setting: Setting, *, cycles: bool = True) -> Threshold:
+        """Return the threshold of the same infection in another setting."""
+        return Threshold(setting, self.solver, cycles=cycles, strain=self.strain)
+
+    @cached_property
+    def by_strain(self) -> dict[str, Threshold]:
+        """The threshold of each infection, by its name. It is empty unless the model has several."""
+        if self.strain:
+            return {}
+        generation = self.generation
+        near = with_trace(self.model, self.infection, self.state.y, FAINTER_TRACE)
+        there = functools.partial(Linearisation, self.model, self.values, self.model.clock.start, near)
+        found = find_strains(there, self.infection, generation.kept, generation.F, generation.V)
+        return {one.own.name: Threshold(self.given, self.solver, strain=one.own) for one in found}
+
+    @property
+    def leading(self) -> Threshold:
+        """The threshold of the infection with the largest R0, which is this one if there is no other."""
+        return max(self.by_strain.values(), key=lambda threshold: threshold.value, default=self)
+
     @property
     def period(self) -> float | None:
         return self.periodic.grid.period if self.periodic else None
@@ -169,7 +213,7 @@ class Threshold:
         if not self.periodic:
             return self.value
         try:
-            return Threshold(self.given, self.solver, cycles=False).value
+            return self.like_this(self.given, cycles=False).value
         except EpigenError:
             return math.nan
 
@@ -190,7 +234,7 @@ class Threshold:
 
         def chained(count: int) -> Threshold:
             staged = in_stages(model, self.values, count, absent, every_delay)
-            return _Chained(replace(self.setting, model=staged), self.solver)
+            return _Chained(replace(self.setting, model=staged), self.solver, strain=self.strain)
 
         chains = {count: chained(count) for count in (counts[-1:] if model.clock.discrete else counts)}
         if self.periodic and len(chains) > 1:  # a delay that is long beside the period needs more
@@ -219,7 +263,7 @@ class Threshold:
             )
             if distributed or (self._has_zeros and not nearby):
                 self.form.values_with(overrides)  # refuses another number of stages
-                return Threshold(self.given.plus(*overrides), self.solver).value
+                return self.like_this(self.given.plus(*overrides)).value
             return float(self.with_exact_delays(measure)) if self.periodic else measure(self)
         except EpigenError:
             return math.nan

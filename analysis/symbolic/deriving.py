@@ -25,7 +25,7 @@ def _without_stages(threshold: Threshold) -> tuple[Threshold, SummedStays]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            plain = Threshold(stays.setting, threshold.solver)
+            plain = threshold.like_this(stays.setting)
     except EpigenError:
         raise TooLarge(_UNSUMMED) from None
     if not math.isclose(plain.value, threshold.value, rel_tol=1e-6):

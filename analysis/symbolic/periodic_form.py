@@ -58,7 +58,7 @@ class _Derivation:
         self.sizes: dict[Any, Any] = {s: sp.S.Zero for s in self.symbols if not self.path[s].any()}
         self._frozen: dict[Any, Any] = {}
         with contextlib.suppress(EpigenError):
-            self._read_frozen(DiseaseFreeAlgebra(Threshold(threshold.given, threshold.solver, cycles=False)))
+            self._read_frozen(DiseaseFreeAlgebra(threshold.like_this(threshold.given, cycles=False)))
 
     def _read_frozen(self, near: DiseaseFreeAlgebra) -> None:
         """Note the disease-free sizes with time frozen, which hold for what the cycle leaves constant."""

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .formulas import Formulas
 
 _T = TypeVar("_T")
+_Report = TypeVar("_Report", bound="Reproduction")
 _DRAWS_ALONE = 400
 
 
@@ -38,12 +39,35 @@ class Reproduction:
 
     def __init__(self, setting: Setting, solver: Solver | None = None, drawn: Setting | None = None) -> None:
         """`drawn` is the same setting with a run for each draw of a posterior."""
-        self._threshold = Threshold(setting, solver)
-        self._drawn = drawn
-        self._elasticities = Elasticities(self._threshold)
-        self._reasons: dict[str, str] = {}
-        self.value: float = self._threshold.value
+        self._begin(Threshold(setting, solver), drawn)
         check(self._threshold)
+
+    def _begin(self, threshold: Threshold, drawn: Setting | None) -> None:
+        self._threshold = threshold
+        self._drawn = drawn
+        self._elasticities = Elasticities(threshold)
+        self._reasons: dict[str, str] = {}
+        self.value: float = threshold.value
+
+    @cached_property
+    def by_infection(self: _Report) -> dict[str, _Report]:
+        """The report of each pathogen or strain, as if it alone were brought in, by its name.
+
+        The name is the label of its strain, or else its first infectious compartment. With several
+        infections, this report's own value, growth rate, generation time and final size are those of the
+        largest R0.
+
+        >>> {name: each.value for name, each in epigen.load("seir").r0().by_infection.items()}
+        """
+        threshold = self._threshold
+        if not threshold.by_strain:
+            return {
+                threshold.strain.name if threshold.strain else next(iter(self.shares or self.infected)): self
+            }
+        reports = {name: type(self).__new__(type(self)) for name in threshold.by_strain}
+        for name, report in reports.items():
+            report._begin(threshold.by_strain[name], self._drawn)
+        return reports
 
     def __float__(self) -> float:
         return self.value
@@ -126,7 +150,9 @@ class Reproduction:
     def growth_rate(self) -> float:
         """The growth rate of the early outbreak. Where there is a period, it is the Floquet exponent."""
         return float(
-            self._threshold.with_exact_delays(lambda threshold: threshold.invasion.linear.growth_rate())
+            self._threshold.leading.with_exact_delays(
+                lambda threshold: threshold.invasion.linear.growth_rate()
+            )
         )
 
     @property
@@ -140,7 +166,9 @@ class Reproduction:
         if not self.value:
             return math.nan
         return float(
-            self._threshold.with_exact_delays(lambda threshold: threshold.invasion.linear.generation_time())
+            self._threshold.leading.with_exact_delays(
+                lambda threshold: threshold.invasion.linear.generation_time()
+            )
         )
 
     def _or_none(self, name: str, measure: Callable[[Threshold], _T]) -> _T | None:
@@ -153,7 +181,7 @@ class Reproduction:
     @cached_property
     def final_size(self) -> float | None:
         """The share of everybody that an outbreak from a vanishing seed infects, or None: see `reasons`."""
-        return self._or_none("final_size", final_size)
+        return self._or_none("final_size", lambda threshold: final_size(threshold.leading))
 
     @cached_property
     def herd_immunity(self) -> float | None:
@@ -207,7 +235,9 @@ class Reproduction:
         """
         if self._drawn is None:
             return None
-        values = r0_of_each(self._drawn, self._threshold.solver, most_alone=_DRAWS_ALONE)
+        values = r0_of_each(
+            self._drawn, self._threshold.solver, most_alone=_DRAWS_ALONE, strain=self._threshold.strain
+        )
         undefined = int(np.isnan(values).sum())
         if undefined:
             warn(
@@ -241,7 +271,7 @@ class Reproduction:
     def _effective(self) -> float:
         """Rt at the start, which allows for those who are immune then."""
         with contextlib.suppress(EpigenError):
-            return EffectiveNumber(self._threshold.given).at_start()
+            return EffectiveNumber(self._threshold.given).at_start(self._threshold.strain)
         return math.nan
 
     @cached_property

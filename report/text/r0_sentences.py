@@ -78,6 +78,18 @@ def when(r0: Reproduction) -> str:
     return f"at {clock.show(clock.start)}" if r0.period is None else f"over a period of {r0.period:.6g}"
 
 
+def largest(r0: Reproduction) -> str:
+    """Say which of several infections this R0 is for, or return "" if the model has only one."""
+    threshold = r0._threshold
+    if threshold.strain:
+        return f"This is for the infection {threshold.strain.name} alone."
+    if not threshold.leading.strain:
+        return ""
+    name = threshold.leading.strain.name
+    others = listing([f"{key} has {each.value:.6g}" for key, each in r0.by_infection.items() if key != name])
+    return f"This is the largest R0 of {len(r0.by_infection)} infections, that of {name}; {others}."
+
+
 def definition(r0: Reproduction) -> str:
     """Say which definition of R0 was used, and why."""
     threshold = r0._threshold
@@ -178,6 +190,13 @@ def _about_the_state(r0: Reproduction) -> list[str]:
     if threshold.infection.consumers:
         others = listing(map(written_name, threshold.infection.consumers))
         notes.append(f"Taken as another species, which belongs to the disease-free state: {others}.")
+    if threshold.infection.passed_over:
+        hosts = listing(map(written_name, threshold.infection.passed_over))
+        notes.append(
+            f"There was a choice of infection: {hosts} can invade too, but {listing(r0.infected)} can only "
+            "live "
+            "on them, and so were taken as the infected. For the other choice, add an 'infected' line."
+        )
     if r0._immune:
         notes.append(
             f"Those who start in {listing(r0._immune)} count as susceptible, as only infection leads there. "

@@ -12,6 +12,8 @@ from . import r0_sentences as words
 from .formulas import assignment, assignments, matrix_text, plain
 from .layout import COLUMNS, number, paragraph, table
 
+_LISTED_INFECTIONS = 6  # that get a section of their own
+
 
 def _inferred(r0: Reproduction) -> str:
     """Return the table of the infected compartments and the flows of new infections."""
@@ -104,22 +106,29 @@ def _elasticities(r0: Reproduction) -> list[str]:
     return ["\n".join(lines)]
 
 
+def _findings(r0: Reproduction) -> list[str]:
+    """Return the blocks for one infection: its formula, what follows from it, and what it depends on."""
+    return [*_formula(r0), table(words.consequences(r0), "<<"), *_who_transmits(r0), *_elasticities(r0)]
+
+
 def r0_text(r0: Reproduction) -> str:
     """Return the whole report of R0."""
     setting = r0._threshold.setting
     scenario = f", scenario {setting.scenario}" if setting.scenario else ""
-    heading = [f"{setting.model.name}{scenario}: R0 = {r0.value:.6g} {words.when(r0)}", words.posterior(r0)]
+    heading = [f"{setting.model.name}{scenario}: R0 = {r0.value:.6g} {words.when(r0)}", words.largest(r0)]
     blocks = [
-        "\n".join(map(paragraph, filter(None, heading))),
+        "\n".join(map(paragraph, filter(None, [*heading, words.posterior(r0)]))),
         _inferred(r0),
         _disease_free(r0),
-        *_formula(r0),
-        table(words.consequences(r0), "<<"),
-        *_who_transmits(r0),
-        *_elasticities(r0),
-        *map(paragraph, words.notes(r0)),
     ]
-    return "\n\n".join(blocks)
+    if len(r0.by_infection) == 1:
+        blocks += _findings(r0)
+    else:
+        ranked = sorted(r0.by_infection.items(), key=lambda pair: -pair[1].value)
+        for name, each in ranked[:_LISTED_INFECTIONS]:
+            title = f"Infection {name}: R0 = {each.value:.6g}, in {', '.join(each.infected)}"
+            blocks += [f"{paragraph(title)}\n{'-' * min(len(title), COLUMNS)}", *_findings(each)]
+    return "\n\n".join([*blocks, *map(paragraph, words.notes(r0))])
 
 
 def answers_text(r0: Reproduction, solved: dict[str, float], sentences: list[str]) -> str:
@@ -188,6 +197,8 @@ def r0_json(r0: Reproduction) -> dict[str, Any]:
         "elasticities": {name: _finite(value) for name, value in words.elasticities(r0).items()},
         "notes": words.notes(r0),
     }
+    if len(r0.by_infection) > 1:
+        report["by_infection"] = {name: r0_json(each) for name, each in r0.by_infection.items()}
     if r0.draws is not None:
         report |= {
             "median": float(np.nanmedian(r0.draws)),

@@ -9,11 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...analysis.numeric.effective_number import EffectiveNumber
+from ...analysis.numeric.effective_number import EffectiveNumber, Moment
 from ...analysis.numeric.next_generation import strata_dims
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import followers
-from ...dsl.ir.model import Change, Quantity
+from ...dsl.ir.model import Quantity
 from ...dsl.setting import Setting
 from ...grammar.errors import Diagnostic, RunError, warn
 from ..results.frames import unclashed
@@ -27,40 +26,47 @@ from .simulate import solve_task
 from .tolerances import population, tolerances
 
 _NOW = "#now"
+_SAMPLES = 12  # moments of a run at which its infections are told apart
+_LARGE = 2000  # states, past which only the first and the last moment are
 _Result = TypeVar("_Result", bound=Trajectory)
 Progress = Callable[[int, int], None]
 
 
-def _recording(setting: Setting) -> tuple[Plan, list[str]]:
-    """A plan that can keep every state, and the params that events change."""
+def _recording_plan(setting: Setting, effective: EffectiveNumber) -> Plan:
+    """Return a plan with an output for each quantity that Rt needs from the run."""
     model = setting.model
-    targets = {event.action.target.name for event in model.events if isinstance(event.action, Change)}
-    changing = followers(model, targets - set(model.offsets))
-    live = [q for q in model.of_kind("param") if q.name in changing]
-    shown = {q.name + _NOW: Quantity("output", q.name + _NOW, q.indices, q.ref, q.span) for q in live}
+    shown = {
+        q.name + _NOW: Quantity("output", q.name + _NOW, q.indices, q.expr, q.span)
+        for q in effective.recorded
+    }
     recording = replace(setting, model=replace(model, quantities={**model.quantities, **shown}))
-    return Plan(recording.model, recording.lowered()), [q.name for q in live]
+    return Plan(recording.model, recording.lowered())
 
 
-def _rt(
-    effective: EffectiveNumber,
-    times: Floats,
-    arrays: Mapping[str, Floats],
-    live: Sequence[str],
-    progress: Progress | None,
-) -> tuple[Floats, Floats]:
-    """At each time: overall, and by the stratum of the case."""
+def _series(
+    effective: EffectiveNumber, times: Floats, arrays: Mapping[str, Floats], progress: Progress | None
+) -> dict[str, tuple[Floats, Series]]:
+    """Return Rt at each time, with Rt by infection and by stratum if the model has several."""
     model = effective.model
+
+    def moment(row: int) -> Moment:
+        y = np.zeros(model.state_size)
+        for state in model.of_kind("compartment"):
+            y[model.offsets[state.name]] = np.ravel(arrays[state.name][row])
+        return Moment(
+            times[row], y, {q.name: np.asarray(arrays[q.name + _NOW][row]) for q in effective.recorded}
+        )
+
+    samples = np.linspace(0, len(times) - 1, _SAMPLES if model.state_size < _LARGE else 2).round().astype(int)
+    effective.tell_strains_apart([moment(row) for row in np.unique(samples)])
     dims = strata_dims(model, effective.infection)
     overall = np.full(len(times), math.nan)
+    by_infection = np.full((len(times), len(effective.strains) or 1), math.nan)
     by_stratum = np.full((len(times), *(len(model.dims[dim]) for dim in dims)), math.nan)
     undefined: list[tuple[float, Diagnostic]] = []
     for row, t in enumerate(times):
-        y = np.maximum(np.concatenate([np.ravel(arrays[name][row]) for name in model.offsets]), 0)
-        params = {name: np.asarray(arrays[name + _NOW][row]) for name in live}
         try:
-            overall[row], generation = effective.at(t, y, params)
-            by_stratum[row] = generation.by_stratum() if dims else 0
+            overall[row], by_infection[row], by_stratum[row] = effective.at(moment(row))
         except RunError as error:
             undefined.append((t, error.diagnostics[0]))
         if progress:
@@ -69,7 +75,17 @@ def _rt(
         t, why = undefined[0]
         message = f"Rt is NaN at {len(undefined)} times, from {model.clock.show(t)}: {why.message}"
         warn(message, why.span, why.hint, code="threshold")
-    return overall, by_stratum
+
+    series = {"Rt": (overall, Series((), "effective reproduction number"))}
+    if effective.strains:
+        dim = unclashed("infection", model.dims)
+        series["Rt_by_infection"] = by_infection, Series((dim,), "Rt of each infection", adds=False)
+    if dims:
+        series["Rt_by_stratum"] = (
+            by_stratum,
+            Series(dims, "cases caused by one case in this stratum", adds=False),
+        )
+    return series
 
 
 def run_with_rt(
@@ -84,12 +100,16 @@ def run_with_rt(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> _Result:
-    """A run with the series `Rt`, and for a stratified model `Rt_by_stratum`."""
+    """Run a model, and add the series `Rt`, with `Rt_by_infection` and `Rt_by_stratum` where they apply."""
     effective = EffectiveNumber(setting)
     model = effective.model
-    plan, live = _recording(setting)
+    plan = _recording_plan(setting, effective)
     wanted = Request(plan, times, keep)
-    request = Request(plan, times, keep, [*model.offsets, *(name + _NOW for name in live)])
+    needed = [
+        *(state.name for state in model.of_kind("compartment")),
+        *(q.name + _NOW for q in effective.recorded),
+    ]
+    request = Request(plan, times, keep, needed)
     inputs = plan.inputs(setting.overrides, request.end)
     results = request.allocate(1)
     accuracy = tolerances(plan, population(plan, inputs.packed.p), rtol, atol)
@@ -100,25 +120,19 @@ def run_with_rt(
         warn(warning.message, warning.span, warning.hint, code=warning.code)
 
     arrays = request.arrays(results)
-    overall, by_stratum = _rt(effective, times, arrays, live, progress)
-    dims = strata_dims(model, effective.infection)
-    added = {"Rt": (overall, Series((), "effective reproduction number"))}
-    if dims:
-        added["Rt_by_stratum"] = (
-            by_stratum,
-            Series(dims, "cases caused by one case in this stratum", adds=False),
-        )
+    added = _series(effective, times, arrays, progress)
     kept = {name: arrays[name].copy() for name in wanted.names}
     series = dict(wanted.catalogue.series)
     for name, (values, about) in added.items():
         name = unclashed(name, kept)
         kept[name] = values
         series[name] = about
-    labels = {**wanted.catalogue.dims, **{dim: model.dims[dim] for dim in dims}}
+    strains = tuple(strain.name for strain in effective.strains)
+    added_dims = {dim: model.dims.get(dim, strains) for _, about in added.values() for dim in about.dims}
     return kind(
         times.copy(),
         kept,
-        wanted.catalogue._replace(series=series, dims=labels),
+        wanted.catalogue._replace(series=series, dims={**wanted.catalogue.dims, **added_dims}),
         method=solution.method,
         events=solution.events,
         scenario=setting.scenario,
