@@ -23,8 +23,10 @@ class Provenance:
 
     scenario_fingerprint: str = ""  # of the model with the estimates' scenario applied
     labels: Labels = field(default_factory=dict)  # of each dimension
-    replaced: Sequence[str] = ()  # the dimensions whose labels were given when the model was loaded
-    inherited: Sequence[str] = ()  # a posterior's held keys that came from estimates, beneath the scenario
+    replaced: list[str] = field(
+        default_factory=list
+    )  # the dimensions whose labels were given when the model was loaded
+    inherited: list[str] = field(default_factory=list)  # a posterior's held keys that were estimates
 
     @staticmethod
     def of(model: Model, scenario: str | None, inherited: Sequence[str] = ()) -> Provenance:

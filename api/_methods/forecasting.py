@@ -44,6 +44,7 @@ class ForecastMethods(ModelBase):
         """
         from .._saved import load_estimates
         from ..dsl.param_values import merged
+        from ..inference.density.problem import plans_at, start_date
         from ..inference.forecasting import forecast as cases
         from ..inference.forecasting import horizon
         from ..inference.forecasting.posteriors import plans_of, warn_of_caveats
@@ -74,6 +75,7 @@ class ForecastMethods(ModelBase):
             warn_of_caveats(plans_of(plans, estimates._sampled).model, estimates._sampled)
             return PredictiveForecast(**vars(prediction))
         assert isinstance(estimates, Fitted)
+        plans = plans_at(plans, start_date(estimates.settings.start), estimates.until)
         if earlier is not None:
             layers = [usable_params(plans.model, source) for source in (as_fit(earlier), estimates)]
             provenance = replace(estimates.provenance, labels={})  # the layers are in this model's order

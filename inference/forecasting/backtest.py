@@ -117,7 +117,12 @@ def _outcomes(tasks: Sequence[_Task], days: float, threads: int, cluster: Any) -
     # Unlike an executor, this pool does not wait for its threads, so Ctrl-C returns at once.
     with ThreadPool(threads) as pool:
         try:
-            yield from pool.imap(lambda task: _forecast(days, task, stop_if_abandoned), tasks[1:])
+            for pending in [
+                pool.apply_async(_forecast, (days, task, stop_if_abandoned)) for task in tasks[1:]
+            ]:
+                while not pending.ready():
+                    pending.wait(0.1)  # a wait without a limit can miss the signal
+                yield pending.get()
         finally:
             abandoned.set()
 
@@ -129,7 +134,7 @@ def _scored(prediction: Prediction, later: Sequence[Measurements]) -> Iterator[d
         past = same_series(rows, prediction._past)
         if data is None or past is None:
             continue
-        data = data.take(~data.censored)
+        data = data.take(~data.censored).as_reported()
         here, there = matching_rows(rows, data)
         quantiles = predictive_quantiles(prediction._draws_of(rows)[:, here], HUB_LEVELS)
         if not len(here) or np.isnan(quantiles).any():
@@ -217,7 +222,7 @@ def backtest(
         seed=questions[0].seed,
         origins=times,
         notes=[f"Warning: {warning.message}." for warning in warnings],
-        _data=whole.series,
+        _data=[series.as_reported() for series in whole.series],
         _forecasts=[dict(vars(prediction)) for prediction in predictions],
         _columns={name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
     )

@@ -262,6 +262,31 @@ def _warn_of_runs(runs: _Runner, curves: Mapping[str, Floats]) -> None:
         warn("the forecast does not start where the fit ended", hint="what was changed acts on the past too")
 
 
+def _with_baselines(cases: Cases, model: Model) -> Cases:
+    """Return a forecast on the scale of its data, where a baseline was taken off a running total."""
+    fit = cases.fit
+    baselines = {observed.series: observed.baseline for observed in fit.observed if observed.baseline}
+    if not baselines:
+        return cases
+
+    def raised(curves: Mapping[str, Floats]) -> dict[str, Floats]:
+        return {series: curve + baselines.get(series, 0) for series, curve in curves.items()}
+
+    arrays = {name: array.copy() for name, array in cases._arrays.items()}
+    notes = []
+    for series, baseline in baselines.items():
+        name = series.partition("[")[0]
+        elements = model.element_names(name) if name in arrays else []
+        if series in elements:
+            arrays[name].reshape(*arrays[name].shape[:2], -1)[..., elements.index(series)] += baseline
+        lacking = f" The strata of {name} do not." if elements and series not in elements else ""
+        notes.append(f"{series} includes the baseline of {baseline:,.10g}, as its data do.{lacking}")
+    reported = replace(fit, observed=[one.as_reported() for one in fit.observed], curves=raised(fit.curves))
+    return replace(
+        cases, _arrays=arrays, fit=reported, curves=raised(cases.curves), notes=(*cases.notes, *notes)
+    )
+
+
 def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, options: ForecastOptions) -> Cases:
     """Return the three cases for `days` past the fit, from the range of the rates in its last `periods`."""
     if periods is not None and not (isinstance(periods, int | np.integer) and periods > 0):
@@ -301,7 +326,7 @@ def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, option
                 [np.interp(runs.times, group.times, case) for case in cases[series]]
             )
     _warn_of_runs(runs, curves)
-    return Cases(
+    forecast = Cases(
         time=runs.times,
         _arrays={name: solved[0][name] for name in runs.request.names},
         _catalogue=runs.request.catalogue,
@@ -316,3 +341,4 @@ def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, option
         scenario=scenario,
         notes=tuple(f"{remark}." for remark in [*overridden, *uninformed]),
     )
+    return _with_baselines(forecast, model)

@@ -60,6 +60,7 @@ def _observed(binding: Binding, runs: Members, times: Floats, seed: int) -> dict
     at = nearest(runs.time, binding.times)
     arguments = binding.arguments({name: runs[name][:, at] for name in binding.sources}, len(runs))
     values = binding.draw(np.random.default_rng([seed, _NOISE_STREAM]), arguments)
+    values = values + np.concatenate([np.full(len(series), series.baseline) for series in binding.series])
     arrays = {}
     for group in binding.groups:
         shape = binding.model.extent(group.observation.indices)
@@ -116,6 +117,8 @@ def _notes(rows: Sequence[Measurements], arrays: dict[str, Floats], runs: Member
         raise RunError(
             "the forecast could not be drawn: the arguments of a density are not valid after the data"
         )
+    for name, baseline in {series.name: series.baseline for series in rows if series.baseline}.items():
+        notes.append(f"{name} includes the baseline of {baseline:,.10g}, as its data do.")
     return notes
 
 
@@ -185,8 +188,8 @@ def predict(
         scenario=scenario,
         notes=[*(f"Warning: {caveat}." for caveat in caveats(model, sampled)), *notes],
         _rows=binding.series,
-        _past=sampled.series,
-        _held=sampled.held,
+        _past=[series.as_reported() for series in sampled.series],
+        _held=[series.as_reported() for series in sampled.held],
         _location=_location(sampled),
         over=over,
     )

@@ -97,9 +97,14 @@ class Measurements:
     rows: Ints | None = None  # where each value stands in its file
     files: NDArray[np.object_] | None = None
     history: History | None = None  # only while the data are read, and in `Dataset.versioned`
+    baseline: float = 0.0  # what was taken off each value of a running total
 
     def __len__(self) -> int:
         return len(self.end)
+
+    def as_reported(self) -> Measurements:
+        """Return the values as the file has them, with the baseline put back."""
+        return replace(self, low=self.low + self.baseline, high=self.high + self.baseline, baseline=0.0)
 
     @property
     def lengths(self) -> Floats:

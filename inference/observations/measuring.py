@@ -64,10 +64,11 @@ class ColumnReader:
                 else history.values
             )
             history = history._replace(values=past * self.formula.factor)
+        baseline = 0.0 if self.counted else self.options.baseline_of(*self.names) or 0.0
         if self.formula.differences:
             low = high = np.diff(low, prepend=np.nan)
             extra = {title: self._differenced(title, reports, remarks) for title in extra}
-        elif (baseline := self.options.baseline_of(*self.names)) and not self.counted:
+        elif baseline:
             low, high = low - baseline, high - baseline
         measured = Measurements(
             name=self.wanted.name,
@@ -84,6 +85,7 @@ class ColumnReader:
             history=history,
             rows=reports.rows,
             files=np.full(len(times), reports.file, dtype=object),
+            baseline=baseline * self.formula.factor,
         )
         usable = ~np.isnan(low) & ~self._skipped(reports, end)
         lacking = {"it has no row before it to count from": np.isnan(start)}

@@ -25,18 +25,27 @@ class Observed(NamedTuple):
     held_start: Floats | None = None
     low: Floats | None = None  # if any value is censored, the range of each; `values` then has its middle
     high: Floats | None = None
+    baseline: float = 0.0  # what was taken off each value of a running total
 
     @staticmethod
     def of(fitted: Measurements, held: Measurements) -> Observed:
         """Return the record of a series from its fitted and its held-out values."""
         held = held.take(~held.censored)
         observed = Observed(fitted.label, fitted.column, fitted.end, fitted.values, held.end, held.values)
+        observed = observed._replace(baseline=fitted.baseline)
         if fitted.kind == "count":
             window = most_common(fitted.lengths)
             observed = observed._replace(window=window, start=fitted.start, held_start=held.start)
         if fitted.censored.any():
             observed = observed._replace(low=fitted.low, high=fitted.high)
         return observed
+
+    def as_reported(self) -> Observed:
+        """Return the values as the file has them, with the baseline put back."""
+        parts = {name: getattr(self, name) for name in ("values", "held_values", "low", "high")}
+        return self._replace(
+            baseline=0.0, **{name: part + self.baseline for name, part in parts.items() if part is not None}
+        )
 
     def take(self, which: np.ndarray) -> Observed:
         """Return the record with only some of the fitted values."""

@@ -166,6 +166,7 @@ def _observed(node: _Node, clock: Clock) -> Observed:
         held_time=held,
         held_values=node["held_values"].array(len(held)),
         window=window or None,
+        baseline=node["baseline"].number(0.0),
     )
     if window and node["start"].value is not None:
         start = node["start"].array(len(time))

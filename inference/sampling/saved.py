@@ -54,7 +54,7 @@ def is_posterior_file(path: str | os.PathLike[str]) -> bool:
 
 def _series_entry(series: Measurements) -> dict[str, Any]:
     entry = {field: getattr(series, field) for field in (*_SERIES_PLAIN, *_SERIES_ARRAYS)}
-    return entry | {"extra": dict(series.extra)}
+    return entry | {"extra": dict(series.extra), "baseline": series.baseline}
 
 
 def _series(entry: dict[str, Any]) -> Measurements:
@@ -62,7 +62,12 @@ def _series(entry: dict[str, Any]) -> Measurements:
     extra = {name: np.array(values, dtype=float) for name, values in entry["extra"].items()}
     if len({array.shape for array in (*arrays.values(), *extra.values())}) > 1:
         raise ValueError("a series has columns of different lengths")
-    return Measurements(**{field: entry[field] for field in _SERIES_PLAIN}, **arrays, extra=extra)
+    return Measurements(
+        **{field: entry[field] for field in _SERIES_PLAIN},
+        **arrays,
+        extra=extra,
+        baseline=float(entry.get("baseline", 0)),
+    )
 
 
 def _encoded(item: Any) -> Any:

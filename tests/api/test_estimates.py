@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import signal
+import threading
 import warnings
 
 import numpy as np
@@ -124,6 +126,52 @@ def test_an_ensemble_of_a_fit_draws_its_uncertainty_or_says_that_it_does_not(mod
     assert runs.params["rate"].std() == approx(fit.estimates["rate"].error, rel=0.1)
     held = model.ensemble(params=fit, n=4, seed=1, vary={"size": "uniform(1, 2)"})
     assert list(held.params) == ["size"] and "uncertainty is left out" in held.notes[-1]
+
+
+@pytest.mark.parametrize("method", ["fit", "infer"])
+def test_a_forecast_is_on_the_scale_of_data_that_had_a_baseline(model, method, tmp_path):
+    reported = DATA.assign(left=DATA["left"] + 50_000)
+    path = tmp_path / ("fit.json" if method == "fit" else "posterior.nc")
+    getattr(model, method)(reported, baseline=50_000, seed=1, until=4).save(path)
+    ahead = model.forecast(path, 1, seed=1)
+    assert np.median(ahead["left"][:, -1]) - 50_000 == left(0.2, day=5)
+    assert any("baseline of 50,000" in note for note in ahead.notes)
+    if method == "infer":
+        assert ahead.to_hub().query("output_type_id == 0.5")["value"].item() - 50_000 == left(0.2, day=5)
+        tested = model.backtest(reported, origins=[4], days=1, baseline=50_000, seed=1, draws=400)
+        assert tested.scores["observed"].item() == reported["left"].iloc[-1]
+        assert tested.scores["covered_50"].all()
+
+
+def test_a_fit_from_another_start_runs_and_forecasts_from_it(model, tmp_path):
+    later = DATA.assign(date=DATA["date"] + pd.Timedelta(days=30))
+    model.fit(later, start="2021-03-31", seed=1).save(tmp_path / "fit.json")
+    run = model.simulate(params=tmp_path / "fit.json", until="2021-04-10")
+    assert str(run.dates[0])[:10] == "2021-03-31" and run["A"][-1] == left(0.2)
+    assert model.forecast(tmp_path / "fit.json", 5)["A"][1, -1] == left(0.2)
+
+
+def test_an_interrupt_does_not_wait_for_the_origins_under_way(model, monkeypatch):
+    from epigen.inference.forecasting import backtest
+
+    released = threading.Event()
+    ended = []
+
+    def interrupted_at_the_second(days, task, progress=None):
+        if task.origin == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            released.wait(20)
+            ended.append(task.origin)
+
+    monkeypatch.setattr(backtest, "_forecast", interrupted_at_the_second)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            model.backtest(DATA, origins=[2, 3], days=1, threads=2)
+        assert not ended
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        released.set()
 
 
 SLOWED = """time 0 to 8 discrete
