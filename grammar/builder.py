@@ -27,6 +27,20 @@ def _merged(own: s.Notes, shared: s.Notes) -> s.Notes:
     return s.Notes(*(first or second for first, second in zip(own, shared, strict=True)))
 
 
+def _parameters(head: s.Apply) -> tuple[s.Name, ...]:
+    """Return the names of a function's arguments, from the left side of its definition."""
+    names: dict[str, s.Name] = {}
+    for argument in head.arguments:
+        if not isinstance(argument, s.Name) or argument.subscripts:
+            hint = "as in: let hill(x, k) = x / (x + k)"
+            raise ModelError("a function's arguments are plain names", argument.span, hint, code="syntax")
+        if names.setdefault(argument.name, argument) is not argument:
+            raise ModelError(
+                f"'{argument.name}' is listed twice", argument.span, "rename one", code="duplicate"
+            )
+    return tuple(names.values())
+
+
 class _Side(NamedTuple):
     """One side of an arrow. `plus` is its first '+'."""
 
@@ -148,9 +162,23 @@ class Builder(Transformer[Token, Any]):
         return s.Definition("param", target, value, None, _text(text), notes or s.Notes(), allowed)
 
     def let(
-        self, keyword: Token, target: s.Name, value: s.Node, text: Token | None, notes: s.Notes | None
-    ) -> s.Definition:
-        return s.Definition(keyword.value, target, value, None, _text(text), notes or s.Notes())
+        self,
+        keyword: Token,
+        target: s.Name | s.Apply,
+        value: s.Node,
+        text: Token | None,
+        notes: s.Notes | None,
+    ) -> s.Definition | s.Function:
+        if isinstance(target, s.Name):
+            return s.Definition(keyword.value, target, value, None, _text(text), notes or s.Notes())
+        if keyword.value != "let":
+            hint = "define the function with 'let', and give an output one of its values"
+            raise ModelError("an output cannot be a function", target.span, hint, code="syntax")
+        name = s.Name(target.name, target.span)
+        return s.Function(name, _parameters(target), value, _text(text), notes or s.Notes())
+
+    def override(self, keyword: Token, statement: s.Statement) -> s.Override:
+        return s.Override(statement, keyword.span)
 
     def objective(self, keyword: Token, value: s.Node, text: Token | None) -> s.Objective:
         return s.Objective(keyword.value.startswith("max"), value, _text(text), keyword.span)

@@ -6,7 +6,7 @@ CODES = frozenset(
     missing-package limit unsupported bad-value file output-file version compiler cluster
     syntax character include unknown-name unknown-function unknown-label duplicate wrong-kind circular
     arguments dependence subscript leftover-index shape time-span flow event stay distribution observation
-    equation unit country regrouped control
+    equation unit country regrouped control override
     unused source-factor instant stray-index dimension-of-time outside-run
     data-layout data-cell data-time data-label data-span data-quality
     solver not-finite negative shortfall small-numbers overridden

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Literal
 
 _SHOWN_WIDTH = 160
+_SHOWN_CALLS = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,22 @@ class Span:
 
 
 @dataclass(frozen=True)
+class SpanInCall(Span):
+    """A stretch of a function's body, as it is written out for one call."""
+
+    call: Span = field(repr=False)
+
+
+def calls_behind(span: Span) -> list[Span]:
+    """Return the calls of functions that lead to a place, the innermost first."""
+    calls = []
+    while isinstance(span, SpanInCall):
+        span = span.call
+        calls.append(span)
+    return calls
+
+
+@dataclass(frozen=True)
 class Diagnostic:
     """An error or a warning: a headline, where it is, what to do about it, and its code in codes.py."""
 
@@ -41,15 +58,21 @@ class Diagnostic:
     def __str__(self) -> str:
         if self.span is None:
             return f"{self.message}; {self.hint}" if self.hint else self.message
-        span = self.span
-        skipped = max(0, span.column - _SHOWN_WIDTH + 40)
-        shown = span.text[skipped : skipped + _SHOWN_WIDTH]
-        shown = "".join(letter if letter.isprintable() else " " for letter in shown)
-        start = span.column - 1 - skipped
-        carets = "^" * max(1, width(shown[start : start + span.length]))
-        gutter = " " * len(str(span.line))
-        pointer = f"{gutter} | {' ' * width(shown[:start])}{carets} {self.hint}".rstrip()
-        return f"{self.message}\n{gutter}--> {span}\n{span.line} | {shown}\n{pointer}"
+        calls = calls_behind(self.span)[-_SHOWN_CALLS:]
+        places = [_excerpt(self.span, self.hint), *(_excerpt(call, "in this call") for call in calls)]
+        return "\n".join([self.message, *places])
+
+
+def _excerpt(span: Span, remark: str) -> str:
+    """Return the line of a span, with carets and a remark beneath it."""
+    skipped = max(0, span.column - _SHOWN_WIDTH + 40)
+    shown = span.text[skipped : skipped + _SHOWN_WIDTH]
+    shown = "".join(letter if letter.isprintable() else " " for letter in shown)
+    start = span.column - 1 - skipped
+    carets = "^" * max(1, width(shown[start : start + span.length]))
+    gutter = " " * len(str(span.line))
+    pointer = f"{gutter} | {' ' * width(shown[:start])}{carets} {remark}".rstrip()
+    return f"{gutter}--> {span}\n{span.line} | {shown}\n{pointer}"
 
 
 def width(text: str) -> int:

@@ -35,6 +35,11 @@ _CHARACTERS = {
     "∑": "write sum(j, ...)",
     "\\": "a statement goes on by itself inside brackets, or after a trailing operator or comma",
 }
+_OTHER_KEYWORDS = {
+    **dict.fromkeys(("import", "use", "source", "extends"), 'write: include "file.epi"'),
+    **dict.fromkeys(("strata", "stratify", "dimension", "groups"), 'write: dim age = ["young", "old"]'),
+    **dict.fromkeys(("def", "function", "fn"), "write: let hill(x, k) = x / (x + k)"),
+}
 _NOT_UNITS = ("per", "h", "d", "wk", "y", "yr", "yrs", "min", "minutes", "seconds")
 _EXPECTED = {
     "_RPAR": "')'",
@@ -62,7 +67,7 @@ def _expectation(expected: Collection[str]) -> str:
     return "expected " + " or ".join(words or ['a "text" in double quotes'])
 
 
-def _bad_character(token: Token, likely: str) -> ModelError:
+def _bad_character(token: Token, likely: str, follows_name: bool) -> ModelError:
     if len(token.value) > 1:
         hint = "write a date as year-month-day, or put spaces around / to divide"
         return ModelError(f"{token.value} could be a date or a division", token.span, hint, code="character")
@@ -71,6 +76,8 @@ def _bad_character(token: Token, likely: str) -> ModelError:
     plain = unicodedata.normalize("NFKC", token.value).replace("⁄", "/")
     hint = f"write {plain}" if plain != token.value and plain.isascii() else "remove it"
     known = _CHARACTERS.get(token.value)
+    if token.value in "'′’" and follows_name:
+        known = 'a name has no primes: write beta1p, and end its line with {symbol = "β₁′"} to print one'
     is_derivative = token.value == "'" and likely.startswith("equations")
     return ModelError(
         f"unexpected character {shown}",
@@ -89,6 +96,7 @@ def _bad_opening(tokens: list[Token]) -> ModelError | None:
         return ModelError("a definition needs a keyword", first.span, hint, code="syntax")
     if following in ("NAME", "NUMBER", "DATE", "STRING", ""):
         hint = suggest(first.value, OPENERS, "a statement opens with a keyword or is a flow: A -> B @ rate")
+        hint = _OTHER_KEYWORDS.get(first.value, hint)
         return ModelError(f"unknown statement '{first.value}'", first.span, hint, code="syntax")
     return None
 
@@ -108,7 +116,9 @@ def syntax_error(tokens: list[Token], at: int, expected: Collection[str]) -> Mod
         return ModelError("this statement ends too soon", end, likely or hint, code="syntax")
     token = tokens[at]
     if token.type == "BAD":
-        return _bad_character(token, likely)
+        before = tokens[at - 1].span
+        follows_name = tokens[at - 1].type == "NAME" and before.column + before.length == token.span.column
+        return _bad_character(token, likely, follows_name)
     is_reserved = token.type == "NAME" and token.value in RESERVED
     if is_reserved and "NAME" in expected:
         inside = token.value == "if" and "NUMBER" in expected

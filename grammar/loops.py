@@ -13,6 +13,8 @@ def copies(statement: s.Statement) -> int:
     """Return how many statements this one stands for."""
     if isinstance(statement, s.Loop):
         return len(statement.members) * copies(statement.body)
+    if isinstance(statement, s.Override):
+        return copies(statement.statement)
     return copies(statement.action) if isinstance(statement, s.Event) else 1
 
 
@@ -43,6 +45,8 @@ def unrolled(statement: s.Statement) -> Iterator[s.Statement]:
                 )
             seen.add(member.name)
             yield from unrolled(body)
+    elif isinstance(statement, s.Override):
+        yield from (statement._replace(statement=inner) for inner in unrolled(statement.statement))
     elif isinstance(statement, s.Event):
         for action in unrolled(statement.action):
             assert isinstance(action, s.Flow | s.Assignment)

@@ -1,4 +1,4 @@
-"""A model's text to its statements, with `include` and `for` written out and every syntax error collected."""
+"""A model's text to its statements, with `include`, `for` and `override` written out."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from . import syntax as s
 from .decoding import read_text
 from .errors import Diagnostic, EpigenError, ModelError, Span
 from .loops import copies, unrolled
+from .overriding import apply_overrides
 from .parser import parse_statement
 from .tokens import Token, statements
 
@@ -28,6 +29,7 @@ class Source:
     texts: dict[str, str] = field(default_factory=dict)  # by the name that spans give the file
     includes: dict[str, Span] = field(default_factory=dict)  # where each of the others is named
     unsaved: Mapping[Path, str] = field(default_factory=dict)
+    included: dict[Path, set[Path]] = field(default_factory=dict)  # by each file, at any depth
 
 
 class _PastLimit(Exception):
@@ -50,6 +52,7 @@ def _grow(source: Source, count: int, size: int, span: Span | None) -> None:
 def _unreadable(tokens: list[Token]) -> s.Unreadable:
     """Return a placeholder for a faulty statement, with the names that it probably declares."""
     names = tuple(token.value for token in tokens if token.type == "NAME")
+    names = names[1:] if names[:1] == ("override",) else names
     if names and names[0].casefold().startswith("compart"):
         return s.Unreadable(names, names)
     pairs = list(pairwise(tokens)) if tokens[0].value != "scenario" else []
@@ -108,6 +111,8 @@ def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
     key = real(path)
     if key in including:
         raise ModelError(f"'{name.value}' includes itself", name.span, "remove this line", code="include")
+    for outer in including:
+        source.included.setdefault(outer, set()).update({key, *source.included.get(key, ())})
     if key in source.files:  # two includes may share a third
         return
     if len(source.files) > limits.INCLUDES:
@@ -137,4 +142,11 @@ def read_source(text: str, file: str, unsaved: Mapping[Path, str] | None = None)
         _read(text, file, source, (real(file),))
     except _PastLimit as past:
         return Source(diagnostics=[*source.diagnostics, past.diagnostic], texts=source.texts)
+
+    paths = {name: real(name) for name in source.texts}
+
+    def includes(outer: str, inner: str) -> bool:
+        return paths[inner] in source.included.get(paths[outer], ())
+
+    source.statements = apply_overrides(source.statements, includes, source.diagnostics)
     return source

@@ -76,7 +76,28 @@ class Option(NamedTuple):
     value: Node
 
 
-Node: TypeAlias = Number | Duration | Date | Text | Name | Apply | Operation | Items | Binding | Option
+class Expanded(NamedTuple):
+    """A call of the modeler's own function, with the function's body written out for its arguments."""
+
+    call: Apply
+    body: Node
+
+    @property
+    def span(self) -> Span:
+        return self.call.span
+
+
+class Indexed(NamedTuple):
+    """`x[j]` in a function's body, where the argument `x` is an expression with strata."""
+
+    value: Node
+    span: Span
+    subscripts: tuple[Node, ...]
+
+
+Node: TypeAlias = (
+    Number | Duration | Date | Text | Name | Apply | Operation | Items | Binding | Option | Expanded | Indexed
+)
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -85,6 +106,10 @@ def children(node: Node) -> tuple[Node, ...]:
             return inner
         case Option():
             return (node.value,)
+        case Expanded():
+            return (node.body,)
+        case Indexed():
+            return (node.value, *node.subscripts)
     return ()
 
 
@@ -128,6 +153,8 @@ def needs_brackets(operation: Operation, place: int) -> bool:
 
 def text_of(node: Node, tight: bool = False) -> str:
     """Return an expression as text on one line. If `tight`, products have no spaces."""
+    if isinstance(node, Expanded):
+        return text_of(node.call, tight)
     parts = [text_of(child, tight) for child in children(node)]
     inner = ", ".join(parts)
     match node:
@@ -149,6 +176,8 @@ def text_of(node: Node, tight: bool = False) -> str:
             return f"{node.name} in {node.dimension.name}"
         case Option():
             return f"{node.name}={inner}"
+        case Indexed():
+            return f"({parts[0]})[{', '.join(parts[1:])}]"
     first, *rest = (f"({part})" if needs_brackets(node, at) else part for at, part in enumerate(parts))
     if node.operators[0] == "if":
         return f"if {first} then {rest[0]} else {rest[1]}"
@@ -215,6 +244,16 @@ class Definition(NamedTuple):
     description: str
     notes: Notes = Notes()
     control: ControlRange | None = None
+
+
+class Function(NamedTuple):
+    """`let hill(x, k) = x / (x + k)`."""
+
+    name: Name
+    parameters: tuple[Name, ...]
+    body: Node
+    description: str
+    notes: Notes = Notes()
 
 
 class Objective(NamedTuple):
@@ -332,6 +371,19 @@ class Scenario(NamedTuple):
     settings: tuple[Assignment, ...]
 
 
+class Override(NamedTuple):
+    """A statement after `override`. None is left once a model's source is read."""
+
+    statement: Statement
+    span: Span
+
+
+class Replaced(NamedTuple):
+    """A statement that an override has replaced. It means nothing, but its names still count as used."""
+
+    statement: Statement
+
+
 class Unreadable(NamedTuple):
     """A statement with bad syntax. The names that it may declare are spared further errors."""
 
@@ -346,6 +398,9 @@ Statement: TypeAlias = (
     | Dimension
     | Compartments
     | Definition
+    | Function
+    | Override
+    | Replaced
     | Objective
     | Constraint
     | Assignment

@@ -22,6 +22,7 @@ from .equations import as_flows, check_equation, implied_compartments, note_conf
 from .events import check_event
 from .expressions import Resolver
 from .flows import check_flow, flow_dims
+from .functions import expand_functions
 from .names import needs, note_unknown_names
 from .observations import check_observation
 from .scenarios import check_scenarios
@@ -56,6 +57,8 @@ def _declare(scope: Scope, statements: list[s.Statement]) -> list[s.Statement]:
             case s.Dimension(name) if not scope.declare(name, "dimension"):
                 continue
             case s.Definition(kind, target) if not scope.declare(target, kind):
+                continue
+            case s.Function(name) if not scope.declare(name, "function"):
                 continue
             case s.Compartments():
                 for name, _ in statement.members:
@@ -209,6 +212,7 @@ def check(
     scope = Scope(list(source.diagnostics), list(source.files), given_dims=dims or {}, verbatim=verbatim)
     statements = _declare(scope, [*source.statements, *implied_compartments(source.statements)])
     _declare_observations(scope, statements)
+    statements = expand_functions(scope, statements)
     _each(scope, _only(s.Time, statements), check_time)
     if start:
         _each(scope, [start], move_start)

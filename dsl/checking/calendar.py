@@ -58,10 +58,9 @@ def resolve_weekday(resolver: BaseResolver, node: s.Apply) -> Expr:
 def by_weekday(resolver: BaseResolver, node: s.Name) -> Expr:
     """Resolve a name of which a subscript is `weekday(...)`."""
     scope = resolver.scope
-    dims = resolver.dims_of(node)
     subs = []
     weekdays: dict[Index, Expr] = {}
-    for subscript, dim in zip(node.subscripts, dims, strict=True):
+    for subscript, dim in resolver.subscripts_of(node):
         if not (isinstance(subscript, s.Apply) and subscript.name == "weekday"):
             subs.append(resolver.indices.subscript(subscript, dim))
             continue

@@ -18,7 +18,7 @@ from .countries import resolve_contacts, resolve_population
 from .curves import resolve_curve, resolve_series, resolve_walk
 from .past import resolve_cumulative, resolve_delay, resolve_incidence
 from .resolver import BaseResolver
-from .scope import Stage
+from .scope import AlreadyReported, Stage
 from .sizes import check_rank
 
 
@@ -138,7 +138,10 @@ def resolve_call(resolver: BaseResolver, node: s.Apply) -> Expr:
     """Resolve a call of any function, or raise an error with a hint if there is no such function."""
     if node.name in FUNCTIONS:
         return FUNCTIONS[node.name](resolver, node)
-    hint = _MISPLACED.get(node.name) or suggest(node.name, FUNCTIONS, "see the language reference")
+    if node.name in resolver.scope.excused:
+        raise AlreadyReported
+    own = [name for name, symbol in resolver.scope.symbols.items() if symbol.kind == "function"]
+    hint = _MISPLACED.get(node.name) or suggest(node.name, [*FUNCTIONS, *own], "see the language reference")
     if node.name in resolver.scope.symbols:
         hint = f"write {node.name} * (...) to multiply, or {node.name}[...] for a subscript"
     raise ModelError(f"unknown function '{node.name}'", node.span, hint, code="unknown-function")

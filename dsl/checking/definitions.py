@@ -27,6 +27,10 @@ _SUPPORTS = {**dict.fromkeys(("lognormal", "gamma", "exponential"), (0.0, math.i
 
 def declared_indices(resolver: Resolver, target: s.Name) -> tuple[Index, ...]:
     """Return the indices that the subscripts of a declared name introduce."""
+    for subscript in target.subscripts:
+        if isinstance(subscript, s.Option):
+            hint = f"write {target.name}[k in {subscript.name}] = if k == ... then ... else ..."
+            raise ModelError("a definition is for all of its strata", subscript.span, hint, code="subscript")
     indices = tuple(map(resolver.indices.require, target.subscripts))
     if len(set(indices)) == len(indices):
         return indices

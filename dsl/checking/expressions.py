@@ -6,8 +6,8 @@ import math
 from itertools import pairwise
 
 from ...grammar import syntax as s
-from ...grammar.errors import ModelError
-from ..ir.algebra import add, balanced, call, every, neg, num, ratio
+from ...grammar.errors import ModelError, listing
+from ..ir.algebra import add, balanced, call, element, every, neg, num, ratio
 from ..ir.expr import TIME, Call, Expr, Num
 from ..ir.functions import COMPARISONS, NAMED
 from .calendar import by_weekday, resolve_date, resolve_duration
@@ -34,7 +34,11 @@ class Resolver(BaseResolver):
             case s.Operation():
                 return self._operation(node)
             case s.Apply():
-                return resolve_call(self, node)
+                return self._call(node)
+            case s.Expanded():
+                return self.part(node.body)
+            case s.Indexed():
+                return self._indexed(node)
             case s.Items():
                 return resolve_list(self, node, self.axes)
             case s.Text():
@@ -42,6 +46,31 @@ class Resolver(BaseResolver):
                 raise ModelError("text cannot be used as a number", node.span, hint, code="wrong-kind")
         raise ModelError(
             "expected a value here", node.span, "write a number or an expression", code="wrong-kind"
+        )
+
+    def _call(self, node: s.Apply) -> Expr:
+        if node.name not in ("walk", "noise"):
+            return resolve_call(self, node)
+        # One call in a function's argument stays one random process, however often the body uses it.
+        self.depends(Stage.TIME, node.span, f"{node.name}(...)")
+        if id(node) not in self.random_calls:
+            self.random_calls[id(node)] = resolve_call(self, node)
+        return self.random_calls[id(node)]
+
+    def _indexed(self, node: s.Indexed) -> Expr:
+        """Resolve subscripts on a function's argument, which are for the dimensions that it has by name."""
+        value = self.sound_part(node.value)
+        own = self.scope.named(value.free)
+        unknown = [
+            x for x in s.walk(*node.subscripts) if isinstance(x, s.Name) and not self.indices.find(x.name)
+        ]
+        if not own:
+            return value
+        if len(own) != len(node.subscripts) or unknown:
+            hint = f"the argument is over {listing(index.dim for index in own)}; give it a name with 'let'"
+            raise ModelError("these subscripts do not fit the argument", node.span, hint, code="subscript")
+        return element(
+            own, value, [self.indices.subscript(x, i.dim) for x, i in zip(node.subscripts, own, strict=True)]
         )
 
     def _name(self, node: s.Name) -> Expr:
@@ -68,6 +97,9 @@ class Resolver(BaseResolver):
                     f"the function is {node.name}(...)",
                     code="unknown-name",
                 )
+        if symbol and symbol.kind == "function":
+            hint = f"give its arguments: {node.name}(...)"
+            raise ModelError(f"'{node.name}' is a function", node.span, hint, code="wrong-kind")
         if symbol and self.limit == Stage.CONSTANT:  # time and dimensions come before any definition
             raise self.too_variable(f"'{node.name}'", node.span)
         if symbol and symbol.kind == "observation":
@@ -78,7 +110,7 @@ class Resolver(BaseResolver):
             raise ModelError(
                 f"'{node.name}' is a dimension", node.span, "it takes no subscripts", code="wrong-kind"
             )
-        if any(isinstance(sub, s.Apply) and sub.name == "weekday" for sub in node.subscripts):
+        if any(isinstance(sub, s.Apply) and sub.name == "weekday" for sub in s.walk(*node.subscripts)):
             return by_weekday(self, node)
         place = self.place(node)
         symbol = self.scope.symbols[node.name]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from ...grammar import syntax as s
@@ -32,6 +33,38 @@ def _shifted(node: s.Node) -> _Shifted | None:
     return None
 
 
+def by_position(use: s.Name, dims: Sequence[str]) -> Sequence[s.Node]:
+    """Return a subscript for each dimension of a name, from those given in order or by name."""
+    named = [subscript for subscript in use.subscripts if isinstance(subscript, s.Option)]
+    over = f"it is over {', '.join(dims)}" if dims else "it has no dimensions"
+    if use.subscripts and not named:
+        if len(use.subscripts) != len(dims):
+            message = f"'{use.name}' takes {len(dims)} subscripts, not {len(use.subscripts)}"
+            raise ModelError(message, use.span, over, code="subscript")
+        return use.subscripts
+    given: dict[str, s.Node] = {}
+    for dim, span, value in named:
+        if dim not in dims:
+            raise ModelError(
+                f"'{use.name}' has no dimension '{dim}'", span, suggest(dim, dims, over), code="subscript"
+            )
+        if dims.count(dim) > 1:
+            hint = f"give all its subscripts in order: {use.name}[{', '.join('ijkl'[: len(dims)])}]"
+            raise ModelError(f"'{use.name}' has {dim} twice", span, hint, code="subscript")
+        if dim in given:
+            raise ModelError(f"'{dim}' is given twice", span, "remove one", code="duplicate")
+        given[dim] = value
+    others = [dim for dim in dims if dim not in given]
+    unnamed = [subscript for subscript in use.subscripts if not isinstance(subscript, s.Option)]
+    if (unnamed and len(unnamed) != len(others)) or (
+        named and len(set(others)) < len(others) != len(unnamed)
+    ):
+        hint = f"name each subscript, or give one for each of the others: {over}"
+        raise ModelError("it is not clear which dimensions these are for", use.span, hint, code="subscript")
+    rest = iter(unnamed or [s.Name(dim, use.span) for dim in others])
+    return [given[dim] if dim in given else next(rest) for dim in dims]
+
+
 class Indices:
     """The indices of one statement, each with the dimension that it ranges over."""
 
@@ -49,6 +82,8 @@ class Indices:
         for node in uses:
             if isinstance(node, s.Name) and node.subscripts:
                 self._learn_from(node)
+            elif isinstance(node, s.Indexed):
+                self._learn_from_argument(node)
         self._warn_of_stray_names(uses)
 
     def _warn_of_stray_names(self, uses: list[s.Node]) -> None:
@@ -72,14 +107,28 @@ class Indices:
     def _learn_from(self, use: s.Name) -> None:
         """Give each index in a name's subscripts the dimension that the name has there."""
         dims = self.scope.symbols[use.name].dims if use.name in self.scope.symbols else None
-        for at, subscript in enumerate(use.subscripts):
-            shifted = _shifted(subscript)
+        subscripts = None
+        with suppress(ModelError):  # it is reported when the name is resolved
+            subscripts = None if dims is None else by_position(use, dims)
+        if subscripts and dims:
+            self._bind_each(subscripts, dims, f"{use.name}[{', '.join(dims)}]")
+        elif use.span != getattr(self.scope.symbols.get(use.name), "span", None):
+            self.uncertain.update(node.name for node in s.walk(*use.subscripts) if isinstance(node, s.Name))
+
+    def _learn_from_argument(self, use: s.Indexed) -> None:
+        """Give the indices on a function's argument the dimensions of the bare names in it."""
+        bare = [x.name for x in s.walk(use.value) if isinstance(x, s.Name) and not x.subscripts]
+        dims = {
+            dim for name in bare if name in self.scope.symbols for dim in self.scope.symbols[name].dims or ()
+        }
+        if len(dims) == len(use.subscripts):
+            self._bind_each(use.subscripts, [dim for dim in self.scope.dims if dim in dims], "the argument")
+
+    def _bind_each(self, subscripts: Sequence[s.Node], dims: Sequence[str], user: str) -> None:
+        for shifted, dim in zip(map(_shifted, subscripts), dims, strict=True):
             if shifted:
-                if dims is not None and len(dims) == len(use.subscripts):
-                    with self.scope.collecting():
-                        self._bind(shifted.base, dims[at], f"{use.name}[{', '.join(dims)}]")
-                elif use.span != getattr(self.scope.symbols.get(use.name), "span", None):
-                    self.uncertain.add(shifted.base.name)
+                with self.scope.collecting():
+                    self._bind(shifted.base, dim, user)
 
     def _bind(self, name: s.Name, dim: str, user: str) -> None:
         if name.name in ("t", "pi"):
@@ -154,7 +203,7 @@ class Indices:
         """Refuse an expression with a free index that is not allowed, so nothing is summed in silence."""
         leftover = self.scope.in_order(expr.free - set(allowed))
         if leftover:
-            name = leftover[0].name.rstrip("'")
+            name = leftover[0].name.partition("#")[0].rstrip("'")
             hint = f'write sum({name}, ...) to add over it, or pick one stratum with a "label"'
             span = self.first_use.get(leftover[0], fallback)
             raise ModelError(f"index '{name}' is left over in {what}", span, hint, code="leftover-index")

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from ...grammar import syntax as s
 from ...grammar.errors import ModelError, Span
 from ..ir.expr import Expr, Index, Num, Ref, own_indices, ref
-from .indices import Indices
+from .indices import Indices, by_position
 from .scope import AlreadyReported, Scope, Stage
 from .sizes import check_rank
 from .verbatim import keep_typed
@@ -34,6 +34,7 @@ class BaseResolver(ABC):
         self.instants: list[Span] = []  # tests such as t == 5
         self.owner = ""  # the name that the statement defines
         self.columns: dict[str, str] | None = None  # in an observation: the column behind each hidden name
+        self.random_calls: dict[int, Expr] = {}  # each walk and noise, by the id of its node
         self.sums_up_runs = False  # whether `final` and `peak` may stand here
         self.limit = Stage.OUTPUT
         self._what = ""
@@ -101,25 +102,24 @@ class BaseResolver(ABC):
             raise AlreadyReported
         return expr
 
-    def dims_of(self, node: s.Name, *kinds: str) -> tuple[str, ...]:
-        """Return the dimensions of a name, which must have a subscript for each or none."""
-        dims = self.scope.lookup(node, *kinds).dims
-        if dims is None:
+    def subscripts_of(self, node: s.Name, *kinds: str) -> list[tuple[s.Node, str]]:
+        """Return each subscript of a name with its dimension, whose own name stands for one left out."""
+        symbol = self.scope.lookup(node, *kinds)
+        if symbol.kind in ("function", "dimension", "observation") and not self.scope.has_errors():
+            self.scope.lookup(node, "param", "let")
+        if symbol.dims is None:
             raise AlreadyReported
-        if node.subscripts and len(dims) != len(node.subscripts):
-            hint = f"it is over {', '.join(dims)}" if dims else "it has no dimensions"
-            message = f"'{node.name}' takes {len(dims)} subscripts, not {len(node.subscripts)}"
-            raise ModelError(message, node.span, hint, code="subscript")
-        return dims
+        return list(zip(by_position(node, symbol.dims), symbol.dims, strict=True))
 
     def place(self, node: s.Name, *kinds: str) -> Ref:
         """Resolve a name with its subscripts, written or implied."""
-        dims = self.dims_of(node, *kinds)
-        if not node.subscripts:
-            for index in own_indices(dims):
-                self.indices.first_use.setdefault(index, node.span)
-            return ref(node.name, own_indices(dims))
-        return Ref(node.name, tuple(map(self.indices.subscript, node.subscripts, dims)))
+        subscripts = self.subscripts_of(node, *kinds)
+        if node.subscripts:
+            return Ref(node.name, tuple(self.indices.subscript(*pair) for pair in subscripts))
+        own = own_indices(tuple(dim for _, dim in subscripts))
+        for index in own:
+            self.indices.first_use.setdefault(index, node.span)
+        return ref(node.name, own)
 
     @abstractmethod
     def _resolve(self, node: s.Node) -> Expr: ...

@@ -136,6 +136,8 @@ class Scope:
         elif name.name in self.symbols:
             earlier = self.symbols[name.name]
             hint = f"it is already {_a(earlier.kind)}, at {earlier.span}"
+            if earlier.span.file != name.span.file and "compartment" not in (kind, earlier.kind):
+                hint += "; to replace an included definition, write 'override' before yours"
             self.error(f"'{name.name}' is declared twice", name.span, hint, code="duplicate")
         else:
             self.symbols[name.name] = Symbol(kind, name.span)

@@ -51,6 +51,8 @@ class _Checker:
                 return _PLAIN
             case s.Name():
                 return self.names.get(node.name, _ANY)
+            case s.Expanded() | s.Indexed():
+                return self.powers(s.children(node)[0])
             case s.Items():
                 return self._either(node.items)
             case s.Operation():

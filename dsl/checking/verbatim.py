@@ -50,8 +50,10 @@ def keep_typed(node: s.Node, expr: Expr, resolved: Mapping[int, Expr]) -> Expr:
     match node:
         case s.Date() | s.Duration():
             return Call(TYPED, (expr, Typed(node)))
-        case s.Items() | s.Apply() if isinstance(node, s.Items) or node.name not in _UNCHANGED:
-            typed = _typed(node, resolved)
+        case s.Apply(name) if name in _UNCHANGED:
+            pass
+        case s.Items() | s.Apply() | s.Expanded():
+            typed = _typed(node.call if isinstance(node, s.Expanded) else node, resolved)
             consumed = ordered(typed.free - expr.free)
             return Call(TYPED, (expr, Reduce(BINDS, consumed, typed, None) if consumed else typed))
     is_constant = not (expr.names or expr.free or is_condition(expr) or isinstance(expr, Ref))
