@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import re
 
-from ...grammar.errors import require
+from ...grammar.errors import optional
 from ..text.layout import printable
 from .tex_lines import Breaker
 
@@ -30,7 +30,8 @@ class WebTex(Breaker):
 
 def mathml(latex: str) -> str:
     """Return a formula as MathML, in which any text of a user's is escaped."""
-    converter = require("latex2mathml.converter", "report", "typesetting mathematics")
+    with optional("report", "typesetting mathematics"):
+        from latex2mathml import converter
     formula = _WORD.sub(lambda match: f"<mi>{re.sub('<.*?>', '', match[0])}</mi>", converter.convert(latex))
     # A minus sign after an opening bracket, as in exp(-x), is a prefix too.
     formula = re.sub('(form="prefix">[^<]*</mo><mo)(?=>&#x02212;)', r'\1 form="prefix"', formula)

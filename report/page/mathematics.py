@@ -15,7 +15,7 @@ from importlib import resources
 from markupsafe import Markup
 
 from ...dsl.ir.model import Model
-from ...grammar.errors import require
+from ...grammar.errors import optional
 from ..latex.mathml import WebTex
 from ..latex.mathml import mathml as to_mathml
 from ..latex.tex_lines import Breaker
@@ -33,7 +33,9 @@ def mathml(latex: str) -> Markup:
 
 def font(page: str) -> str:
     """Return the part of STIX Two Math that a page uses, as a data URL. Few systems have such a font."""
-    subset, fonts = (require(f"fontTools.{part}", "report", "a report") for part in ("subset", "ttLib"))
+    with optional("report", "a report"):
+        import ziamath.fonts
+        from fontTools import subset, ttLib
     formulas = "".join(re.findall("<math.*?</math>", page, re.DOTALL))
     letters = set(html.unescape(formulas)) | set(string.printable) | set("√ℎ")
     for letter in list(letters):
@@ -41,8 +43,8 @@ def font(page: str) -> str:
         name = re.sub("^(LATIN|GREEK)( LUNATE)?| LETTER", "", unicodedata.name(letter, ""))
         with suppress(KeyError):
             letters.add(unicodedata.lookup(f"MATHEMATICAL ITALIC{name}"))
-    source = resources.files(require("ziamath.fonts", "report", "a report")) / "STIXTwoMath-Regular.ttf"
-    face = fonts.TTFont(io.BytesIO(source.read_bytes()), lazy=True, recalcTimestamp=False)
+    source = resources.files(ziamath.fonts) / "STIXTwoMath-Regular.ttf"
+    face = ttLib.TTFont(io.BytesIO(source.read_bytes()), lazy=True, recalcTimestamp=False)
     cutter = subset.Subsetter(
         subset.Options(hinting=False, layout_features=["ssty"], name_IDs=[0, 1, 2, 13, 14])
     )

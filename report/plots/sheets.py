@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ...grammar.errors import EpigenError, require, warn
+from ...grammar.errors import EpigenError, optional, warn
 from ...runtime.results.atomic import replacing
 from .style import FONT, literal
 
@@ -49,8 +49,13 @@ def left_out(count: int) -> str:
 
 def _figure(width: float, height: float, managed: bool = False) -> Any:
     """Return an empty figure. Only one that pyplot manages appears in a notebook or a window."""
-    module = require("matplotlib.pyplot" if managed else "matplotlib.figure", "plot", "plotting")
-    return (module.figure if managed else module.Figure)(figsize=(width, height), layout="constrained")
+    with optional("plot", "plotting"):
+        from matplotlib.figure import Figure
+    if not managed:
+        return Figure(figsize=(width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def _key(axes: Sequence[Axes]) -> dict[str, Any]:
@@ -141,7 +146,8 @@ def check_plot_path(path: str | os.PathLike[str]) -> str:
         raise EpigenError(
             f"cannot tell the format of the plot {path}", hint="end its name in .png, .svg or .pdf"
         )
-    require("matplotlib", "plot", "plotting")
+    with optional("plot", "plotting"):
+        import matplotlib  # noqa: F401
     return suffix
 
 
@@ -156,4 +162,6 @@ def save_plot(axes: Axes, path: str | os.PathLike[str]) -> None:
             f"the font lacks some letters in {path}", hint="write .svg, or set font.family in a matplotlibrc"
         )
     if figure and figure.canvas.manager:
-        require("matplotlib.pyplot", "plot", "plotting").close(figure)
+        from matplotlib import pyplot
+
+        pyplot.close(figure)
