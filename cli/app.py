@@ -26,11 +26,13 @@ from . import (
     running,
 )
 from .options import Command, with_dim_option
+from .outputs import with_latex_option
 
 _TASKS: dict[str, list[Callable[..., None]]] = {
     "Write a model": [building.examples, building.check, building.lsp, exchange.import_, exchange.export],
     "Analyse it": [
         analysing.equations,
+        reporting.diagram,
         analysing.r0,
         equilibria.equilibria,
         equilibria.bifurcation,
@@ -41,6 +43,8 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
     "Forecast and decide": [forecasting.forecast, forecasting.backtest, reporting.report],
     "Build": [building.compile_, building.cache],
 }
+# These print a summary, which --latex turns into a document. A command of formulas has its own --latex.
+_SUMMARISING = {"run", "ensemble", "compare", "data", "fit", "infer", "filter", "forecast", "backtest"}
 
 
 def _name(command: Callable[..., None]) -> str:
@@ -108,7 +112,8 @@ def _quiet_on_closed_pipe(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for command in itertools.chain(*_TASKS.values()):
-    app.command(_name(command), cls=Command)(with_dim_option(_quiet_on_closed_pipe(command)))
+    run = with_latex_option(command) if _name(command) in _SUMMARISING else command
+    app.command(_name(command), cls=Command)(with_dim_option(_quiet_on_closed_pipe(run)))
 
 
 def narrowed(arguments: list[str]) -> typer.Typer:

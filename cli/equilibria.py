@@ -11,6 +11,7 @@ from . import outputs
 def equilibria(
     model: o.ModelName,
     as_json: o.Json = False,
+    latex: o.Latex = False,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
@@ -23,14 +24,18 @@ def equilibria(
     """
     from ..report.text import equilibria as report
 
+    o.one_format(latex, as_json)
     loaded, params = o.opened(model, sets, fitted)
     _, _, scenario = loaded._resolve(params, scenario)
     states = loaded.equilibria(params, scenario)
-    print(
-        outputs.as_json(report.equilibria_json(states))
-        if as_json
-        else report.equilibria_text(states, scenario)
-    )
+    if latex:
+        from ..report.latex.documents import equilibria_latex
+
+        print(equilibria_latex(loaded._model, states))
+    elif as_json:
+        print(outputs.as_json(report.equilibria_json(states)))
+    else:
+        print(report.equilibria_text(states, scenario))
 
 
 def bifurcation(

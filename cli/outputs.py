@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import json
 import sys
+import warnings
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +17,14 @@ import typer
 from ..dsl.layers import Params
 from ..dsl.setting import Setting
 from ..model import Model
+from ..results.shown import Shown
+from .options import Latex, one_format, opened, with_parameters
 
 if TYPE_CHECKING:
     from ..report.plots.sheets import Sheet
+
+# Under --latex: the argument MODEL, whose symbols the tables show, or "" if the command has none.
+_LATEX_FOR: ContextVar[str | None] = ContextVar("latex_for", default=None)
 
 
 def check(output: str | None, long: bool = False, plot: str | None = None, log: bool = False) -> None:
@@ -62,6 +71,30 @@ def as_json(report: object) -> str:
     return json.dumps(report, indent=2, ensure_ascii=False)
 
 
-def show(summary: object, output: str | None) -> None:
-    """Print a summary, on standard error if the results themselves go to standard output."""
-    print(summary, file=sys.stderr if output in ("-", "/dev/stdout") else sys.stdout)
+def with_latex_option(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --latex to a command that prints its summary through `show`."""
+
+    @functools.wraps(command)
+    def run(latex: bool, **arguments: Any) -> None:
+        one_format(latex, arguments.get("as_json", False))
+        token = _LATEX_FOR.set(arguments.get("model") or "" if latex else None)
+        try:
+            command(**arguments)
+        finally:
+            _LATEX_FOR.reset(token)
+
+    flag = inspect.Parameter("latex", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Latex)
+    return with_parameters(run, [*inspect.signature(command, eval_str=True).parameters.values(), flag])
+
+
+def show(result: Any, output: str | None) -> None:
+    """Print a result's summary, on standard error if the results themselves go to standard output."""
+    name = _LATEX_FOR.get()
+    if name is not None:
+        from ..report.latex.documents import summary_latex
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the command has loaded the model once already
+            model = opened(name, None, None)[0]._model if name else None
+        result = summary_latex(result._summary() if isinstance(result, Shown) else result, model)
+    print(result, file=sys.stderr if output in ("-", "/dev/stdout") else sys.stdout)

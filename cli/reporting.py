@@ -1,4 +1,4 @@
-"""The command that makes reports."""
+"""The commands that make reports and diagrams."""
 
 import sys
 from pathlib import Path
@@ -16,7 +16,8 @@ def report(
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
     output: Annotated[
-        str, typer.Option("-o", "--output", metavar="FILE", help="An .html file; - is standard output.")
+        str,
+        typer.Option("-o", "--output", metavar="FILE", help="An .html or a .tex file; - is standard output."),
     ] = "report.html",
     keep: Annotated[
         list[str] | None,
@@ -32,20 +33,45 @@ def report(
     ] = None,
     threads: o.Threads = None,
 ) -> None:
-    """Write one HTML page: the outcomes, then the methods.
+    """Write an HTML page of outcomes and methods, or a paper's methods in LaTeX.
 
     \b
     Example:
       epigen report seair -o seair.html
+      epigen report seair -o paper.tex
     """
-    if Path(output).suffix.lower() not in ("", ".html", ".htm"):
+    if Path(output).suffix.lower() not in ("", ".html", ".htm", ".tex"):
         raise EpigenError(
-            f"a report is HTML, so it cannot be {output}",
-            hint="end its name in .html; a browser prints it to PDF",
+            f"a report is HTML or LaTeX, so it cannot be {output}",
+            hint="end its name in .html or .tex; a browser or pdflatex makes a PDF of it",
         )
     loaded, params = o.opened(model, sets, None)
     loaded.report(
         output, params, scenario, fitted, keep=o.names(keep), n=n, seed=seed, days=days, threads=threads
     )
+    if output != "-":
+        print(f"wrote {output}", file=sys.stderr)
+
+
+def diagram(
+    model: o.ModelName,
+    output: Annotated[
+        str,
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="An .svg, .pdf or .png, .dot for Graphviz, or .tikz or .tex for TikZ; - prints SVG.",
+        ),
+    ] = "flows.svg",
+) -> None:
+    """Draw the flows between the compartments.
+
+    \b
+    Example:
+      epigen diagram seair -o flows.pdf
+    """
+    loaded, _ = o.opened(model, None, None)
+    loaded.diagram(output)
     if output != "-":
         print(f"wrote {output}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""A model as an HTML report, and in a notebook."""
+"""A model as an HTML report, as the methods of a paper, as a diagram, and in a notebook."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 from .._estimates import EstimateSource, SetOver
 from ..dsl.layers import Layers
 from ..dsl.setting import Setting
+from ..grammar.errors import EpigenError
 from ..results.comparison import Comparison
 from ..results.ensemble import Ensemble
 from ..runtime.solvers.request import Request, output_times
@@ -39,6 +40,19 @@ def _runs(setting: Setting, estimates: Any, n: int | None) -> tuple[int, str]:
     return runs, "The intervals hold the uncertainty of the estimates, and of any other param with a ~."
 
 
+def _write(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write a whole document. It replaces an old file only when it is complete."""
+    from ..runtime.results.atomic import replacing
+    from ..runtime.results.writing import text_file
+
+    if isinstance(content, str):
+        with text_file(path) as file:
+            file.write(content)
+    else:
+        with replacing(Path(path)) as draft:
+            draft.write_bytes(content)
+
+
 class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
     def report(
         self,
@@ -58,6 +72,8 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         It leads with the outcomes of the series in `keep`, by default the outputs, with intervals from `n`
         draws. `fit` is a fit or a posterior, which is shown with a forecast for `days`, by default 28.
 
+        If `path` ends in .tex, this is the methods of a paper in LaTeX, and the diagram is written beside it.
+
         >>> model.report("flu.html", keep=["R"], n=100)
         """
         from .._saved import load_estimates
@@ -66,7 +82,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         from ..report.text.progress import progress_bar
         from ..runtime.ensemble.ensemble import check_seed
         from ..runtime.ensemble.variation import check_count
-        from ..runtime.results.writing import protect_inputs, text_file
+        from ..runtime.results.writing import protect_inputs
 
         require_libraries()
         check_count(n or None)
@@ -100,6 +116,11 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         if path is not None:
             saved = [Path(fit)] if isinstance(fit, str | os.PathLike) else []
             protect_inputs(path, setting, *saved)
+            if Path(path).suffix.lower() == ".tex":
+                if keep or n is not None or days is not None:
+                    hint = "they are for the outcomes of an HTML report; leave them out"
+                    raise EpigenError("a paper in LaTeX takes no keep, n or days", hint=hint, code="usage")
+                return model._paper(Path(path), setting, values, estimates)
 
         runs, uncertainty = _runs(setting, estimates, n)
         subject = Subject(
@@ -116,9 +137,38 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         with progress_bar("report") as progress:
             page = report_page(subject, progress)
         if path is not None:
-            with text_file(path) as file:
-                file.write(page)
+            _write(path, page)
         return page
+
+    def _paper(self, path: Path, setting: Setting, values: Params, estimates: Any) -> str:
+        """Write the methods of a paper and its figure, and return the text."""
+        from ..report.paper.methods import figure_path, write_paper
+        from ..runtime.results.writing import protect_inputs
+
+        figure = figure_path(path)
+        protect_inputs(figure, setting)
+        r0 = partial(self.r0, values, setting.scenario)
+        steady, _ = self._steady_settings(values, setting.scenario)
+        paper = write_paper(steady, figure.name, r0, None if estimates is None else estimates._summary())
+        if paper.figure:
+            _write(figure, paper.figure)
+        _write(path, paper.text)
+        return paper.text
+
+    def diagram(self, path: str | os.PathLike[str]) -> None:
+        """Write the flow diagram to a file, in the format that its name ends in.
+
+        That is .svg, .pdf, .png, .dot for Graphviz, .tikz for a TikZ picture, or .tex for a document of it.
+
+        >>> epigen.load("seir").diagram("flows.svg")
+        """
+        from ..report.diagram.formats import diagram_file, diagram_format
+        from ..runtime.results.writing import protect_inputs
+
+        suffix = diagram_format(Path(path))
+        setting = Setting.of(self._model)
+        protect_inputs(path, setting)
+        _write(path, diagram_file(setting, suffix))
 
     def _outcomes(
         self, values: Layers, runs: int, seed: int, threads: int | None, names: Sequence[str]

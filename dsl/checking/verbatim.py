@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ...grammar import syntax as s
-from ..ir.algebra import bottom_up, is_condition, ordered
+from ..ir.algebra import bottom_up, is_condition, ordered, unsigned
 from ..ir.expr import Call, Expr, Num, Reduce, Ref
 from ..ir.functions import NAMED
 
@@ -56,7 +56,9 @@ def keep_typed(node: s.Node, expr: Expr, resolved: Mapping[int, Expr]) -> Expr:
             typed = _typed(node.call if isinstance(node, s.Expanded) else node, resolved)
             consumed = ordered(typed.free - expr.free)
             return Call(TYPED, (expr, Reduce(BINDS, consumed, typed, None) if consumed else typed))
-    is_constant = not (expr.names or expr.free or is_condition(expr) or isinstance(expr, Ref))
+    is_constant = not (
+        unsigned(expr)[0] or expr.names or expr.free or is_condition(expr) or isinstance(expr, Ref)
+    )
     return Call(NUMBER, (expr,)) if is_constant else expr
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import xml.etree.ElementTree as xml
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ...dsl.ir.model import Model
@@ -59,8 +60,8 @@ def _outline(latex: str, size: float) -> tuple[float, float, str]:
 
 
 class Typesetter:
-    def __init__(self, model: Model) -> None:
-        self._printers = WebTex(model), Breaker(model)
+    def __init__(self, model: Model, letters: Mapping[str, str] | None) -> None:
+        self._printers = WebTex(model, letters), Breaker(model, letters)
 
     def _label(self, text: str, for_outline: str, for_document: str, size: float) -> Label:
         if not _IN_FONT.fullmatch(re.sub("[\U000f0000-\U000f007f]", "", for_outline)):

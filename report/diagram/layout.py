@@ -7,7 +7,7 @@ arrow or on another label, so each is then moved to the nearest free place.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,9 +124,10 @@ def _places(wanted: Rectangle, along: NDArray[np.complex128]) -> list[Rectangle]
 class Layout:
     """Typesets a chart's labels once, and places them in either direction."""
 
-    def __init__(self, chart: FlowChart) -> None:
+    def __init__(self, chart: FlowChart, letters: Mapping[str, str] | None = None) -> None:
+        """`letters` stand for the indices that are named after their dimensions."""
         self._chart = chart
-        self._setter = setter = Typesetter(chart.model)
+        self._setter = setter = Typesetter(chart.model, letters)
         self._in_boxes = [
             [setter.label((name(box.name),), NAME_SIZE), *map(text_label, box.about)] for box in chart.boxes
         ]

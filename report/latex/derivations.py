@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from ...analysis.numeric.states import written_name
 from ...analysis.symbolic.budget import STEPS, TooLarge, attempted
 from ...analysis.symbolic.reproduction import Reproduction
 from ...analysis.symbolic.symbols import RADIUS
+from ...dsl import unparsing
 from ..text import r0_sentences as words
 from ..text.layout import number
 from .equations import grid, matrix_block, state_symbols
@@ -21,6 +23,12 @@ from .tex import R0
 from .writer import Equation, Math, Writer
 
 _MOST_MULTIPLIED = 5  # infected states for which F V^-1 is shown
+# Where a terminal's few words would not do for a paper.
+_ORIGINS = {
+    "given": "specified as part of the model",
+    "start": "the initial population with nobody infected",
+    "unsettled": "taken to be the initial population with nobody infected, which has no steady size",
+}
 
 
 def with_value(left: str, formula: Any, value: float) -> Equation:
@@ -45,7 +53,7 @@ class Derivation:
         self.formulas = r0._formulas
         shown = self.formulas.shown
         exits = set() if shown.V is None else set(shown.V.diagonal())
-        self._exits = {rate: name for name, rate in shown.parts if rate in exits}
+        self._exits = {rate: part for part, rate in shown.parts if rate in exits}
         self._transitions = shown.V and shown.V.applyfunc(lambda entry: self._exits.get(entry, entry))
 
     def _sentences(self, text: str) -> str:
@@ -74,14 +82,15 @@ class Derivation:
         known = {str(name): size for name, size in self.formulas.disease_free.items()}
         sizes = [
             with_value(
-                r"\textstyle\sum " * bool(np.ndim(size)) + f"{{{self.out.tex.name(name)}}}^{{0}}",
+                r"\textstyle\sum " * bool(np.ndim(size)) + self.out.tex.marked(name, "0"),
                 known.get(name),
                 float(np.sum(size)),
             )
             for name, size in self.r0.disease_free.items()
             if np.any(size)
         ]
-        origin = f"The disease-free state is {words.ORIGINS[self.r0._threshold.state.origin]}."
+        kind = self.r0._threshold.state.origin
+        origin = f"The disease-free state is {_ORIGINS.get(kind) or words.ORIGINS[kind]}."
         if not sizes:
             return [self.out.paragraph(f"{origin} All compartments are empty there.")]
         rest = self.out.paragraph("and all other compartments are empty.")
@@ -93,12 +102,16 @@ class Derivation:
         about = "Near the disease-free state, F holds the rates of new infections, and V all other moves."
         if formulas.F is None:
             return [self._sentences(f"{about} They were computed in numbers only, as {formulas.reason}.")]
-        order = [" In the order ", *series(state_symbols(out, formulas.states)), ", they are"]
+        order = [
+            " With the states in the order ",
+            Math(f"({', '.join(state_symbols(out, formulas.states))})"),
+            ", they are",
+        ]
         return [
             out.paragraph(*typeset(out.tex, about), *(order if len(formulas.states) > 1 else [" They are"])),
             matrix_block(out, "F", formulas.states, formulas.shown.F),
             matrix_block(out, "V", formulas.states, self._transitions),
-            *self._where([(name, rate) for rate, name in self._exits.items()]),
+            *self._where([(part, rate) for rate, part in self._exits.items()]),
         ]
 
     def _product(self) -> list[str]:
@@ -116,39 +129,50 @@ class Derivation:
     def radius(self) -> list[str]:
         r0 = self.r0
         shown = self.formulas.shown
+        formula = shown.expression
         about = words.definition(r0)
-        if shown.expression is None:
+        rows = [Equation(self.symbol, formula, r0.value)]
+        if formula is None:
             about += f" It has no closed form here, as {self.formulas.reason}. Its value is"
+        elif formula.func == RADIUS:
+            *indices, entry = formula.args
+            about += (
+                " That is the spectral radius of the matrix K of the cases that each stratum causes in each:"
+            )
+            rows = [
+                Equation(f"K_{{{','.join(map(self.out.tex, indices))}}}", entry),
+                Equation(self.symbol, unparsing.apply("radius", unparsing.name("K")), r0.value),
+            ]
         else:
             about = about.removesuffix(".") + ":"
-        blocks = [] if shown.expression is None or r0.period is not None else self._product()
-        blocks += [
-            self._sentences(about),
-            self.out.equations([Equation(self.symbol, shown.expression, r0.value)]),
-        ]
-        blocks += self._where([(name, value) for name, value in shown.parts if value not in self._exits])
-        if shown.expression is not None and shown.expression.has(RADIUS):
-            legend = (
-                "Here radius is the spectral radius of the matrix whose row and column are its two indices."
-            )
+        blocks = [] if formula is None or r0.period is not None else self._product()
+        blocks += [self._sentences(about), self.out.equations(rows)]
+        blocks += self._where([(part, value) for part, value in shown.parts if value not in self._exits])
+        if formula is not None and formula.func != RADIUS and formula.has(RADIUS):
+            legend = "Here radius is the spectral radius of the matrix whose row and column are its indices."
             blocks.append(self.out.paragraph(legend))
         return blocks + ([] if r0.draws is None else [self._sentences(words.posterior(r0))])
 
-    def routes(self) -> list[str]:
-        out = self.out
+    def _routes(self) -> list[str]:
+        """Return the pieces of a sentence on how much transmission comes from each compartment."""
+        shares = [
+            [f"{share:.1%} from ", Math(self.out.tex.name(who))] for who, share in self.r0.shares.items()
+        ]
+        if len(shares) == 1:
+            return ["All transmission comes from ", shares[0][1], "."]
+        return ["The shares of transmission are ", *series(shares), "."] if shares else ["Nobody transmits."]
+
+    def by_stratum(self) -> list[str]:
         r0 = self.r0
-        shares = [[f"{share:.1%} from ", Math(out.tex.name(name))] for name, share in r0.shares.items()]
-        if not shares:
-            return [out.paragraph("Nobody transmits at these values.")]
-        blocks = [out.paragraph("Transmission comes ", *series(shares), ".")] if len(shares) > 1 else []
         strata = [(label, number(cases)) for label, cases in words.listed_strata(r0)]
-        if strata:
-            caption = "The cases that a first case in each stratum causes"
-            caption += ", at the mean rates" * (r0.period is not None)
-            if len(strata) < len(r0.by_stratum):
-                caption += f": the highest and lowest of {len(r0.by_stratum):,} strata"
-            blocks.append(out.table(("Stratum", "Cases"), strata, caption + "."))
-        return blocks or [out.paragraph("All transmission comes from ", shares[0][1], ".")]
+        caption = "The cases that a first case in each stratum causes"
+        caption += ", at the mean rates" * (r0.period is not None)
+        if len(strata) < len(r0.by_stratum):
+            caption += f": the highest and lowest of {len(r0.by_stratum):,} strata"
+        return [self.out.table(("Stratum", "Cases"), strata, caption + ".")] if strata else []
+
+    def routes(self) -> list[str]:
+        return [self.out.paragraph(*self._routes()), *self.by_stratum()]
 
     def elasticities(self) -> list[str]:
         out = self.out
@@ -159,12 +183,32 @@ class Derivation:
             ": its change in percent for 1% more of each parameter.",
         ]
         for kind, params in words.other_elasticities(self.r0).items():
-            caption += [f" {kind} for ", *names(out.tex, params), "."]
+            caption += [f" It is {kind.lower()} for ", *names(out.tex, params), "."]
         return [out.elasticities(ranked, caption)] if ranked else []
 
     def consequences(self) -> list[str]:
         sentences = " ".join(f"{heading}: {text}." for heading, text in words.consequences(self.r0))
         return [self._sentences(sentences)] if sentences else []
+
+    def in_prose(self) -> list[str]:
+        """Return a paragraph on who transmits and on what follows from R0, without what is not defined."""
+        r0 = self.r0
+        clock = r0._threshold.model.clock
+        unit = "days" if clock.origin else clock.unit
+        unit, one = (unit, unit[:-1]) if unit else ("units of time", "unit of time")
+        sentences = []
+        is_small = not words.is_large(r0)
+        if is_small and math.isfinite(r0.growth_rate):
+            rate = f"at a rate of {number(abs(r0.growth_rate))} per {one}"
+            doubling = f", and so doubles every {number(r0.doubling_time)} {unit}" * (r0.growth_rate > 0)
+            sentences.append(f"An early outbreak {'grows' if doubling else 'declines'} {rate}{doubling}.")
+        if math.isfinite(r0.generation_time):
+            sentences.append(f"The mean generation time is {number(r0.generation_time)} {unit}.")
+        if r0.value > 1 and r0.herd_immunity is not None:
+            sentences.append(f"The herd immunity threshold is {r0.herd_immunity:.1%}.")
+            if is_small and r0.final_size is not None:
+                sentences.append(f"An unchecked outbreak infects {r0.final_size:.1%} of the population.")
+        return [self.out.paragraph(*self._routes(), " ", *typeset(self.out.tex, " ".join(sentences)))]
 
     def notes(self) -> list[str]:
         return [self._sentences(note) for note in words.notes(self.r0)]
@@ -189,3 +233,11 @@ def r0_blocks(out: Writer, r0: Reproduction) -> list[str]:
         for at, (title, blocks) in enumerate(written, 1)
         for block in (out.heading(f"{at}. {title}"), *blocks)
     ]
+
+
+def r0_prose(out: Writer, r0: Reproduction) -> list[str]:
+    """Return the derivation as the running text of a paper."""
+    derivation = Derivation(out, r0)
+    steps = derivation.infected, derivation.disease_free, derivation.matrices, derivation.radius
+    after = derivation.notes, derivation.in_prose, derivation.by_stratum, derivation.elasticities
+    return [block for step in (*steps, *after) for block in step()]

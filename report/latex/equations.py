@@ -52,17 +52,21 @@ class EquationBlocks:
     def definition(self, quantity: Quantity) -> Equation:
         return Equation(self.out.tex(self.unparse(quantity.ref)), self.unparse(quantity.expr))
 
-    def explained(self, rows: Sequence[Equation], lets: Iterable[Quantity] = ()) -> list[str]:
-        """Return these equations, then the `lets` and the functions that have not been defined yet."""
+    def explained(self, rows: Sequence[Equation], lets: Iterable[Quantity]) -> list[str]:
+        """Return these equations, and then what they use."""
+        return [self.out.equations(rows), *self.definitions([row.right for row in rows], lets)]
+
+    def definitions(self, used_in: Sequence[s.Node], lets: Iterable[Quantity]) -> list[str]:
+        """Return those of the `lets`, and of the functions in some formulas, that are not defined yet."""
         new = [let for let in lets if let.name not in self._defined]
         more = list(map(self.definition, new))
-        formulas = [row.right for row in (*rows, *more)]
+        formulas = [*used_in, *(row.right for row in more)]
         functions = self.typed.functions(called(formulas))
         functions = [(head, body) for head, body in functions if head.name not in self._defined]
         more += [Equation(self.out.tex(head), body) for head, body in functions]
         self._defined |= {let.name for let in new} | {head.name for head, _ in functions}
         where = [self.out.paragraph("where"), self.out.equations(more)] if more else []
-        return [self.out.equations(rows), *where, *self.legend([*formulas, *(body for _, body in functions)])]
+        return [*where, *self.legend([*formulas, *(body for _, body in functions)])]
 
     def legend(self, formulas: Sequence[s.Node]) -> list[str]:
         """Return a paragraph on the functions of the language that these formulas are the first to use."""

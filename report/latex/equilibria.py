@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 
@@ -24,14 +25,15 @@ def _eigenvalues(values: Sequence[complex], discrete: bool) -> list[str]:
     """Return a sentence with the eigenvalues that decide stability. A complex pair is given once."""
     distinct = [value for value in values if value.imag >= 0]
     distinct.sort(key=lambda value: -abs(value) if discrete else -value.real)
-    shown = [
-        Math(
-            typeset_number(number(value.real))
-            + rf" \pm {typeset_number(number(value.imag))}\,i" * bool(value.imag)
-        )
-        for value in distinct[:_MOST_EIGENVALUES]
+    counts = Counter(
+        typeset_number(number(value.real))
+        + rf" \pm {typeset_number(number(value.imag))}\,i" * bool(value.imag)
+        for value in distinct
+    )
+    shown = [[Math(value), f" ({count:,} times)" * (count > 1)] for value, count in counts.items()][
+        :_MOST_EIGENVALUES
     ]
-    largest = f" with the largest {'moduli' if discrete else 'real parts'}" * (len(distinct) > len(shown))
+    largest = f" with the largest {'moduli' if discrete else 'real parts'}" * (len(counts) > len(shown))
     subject = (
         "eigenvalue of the Jacobian is" if len(values) == 1 else f"eigenvalues of the Jacobian{largest} are"
     )
@@ -83,7 +85,7 @@ def _sizes(out: Writer, equilibrium: Equilibrium, widest: float) -> list[str]:
     if max(map(out.tex.width, formulas.values()), default=0) > widest:
         formulas = {}
     single = {name: size for name, size in equilibrium.state.items() if not np.ndim(size)}
-    symbols = {name: f"{{{out.tex.name(name)}}}^{{*}}" for name in (*single, *formulas)}
+    symbols = {name: out.tex.marked(name, "*") for name in (*single, *formulas)}
     rows = [Equation(symbols[name], formula, single.get(name)) for name, formula in formulas.items()]
     plain = [
         Math(f"{symbols[name]} = {typeset_number(number(size, 6))}")
@@ -114,9 +116,10 @@ def equilibria_blocks(
                 out.paragraph("This state is in shares of each population, as none has a steady size.")
             )
         blocks += _sizes(out, equilibrium, widest) + _by_stratum(out, model, equilibrium)
+        remarks = typeset(out.tex, " ".join(equilibrium.notes), equilibrium.state)
         if equilibrium.eigenvalues:
-            blocks.append(out.paragraph(*_eigenvalues(equilibrium.eigenvalues, model.clock.discrete)))
+            remarks = [*_eigenvalues(equilibrium.eigenvalues, model.clock.discrete), " ", *remarks]
+        blocks += [out.paragraph(*remarks)] if remarks else []
         if equilibrium.coefficients:
             blocks += _routh_hurwitz(out, equilibrium, widest)
-        blocks += [out.paragraph(*typeset(out.tex, note, equilibrium.state)) for note in equilibrium.notes]
     return blocks + list(map(out.paragraph, missing(equilibria)))

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from .tex import R0, Printer, typeset_number
 from .writer import Math, Text, pieces_of
 
-_SIGNS = {"R0": R0, "F V^-1": "F V^{-1}", "F": "F", "V": "V", "->": r"\to", "t": "t"}
+_SIGNS = {"R0": R0, "F V^-1": "F V^{-1}", "F": "F", "V": "V", "K": "K", "->": r"\to", "t": "t"}
 _TOKEN = re.compile(r"(F V\^-1|->|-?\d[\d.]*e[-+]\d+|(?<![\w'])\w+(?![\w']))")
 
 

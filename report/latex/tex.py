@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -103,6 +104,12 @@ def _run_together(factor: str, following: str) -> bool:
     return (factor.startswith(words) and following.startswith(words)) or following.lstrip("{")[0].isdigit()
 
 
+def _fenced(inside: str, left: str = "(", right: str = ")") -> str:
+    """Return LaTeX in brackets, which grow only around something tall, as that adds space beside them."""
+    is_tall = re.search(r"\\(frac|sum|prod|left|sqrt)", inside)
+    return rf"\left{left} {inside} \right{right}" if is_tall or left != "(" else f"({inside})"
+
+
 class Printer:
     """Prints a formula, which is a syntax tree or sympy's. Names take the symbols that the `model` gives."""
 
@@ -112,7 +119,8 @@ class Printer:
     def __init__(self, model: Model | None = None, letters: Mapping[str, str] | None = None) -> None:
         """`letters` are the letters that stand for indices which are named after their dimensions."""
         quantities = model.quantities.values() if model else ()
-        self._symbols = {q.name: q.symbol for q in quantities if q.symbol} | dict(letters or {})
+        self.letters = dict(letters or {})
+        self._symbols = {q.name: q.symbol for q in quantities if q.symbol} | self.letters
 
     def __call__(self, formula: Any) -> str:
         node = as_syntax(formula)
@@ -153,6 +161,11 @@ class Printer:
         below = ",".join([*own, *subscripts]).replace(r"\mathrm{to},", r"\to ")
         return letter + f"^{{{above}}}" * bool(above) + f"_{{{below}}}" * bool(below)
 
+    def marked(self, name: str, mark: str) -> str:
+        """Return a name with a mark above it, such as the star of an equilibrium."""
+        shown = self.name(name)
+        return f"{{{shown}}}^{{{mark}}}" if re.search(r"['′^]", shown) else f"{shown}^{{{mark}}}"
+
     def _number(self, value: float) -> str:
         if math.isinf(value):
             return r"\infty"
@@ -164,7 +177,7 @@ class Printer:
         return ", ".join(map(self, nodes))
 
     def _grouped(self, node: s.Node) -> str:
-        return rf"\left({self(node)}\right)"
+        return _fenced(self(node))
 
     def _factor(self, node: s.Node) -> str:
         return self._grouped(node) if is_sum(node) or without_sign(node)[0] else self(node)
@@ -250,5 +263,6 @@ class Printer:
             return rf"\sqrt{{{self._listed(arguments)}}}"
         if is_open_ended(node):
             return f"{sign} {self._factor(arguments[0])}"
-        left, right = _FENCES.get(node.name, ("(", ")"))
-        return rf"{'' if node.name in _FENCES else sign}\left{left} {self._listed(arguments)} \right{right}"
+        if node.name in _FENCES:
+            return _fenced(self._listed(arguments), *_FENCES[node.name])
+        return sign + _fenced(self._listed(arguments))

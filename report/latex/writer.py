@@ -16,8 +16,8 @@ _EQUATION_NUMBER = 6  # the letters that it takes from a line
 _MOST_ALIGNED = 200  # lines, as TeX holds a whole align in memory
 _MOST_UNBROKEN = 32  # rows of a table that stays on one page
 # Each size of type, and the letters of a table that fit across the page in it.
-_TABLE_SIZES = (("small", 96), ("footnotesize", 106), ("scriptsize", 118))
-_COLUMN_GAP = 2.5
+_TABLE_SIZES = (("small", 108), ("footnotesize", 118), ("scriptsize", 130))
+_COLUMN_GAP = 2.8
 _NARROWEST_TEXT = 22  # letters in a column whose text is wrapped
 _NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 
@@ -65,7 +65,13 @@ class Writer(Protocol):
 
 
 def _text_width(text: Text) -> float:
-    return sum(1.1 * length(piece) if isinstance(piece, Math) else len(piece) for piece in pieces_of(text))
+    """Return about how many average letters wide a cell is. Digits, capitals and formulas are wider."""
+    pieces = pieces_of(text)
+    plain = "".join(piece for piece in pieces if not isinstance(piece, Math))
+    formulas = sum(1.25 * length(piece) for piece in pieces if isinstance(piece, Math))
+    return (
+        formulas + len(plain) + 0.5 * len(re.findall("[A-Zmw%]", plain)) + 0.1 * len(re.findall(r"\d", plain))
+    )
 
 
 def _columns(widths: list[float], align: str) -> tuple[str, str]:
@@ -128,7 +134,8 @@ class Latex:
 
     def display(self, latex: str) -> str:
         name = "equation" if self._paper else "equation*"
-        spaced = latex.replace(r" \\ ", " \\\\[1ex]\n    ").replace(r"\frac", r"\dfrac")
+        gap = "[2ex]" if r"\frac" in latex else ""
+        spaced = latex.replace(r" \\ ", f" \\\\{gap}\n    ").replace(r"\frac", r"\dfrac")
         return f"\\begin{{{name}}}\n  {spaced}\n\\end{{{name}}}"
 
     def _cell(self, cell: Text) -> str:

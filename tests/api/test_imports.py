@@ -16,7 +16,7 @@ INNER = {
     "codegen": "program < c numpy < build",
     "runtime": "results < solvers < ensemble < analyses",
     "inference": "observations < density < sampling < filtering < optimisation < forecasting",
-    "report": "text < summary < latex plots < diagram < page explore",
+    "report": "text < summary < latex plots < diagram < page explore < paper",
 }
 
 
