@@ -1,1 +1,1 @@
-"""Model to loop nests, loop nests to Cython or NumPy, and the build cache."""
+"""Turns a lowered model into loop nests, prints those as C or runs them in NumPy, and caches the builds."""

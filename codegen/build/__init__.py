@@ -1,4 +1,4 @@
-"""Source to a loaded module: the toolchain and the cache.
+"""Compiles source into a loaded module, and keeps it in a cache.
 
 May import `program` and `c`.
 """

@@ -33,6 +33,7 @@ _loading = threading.Lock()
 
 
 def location() -> Path:
+    """Return the cache's folder, which may not exist yet."""
     if chosen := os.environ.get("EPIGEN_CACHE"):
         return Path(chosen).expanduser().absolute()
     import platformdirs
@@ -47,12 +48,12 @@ def _size(folder: Path) -> int:
 
 
 def entries() -> dict[Path, int]:
-    """Each cached module's folder, and its size in bytes."""
+    """Return each cached module's folder, with its size in bytes."""
     return {folder: _size(folder) for folder in location().glob(_PATTERN)}
 
 
 def clear() -> None:
-    """Removes what epigen put there, and nothing else: EPIGEN_CACHE may name a folder with other files."""
+    """Remove what epigen put in the cache, and nothing else, as the folder may hold the user's files too."""
     for folder in [*entries(), *location().glob(f"{_BUILDING}{_PATTERN}*")]:
         shutil.rmtree(folder, ignore_errors=True)
     for lock in location().glob(f"{_PATTERN}.lock"):
@@ -62,7 +63,7 @@ def clear() -> None:
 
 
 def _stamp(path: str | Path | None) -> tuple[object, ...]:
-    """Tells one version of a tool from another without running or importing it."""
+    """Return what tells one version of a tool's file from another, without running it."""
     if path is None or not os.path.exists(path):
         return ()
     status = os.stat(path)
@@ -87,13 +88,13 @@ def _module_name(source: Source, command: Compiler) -> str:
 
 
 def _compiler_name(command: Compiler) -> str:
-    """It changes with the compiler, and once missing headers are installed."""
+    """Return a name that changes with the compiler, and once missing headers are installed."""
     headers = [_stamp(folder / "Python.h") for folder in toolchain.python_headers()]
     return _hashed((command, _stamp(command[0]), headers))
 
 
 def _recall_failure(root: Path, *names: str) -> None:
-    """Raises again what a recent build raised, which spares each command the seconds of trying."""
+    """Raise again what a recent build raised, which spares each command the seconds of trying."""
     for name in names:
         record = root / (name + _FAILED)
         with contextlib.suppress(OSError):
@@ -110,6 +111,7 @@ def _record_failure(root: Path, name: str, error: BuildError) -> None:
 
 
 def forget_failures() -> None:
+    """Remove the records of failed builds, so that they are tried again."""
     for record in location().glob(_PATTERN + _FAILED):
         with contextlib.suppress(OSError):
             record.unlink()
@@ -117,6 +119,7 @@ def forget_failures() -> None:
 
 @functools.cache
 def _stand_in(unusable: Path, reason: str) -> Path:
+    """Warn that the cache cannot be used, and return a temporary folder for this process's builds."""
     import tempfile
 
     folder = tempfile.mkdtemp(prefix="epigen-")
@@ -135,7 +138,7 @@ def _stand_in(unusable: Path, reason: str) -> Path:
 
 
 def _root() -> Path:
-    """The cache holds code that gets run, so no other user may be able to write to it."""
+    """Return the folder to build in. It holds code that gets run, so no other user may write to it."""
     root = location()
     try:
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -158,7 +161,7 @@ def _checksum(module: Path) -> str:
 
 
 def _is_whole(module: Path) -> bool:
-    """A truncated library can crash the process that loads it, so it is checked first."""
+    """Return whether a module matches its checksum. A truncated one can crash the process that loads it."""
     try:
         return (module.parent / _CHECKSUM).read_bytes() == _checksum(module).encode()
     except OSError:
@@ -166,7 +169,7 @@ def _is_whole(module: Path) -> bool:
 
 
 def _prune(root: Path, newest: Path) -> None:
-    """Drops what killed builds left, then the modules least recently used until the cache fits its limit."""
+    """Remove what killed builds left, then the modules used longest ago, until the cache fits its limit."""
     with contextlib.suppress(OSError):
         for folder in root.glob(f"{_BUILDING}{_PATTERN}*"):
             if folder.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
@@ -227,6 +230,7 @@ def _imported(path: Path) -> ModuleType:
 
 
 def _load_with(command: Compiler, source: Source) -> ModuleType:
+    """Return the module as built by one compiler, in a temporary folder if the cache cannot be written."""
     root = _root()
     try:
         try:

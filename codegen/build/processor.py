@@ -1,4 +1,4 @@
-"""What this machine's CPU is, on which a module built for it depends."""
+"""Describes this machine's CPU, on which a module built for it depends."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ def _from_linux() -> str:
 
 
 def _from_numpy() -> str:
-    """NumPy asks the CPU itself. The machine's name stands in for the features that it does not list."""
+    """Return the CPU's features as NumPy finds them, with the machine's name for those that it omits."""
     core = importlib.import_module("numpy._core._multiarray_umath")
     features = [name.lower() for name, has in getattr(core, "__cpu_features__", {}).items() if has]
     return " ".join([platform.machine(), platform.node(), *features])
@@ -23,7 +23,7 @@ def _from_numpy() -> str:
 
 @functools.cache
 def description() -> str:
-    """The CPU's model and features, as words."""
+    """Return the CPU's model and features, as words."""
     try:
         return _from_linux()
     except OSError:
@@ -31,7 +31,7 @@ def description() -> str:
 
 
 def vector_lanes() -> int:
-    """How many doubles one of its vectors holds."""
+    """Return how many doubles one of the CPU's vectors holds."""
     features = description().split()
     if "avx512f" in features:
         return 8

@@ -43,10 +43,11 @@ Compiler = list[str]  # the words of its command
 
 
 class BuildError(EpigenError):
-    """No module could be built here."""
+    """The error raised when no module can be built on this machine."""
 
 
 def _on_path(command: str) -> Compiler | None:
+    """Return a command's words with its program's full path, or None if there is no such program."""
     try:
         words = [command] if os.path.isfile(command) else shlex.split(command, posix=os.name == "posix")
     except ValueError:
@@ -56,7 +57,7 @@ def _on_path(command: str) -> Compiler | None:
 
 
 def _zig() -> Compiler | None:
-    """The clang inside the package `ziglang`, which the extra `compiler` installs."""
+    """Return the command of the clang in the package `ziglang`, which the extra `compiler` installs."""
     package = importlib.util.find_spec("ziglang")
     if package is None or package.origin is None:
         return None
@@ -69,7 +70,7 @@ def is_zig(command: Compiler) -> bool:
 
 
 def compilers() -> Iterator[Compiler]:
-    """Those to try, in order: `CC` alone if it is set; or else the system's, and then the extra's."""
+    """Yield the compilers to try: `CC` alone if it is set, or else the system's and then the extra's."""
     if chosen := os.environ.get("CC"):
         yield from filter(None, [_on_path(chosen)])
         return
@@ -89,7 +90,7 @@ def python_headers() -> list[Path]:
 
 
 def python_linking(system: str = sys.platform, prefix: str = sys.base_prefix) -> list[str]:
-    """How a module finds Python's own functions."""
+    """Return the flags by which a module finds Python's own functions."""
     if system == "darwin":
         return ["-undefined", "dynamic_lookup"]
     if system == "win32":
@@ -119,6 +120,7 @@ def flags(routines: Sequence[str], portable: bool, command: Compiler) -> list[st
 
 @contextlib.contextmanager
 def _saying_if_slow(command: Compiler) -> Iterator[None]:
+    """Tell a user at a terminal or a notebook that a long compilation is still going on."""
     message = "still compiling the model"
     if is_zig(command):
         message += "; the first time, the compiler also builds its own libraries, which can take minutes"
@@ -136,7 +138,7 @@ def _saying_if_slow(command: Compiler) -> Iterator[None]:
 
 
 def _run(command: Sequence[str], folder: Path) -> str | None:
-    """What went wrong, if anything did."""
+    """Run a tool in a folder. Return the line that best says why it failed, or None if it did not."""
     import subprocess
 
     scratch = dict.fromkeys(["TMPDIR", "TMP", "TEMP"], str(folder))
@@ -174,7 +176,7 @@ def translate(driver: Path) -> Path:
 
 
 def _compile(command: Compiler, name: str, folder: Path, options: Sequence[str]) -> str | None:
-    """NAME.c to a module. Gives what went wrong, if anything did."""
+    """Compile NAME.c into a module. Return what went wrong, or None if nothing did."""
     includes = [f"-I{path}" for path in python_headers()]
     files = [f"{name}.c", "-o", name + SUFFIX]
     problem = _run([*command, *includes, *files, *options, *python_linking(), "-lm"], folder)
@@ -184,7 +186,7 @@ def _compile(command: Compiler, name: str, folder: Path, options: Sequence[str])
 
 
 def builds_anything(command: Compiler, folder: Path) -> bool:
-    """Tells a compiler that is broken from one that failed on one model."""
+    """Return whether a compiler can build an empty module, which tells a broken one from a bad model."""
     (folder / "probe.c").write_text(_PROBE)
     # With a model's own flags, for zig would build its libraries again for any others.
     options = flags([], False, command)

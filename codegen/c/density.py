@@ -29,6 +29,7 @@ def _stages() -> dict[str, object]:
 
 
 def density_source(density: DensityProgram, lanes: int) -> Source:
+    """Return the source of the module that evaluates a likelihood for so many runs at a time."""
     program = density.program
     model = program.model
     observations = [

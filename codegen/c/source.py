@@ -52,7 +52,7 @@ def layout_constants(program: Program) -> dict[str, int]:
     """Return the sizes of a program's arrays, and where the regions that a solver uses begin in them."""
     regions = program.regions
     size = {name: region.stop - region.start for name, region in regions.items()}
-    starts = ("past", "fires", "memory", "seed", "shortfall", "triggers", "lags", "alarms")
+    starts = ("past", "fires", "memory", "seed", "shortfall", "triggers", "clauses", "lags", "alarms")
     return {
         "STATES": program.model.state_size,
         "COMPARTMENTS": program.compartments,
@@ -62,6 +62,7 @@ def layout_constants(program: Program) -> dict[str, int]:
         "CHANNELS": size["past"],
         "MEMORIES": size["memory"],
         "TRIGGER_COUNT": size["triggers"],
+        "CLAUSE_COUNT": size["clauses"],
         "ALARM_COUNT": size["alarms"],
         "JUMPS": len(program.model.jumps),
         **{name.upper(): regions[name].start for name in starts},

@@ -1,4 +1,4 @@
-"""The source of a stochastic model's module: the stepper's own, with other ways to advance."""
+"""The source of a stochastic model's module, which is the stepper's with other ways to advance."""
 
 from __future__ import annotations
 
@@ -68,6 +68,7 @@ def stochastic_source(scheme: Scheme, program: Program, filtering: Mapping[str, 
 
 
 def _channel_context(scheme: Scheme) -> dict[str, Any]:
+    """Return what the templates need to know about the model's channels."""
     channels = scheme.cells(scheme.dense)
     written_out = []  # the places of all channels, if they are few
     if channels <= _FEW_CHANNELS and not (scheme.sparse or scheme.reactions):
@@ -84,6 +85,7 @@ def _channel_context(scheme: Scheme) -> dict[str, Any]:
 
 
 def _tally_context(scheme: Scheme) -> dict[str, Any]:
+    """Return which tallies and rates change between events, as that decides how much work an event takes."""
     model = scheme.model
     drifting = {name for name, drift in scheme.drifts.items() if drift is not ZERO}
     continuous = _continuity_test(model, drifting)
@@ -134,7 +136,7 @@ def _parts(scheme: Scheme, context: Mapping[str, Any]) -> list[str]:
 
 
 def _continuity_test(model: Model, drifting: Collection[str]) -> Callable[[Expr], bool]:
-    """Tells whether a value can change while nobody moves, other than at the times where solvers stop."""
+    """Return a test of whether a value can change while nobody moves, other than at a solver's stops."""
     on_state = followers(model, [state.name for state in model.states])
     on_clock = followers(model, ["t", *drifting])
 

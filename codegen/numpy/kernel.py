@@ -10,7 +10,7 @@ from ..program.program import Program
 
 
 def views(program: Program, **arrays: Floats) -> dict[str, Value]:
-    """Each name that lives in one of these arrays, as a view of it."""
+    """Return each name that lives in one of these arrays, as a view of it."""
     dims = program.model.dims
     return {
         name: arrays[slot.array][program.span(name)].reshape(*(len(dims[dim]) for dim in slot.dims), 1)
@@ -20,7 +20,7 @@ def views(program: Program, **arrays: Floats) -> dict[str, Value]:
 
 
 class NumpyKernel:
-    """See `Kernel`."""
+    """Runs a program's routines with NumPy, where there is no compiler. `Kernel` explains the members."""
 
     def __init__(self, program: Program, p: Floats, index: Ints) -> None:
         self.program = program
@@ -47,6 +47,7 @@ class NumpyKernel:
 
     @np.errstate(all="ignore")
     def run(self, routine: str, t: float, y: Floats, out: Floats | None = None) -> None:
+        """Run one routine at the time t and the state y, with its results going to `out`."""
         self._y[:] = y
         evaluator = self._evaluator
         evaluator.values["t"] = np.array([t])

@@ -1,4 +1,4 @@
-"""A lowered model to statements and loop nests, for any back end.
+"""Turns a lowered model into statements and loop nests, for any back end.
 
 May import `grammar` and `dsl`.
 """

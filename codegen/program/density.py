@@ -26,6 +26,7 @@ def _weight(place: Ref) -> Ref:
 
 
 def _flow_weight(flow: Flow) -> Expr:
+    """Return the weight of a flow's rate: that of its target less that of its source."""
     gained = _weight(flow.target) if flow.target else ZERO
     return add(gained, neg(_weight(flow.source))) if flow.source else gained
 
@@ -35,8 +36,10 @@ def _argument(observation: Observation, position: int) -> str:
 
 
 class DensityProgram:
+    """The routines of a log likelihood and of its gradient, with the layout of their weights."""
+
     def __init__(self, model: Model, inputs: Sequence[str]) -> None:
-        """`model` and `inputs` are from `dsl.adjoints.with_inputs`."""
+        """Build the routines. `model` and `inputs` are from `dsl.adjoints.with_inputs`."""
         self.leaves = list(dict.fromkeys([*inputs, *set_by_events(model)]))
         self._weighted = [*model.offsets, *self.leaves]
         self._model = model = replace(model, inputs={**model.inputs, **self._handed_over(model)})
@@ -63,7 +66,7 @@ class DensityProgram:
         self.routines = ["rhs", "observe", *self._routines]
 
     def _handed_over(self, model: Model) -> dict[str, tuple[str, ...]]:
-        """What the driver writes to `w`, in the order in which it lies there."""
+        """Return the dimensions of each value that the driver writes to `w`, in their order there."""
         outputs = [output.name for output in model.of_kind("output")]
         handed = {name + _WEIGHT: model.dims_of(name) for name in [*self._weighted, *outputs]}
         for observation in model.observations:
@@ -74,13 +77,14 @@ class DensityProgram:
         return handed
 
     def _validity(self, inputs: Sequence[str]) -> Expr:
+        """Return a condition that holds if the inputs meet all of the model's requirements."""
         moving = followers(self._model, inputs)
         conditions = [rule.condition for rule in self._model.requirements if rule.condition.names & moving]
         breaches = [total(ordered(condition.free), call("not", condition)) for condition in conditions]
         return every(*(call("==", count, ZERO) for count in breaches))
 
     def _changes(self, jump: Jump) -> list[Weighted]:
-        """Each new value less the old, so that a jump adds to the weights as all else does."""
+        """Return each new value less the old, so that a jump adds to the weights as all else does."""
         changes = []
         for name, expr in jump.updates.items():
             indices = self._model.indices_of(name)
@@ -89,6 +93,7 @@ class DensityProgram:
         return changes
 
     def _add(self, routine: str, results: Iterable[Weighted], leaves: Sequence[str] | None = None) -> None:
+        """Add the adjoint of a routine: the derivative of its weighted results in each leaf."""
         leaves = self._weighted if leaves is None else leaves
         lets, derivatives = adjoint(self._model, results, set(leaves), f"#in_{routine}")
         self._lets |= lets
@@ -107,11 +112,11 @@ class DensityProgram:
         self._add(f"arguments_{number}", weighted, [reading.name for reading in observation.readings])
 
     def weight_slot(self, name: str) -> int:
-        """Where in `w` the weight of a state, a leaf or an output lies."""
+        """Return where in `w` the weight of a state, a leaf or an output lies."""
         return self.program.slots[name + _WEIGHT].offset
 
     def leaf_offset(self, name: str) -> int:
-        """Where a leaf lies among the weights, which begin with the state's."""
+        """Return where a leaf lies among the weights, which begin with the state's."""
         return self.weight_slot(name) - self.weight_slot(self._weighted[0])
 
     def argument_weights(self, observation: Observation) -> int:

@@ -20,7 +20,7 @@ _MOST_ENTRIES = 100_000
 
 
 class Elimination(NamedTuple):
-    """Entries are stored row by row, with rows and columns in the order of elimination."""
+    """A plan for sparse LU factors. Entries lie row by row, with rows and columns in order of elimination."""
 
     columns_in_order: list[int]
     row_starts: list[int]  # by rank in that order
@@ -37,7 +37,7 @@ class Elimination(NamedTuple):
 
 
 def _members(bits: int) -> Iterator[int]:
-    """A set of states is an integer, with a bit for each."""
+    """Yield the members of a set of states, which is held as an integer with a bit for each."""
     while bits:
         lowest = bits & -bits
         yield lowest.bit_length() - 1
@@ -45,7 +45,7 @@ def _members(bits: int) -> Iterator[int]:
 
 
 def jacobian_pattern(model: Model, constants: Evaluator) -> list[int]:
-    """For each state, the states that its rate may depend on, whatever the params and the branches taken."""
+    """Return for each state the set of states that its rate may depend on, whatever the params."""
     reads = {name: [1 << at for at in range(part.start, part.stop)] for name, part in model.offsets.items()}
     everything = (1 << model.state_size) - 1
 
@@ -83,7 +83,10 @@ def _transposed(pattern: Sequence[int]) -> list[int]:
 
 
 def _markowitz(pattern: Sequence[int]) -> tuple[list[int], list[int]] | None:
-    """An order of diagonal pivots by Markowitz's rule of least fill, and the pattern with that fill."""
+    """Return an order of diagonal pivots by Markowitz's rule, and the pattern with its fill.
+
+    It returns None if the factors would have too many entries.
+    """
     rows = [bits | 1 << at for at, bits in enumerate(pattern)]
     columns = _transposed(rows)
     left = (1 << len(rows)) - 1
@@ -115,7 +118,7 @@ def _markowitz(pattern: Sequence[int]) -> tuple[list[int], list[int]] | None:
 
 
 def _colours(pattern: Sequence[int]) -> list[list[int]]:
-    """Groups of columns that share no row, after Curtis, Powell and Reid."""
+    """Return groups of columns that share no row, by the method of Curtis, Powell and Reid."""
     columns = _transposed(pattern)
     groups: list[list[int]] = []
     taken: list[int] = []
@@ -132,7 +135,10 @@ def _colours(pattern: Sequence[int]) -> list[list[int]]:
 
 
 def plan_elimination(model: Model, constants: Evaluator) -> Elimination | None:
-    """None if the factors would be too large. `constants` says which entries the sparse tables have."""
+    """Return the plan for a model's LU factors, or None if they would be too large.
+
+    `constants` says which entries the sparse tables have.
+    """
     if model.state_size > _MOST_STATES:
         return None
     pattern = jacobian_pattern(model, constants)

@@ -7,9 +7,10 @@ from typing import Protocol
 
 from ...dsl.ir.arrays import Floats
 
+SAME_TIME = 1e-11  # times that differ by less than this share of the run's latest count as the same
 PROBES = 8  # places in each step where conditions are tested
 CHATTER_GAP = 1e-3  # in output steps: a trigger that fires again so soon counts as rapid
-RAPID_FIRINGS = 100
+RAPID_FIRINGS = 100  # after so many rapid firings, or so many in all, events are taken to chatter
 MOST_FIRINGS = 200_000
 # A compartment that falls until atol is this share of it is followed in relative terms, down to SMALLEST.
 SMALL_RTOL = 1e-6
@@ -18,6 +19,8 @@ UNFOLLOWED = SMALLEST / SMALL_RTOL  # below this, a compartment is no longer acc
 
 
 class Failure(IntEnum):
+    """The reasons why a solver gives up on a run."""
+
     STUCK = 1  # the step has shrunk to nothing, most often because a rate is not finite
     STIFF = 2
     TOO_MANY_STEPS = 3
@@ -26,7 +29,7 @@ class Failure(IntEnum):
 
 
 class Kernel(Protocol):
-    """One run's routines over the arrays of program.py."""
+    """One run's routines, on the arrays that program.py describes."""
 
     p: Floats
     w: Floats
@@ -35,10 +38,10 @@ class Kernel(Protocol):
     fault: tuple[float, Floats] | None  # the first time and state at which a rate was not finite
 
     def rhs(self, t: float, y: Floats, /) -> Floats:
-        """The rates, in an array that the next call overwrites."""
+        """Return the rates, in an array that the next call overwrites."""
 
     def jacobian(self, t: float, y: Floats, columns: Floats, /) -> None:
-        """Fills `columns` with the transposed Jacobian."""
+        """Fill `columns` with the transposed Jacobian."""
 
     def observe(self, times: Floats, states: Floats, outputs: Floats, /) -> None: ...
 

@@ -1,4 +1,4 @@
-"""Statements to loop nests. Loops over one dimension are fused, so that what they share stays in cache."""
+"""Puts statements into loops. Loops over one dimension are fused, so that what they share stays in cache."""
 
 from __future__ import annotations
 
@@ -20,21 +20,24 @@ def reads(statement: Statement) -> list[Ref]:
 
 
 def sparse_factor(node: Reduce, sparse: Collection[str]) -> Ref | None:
-    """The table whose stored entries a sum loops over."""
+    """Return the sparse table whose stored entries a sum loops over, if there is one."""
     first = next(iter(parts(node.body)[0]), None)
     return first if isinstance(first, Ref) and first.name in sparse else None
 
 
 def sums_rows(statement: Statement) -> bool:
-    """Whether a sum is best done a whole row of results at a time, with their index innermost."""
+    """Return whether a sum is best done for a whole row of results at a time, with their index innermost."""
     if not (isinstance(statement.expr, Reduce) and statement.expr.op == "sum" and statement.indices):
         return False
     return not any(sub.base is statement.indices[-1] for use in reads(statement) for sub in use.subs[:-1])
 
 
 def _fuse(statements: Sequence[Statement], depth: int) -> list[Loop | Statement]:
-    """Reductions and what they read join the first loop that they may: one that has computed all that they
-    read. The rest join the last, so that they need not be stored while the reductions run."""
+    """Return the statements in loops over their index at this depth, with as few loops as they allow.
+
+    Reductions and what they read join the first loop that has computed all that they need. The rest join the
+    last, so that they need not be stored while the reductions run.
+    """
     early = {statement.name for statement in statements if isinstance(statement.expr, Reduce)}
     for statement in reversed(statements):
         early |= statement.expr.names if statement.name in early else set()
@@ -64,18 +67,20 @@ def _fuse(statements: Sequence[Statement], depth: int) -> list[Loop | Statement]
 
 
 def nest(statements: Sequence[Statement]) -> list[Loop | Statement]:
+    """Return a routine's statements in fused loops, with those that overwrite inputs last."""
     return [item for late in (False, True) for item in _fuse([s for s in statements if s.late == late], 0)]
 
 
 def _paths(
     items: list[Loop | Statement], path: tuple[int, ...]
 ) -> Iterator[tuple[Statement, tuple[int, ...]]]:
+    """Yield each statement with the positions of the loops that hold it."""
     for at, item in enumerate(items):
         yield from _paths(item.body, (*path, at)) if isinstance(item, Loop) else [(item, path)]
 
 
 def lifetimes(items: list[Loop | Statement]) -> dict[str, tuple[Statement, tuple[int, ...]]]:
-    """For each statement, the loops that hold it and all its readers: it needs no storage across those."""
+    """Return each statement with the loops that hold it and all its readers, over which it needs no array."""
     homes: dict[str, tuple[Statement, tuple[int, ...]]] = {}
     for statement, path in _paths(items, ()):
         for use in reads(statement):

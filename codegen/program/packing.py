@@ -12,10 +12,10 @@ from .program import Program
 
 
 class Packed(NamedTuple):
-    """`p` for the first run. For any run it is the same, but for `p[slots] = values[run]`.
+    """The array `p` of the first run, and how the others differ: `p[slots] = values[run]`.
 
-    For sparse table n, `index[3 * n :]` says where its row starts and its columns lie in `index`, and
-    where its values lie in p.
+    For sparse table n, `index[3 * n :]` says where its row starts and its columns lie in `index`, and where
+    its values lie in p.
     """
 
     p: Floats
@@ -30,6 +30,7 @@ class Packed(NamedTuple):
 
 
 def pack(program: Program, evaluator: Evaluator) -> Packed:
+    """Return the evaluated params, constants and starting state, laid out as the program reads them."""
     values = evaluator.values
     homes = {state.name: state.name + "#first" for state in program.model.states}
     homes |= {name: name for name in program.given}

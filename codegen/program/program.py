@@ -17,9 +17,10 @@ from typing import NamedTuple
 
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.stops import Stops
-from ...dsl.ir.algebra import ordered
+from ...dsl.ir.algebra import call, is_condition, mul, num, ordered
 from ...dsl.ir.calculus import tangent_lets
-from ...dsl.ir.expr import ZERO, Expr, Index, Ref, walk
+from ...dsl.ir.dependencies import definitions, followers
+from ...dsl.ir.expr import ZERO, Call, Expr, Index, Ref, walk
 from ...dsl.ir.model import Model, Quantity
 from ...dsl.ir.strata import net_flows
 from ...dsl.lowering import tame_overflow
@@ -30,16 +31,41 @@ _SEED = "#seed"
 
 
 class Slot(NamedTuple):
+    """Where a name lives: its array, its offset there, and its dimensions."""
+
     array: str
     offset: int
     dims: tuple[str, ...]
 
 
-class Program:
-    """Routines: `prepare`, `rhs`, `tangent` (the Jacobian times a vector), `observe`, `triggers`, `jump_N`.
+def _clauses(model: Model) -> list[Statement]:
+    """Return the comparisons on the state inside conditions that may hold only briefly.
 
-    `live` names params whose followers compiled code must recompute. `more` holds further routines, each a
-    list of results that are laid end to end in `out`.
+    A condition such as `S > 3 and S < 3.1` can turn true and false again between two of a solver's probes.
+    Its comparisons cannot both change unseen, so a solver looks closer where these values change by 2 in all.
+    The sign inside an `abs` counts double, as `abs(S - 3) < 0.1` is such a band by itself.
+    """
+    on_state = followers(model, [*model.offsets, *(delay.name for delay in model.delays)])
+    clauses: dict[Expr, None] = {}
+    for jump in model.jumps if not model.clock.discrete else ():
+        if jump.kind != "when":
+            continue
+        lets = (model.quantities[name].expr for name in definitions(model, jump.trigger.names))
+        nodes = walk(jump.trigger, *filter(is_condition, lets))
+        calls = [node for node in nodes if isinstance(node, Call) and node.names & on_state]
+        own = [node for node in calls if node.function in ("<", "<=", ">", ">=")]
+        signs = [mul(num(2), call("<", node.args[0], ZERO)) for node in calls if node.function == "abs"]
+        if len(own) > 1 or signs:
+            clauses |= dict.fromkeys([*own, *signs])
+    return [Statement(f"clause#{at}", ordered(clause.free), clause) for at, clause in enumerate(clauses)]
+
+
+class Program:
+    """A model's routines, and the layout of the arrays that they work on.
+
+    The routines are `prepare`, `rhs`, `tangent` (the Jacobian times a vector), `observe`, `triggers` and
+    `jump_N`. `live` names params whose followers compiled code must recompute. `more` holds further routines,
+    each a list of results that are laid end to end in `out`.
     """
 
     def __init__(
@@ -78,6 +104,9 @@ class Program:
             Statement(jump.fires + "#trigger", jump.indices, jump.trigger) for jump in model.jumps
         ]
         self._reserve("w", "triggers", results["triggers"])
+        clauses = _clauses(model)
+        self._reserve("w", "clauses", clauses)
+        results["triggers"] += clauses
         for number, jump in enumerate(model.jumps):
             results[f"jump_{number}"] = [
                 Statement("shortfall#", (), jump.shortfall or ZERO),
@@ -92,6 +121,7 @@ class Program:
     def _reserve(
         self, array: str, region: str, members: Iterable[tuple[str, Sequence[Index]] | Statement]
     ) -> None:
+        """Give each member the next stretch of an array, and record them together as a region."""
         start = self.sizes[array]
         for name, indices, *_ in members:
             self.slots[name] = Slot(array, self.sizes[array], tuple(index.dim for index in indices))
@@ -110,7 +140,7 @@ class Program:
             self._reserve("w", region, [(name, model.indices_of(name)) for name in names])
 
     def _prepare(self, planner: Planner, live: tuple[str, ...]) -> None:
-        """Plans what the other routines left to be done beforehand, and lays out p."""
+        """Plan the routine `prepare` from what the others left to be done beforehand, and lay out p."""
         model = self.model
         lags = [
             Statement(delay.tally + "#lag", model.indices_of(delay.tally), delay.lag)
@@ -151,12 +181,12 @@ class Program:
         )
 
     def reads(self, routine: str) -> set[str]:
-        """The names that a routine reads, with "t" for time."""
+        """Return the names that a routine reads, with "t" for time."""
         return {name for statement in self.routines[routine] for name in statement.expr.names}
 
     @cached_property
     def compartments(self) -> int:
-        """How many states hold people. They come first."""
+        """The number of states that hold people. They come first."""
         return sum(self.model.size(compartment.name) for compartment in self.model.of_kind("compartment"))
 
     @cached_property
@@ -177,7 +207,7 @@ class Program:
 
     @cached_property
     def increments(self) -> list[tuple[slice, slice]]:
-        """For each tally that only an incidence reads: its place in y, and in w that of its last output."""
+        """For each tally that only an incidence reads, its place in y, and that of its last output in w."""
         return [
             (self.span(name), self.span(name + "#last"))
             for name in self.model.offsets
@@ -190,12 +220,12 @@ class Program:
         return any(jump.kind == "when" for jump in self.model.jumps)
 
     def span(self, name: str) -> slice:
-        """Where a name lies in its array."""
+        """Return where a name lies in its array."""
         _, offset, dims = self.slots[name]
         return slice(offset, offset + math.prod(len(self.model.dims[dim]) for dim in dims))
 
     def triggers(self) -> list[slice]:
-        """Each jump's stretch of the regions "triggers" and "fires"."""
+        """Return each jump's stretch of the regions "triggers" and "fires"."""
         first = self.regions["fires"].start
         spans = [self.span(jump.fires) for jump in self.model.jumps]
         return [slice(span.start - first, span.stop - first) for span in spans]

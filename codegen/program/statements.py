@@ -1,4 +1,4 @@
-"""Expressions to straight-line statements, each computed at the slowest rate that is right.
+"""Turns expressions into straight-line statements, each computed as seldom as is right.
 
 A statement assigns one array. Its right side is elementwise, or one reduction of an elementwise body.
 """
@@ -15,7 +15,7 @@ from ...dsl.ir.algebra import ordered, rename
 from ...dsl.ir.dependencies import needed
 from ...dsl.ir.expr import Add, Call, Expr, Index, Mul, Reduce, Ref, Sub, ref, walk
 from ...dsl.ir.functions import COMPARISONS
-from .sums import Streamliner, unbounded
+from .sums import SumRewriter, unbounded
 
 _ROUNDING_MATTERS = {"floor", "ceil", "mod", *COMPARISONS}
 # Compilers recurse on expressions, so larger ones are cut up.
@@ -31,6 +31,7 @@ class Statement(NamedTuple):
 
 
 def _canonical(indices: Sequence[Index], expr: Expr) -> tuple[tuple[Index, ...], Expr]:
+    """Return the indices renamed to #0, #1... and the expression in those, so that equal work looks equal."""
     loops = tuple(Index(f"#{at}", index.dim) for at, index in enumerate(indices))
     return loops, rename(expr, dict(zip(indices, map(Sub, loops), strict=True)))
 
@@ -41,20 +42,21 @@ class Planner:
     def __init__(self, constants: Constants) -> None:
         self.constants = constants
         self.model = constants.model
-        # By NumPy. The flag says whether the table is sparse.
+        # What NumPy computes before the run. The flag says whether the table is sparse.
         self.precomputed: dict[tuple[tuple[Index, ...], Expr, bool], str] = {}
-        self.hoisted: dict[tuple[tuple[Index, ...], Expr], str] = {}  # by the routine `prepare`
+        self.hoisted: dict[tuple[tuple[Index, ...], Expr], str] = {}  # what `prepare` computes
         self.sparse: set[str] = set()
         self.serial = itertools.count()
         self.live_lets: set[str] = set()
         self.unbounded: set[str] = set()  # the names whose values may be infinite
-        self.streamliner = Streamliner(
+        self.rewriter = SumRewriter(
             constants, lambda expr, row, column: self.precompute(expr, (row, column), True), self.unbounded
         )
         widest = max(self.model.states, key=lambda state: self.model.size(state.name))
         self.dim_order = list(dict.fromkeys([*self.model.dims_of(widest.name), *self.model.dims]))
 
     def precompute(self, expr: Expr, indices: tuple[Index, ...], sparse: bool = False) -> Ref:
+        """Return a reference to the expression's values, which NumPy will compute before the run."""
         stem = "sparse" if sparse else "fixed"
         name = self.precomputed.setdefault(
             (*_canonical(indices, expr), sparse), f"{stem}#{len(self.precomputed)}"
@@ -64,6 +66,7 @@ class Planner:
         return self._named(name, indices, expr)
 
     def hoist(self, expr: Expr, indices: tuple[Index, ...]) -> Ref:
+        """Return a reference to the expression's values, which `prepare` will compute after each event."""
         name = self.hoisted.setdefault(_canonical(indices, expr), f"constant#{len(self.hoisted)}")
         return self._named(name, indices, expr)
 
@@ -73,9 +76,9 @@ class Planner:
         return ref(name, indices)
 
     def routine(self, results: Sequence[Statement], *, preparing: bool = False) -> list[Statement]:
-        """The statements that give these results, with the lets that they need."""
+        """Return the statements that give these results, with the lets that they need."""
         model = self.model
-        rewrite = self.streamliner.rewrite
+        rewrite = self.rewriter.rewrite
         computed = self.constants.live if preparing else self.constants.varying
 
         def lets(names: frozenset[str] | set[str]) -> list[str]:
@@ -96,9 +99,11 @@ class Planner:
 
 
 class _Routine:
+    """Breaks the wanted results into statements, storing what is shared, reduced or too large."""
+
     def __init__(self, planner: Planner, wanted: list[Statement], preparing: bool) -> None:
         self.planner = planner
-        self.streamliner = planner.streamliner
+        self.rewriter = planner.rewriter
         self.preparing = preparing
         self.statements: list[Statement] = []
         self.stored: dict[tuple[tuple[Index, ...], Expr], str] = {}
@@ -112,9 +117,14 @@ class _Routine:
         return ordered(expr.free, self.planner.dim_order)
 
     def _store(self, expr: Expr, indices: tuple[Index, ...], exact: bool = False) -> Ref:
+        """Return a reference to a temporary that holds the expression, and add its statement once.
+
+        Where `exact`, products keep the order in which they were written, as a comparison depends on
+        rounding.
+        """
         key = _canonical(indices, expr)
         if key not in self.stored:
-            value: Expr | None = self._beforehand(expr)
+            value: Expr | None = self._computed_beforehand(expr)
             if value is None and isinstance(expr, Reduce):
                 value = self._reduction(expr, indices)
             elif value is None:
@@ -125,12 +135,12 @@ class _Routine:
                 self.planner.unbounded.add(name)
         return ref(self.stored[key], indices)
 
-    def _beforehand(self, node: Expr) -> Ref | None:
-        """The node as an array that is computed before the run or between events, if it should be."""
+    def _computed_beforehand(self, node: Expr) -> Ref | None:
+        """Return the node as an array computed before the run or between events, if it should be."""
         planner = self.planner
-        if not self.streamliner.is_constant(node) or not planner.sparse.isdisjoint(node.names):
+        if not self.rewriter.is_constant(node) or not planner.sparse.isdisjoint(node.names):
             return None
-        if self.streamliner.is_static(node) and (
+        if self.rewriter.is_static(node) and (
             not planner.constants.sparse.isdisjoint(node.names)
             or any(getattr(x, "op", "") == "radius" for x in walk(node))
         ):
@@ -147,8 +157,8 @@ class _Routine:
         depth: int = 0,
         picked: Index | None = None,
     ) -> Expr:
-        """The node as it is evaluated inside these loops, with its slower and shared parts stored."""
-        if fixed := self._beforehand(node):
+        """Return the node as it is evaluated inside these loops, with its slower and shared parts stored."""
+        if fixed := self._computed_beforehand(node):
             return fixed
         if not node.children:
             return node
@@ -165,6 +175,7 @@ class _Routine:
     def _parts(
         self, node: Expr, loops: frozenset[Index], exact: bool, depth: int, picked: Index | None = None
     ) -> Expr:
+        """Return the node with each child placed, and with a very wide sum or product cut in two."""
         exact = exact or getattr(node, "function", "") in _ROUNDING_MATTERS
 
         def placed(children: Sequence[Expr]) -> tuple[Expr, ...]:
@@ -180,7 +191,7 @@ class _Routine:
                 halves = Mul(factors[::2], divisors[::2]), Mul(factors[1::2], divisors[1::2])  # type: ignore[assignment]
                 return Mul(tuple(self._store(half, self._order(half), exact) for half in halves), ())
             case Mul():
-                groups = [] if exact else self.streamliner.groups(node, loops)
+                groups = [] if exact else self.rewriter.groups(node, loops)
                 if len(groups) > 1:
                     return Mul(placed(groups), ())
                 return Mul(placed(node.factors), placed(node.divisors))
@@ -189,6 +200,7 @@ class _Routine:
         return node
 
     def _reduction(self, node: Reduce, indices: tuple[Index, ...]) -> Expr:
+        """Return a reduction with its body placed inside its loop."""
         loops = frozenset(indices + node.bound)
         if node.op == "radius":
             return Reduce(
@@ -202,16 +214,17 @@ class _Routine:
             return Reduce(node.op, node.bound, self._place(node.body, loops), None)
         factors = []
         for factor in node.body.factors:
-            matrix = indices and factor.free >= {indices[-1], *node.bound} and self._beforehand_copy(factor)
+            matrix = indices and factor.free >= {indices[-1], *node.bound} and self._is_worth_copying(factor)
             # With the result's last index last, the innermost loop reads a constant matrix in order.
             order = (*(index for index in self._order(factor) if index not in indices[-1:]), *indices[-1:])
             factors.append(self.planner.hoist(factor, order) if matrix else self._place(factor, loops))
         return Reduce(node.op, node.bound, Mul(tuple(factors), ()), None)
 
-    def _beforehand_copy(self, factor: Expr) -> bool:
+    def _is_worth_copying(self, factor: Expr) -> bool:
+        """Return whether a factor is a dense constant, which can be stored in the order of its use."""
         return (
             bool(factor.names)
-            and self.streamliner.is_constant(factor)
+            and self.rewriter.is_constant(factor)
             and not self.preparing
             and self.planner.sparse.isdisjoint(factor.names)
         )

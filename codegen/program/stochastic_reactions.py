@@ -15,7 +15,7 @@ from ...grammar.errors import ModelError
 
 
 class Arrival(NamedTuple):
-    """So many people enter `target`. If it is an Erlang stay, each draws a `stage` by its `weight`."""
+    """The people who enter `target` in one event. In an Erlang stay, each draws a `stage` by its `weight`."""
 
     target: Ref
     people: int
@@ -24,7 +24,7 @@ class Arrival(NamedTuple):
 
 
 class Reaction(NamedTuple):
-    """`event` has the rate of events. If the reaction takes one person it has a source, and else `takes`."""
+    """One reaction. `event` has its rate, and a source if it takes one person; `takes` has any others."""
 
     event: Flow
     takes: dict[Ref, int]
@@ -33,7 +33,7 @@ class Reaction(NamedTuple):
 
 
 def _entry_stage(flow: Flow) -> Index | None:
-    """The index that spreads arrivals over the ways out of an Erlang stay."""
+    """Return the index that spreads a flow's arrivals over the ways out of an Erlang stay, if it has one."""
     if flow.target is None or not flow.target.name.endswith(STAGES):
         return None
     stage = flow.target.subs[-1].base
@@ -48,6 +48,7 @@ def _arrival(flow: Flow, target: Ref) -> Arrival:
 
 
 def _reaction(flows: list[Flow]) -> Reaction:
+    """Return the reaction that these flows are the parts of, or refuse one that whole people cannot do."""
     takes = Counter[Ref]()
     for flow in flows:
         if not float(flow.count).is_integer():
@@ -76,6 +77,7 @@ def _reaction(flows: list[Flow]) -> Reaction:
 
 
 def gather_reactions(flows: Iterable[Flow]) -> list[Reaction]:
+    """Return a reaction for each group of flows that came from one line."""
     by_tag: dict[str, list[Flow]] = {}
     for flow in flows:
         if flow.reaction:

@@ -31,6 +31,7 @@ from .stochastic_tallies import COUNT, splitter
 
 
 def _lowered_before_events(setting: Setting) -> Model:
+    """Return the model lowered for whole people, or refuse what needs a past."""
     for flow in setting.model.flows:
         if flow.stay and flow.stay.stages is None:
             hint = "'after erlang(20, mean)' is close to it, and works in a stochastic run"
@@ -45,6 +46,8 @@ def _lowered_before_events(setting: Setting) -> Model:
 
 
 class Scheme:
+    """A model's channels, tallies and events in whole people, with the routines that compute them."""
+
     def __init__(self, setting: Setting) -> None:
         model = _lowered_before_events(setting)
         self.moves = {
@@ -73,20 +76,21 @@ class Scheme:
         self.model = replace(self.model, quantities={**self.model.quantities, quantity.name: quantity})
 
     def result(self, expr: Expr, indices: tuple[Index, ...], span: Span) -> Statement:
-        """A routine's result. It goes by way of a let, as only those are guarded against overflow."""
+        """Return a statement for a routine's result. It goes through a let, which guards overflow."""
         name = f"stochastic#let{self._results}"
         self._results += 1
         self._declare(Quantity("let", name, indices, expr, span))
         return Statement(name + "#out", indices, ref(name, indices))
 
     def add_input(self, use: Ref, indices: tuple[Index, ...]) -> None:
-        """Makes room in w for a value that the driver supplies, as for a memory that never changes."""
+        """Make room in w for a value that the driver supplies, as for a memory that never changes."""
         inputs = {**self.model.inputs, use.name: tuple(index.dim for index in indices)}
         model = replace(self.model, inputs=inputs)
         itself = ref(use.name, model.indices_of(use.name))
         self.model = replace(model, memories={**model.memories, use.name: itself})
 
     def _plan_flows(self, flows: list[Flow]) -> None:
+        """Sort the flows into reactions, dense and sparse flows, and write the routine `flow_rates`."""
         self.reactions = gather_reactions(flows)
         self.dense = [reaction.event for reaction in self.reactions]
         self.sparse: list[tuple[Flow, Factored]] = []
@@ -114,6 +118,7 @@ class Scheme:
         self.routines["flow_rates"] = [*self.sides.values(), *rates]
 
     def _plan_tallies(self, gains: dict[str, Flow]) -> None:
+        """Split each tally's gain into counted events and drift, and write a routine for each."""
         split = splitter(self.model)
         counts = {name: split(gain.rate)[0] for name, gain in gains.items()}
         self.drifts = {name: split(gain.rate)[1] for name, gain in gains.items()}
@@ -133,15 +138,16 @@ class Scheme:
         return [name for name in dict.fromkeys(names) if name not in self.model.offsets]
 
     def cells(self, statements: Iterable[Statement | Flow]) -> int:
+        """Return how many numbers these statements or flows have, over all their strata."""
         return sum(math.prod(self.model.extent(statement.indices)) for statement in statements)
 
     def positions(self, place: Ref, grid: Grid) -> Ints:
-        """Where in the state a reference lies, for each point of the grid."""
+        """Return where in the state a reference lies, for each point of the grid."""
         flat = self.model.offsets[place.name].start + grid.flat(place, self.model.shape(place.name))
         return np.broadcast_to(flat, math.prod(grid.shape))
 
     def places(self, flow: Flow, grid: Grid) -> Ints:
-        """Where in the state each channel's source, target and counter lie, or -1: (3, channel)."""
+        """Return where in the state each channel's source, target and counter lie, or -1, as (3, channel)."""
         counter = self.model.quantities.get(flow.name + COUNT)
         ends = flow.source, flow.target, counter.ref if counter else None
         table = np.full((3, math.prod(grid.shape)), -1)

@@ -17,7 +17,7 @@ _MOST_TERMS = 32
 
 
 class Term(NamedTuple):
-    """`weight` is known before the run. Each side depends on only one of the tables' two indices."""
+    """A product of a `weight`, known before the run, and two sides that each depend on one index."""
 
     weight: Expr
     left: Expr
@@ -32,10 +32,12 @@ class Factored(NamedTuple):
 
 
 class _EntangledError(Exception):
-    """Something that changes during the run depends on both indices, and is no sum of products."""
+    """Raised for a value that changes during the run, depends on both indices, and is no sum of products."""
 
 
 class Factoring:
+    """Rewrites the rates of flows over sparse tables as sums of terms."""
+
     def __init__(self, constants: Constants) -> None:
         model = constants.model
         self.sparse = constants.sparse
@@ -51,7 +53,7 @@ class Factoring:
         return support(expr, self.sparse.__contains__)
 
     def of(self, flow: Flow) -> Factored | None:
-        """None where the flow needs a rate for every combination of its indices."""
+        """Return a flow's rate as terms, or None if it needs a rate for every combination of its indices."""
         rate = self._inline(flow.rate)
         tables = self._support(rate)
         if not tables:
@@ -72,6 +74,8 @@ class Factoring:
         )
 
     def _products(self, node: Expr, pair: frozenset[Index]) -> list[list[Expr]]:
+        """Return the node multiplied out, as a list of the factors of each product."""
+
         def of_all(*factors: Expr) -> list[list[Expr]]:
             expanded: list[list[Expr]] = [[]]
             for factor in factors:

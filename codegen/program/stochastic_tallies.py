@@ -14,7 +14,10 @@ COUNT = "#count"  # marks the state that holds how many a named flow has just mo
 
 
 def splitter(model: Model) -> Callable[[Expr], tuple[Expr, Expr]]:
-    """Gives the part of a rate that is linear in named flows, with counts in their place, and the rest."""
+    """Return a function that splits a rate into a part that is linear in named flows, and the rest.
+
+    In the first part, each flow's count of events stands in its place.
+    """
     flows = {flow.name for flow in model.flows if flow.name}
     on_flows = followers(model, flows)
 

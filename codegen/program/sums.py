@@ -30,7 +30,7 @@ _BOUNDED = {"sin", "cos", "tanh", "finite", "cap", *COMPARISONS, *LOGIC}
 
 
 def unbounded(node: Expr, names: set[str]) -> bool:
-    """Whether finite inputs can make this infinite, as x / 0 does. `names` are those known to be so."""
+    """Return whether finite inputs can make a node infinite, as x / 0 does. `names` are known to be so."""
     pending = [node]
     seen = {node}
     while pending:
@@ -50,16 +50,17 @@ def unbounded(node: Expr, names: set[str]) -> bool:
 
 
 def _split(sides: Sequence[Sequence[Expr]], test: Callable[[Expr], bool]) -> tuple[Expr, Expr]:
-    """A product's factors and divisors as two ratios: of those that pass the test, and of the rest."""
+    """Return a product's factors and divisors as two ratios: of those that pass the test, and of the rest."""
     passing = [[part for part in side if test(part)] for side in sides]
     failing = [[part for part in side if not test(part)] for side in sides]
     return ratio(*passing), ratio(*failing)
 
 
-class Streamliner:
-    """`sparse_copy(expr, row, column)` gives a table of the expression's values, stored row by row.
+class SumRewriter:
+    """Rewrites sums so that constant factors leave the loop, and sparse tables are looped over by entry.
 
-    The lets that may be infinite are added to `unbounded_names`.
+    `sparse_copy(expr, row, column)` gives a table of the expression's values, stored row by row. The lets
+    that may be infinite are added to `unbounded_names`.
     """
 
     def __init__(
@@ -85,10 +86,11 @@ class Streamliner:
                 self._inlined[name] = self.rewrite(let.expr)
 
     def is_static(self, node: Expr) -> bool:
+        """Return whether a node stays the same for the whole run."""
         return self.changing.isdisjoint(node.names)
 
     def is_constant(self, node: Expr) -> bool:
-        """Whether it stays the same between events."""
+        """Return whether a node stays the same between events."""
         return self.constants.varying.isdisjoint(node.names)
 
     def _support(self, node: Expr) -> tuple[Ref, ...]:
@@ -109,6 +111,7 @@ class Streamliner:
         return self._sum(node.bound[0], node.body) if isinstance(node, Reduce) and node.op == "sum" else node
 
     def _sum(self, index: Index, body: Expr) -> Expr:
+        """Return the sum of `body` over an index, in its cheapest form."""
         negative, body = unsigned(body)
         if negative:
             return neg(self._sum(index, body))
@@ -136,7 +139,7 @@ class Streamliner:
         return mul(factor, add(*loops))
 
     def _loop(self, index: Index, groups: list[Expr], capped: bool = False) -> Expr:
-        """0 times 1/0 must be 0. Capping the factors keeps that test out of the inner loop."""
+        """Return the sum of a product, with factors capped so that 0 times 1/0 is 0 without a test."""
         risky = [len(groups) > 1 and unbounded(group, self.unbounded) for group in groups]
         factors = tuple(
             call("cap", group) if risk else group for group, risk in zip(groups, risky, strict=True)
@@ -145,7 +148,7 @@ class Streamliner:
         return call("uncap", summed) if capped or any(risky) else summed
 
     def _weighted(self, node: Expr) -> list[tuple[Expr, Expr]]:
-        """An expression of sparse tables as a sum of terms, each a static sparse weight times the rest."""
+        """Return an expression of sparse tables as terms, each a static sparse weight and the rest."""
         if self.is_static(node):
             return [] if node is ZERO else [(node, ONE)]
         match node:
@@ -168,7 +171,7 @@ class Streamliner:
         return [(balanced("or", [call("!=", table, ZERO) for table in self._support(node)]), node)]
 
     def groups(self, product: Expr, loops: frozenset[Index]) -> list[Expr]:
-        """A product as parts that change at different rates: the constants, then one for each set of indices.
+        """Return a product in parts that change at different rates: constants, then each set of indices.
 
         Products of time alone are left as written, since t * (1 / 7) rounds otherwise than t / 7.
         """

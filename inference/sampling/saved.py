@@ -6,7 +6,6 @@ import datetime
 import json
 import math
 import os
-import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from ...dsl.ir.model import Clock
 from ...dsl.provenance import Provenance
 from ...grammar.errors import DataError, Diagnostic, EpigenError, listing, optional
 from ...runtime.results.atomic import replacing
+from ...runtime.results.netcdf import library_lock, writing_netcdf
 from ..observations.dataset import Measurements
 from .groups import LEADING, file_dimensions, layout_of
 from .record import PRIOR, Sampled, Variable
@@ -27,7 +27,7 @@ _VERSION_KEY = "epigen_format_version"
 _DESCRIPTION_KEY = "epigen_posterior"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN = ("name", "fingerprint", "scenario", "data", "where", "method", "seed", "notes", "attrs")
-_library_lock = threading.Lock()  # the HDF5 library crashes if two threads use it at once
+
 _SERIES_PLAIN = ("name", "position", "label", "column", "kind", "spacing")
 _SERIES_ARRAYS = ("start", "end", "low", "high")
 
@@ -105,16 +105,11 @@ def write_posterior(sampled: Sampled, path: str | os.PathLike[str]) -> None:
         "converged": int(sampled.converged),
         _DESCRIPTION_KEY: json.dumps(description, default=_encoded),
     }
-    with replacing(Path(path)) as draft, _library_lock:
-        try:
-            xarray.Dataset(attrs=attrs).to_netcdf(draft, engine="netcdf4")
-            for name, group in layout.groups.items():
-                group.to_netcdf(draft, "a", group=name, engine="netcdf4")
-        except (RuntimeError, PermissionError) as error:
-            # The library hides the cause, such as a full disk, which the same write in Python will name.
-            with draft.open("ab") as file:
-                file.write(bytes(sum(group.nbytes for group in layout.groups.values())))
-            raise OSError(str(error)) from None
+    size = sum(group.nbytes for group in layout.groups.values())
+    with replacing(Path(path)) as draft, writing_netcdf(draft, size):
+        xarray.Dataset(attrs=attrs).to_netcdf(draft, engine="netcdf4")
+        for name, group in layout.groups.items():
+            group.to_netcdf(draft, "a", group=name, engine="netcdf4")
 
 
 def _clock(entry: dict[str, Any]) -> Clock:
@@ -236,7 +231,7 @@ def read_posterior(path: Path) -> Sampled:
     if not content.startswith(_SIGNATURE):
         raise DataError(f"{path} is not a saved posterior", hint=hint, code="file")
     try:
-        with _library_lock, netCDF4.Dataset("posterior.nc", memory=content) as file:
+        with library_lock, netCDF4.Dataset("posterior.nc", memory=content) as file:
             file.set_auto_mask(False)
             if _VERSION_KEY not in file.ncattrs():
                 raise DataError(f"{path} is not a posterior that epigen saved", hint=hint, code="file")

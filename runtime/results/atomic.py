@@ -40,6 +40,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def refuse_overwriting(output: Path, inputs: Iterable[Path]) -> None:
+    """Raise an error if the output is one of the input files, under any name."""
     for source in inputs:
         with suppress(OSError, ValueError):
             if output.is_file() and output.samefile(source):
@@ -56,7 +57,7 @@ def _status(path: Path) -> os.stat_result | None:
 
 
 def _standard_stream(status: os.stat_result) -> int | None:
-    """/dev/stdout may lead to a regular file that the shell has open, which must not be replaced."""
+    """Return 1 or 2 if the file is standard output or error, which must not be replaced."""
     for descriptor in (1, 2):
         with suppress(OSError):
             if os.path.samestat(status, os.fstat(descriptor)):
@@ -65,7 +66,7 @@ def _standard_stream(status: os.stat_result) -> int | None:
 
 
 def _pouring(path: Path, stream: int | None) -> Iterator[Path]:
-    """Devices and pipes get a copy of the finished file, since some writers need to seek."""
+    """Yield a draft, and then copy it into a device or a pipe, since some writers need to seek."""
     with tempfile.TemporaryDirectory(prefix="epigen-") as folder:
         draft = Path(folder) / f"output{path.suffix}"
         draft.touch()
@@ -77,6 +78,7 @@ def _pouring(path: Path, stream: int | None) -> Iterator[Path]:
 
 
 def _renaming(path: Path, previous: os.stat_result | None) -> Iterator[Path]:
+    """Yield a draft beside the file, and then rename it over the file with the same owner and mode."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise EpigenError(f"cannot write {path}: the folder {target.parent} does not exist")

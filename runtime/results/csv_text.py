@@ -32,7 +32,7 @@ except ImportError:  # it cannot be built for free-threaded Python, so from 3.14
 
 
 def as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
+    """Return a cell with an apostrophe in front if a spreadsheet would run it as a formula."""
     return "'" + cell if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
@@ -43,12 +43,12 @@ def _line(cells: Iterable[str]) -> str:
 
 
 def _leading(cells: Iterable[str]) -> str:
-    """The start of a line, up to and with the comma before the next cell."""
+    """Return the start of a line, with the comma before the next cell."""
     return _line([*map(as_text, cells), ""])[:-1]
 
 
 def _key_texts(column: Any, long: bool) -> list[str]:
-    """Each distinct key is formatted once, as an ensemble repeats its times for every run."""
+    """Return a key column's cells. Each distinct key is formatted once, as runs repeat their times."""
     keys, positions = np.unique(column, return_inverse=True)
     if keys.dtype.kind == "f":
         texts = [f"{key:.15g}," for key in keys.tolist()]
@@ -63,9 +63,10 @@ def _key_texts(column: Any, long: bool) -> list[str]:
 
 
 def _numbers(values: Floats) -> str:
-    """A JSON array without its outer brackets. orjson finds the shortest digits 20 times as fast as `repr`.
+    """Return the numbers as a JSON array without its outer brackets.
 
-    It spells a few ranges otherwise (0.00001, 1e-6 and null), so those go through `repr`.
+    A JSON library finds the shortest digits 20 times as fast as `repr`. It spells a few ranges otherwise
+    (0.00001, 1e-6 and null), so those go through `repr`.
     """
     size = np.abs(values)
     alike = (size < 1e-9) | ((size >= 1e-4) & (size < 1e16))
@@ -77,7 +78,7 @@ def _numbers(values: Floats) -> str:
 
 
 def _joined(columns: Sequence[Sequence[str]]) -> str:
-    """Lines from columns of text that hold their own commas."""
+    """Return lines from columns of text that hold their own commas."""
     stride = len(columns) + 1
     parts = ["\n"] * (stride * len(columns[0]))
     for at, column in enumerate(columns):
@@ -114,6 +115,7 @@ def _long(results: NamedArrays, keys: Mapping[str, Any]) -> Iterator[str]:
 
 
 def write_csv(pieces: Iterable[NamedArrays], file: TextIO, long: bool) -> None:
+    """Write the pieces of a result to a file under one header, in wide or long form."""
     for number, piece in enumerate(pieces):
         texts = (_long if long else _wide)(piece, key_columns(piece))
         header = next(texts)

@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 
 
 def unclashed(name: str, taken: Collection[str]) -> str:
-    """A model may name something `time` or `value`; its column then gains an underscore."""
+    """Return the name with underscores added until it is not taken, as a model may use `time` or `value`."""
     while name in taken:
         name += "_"
     return name
 
 
 def distinct(names: Sequence[str], reserved: Collection[str]) -> list[str]:
-    """Adds underscores to each name that is reserved or came before, until it is like no other."""
+    """Return the names with underscores added to each that is reserved or came before."""
     taken = {*reserved, *names}
     seen = set(reserved)
     chosen = []
@@ -38,7 +38,7 @@ def distinct(names: Sequence[str], reserved: Collection[str]) -> list[str]:
 
 
 def key_columns(results: NamedArrays) -> dict[str, Any]:
-    """What identifies each row of the wide table: the run or scenario if any, the time, and the date."""
+    """Return the columns that identify each row: the run or scenario if any, the time, and the date."""
     keys: dict[str, Any] = {"time": results.time}
     if results.dates is not None:
         keys["date"] = results.dates
@@ -50,13 +50,13 @@ def key_columns(results: NamedArrays) -> dict[str, Any]:
 
 
 def values_by_row(results: NamedArrays) -> Floats:
-    """A row for each run and time, and a column for each series and stratum."""
+    """Return a matrix with a row for each run and time, and a column for each series and stratum."""
     flats = [results._flat(name) for name in results]
     return np.concatenate([flat.reshape(-1, flat.shape[-1]) for flat in flats], axis=1)
 
 
 def wide_columns(results: NamedArrays, keys: Collection[str]) -> tuple[list[str], Floats]:
-    """The series, then the params that differ between runs."""
+    """Return the names and values of the series, and then of the params that differ between runs."""
     series = [column for name in results for column in results._catalogue.columns(name)]
     params = results._per_run()
     values = values_by_row(results)
@@ -86,7 +86,7 @@ def _axes(dims: tuple[str, ...]) -> list[Axis]:
 
 
 def _axis_names(results: NamedArrays, reserved: Collection[str]) -> dict[Axis, str]:
-    """A repeated dimension is numbered, and gives way to a dimension that has that name itself."""
+    """Return a name for each axis. A repeated dimension is numbered, unless another has that name."""
     series = results._catalogue.series
     axes = dict.fromkeys(axis for name in results for axis in _axes(series[name].dims))
     plain_first = sorted(axes, key=lambda axis: axis.repeat)
@@ -103,7 +103,7 @@ class Labels(NamedTuple):
 
 
 def label_columns(results: NamedArrays, keys: Collection[str]) -> dict[str, Labels]:
-    """What each column of `values_by_row` holds: its `series`, and its label in each dimension."""
+    """Return what each column of `values_by_row` holds: its series, and its label in each dimension."""
     catalogue = results._catalogue
     widths = [results._flat(name).shape[-1] for name in results]
     columns = {"series": Labels(results.keys(), np.repeat(np.arange(len(widths)), widths))}
@@ -121,7 +121,7 @@ def label_columns(results: NamedArrays, keys: Collection[str]) -> dict[str, Labe
 
 
 def long_frame(results: NamedArrays) -> pd.DataFrame:
-    """Columns: the keys, `series`, one for each dimension (empty where a series lacks it), and `value`."""
+    """Return a table with a row for each value: its keys, series, label in each dimension, and value."""
     import pandas as pd
 
     keys = key_columns(results)
@@ -134,7 +134,7 @@ def long_frame(results: NamedArrays) -> pd.DataFrame:
 
 
 def for_xarray(dates: NDArray[np.datetime64], version: str) -> NDArray[np.datetime64]:
-    """xarray before 2025.1.2 holds only nanoseconds, and warns when it has to convert."""
+    """Return dates in a unit that this xarray holds. Before 2025.1.2 it holds only nanoseconds."""
     release = tuple(map(int, re.findall(r"\d+", version)[:3]))
     if release >= (2025, 1, 2):
         return dates.astype("datetime64[s]")
@@ -147,7 +147,10 @@ def for_xarray(dates: NDArray[np.datetime64], version: str) -> NDArray[np.dateti
 
 
 def dataset(results: NamedArrays) -> xr.Dataset:
-    """Variables and coordinates share one set of names: a series gives way to a key, and an axis to both."""
+    """Return the results as an xarray dataset.
+
+    Variables and coordinates share one set of names, so a series gives way to a key, and an axis to both.
+    """
     with optional("files", "to_xarray"):
         import xarray
     catalogue = results._catalogue

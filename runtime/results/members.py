@@ -26,7 +26,7 @@ class FailedRun(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """For each run."""
+    """A series' peak, the time of that peak, and its final value, for each run."""
 
     peak: Floats
     time: Floats
@@ -53,7 +53,7 @@ class Ranges(NamedTuple):
 
 
 def ranges(array: Floats) -> Ranges:
-    """Of an array (run, time, *dimensions). A stratum that is NaN is left out."""
+    """Return the ranges over the strata of an array (run, time, *dimensions), leaving out NaN."""
     strata = array.reshape(*array.shape[:2], -1)
     peaks = np.fmax.reduce(strata, axis=1)
     finals = strata[:, -1]
@@ -75,6 +75,7 @@ class Totals:
         self.curves = {name: np.empty((count, len(times))) for name in series if fits}
 
     def add(self, first: int, arrays: Mapping[str, Floats]) -> None:
+        """Take in the series of some runs, the first of which is run `first`."""
         for name, array in arrays.items():
             runs = slice(first, first + len(array))
             curves = _summed(array)
@@ -86,7 +87,7 @@ class Totals:
 
 
 def quantiles(values: Floats, levels: Sequence[float]) -> Floats:
-    """Over the first axis, leaving out the runs that failed."""
+    """Return quantiles over the first axis, leaving out the runs that failed."""
     whole = values[~np.isnan(values).reshape(len(values), -1).all(axis=1)]
     if not len(whole):
         return np.full((len(levels), *values.shape[1:]), np.nan)
@@ -95,7 +96,7 @@ def quantiles(values: Floats, levels: Sequence[float]) -> Floats:
 
 
 def partial_rank_correlations(inputs: Floats, outcome: Floats) -> Floats:
-    """The PRCC: each column's rank correlation with the outcome, once the others are regressed out."""
+    """Return each column's rank correlation with the outcome, with the others regressed out (PRCC)."""
     from scipy.stats import rankdata
 
     usable = np.isfinite(outcome) & np.isfinite(inputs).all(axis=1)
@@ -118,6 +119,8 @@ def partial_rank_correlations(inputs: Floats, outcome: Floats) -> Floats:
 
 @dataclass(eq=False, repr=False)
 class Members(Results):
+    """The runs of an ensemble, with the params of each and what went wrong."""
+
     _numbers: range
     params: dict[str, Floats]  # each varied number, by run
     failures: list[FailedRun] = field(default_factory=list)
@@ -152,7 +155,7 @@ class Members(Results):
         return iter(self._catalogue.series)
 
     def keys(self) -> list[str]:
-        """The names of the series."""
+        """Return the names of the series."""
         return list(self)
 
     def __getitem__(self, name: str) -> Floats:
@@ -180,25 +183,25 @@ class Members(Results):
         return not self._totals or bool(self._totals.curves)
 
     def _curves(self, name: str) -> Floats:
-        """A series summed over its strata: (run, time)."""
+        """Return a series summed over its strata, as (run, time)."""
         return (
             self._totals.curves[name] if self._totals and name in self._totals.curves else _summed(self[name])
         )
 
     def median(self, name: str) -> Floats:
-        """Over the runs that did not fail: (time, *dimensions)."""
+        """Return a series' median over the runs that did not fail, as (time, *dimensions)."""
         median: Floats = quantiles(self[name], [0.5])[0]
         return median
 
     def band(self, name: str, level: float = 0.95) -> tuple[Floats, Floats]:
-        """The lower and upper edge of the central share `level` of the runs."""
+        """Return the lower and upper edge of the central share `level` of the runs."""
         if not 0 <= level <= 1:
             raise EpigenError(f"a band's level is a share from 0 to 1, not {level}")
         low, high = quantiles(self[name], [(1 - level) / 2, (1 + level) / 2])
         return low, high
 
     def peaks(self, name: str) -> Peaks:
-        """Each run's peak, time of peak and final value of a series, summed over its strata."""
+        """Return each run's peak, time of peak and final value of a series, summed over its strata."""
         if self._totals and name in self._totals.peaks:
             return Peaks(*self._totals.peaks[name])
         return _peaks(self._curves(name), self.time)
@@ -207,7 +210,7 @@ class Members(Results):
         return Ranges(*self._totals.ranges[name]) if self._totals else ranges(self[name])
 
     def drivers(self, name: str, of: str = "peak") -> dict[str, float]:
-        """Each param's partial rank correlation with a series' "peak", its "time", or its "final" value."""
+        """Return each param's partial rank correlation with a series' "peak", "time" or "final" value."""
         if of not in Peaks._fields:
             raise EpigenError(f"'of' is one of {', '.join(Peaks._fields)}, not {of!r}")
         if not self.params:
@@ -218,7 +221,7 @@ class Members(Results):
         return dict(zip(self.params, correlations.tolist(), strict=True))
 
     def _bands(self) -> Results:
-        """The median and the 50% and 95% bands of every series, as a table over time."""
+        """Return the median and the 50% and 95% bands of every series, as a table over time."""
         levels = [0.025, 0.25, 0.5, 0.75, 0.975]
         catalogue = self._catalogue
         if self._totals:

@@ -40,7 +40,7 @@ else:
 
 
 def available_memory() -> float:
-    """In bytes: the least of the limits that this system tells, and infinite if it tells none."""
+    """Return the least of the limits on memory that this system tells, in bytes, or else infinity."""
     room = math.inf
     for limit in _LIMITS:
         with contextlib.suppress(OSError, ValueError):

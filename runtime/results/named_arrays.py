@@ -16,6 +16,8 @@ from ...grammar.errors import EpigenError, listing, suggest
 
 
 class Series(NamedTuple):
+    """What one series is: its dimensions, description, kind and unit."""
+
     dims: tuple[str, ...]
     description: str = ""
     adds: bool = True  # whether its strata have a meaningful total
@@ -47,7 +49,7 @@ class NamedArrays:
     _catalogue: Catalogue
 
     def __getitem__(self, name: str) -> Floats:
-        """A compartment or an output, or one stratum of it, such as "I[0-19]"."""
+        """Return a compartment or an output, or one stratum of it, such as "I[0-19]"."""
         if name in self._arrays:
             return self._arrays[name]
         whole, bracket, labels = str(name).partition("[")
@@ -69,7 +71,7 @@ class NamedArrays:
         return iter(self._arrays)
 
     def keys(self) -> list[str]:
-        """The names of the series."""
+        """Return the names of the series."""
         return list(self._arrays)
 
     @property
@@ -85,19 +87,19 @@ class NamedArrays:
         return dates
 
     def _flat(self, name: str) -> Floats:
-        """A series with its strata on one last axis."""
+        """Return a series with its strata on one last axis."""
         array = self._arrays[name]
         return array.reshape(*array.shape[: array.ndim - len(self._catalogue.series[name].dims)], -1)
 
     def _lead(self) -> tuple[str, Any] | None:
-        """The name and labels of the axis before time, if there is one."""
+        """Return the name and labels of the axis before time, if there is one."""
         return None
 
     def _leads(self) -> list[tuple[str, Any]]:
-        """Those of every axis before time: scenarios under shared draws have two."""
+        """Return the name and labels of every axis before time. Scenarios under shared draws have two."""
         lead = self._lead()
         return [lead] if lead else []
 
     def _per_run(self) -> dict[str, Floats]:
-        """Numbers that go with each item of those axes."""
+        """Return the numbers that go with each item of the axes before time, such as its params."""
         return {}

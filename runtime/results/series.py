@@ -20,21 +20,21 @@ __all__ = ["Catalogue", "Results", "Series"]
 @dataclass(eq=False, repr=False)
 class Results(NamedArrays):
     def to_pandas(self, long: bool = False) -> pd.DataFrame:
-        """A column for each series and stratum, or if `long`, a row for each value.
+        """Return a table with a column for each series and stratum, or if `long`, a row for each value.
 
         Example: `run.to_pandas().set_index("time")`
         """
         return long_frame(self) if long else wide_frame(self)
 
     def to_xarray(self) -> xr.Dataset:
-        """A variable for each series, with labels and dates as coordinates.
+        """Return a dataset with a variable for each series, with labels and dates as coordinates.
 
         Example: `run.to_xarray()["I"].sel(age="0-19")`
         """
         return dataset(self)
 
     def save(self, path: str | PathLike[str], long: bool = False) -> None:
-        """Writes .csv, .parquet or .nc, by the extension.
+        """Write the results as .csv, .parquet or .nc, by the path's extension.
 
         Example: `run.save("run.csv", long=True)`
         """

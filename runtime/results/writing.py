@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -18,12 +18,13 @@ from .atomic import refuse_overwriting, replacing
 from .csv_text import as_text, write_csv
 from .frames import dataset, long_frame, wide_frame
 from .named_arrays import NamedArrays
+from .netcdf import writing_netcdf
 
 _SUFFIXES = (".csv", ".parquet", ".nc")
 
 
 def check_format(path: str | os.PathLike[str], long: bool = False) -> str:
-    """The format that a path asks for. Call it before the work, so that none is lost to a wrong name."""
+    """Return the format that a path asks for. Call it before the work, so that a wrong name loses none."""
     suffix = ".csv" if str(path) in ("-", "/dev/stdout", "/dev/null") else Path(path).suffix.lower()
     if suffix not in _SUFFIXES:
         raise EpigenError(f"cannot tell the format of {path}", hint="end its name in .csv, .parquet or .nc")
@@ -41,7 +42,7 @@ def check_format(path: str | os.PathLike[str], long: bool = False) -> str:
 
 
 def protect_inputs(path: str | os.PathLike[str], setting: Setting, *more: Path) -> None:
-    """Refuses a path that is one of the files read, or that cannot be written for want of its folder."""
+    """Refuse a path that is one of the files read, or whose folder does not exist."""
     files = [*setting.model.files, *(override.file for override in setting.overrides if override.file), *more]
     refuse_overwriting(Path(path), files)
     if not os.path.isdir(Path(path).parent):
@@ -49,13 +50,14 @@ def protect_inputs(path: str | os.PathLike[str], setting: Setting, *more: Path) 
 
 
 def check_output(path: str | os.PathLike[str], setting: Setting, long: bool = False) -> None:
+    """Refuse, before any work, a path that results could not be written to."""
     check_format(path, long)
     protect_inputs(path, setting)
 
 
 @contextmanager
 def text_file(path: str | os.PathLike[str]) -> Iterator[TextIO]:
-    """Standard output for "-", and otherwise a file that replaces the old one only when it is whole."""
+    """Yield standard output for "-", and otherwise a file that replaces the old one only when it is whole."""
     if str(path) == "-":
         yield sys.stdout
     else:
@@ -64,7 +66,7 @@ def text_file(path: str | os.PathLike[str]) -> Iterator[TextIO]:
 
 
 def write_rows(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A small table, in any of the formats."""
+    """Write a small table in the format that the path asks for."""
     suffix = check_format(path)
     if suffix == ".csv":
         with text_file(path) as file:
@@ -77,7 +79,9 @@ def write_rows(path: str | os.PathLike[str], header: Sequence[str], rows: Iterab
         if suffix == ".parquet":
             frame.to_parquet(draft)
         else:
-            frame.to_xarray().to_netcdf(draft)
+            data = frame.to_xarray()
+            with writing_netcdf(draft, data.nbytes):
+                data.to_netcdf(draft)
 
 
 def _parquet(pieces: Iterable[NamedArrays], draft: Path, long: bool) -> None:
@@ -95,12 +99,12 @@ def _parquet(pieces: Iterable[NamedArrays], draft: Path, long: bool) -> None:
             writer.close()
 
 
-def _netcdf(pieces: Iterable[NamedArrays], draft: Path, _: bool) -> None:
+def _netcdf(pieces: Iterable[NamedArrays], draft: Path) -> None:
     written = 0
     for piece in pieces:
         data = dataset(piece)
         lead = piece._lead()
-        try:
+        with writing_netcdf(draft, data.nbytes):
             if not written:
                 growing = ["run"] if lead and lead[0] == "run" else None
                 data.to_netcdf(draft, engine="netcdf4", unlimited_dims=growing)
@@ -111,19 +115,18 @@ def _netcdf(pieces: Iterable[NamedArrays], draft: Path, _: bool) -> None:
                     for name, variable in data.variables.items():
                         if "run" in variable.dims:
                             file[name][written:] = np.asarray(variable)
-        except RuntimeError as error:  # how the NetCDF library reports a full disk
-            raise OSError(str(error)) from None
         written += len(lead[1]) if lead else 1
 
 
 def write(pieces: Iterable[NamedArrays], path: str | os.PathLike[str], long: bool = False) -> None:
+    """Write the pieces of a result to one file, in the format that the path asks for."""
     suffix = check_format(path, long)
     if suffix == ".csv":
         with text_file(path) as file:
             write_csv(pieces, file, long)
         return
-    writer: Callable[[Iterable[NamedArrays], Path, bool], None] = (
-        _parquet if suffix == ".parquet" else _netcdf
-    )
     with replacing(Path(path)) as draft:
-        writer(pieces, draft, long)
+        if suffix == ".parquet":
+            _parquet(pieces, draft, long)
+        else:
+            _netcdf(pieces, draft)

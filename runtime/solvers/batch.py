@@ -25,7 +25,7 @@ from .threads import in_threads
 from .tolerances import Tolerances, population, tolerances
 
 Progress = Callable[[int], None]  # told how many runs are done
-_CHECKED_RUNS = 8  # of a batch, for what a loose atol lost
+_CHECKED_RUNS = 8  # so many of a batch are repeated, to see whether a loose atol lost an infection
 
 
 class Batch(NamedTuple):
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
     refused: dict[int, str]  # runs whose params cannot be run, by their number in the ensemble
 
     def part(self, start: int, stop: int) -> Batch:
-        """Some of the runs, counted from the batch's first."""
+        """Return the runs from `start` to before `stop`, counted from the batch's first."""
         stop = min(stop, self.runs)
         return self._of(slice(start, stop))._replace(
             first=self.first + start,
@@ -55,7 +55,7 @@ class Batch(NamedTuple):
 
 
 class BatchTask(NamedTuple):
-    """A batch, and where its results go: the first of them is run `offset` of `results`."""
+    """A batch to solve, and where its results go: its first run is run `offset` of `results`."""
 
     plan: Plan
     batch: Batch
@@ -66,12 +66,12 @@ class BatchTask(NamedTuple):
     infected: Ints | None = None  # to watch for troughs
 
     def arrays(self) -> dict[str, Floats]:
-        """Each kept series of the batch's runs, as a view."""
+        """Return each kept series of the batch's runs, as a view of the results."""
         whole = self.request.arrays(self.results, len(self.results) // self.request.cells)
         return {name: array[self.offset : self.offset + self.batch.runs] for name, array in whole.items()}
 
     def of(self, runs: Ints) -> BatchTask:
-        """Some of the runs, for the stepper alone, with results of their own."""
+        """Return a task for some of the runs, with results of its own, to give to the stepper again."""
         return self._replace(
             batch=self.batch._of(runs)._replace(runs=len(runs)),
             results=self.request.allocate(len(runs)),
@@ -89,7 +89,7 @@ class Stepped(NamedTuple):
 
 @dataclass
 class Report:
-    """What happened in some runs, by their numbers in the ensemble."""
+    """The failures, events and warnings of some runs, by their numbers in the ensemble."""
 
     failures: dict[int, str] = field(default_factory=dict)
     events: FiringLog = field(default_factory=FiringLog)
@@ -106,6 +106,7 @@ class Report:
 
 
 def of_runs(overrides: Sequence[Override], start: int, stop: int) -> list[Override]:
+    """Return the overrides cut down to the runs from `start` to before `stop`."""
     return [
         override
         if isinstance(value := override.value, Sparse) or value.shape[-1] == 1
@@ -115,13 +116,17 @@ def of_runs(overrides: Sequence[Override], start: int, stop: int) -> list[Overri
 
 
 def one_line(diagnostic: Diagnostic) -> str:
+    """Return a diagnostic's message and place on one line."""
     return f"{diagnostic.message} ({diagnostic.span})" if diagnostic.span else diagnostic.message
 
 
 def prepare_batch(
     plan: Plan, overrides: Sequence[Override], first: int, runs: int, end: float
 ) -> tuple[Batch, list[Diagnostic]]:
-    """`overrides` are those of these runs alone. Also gives the warnings about their params."""
+    """Return a batch ready for the stepper, and the warnings about its params.
+
+    `overrides` are those of these runs alone. A run whose params cannot be run is marked as refused.
+    """
     inputs = plan.inputs(overrides, end)
     refused: dict[int, str] = {}
     for name, _, value, _ in overrides:
@@ -183,7 +188,7 @@ def step_batch(
 
 
 def report_of(task: BatchTask, stepped: Stepped, errors: Mapping[int, Diagnostic] | None = None) -> Report:
-    """Of the runs that the stepper finished, and of those for which the caller has found `errors`."""
+    """Return the report on the runs that the stepper finished, and on those that have `errors`."""
     batch = task.batch
     status = stepped.status
     finished = status[:, 0] == 0
@@ -203,7 +208,7 @@ def report_of(task: BatchTask, stepped: Stepped, errors: Mapping[int, Diagnostic
 
 
 def blank_failures(task: BatchTask, report: Report) -> None:
-    """Makes the results of each failed run NaN."""
+    """Make the results of each failed run NaN."""
     if report.failures:
         failed = np.array(list(report.failures)) - task.batch.first
         for array in task.arrays().values():
@@ -221,10 +226,10 @@ def solve_batch(
     progress: Progress | None = None,
     retry: bool = True,
 ) -> Report:
-    """Fills the batch's runs of `results`, the first of which is its run `offset`. A failed run is NaN.
+    """Fill the batch's runs of `results`, from its run `offset`, and report on them. A failed run is NaN.
 
-    Without `retry`, nothing is looked into: a run that neither compiled stepper can finish simply fails, and
-    troughs are not watched.
+    Without `retry`, a run that neither compiled stepper can finish simply fails, with no search for the
+    cause, and troughs are not watched.
     """
     infected = troughs.watched(plan) if retry else None
     task = BatchTask(plan, batch, request, Tolerances(*tolerances), results, offset, infected)
@@ -254,7 +259,7 @@ def solve_batch(
 def _redo_stiff(
     task: BatchTask, stepped: Stepped, threads: int, progress: Progress | None = None
 ) -> tuple[Stepped, Ints]:
-    """Solves the stiff runs again from `start`, by the stiff stepper. Also gives those that it finished."""
+    """Solve the stiff runs again with the stiff stepper. Return the new status, and which it finished."""
     plan = task.plan
     stiff = np.flatnonzero(stepped.status[:, 0] == Failure.STIFF)
     if not len(stiff):
@@ -278,13 +283,13 @@ def _redo_stiff(
 
 
 def _is_lost(task: BatchTask, stepped: Stepped, threads: int) -> bool:
-    """Whether the user's own atol changed an answer, which a few runs with the default one tell."""
+    """Return whether the user's own atol changed an answer, by repeating a few runs with the default."""
     if stepped.troughs is None or not task.tolerances.own_atol:
         return False
     suspects = np.flatnonzero(
         troughs.may_be_lost(stepped.troughs, task.tolerances) & (stepped.status[:, 0] == 0)
     )
-    came_back = suspects[stepped.troughs[suspects, 0] < 100 * task.tolerances.atol]
+    came_back = suspects[stepped.troughs[suspects, 0] < troughs.NEAR_ATOL * task.tolerances.atol]
     runs = np.union1d(*(some[:: -(-2 * len(some) // _CHECKED_RUNS) or 1] for some in (suspects, came_back)))
     stepper = task.plan.stepper(task.plan.lanes)
     if not len(runs) or stepper is None:
@@ -306,7 +311,7 @@ def _is_lost(task: BatchTask, stepped: Stepped, threads: int) -> bool:
 
 
 def _solve_alone(task: BatchTask, run: int, report: Report) -> None:
-    """One run by the way of single runs, which has more methods, and names the cause of a failure."""
+    """Solve one run as a single run, which has more methods and names the cause of a failure."""
     plan = task.plan
     request = task.request
     number = task.batch.first + run

@@ -1,4 +1,4 @@
-"""The events that fired, from a solver's log: a row for each, with the run, trigger, time and shortfall."""
+"""Reads a solver's log of events, which has a row for each firing: the run, trigger, time and shortfall."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class _Rows(NamedTuple):
 
 
 class FiringLog:
-    """Firings in order of run. Listing them can take longer than the runs did, so it waits for a reader."""
+    """The firings in order of run. Listing them can take longer than the runs, so it waits for a reader."""
 
     def __init__(self) -> None:
         self._parts: list[_Rows | list[Firing]] = []
@@ -56,7 +56,7 @@ class Events(NamedTuple):
 
 
 def triggers(plan: Plan) -> list[Trigger]:
-    """In the order of the numbers that a log gives them."""
+    """Return each stratum of each jump, in the order of the numbers that a log gives them."""
 
     def listed() -> list[Trigger]:
         return [
@@ -76,7 +76,7 @@ def _sources(plan: Plan) -> list[tuple[int, str, tuple[str, ...]] | None]:
 
 
 def read_log(plan: Plan, log: Floats, first_run: int = 0) -> Events:
-    """Firings count their runs from `first_run`, and errors from 0."""
+    """Return a log's firings, errors and warnings. Firings count runs from `first_run`, and errors from 0."""
     events = Events(FiringLog(), {}, [])
     if not len(log):
         return events

@@ -18,7 +18,7 @@ _TO_SERIES = np.cos(np.outer(_DEGREES, _ANGLES)) * np.where(_DEGREES, 2, 1)[:, N
 
 
 class History:
-    """For each step, a Chebyshev series of the rate at which each delayed tally grew."""
+    """Keeps, for each step, a Chebyshev series of the rate at which each delayed tally grew."""
 
     def __init__(self, program: Program, kernel: Kernel) -> None:
         self.past = kernel.w[program.regions["past"]]
@@ -29,6 +29,7 @@ class History:
         self.steps: list[tuple[float, Floats]] = []
 
     def recall(self, t: float) -> None:
+        """Give the kernel each delayed rate as it was one lag before t."""
         for lag, channels in self.channels:
             at = bisect.bisect_right(self.starts, t - lag) - 1
             if at < 0:
@@ -39,6 +40,7 @@ class History:
                 self.past[channels] = np.cos(_DEGREES * np.arccos(x)) @ series[:, channels]
 
     def remember(self, start: float, end: float, rates: Callable[[float], Floats]) -> None:
+        """Add a step, whose rates at any time within it `rates` gives."""
         samples = [rates(start + (end - start) * (x + 1) / 2)[-len(self.past) :].copy() for x in _NODES]
         self.starts.append(start)
         self.steps.append((end - start, _TO_SERIES @ np.array(samples)))

@@ -1,4 +1,4 @@
-"""scipy's LSODA, by the leanest way in."""
+"""Calls scipy's LSODA without importing scipy.integrate, which takes longer than a small run."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _lock = threading.RLock()  # before scipy 1.17, LSODA keeps its state in globals
 
 
 class LsodaOptions(NamedTuple):
-    """As `odeint` names them. A step of 0 is left to the solver."""
+    """LSODA's settings, as `odeint` names them. A step of 0 is left to the solver."""
 
     rtol: float
     atol: float | Floats
@@ -49,9 +49,9 @@ def _direct(
 
 @functools.cache
 def _solver() -> Callable[[Any, Any, Floats, Floats, LsodaOptions], tuple[Floats, bool]]:
-    """The extension behind `odeint`, loaded alone: importing scipy.integrate takes longer than a run.
+    """Return a function that calls the extension behind `odeint`, loaded alone.
 
-    That is not public, so it must first solve a known problem; otherwise `odeint` itself is used.
+    That extension is not public, so it must first solve a known problem. Otherwise `odeint` itself is used.
     """
     try:
         name = "scipy.integrate._odepack"
@@ -74,6 +74,6 @@ def _solver() -> Callable[[Any, Any, Floats, Floats, LsodaOptions], tuple[Floats
 
 
 def lsoda(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOptions) -> tuple[Floats, bool]:
-    """The states at `times`, the first of which is the start, and whether it got to the last."""
+    """Return the states at `times`, the first of which is the start, and whether it reached the last."""
     with _lock:
         return _solver()(rhs, jacobian, y, times, options)

@@ -1,4 +1,4 @@
-"""Which method solves a run, and which takes over where one fails."""
+"""Chooses the method that solves a run, and the one that takes over where it fails."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ _FEW_STOPS = 32
 
 
 def _is_interrupted(plan: Plan, stops: Floats) -> bool:
-    """Whether scipy would come back to Python at each step, or nearly."""
+    """Return whether scipy would come back to Python at each step, or nearly."""
     return plan.needs_each_step or stops.shape[1] > _FEW_STOPS
 
 
 def choose_method(plan: Plan, method: str | None, stops: Floats | None = None) -> str:
+    """Return the method that the user named, once checked, or else the default for this model."""
     model = plan.model
     if method is None:
         stops = plan.inputs((), model.clock.end).stops if stops is None else stops
@@ -47,7 +48,7 @@ def _implicit_of_scipy(plan: Plan) -> str:
 
 
 def _uncompiled(plan: Plan, method: str) -> str:
-    """What stands in for a compiled stepper that cannot be had."""
+    """Return the method that stands in for a compiled stepper which cannot be had."""
     model = plan.model
     if model.clock.discrete:
         return "discrete"
@@ -57,7 +58,7 @@ def _uncompiled(plan: Plan, method: str) -> str:
 
 
 def attempt(task: Task, method: str, threads: int | None, lanes: int, patient: bool = True) -> Outcome:
-    """Unless `patient`, scipy gives up once a compiled stepper would be quicker."""
+    """Solve a run by one method. Unless `patient`, scipy gives up once compiling would be quicker."""
     plan = task.plan
     if method in _COMPILED:
         if method == "native":
@@ -72,7 +73,7 @@ def attempt(task: Task, method: str, threads: int | None, lanes: int, patient: b
 
 
 def solve_with_fallbacks(task: Task, method: str | None, threads: int | None, lanes: int) -> Outcome:
-    """Each method that takes over starts the run again."""
+    """Solve a run by the chosen method, and start it again with others if that breaks down."""
     first = choose_method(task.plan, method, task.inputs.stops)
     last = attempt(task, first, threads, lanes, method is not None)
     return _take_over(task, last, method is None, threads, lanes) if last.breakdown else last

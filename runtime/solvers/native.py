@@ -35,6 +35,7 @@ class Task(NamedTuple):
 
 
 def thread_count(threads: int | None) -> int:
+    """Return the number of threads asked for, once checked, or else all that this process may use."""
     if threads is None:
         chosen = os.environ.get("OMP_NUM_THREADS", "")
         if chosen.isdecimal() and int(chosen) > 0:
@@ -52,6 +53,7 @@ def stepper_settings(
     runs: int,
     threads: int,
 ) -> Settings:
+    """Return the numbers that control the compiled stepper for these runs."""
     model = plan.model
     return Settings(
         runs=runs,
@@ -72,12 +74,13 @@ def stepper_settings(
 
 
 def launch(solve: Solve, packed: Packed, buffers: Buffers, settings: Settings) -> Floats:
-    """Integrates the runs, and returns the log of events."""
+    """Integrate the runs, and return the log of events."""
     log = solve(*(packed + buffers + settings))  # far quicker than unpacking each record
     return np.frombuffer(log).reshape(-1, 4) if log else NO_LOG
 
 
 def solve_one(solve: Solve, method: str, task: Task, threads: int) -> Outcome:
+    """Solve a single run with a compiled stepper, whose name is `method`."""
     plan, inputs, request, tolerances, results, infected = task
     status = np.zeros(4)
     y_and_p = plan.model.state_size + len(inputs.packed.p)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Breakdown(NamedTuple):
-    """Where a run failed."""
+    """Why a run failed, with its time and its arrays there."""
 
     reason: Failure
     t: float
@@ -32,6 +32,8 @@ class Breakdown(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """What a solver reports on one run, beside its results."""
+
     log: Floats  # see firings.py
     negative: tuple[int, float] | None  # the first state to go below zero, and when
     breakdown: Breakdown | None
@@ -51,6 +53,7 @@ def linearisation(plan: Plan, constants: Evaluator, t: float, y: Floats) -> Line
 
 
 def negative_warning(plan: Plan, position: int, t: float) -> Diagnostic:
+    """Return the warning that a state went below zero, placed at the flow most likely to blame."""
     model = plan.model
     state, at = model.state_at(position)
     exits = [flow for flow in model.flows if flow.source and flow.source.name == state.name]
@@ -67,15 +70,15 @@ def negative_warning(plan: Plan, position: int, t: float) -> Diagnostic:
     return Diagnostic(f"{name} is negative at {model.clock.show(t)}", span, hint, "warning", code="negative")
 
 
-def as_held(plan: Plan, constants: Evaluator, p: Floats, w: Floats) -> Evaluator:
-    """The constants as a solver holds them now, after events, with all that it supplies."""
+def constants_after_events(plan: Plan, constants: Evaluator, p: Floats, w: Floats) -> Evaluator:
+    """Return the constants as a solver holds them now, with the inputs that it supplies."""
     known = {*plan.model.inputs, *constants.values}
     held = {name: value for name, value in views(plan.program, p=p, w=w).items() if name in known}
     return Evaluator(plan.model.dims, {**constants.values, **held})
 
 
 def _faulty_flow(plan: Plan, constants: Evaluator, breakdown: Breakdown) -> Diagnostic | None:
-    """Looks for a rate that is not finite where the run stopped, or just ahead of there."""
+    """Return an error for a rate that is not finite where the run stopped or just ahead, if any is."""
     derivative = linearisation(plan, constants, breakdown.t, breakdown.y).rates()
     for ahead in (0, 1e-10, 1e-8, 1e-6, 1e-4):
         step = ahead * max(1.0, abs(breakdown.t))
@@ -89,6 +92,7 @@ def _faulty_flow(plan: Plan, constants: Evaluator, breakdown: Breakdown) -> Diag
 
 
 def _blame(plan: Plan, evaluator: Evaluator, flow: Flow, rates: Floats, t: float) -> Diagnostic:
+    """Return an error that names the first let behind a flow's rate which is not finite, or else the flow."""
     model = plan.model
     when = model.clock.show(t)
     is_bad, word = (np.isnan, "not a number") if np.isnan(rates).any() else (np.isinf, "infinite")
@@ -108,6 +112,7 @@ def _blame(plan: Plan, evaluator: Evaluator, flow: Flow, rates: Floats, t: float
 
 
 def _chatter(plan: Plan, log: Floats, when: str) -> Diagnostic:
+    """Return an error that names the events which fired last, as they set each other off."""
     last_fired = {triggers(plan)[int(entry[1])].jump.span for entry in log[-20:]}
     spans = sorted(last_fired, key=lambda span: span.line)
     message = f"the events at {' and '.join(map(str, spans))} set each other off without end near {when}"
@@ -117,7 +122,7 @@ def _chatter(plan: Plan, log: Floats, when: str) -> Diagnostic:
 
 @np.errstate(all="ignore")
 def explain(plan: Plan, constants: Evaluator, outcome: Outcome) -> Explanation:
-    """Why a run failed."""
+    """Return why a run failed, and whether an implicit method might yet finish it."""
     breakdown = outcome.breakdown
     assert breakdown
     model = plan.model
@@ -126,7 +131,7 @@ def explain(plan: Plan, constants: Evaluator, outcome: Outcome) -> Explanation:
         return Explanation(Diagnostic(f"memory ran out at {when}", code="limit"))
     if breakdown.reason == Failure.CHATTER:
         return Explanation(_chatter(plan, outcome.log, when))
-    constants = as_held(plan, constants, breakdown.p, breakdown.w)
+    constants = constants_after_events(plan, constants, breakdown.p, breakdown.w)
     if breakdown.reason == Failure.STUCK:
         if fault := _faulty_flow(plan, constants, breakdown):
             return Explanation(fault)

@@ -47,7 +47,7 @@ class Inputs(NamedTuple):
 
 
 class Plan:
-    """It holds nothing of any one run, so many threads can use it at once."""
+    """A model's program with its compiled modules. It holds nothing of one run, so threads can share it."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class Plan:
         more: dict[str, list[Statement]] | None = None,
         live: Iterable[str] = (),
     ) -> None:
-        """`more` and `live` are those of `Program`."""
+        """Plan a model's `lowered` form. `more` and `live` are those of `Program`."""
         self.checked = model
         self.program = Program(lowered, live, more)
         self.model = self.program.model
@@ -69,14 +69,14 @@ class Plan:
         self._building = threading.Lock()
 
     def remembered(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        """Thousands of small runs take milliseconds, so what follows from the plan is worked out once."""
+        """Return what `make` gives, worked out only once for this plan, as small runs take microseconds."""
         if key not in self._memo:
             self._memo.setdefault(key, make())
         value: _Value = self._memo[key]
         return value
 
     def module(self, key: Hashable, source: Callable[[], Source]) -> tuple[ModuleType, Source] | None:
-        """A compiled module, or None, with a single notice, where none can be built."""
+        """Return a compiled module and its source, or None, after one notice, where none can be built."""
         if key not in self._modules:
             with self._building:
                 if key not in self._modules:
@@ -84,11 +84,12 @@ class Plan:
         return self._modules[key]
 
     def stepper(self, lanes: int = 1) -> ModuleType | None:
+        """Return the compiled explicit stepper for so many runs at a time, or None without a compiler."""
         built = self._modules.get(lanes) or self.module(lanes, lambda: stepper_source(self.program, lanes))
         return built[0] if built else None
 
     def stiff_stepper(self, lanes: int, constants: Evaluator) -> ModuleType | None:
-        """For the entries of these constants' sparse tables. None also where the model is too large."""
+        """Return the stiff stepper for these constants' sparse tables, or None if it cannot be had."""
         from ...codegen.program.elimination import plan_elimination  # few models need it
 
         tables = (value for value in constants.values.values() if isinstance(value, Sparse))
@@ -105,7 +106,7 @@ class Plan:
         return built[0] if built else None
 
     def kernel(self, p: Floats, index: Ints) -> Kernel:
-        """It takes `p` as its own, and events change it."""
+        """Return the routines of one run, for scipy's solvers. They keep `p`, and events change it."""
         built = self.module("kernel", lambda: kernel_source(self.program))
         if built is None:
             return NumpyKernel(self.program, p, index)
@@ -115,7 +116,7 @@ class Plan:
 
     @cached_property
     def lanes(self) -> int:
-        """How many runs of an ensemble advance in one vector."""
+        """The number of an ensemble's runs that advance together in one vector."""
         cells = 14 * self.model.state_size + self.program.sizes["p"]
         if cells > _WIDE_CELLS:
             return 1
@@ -131,6 +132,7 @@ class Plan:
         return self.program.constants.evaluate(())
 
     def inputs(self, overrides: Sequence[Override], end: float) -> Inputs:
+        """Return all that a solver needs to run with these overrides until `end`."""
         unsettled: list[tuple[Floats, Diagnostic]] = []
         if self.model.settled:
             overrides, unsettled = self._from_equilibrium(overrides)
@@ -150,7 +152,7 @@ class Plan:
     def _from_equilibrium(
         self, overrides: Sequence[Override]
     ) -> tuple[Sequence[Override], list[tuple[Floats, Diagnostic]]]:
-        """The overrides with the starting sizes of `init equilibrium`, and the runs that have none."""
+        """Return the overrides with the sizes of `init equilibrium` added, and the runs that have none."""
         from .equilibrium import Equilibria  # few models need it
 
         def make() -> Equilibria:
@@ -159,7 +161,7 @@ class Plan:
         return self.remembered("equilibria", make).start(overrides)
 
     def _plain_inputs(self, evaluator: Evaluator, names: list[str], end: float) -> Inputs:
-        """Plain params change nothing but their own places in p, so all else is as for the defaults."""
+        """Return the inputs where only plain params are set, by changing their places in the defaults."""
         known_end, usual = self._last_defaults
         if usual is None or known_end != end:
             usual = self.inputs((), end)
@@ -173,6 +175,7 @@ class Plan:
         return usual._replace(evaluator=evaluator, packed=packed)
 
     def _warnings(self, evaluator: Evaluator, end: float) -> list[Diagnostic]:
+        """Return warnings for events outside the run, and for series that do not cover it."""
         clock = self.model.clock
         messages = {}
         for jump in self.model.jumps:
@@ -197,7 +200,7 @@ class Plan:
 
     @cached_property
     def plain_params(self) -> dict[str, int]:
-        """The single params on which nothing known beforehand depends, and where in p they are."""
+        """Where in p each plain param lies: a single number on which nothing known beforehand depends."""
         model = self.model
         program = self.program
         if model.settled:
@@ -251,5 +254,6 @@ class Plans:
         return self._plans.get(key) or self._plans.setdefault(key, Plan(setting.model, setting.lowered()))
 
     def choose(self, scenario: str | None, params: Mapping[str, Any] | None) -> tuple[Plan, Setting]:
+        """Return the plan and the setting for a scenario and params."""
         setting = Setting.of(self.model, scenario, params)
         return self.plan(setting), setting

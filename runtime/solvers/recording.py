@@ -11,6 +11,8 @@ from .native import Task
 
 
 class Recorder:
+    """Writes one run's states and outputs into its results, and notes the first that is negative."""
+
     def __init__(self, task: Task, kernel: Kernel, history: History | None) -> None:
         self.program = task.plan.program
         self.request = task.request
@@ -22,11 +24,11 @@ class Recorder:
         self.negative: tuple[int, float] | None = None  # the first state to go below zero, and when
 
     def due(self, before: float) -> Floats:
-        """The output times that have not been recorded yet."""
+        """Return the output times before `before` that have not been recorded yet."""
         return self.request.times[self.recorded : self.request.times.searchsorted(before)]
 
     def record(self, times: Floats, states: Floats) -> None:
-        """`states` has a row for each of the next times, or one for all."""
+        """Record the next output times. `states` has a row for each, or one for all."""
         if not len(times):
             return
         request = self.request

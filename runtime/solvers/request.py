@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...codegen.c.arguments import TIME_PADDING
+from ...codegen.program.kernel import SAME_TIME
 from ...dsl.counts import not_counts
 from ...dsl.evaluation.stops import grid
 from ...dsl.ir.arrays import Floats, Ints
@@ -26,7 +27,7 @@ from .plan import Plan
 
 
 def output_times(model: Model, times: Any = None, until: Any = None) -> Floats:
-    """The model may be lowered or not."""
+    """Return the times to report: those listed, or the model's own up to `until` or its end."""
     if times is None:
         return _regular_times(model.clock, model.clock.end if until is None else _end(model, until))
     if until is not None:
@@ -73,6 +74,7 @@ def _listed_times(model: Model, listed: Any) -> Floats:
 
 
 def _off_grid(clock: Clock, times: Floats, spacing: float, slack: float) -> Floats:
+    """Return the times that are further than `slack` steps from a whole number of steps."""
     steps = (times - clock.first_output) / spacing
     return np.asarray(times[np.abs(steps - steps.round()) > slack])
 
@@ -96,19 +98,20 @@ class _Place(NamedTuple):
 
 
 class Request:
-    """Results are one flat array: each kept series in turn, as (run, time, element)."""
+    """The times and series that a run reports, and where they lie in its results.
+
+    Results are one flat array that holds each kept series in turn, as (run, time, element).
+    """
 
     def __init__(
         self, plan: Plan, times: Floats, keep: str | Sequence[str] | None, also: Sequence[str] = ()
     ) -> None:
-        """`also` names states and outputs of the compiler's own to keep."""
+        """Lay out the results. `also` names states and outputs of the compiler's own to keep."""
         model = plan.model
         self.times = times
         self.end = float(times[-1])
         self.padded_times = np.append(times, np.full(TIME_PADDING, np.inf))
-        self.tiny = 1e-11 * max(
-            abs(model.clock.start), abs(self.end), model.clock.every
-        )  # so close are equal
+        self.tiny = SAME_TIME * max(abs(model.clock.start), abs(self.end), model.clock.every)
         self.names = list(dict.fromkeys([*_kept(plan, keep), *also]))
         self.sizes = [model.size(name) for name in self.names]
         self.sources = [_source(plan, name) for name in self.names]
@@ -129,7 +132,7 @@ class Request:
             _warn_between_snapshots(model, times)
 
     def keep_table(self, runs: int, first: int = 0) -> Ints:
-        """For each kept series: its source, its size, and where run `first` of it starts in the results."""
+        """Return for each kept series its source, its size, and where run `first` starts in the results."""
         kept = zip(self.sources, self.sizes, accumulate(self.sizes, initial=0), strict=False)
         rows = [
             (source, size, (runs * before + first * size) * len(self.times)) for source, size, before in kept
@@ -141,6 +144,7 @@ class Request:
         return np.empty(runs * self.cells)
 
     def check_memory(self, runs: int) -> None:
+        """Refuse results that would not fit in the free memory."""
         size = 8 * runs * self.cells
         room = available_memory() if size > 1e8 else math.inf
         if size > 0.8 * room:
@@ -153,7 +157,7 @@ class Request:
             raise RunError(message, hint=hint, code="limit")
 
     def arrays(self, results: Floats, runs: int | None = None) -> dict[str, Floats]:
-        """Each kept series as a view: (time, *dimensions), with the runs first if their number is given."""
+        """Return each kept series as a view (time, *dimensions), with runs first if their number is given."""
         if runs is None:
             arrays = {}
             for name, stretch in self._stretches:  # a small run takes microseconds
@@ -168,7 +172,7 @@ class Request:
 
 
 def _source(plan: Plan, name: str) -> int:
-    """A series' position in the state vector followed by the outputs."""
+    """Return a series' position in the state vector followed by the outputs."""
     model = plan.model
     if name in model.offsets:
         return int(model.offsets[name].start)
@@ -176,7 +180,7 @@ def _source(plan: Plan, name: str) -> int:
 
 
 def _needed_states(plan: Plan, names: Sequence[str], observed: bool) -> Ints:
-    """The stretches of the state vector that must be interpolated at output times."""
+    """Return the stretches of the state vector that must be interpolated at output times."""
     read = set(names)
     if observed:
         read.update(*(statement.expr.names for statement in plan.program.routines["observe"]))
@@ -216,6 +220,7 @@ def _warn_between_snapshots(model: Model, times: Floats) -> None:
 
 
 def _kept(plan: Plan, keep: str | Sequence[str] | None) -> list[str]:
+    """Return the names of the series to keep, once checked."""
     if keep is None:
         return plan.series
     listed = [keep] if isinstance(keep, str) else keep

@@ -34,6 +34,8 @@ class Solution(NamedTuple):
 
 @dataclass
 class _Prepared:
+    """All that a run needs but its tolerances and its results."""
+
     plan: Plan
     inputs: Inputs
     request: Request
@@ -54,7 +56,7 @@ def _with_default_atol(task: Task) -> Task:
 
 
 def _is_lost(task: Task, outcome: Outcome, threads: int | None, lanes: int) -> bool:
-    """Whether the user's own atol changed the answer, which a run with the default one tells."""
+    """Return whether the user's own atol changed the answer, by repeating the run with the default."""
     if outcome.troughs is None or not troughs.may_be_lost(outcome.troughs, task.tolerances):
         return False
     check = _with_default_atol(task)._replace(results=task.request.allocate(1), infected=None)
@@ -66,7 +68,7 @@ def _is_lost(task: Task, outcome: Outcome, threads: int | None, lanes: int) -> b
 
 
 def solve_task(task: Task, method: str | None, threads: int | None = None, lanes: int = 1) -> Solution:
-    """Fills the task's results, or raises why it cannot."""
+    """Fill the task's results and return what else the run reports, or raise why it cannot be solved."""
     plan = task.plan
     inputs = task.inputs
     if inputs.faults:
@@ -105,7 +107,7 @@ def _prepare(
 
 
 def _usual(plans: Plans, scenario: str | None, keep: Any) -> _Prepared | None:
-    """A small run takes microseconds, so all that its defaults lead to is kept for the next call."""
+    """Return the run prepared with every default. It is kept, as a small run takes microseconds."""
     try:
         key = scenario, keep if keep is None or isinstance(keep, str) else tuple(keep)
         usual: _Prepared | None = plans.usual.get(key)
@@ -115,7 +117,10 @@ def _usual(plans: Plans, scenario: str | None, keep: Any) -> _Prepared | None:
 
 
 def _with_plain_params(usual: _Prepared, params: Mapping[str, Any]) -> Inputs | None:
-    """None unless all are plain numbers. The evaluator keeps the defaults: its readers look in p."""
+    """Return the usual inputs with these params written into p, or None unless all are plain numbers.
+
+    The evaluator keeps the defaults, as its readers look in p.
+    """
     plain = usual.plan.plain_params
     evaluator, packed, stops, faults, warnings = usual.inputs
     p = packed.p.copy()
@@ -140,7 +145,7 @@ def run_once(
     until: Any = None,
     threads: int | None = None,
 ) -> _Result:
-    """The run that `Model.simulate` describes, as a result of this kind."""
+    """Run the model as `Model.simulate` describes, and return a result of this kind."""
     prepared = inputs = None
     if times is None and until is None and (params is None or type(params) is dict):
         prepared = _usual(plans, scenario, keep)

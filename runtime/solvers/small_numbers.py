@@ -18,11 +18,12 @@ _FEW_DIGITS = 1e-8  # an incidence that is this share of its tally has lost half
 
 
 def _is_swamped(tally: Floats, last: Floats) -> NDArray[np.bool_]:
+    """Return where an incidence is so small a share of its tally that rounding spoils it."""
     return np.abs(tally - last) < _FEW_DIGITS * np.abs(tally)
 
 
 class SmallNumbers:
-    """A solver's tolerances are fixed, so it is restarted where they must change."""
+    """Decides which states are followed in relative terms, and when scipy must restart to change that."""
 
     def __init__(self, program: Program, w: Floats, atol: float, observed: bool) -> None:
         self.atol = atol
@@ -35,7 +36,7 @@ class SmallNumbers:
         self.tallies = [(tally, w[last]) for tally, last in program.increments if observed]
 
     def begin(self, y: Floats, at_stop: bool) -> None:
-        """Settles what is followed from here, and moves the tallies of incidences to 0."""
+        """Settle which states are followed from here, and move the tallies of incidences to 0."""
         known = self.eligible & (y > 0)
         if not at_stop:
             known &= self.waiting | self.followed | (y >= self.small)
@@ -48,7 +49,7 @@ class SmallNumbers:
             last[:] = 0
 
     def follow_all(self) -> bool:
-        """Follows those that were waiting to fall, and tells whether there were any."""
+        """Follow the states that were waiting to fall, and return whether there were any."""
         self.followed |= self.waiting
         return bool(self.waiting.any())
 
@@ -59,18 +60,18 @@ class SmallNumbers:
         return np.where(self.followed, SMALLEST, self.atol) if self.followed.any() else self.atol
 
     def _has_fallen(self, before: Floats, after: Floats) -> bool:
-        """Whether states that were not followed fell between these. They are followed from now on."""
+        """Return whether states that were not followed fell between two rows, and follow them from now on."""
         fallen = self.waiting & (before > 0) & (after < self.small)
         self.followed |= fallen
         return bool(fallen.any())
 
     def must_restart(self, before: Floats, after: Floats) -> bool:
-        """After one step, whose outputs have been recorded."""
+        """Return whether the solver must restart after a step, whose outputs have been recorded."""
         is_changed = self._first_change(np.array([before, after])) is not None
         return is_changed or any(_is_swamped(after[tally], last).any() for tally, last in self.tallies)
 
     def last_row(self, states: Floats, times: Floats, due: Floats) -> int:
-        """The row of one call's states from which to go on. `due` are the times of outputs."""
+        """Return the row of one call's states from which to go on. `due` are the times of outputs."""
         last = self._first_rebase(states, times, due) or len(states) - 1
         change = self._first_change(states[: last + 1])
         if change is None:
@@ -78,7 +79,7 @@ class SmallNumbers:
         return change - 1 if self._has_fallen(states[change - 1], states[change]) else change
 
     def _first_rebase(self, states: Floats, times: Floats, due: Floats) -> int | None:
-        """The first output whose tallies would swamp the incidences at the next, or at the end."""
+        """Return the row of the first output whose tallies would swamp the next incidences."""
         if not self.tallies:
             return None
         outputs = 1 + times[1:].searchsorted(due[due < times[-1]])
@@ -89,7 +90,7 @@ class SmallNumbers:
         return int(outputs[swamped.argmax()]) if swamped.any() else None
 
     def _first_change(self, states: Floats) -> int | None:
-        """The first row, after the start, that calls for a restart."""
+        """Return the first row, after the start, that calls for other tolerances."""
         small = states < self.small
         waiting = (np.logical_or.accumulate(~small) | self.waiting) & self.eligible & ~self.followed
         changes = (small & waiting) | ((states < -1e6 * SMALLEST) & self.followed)

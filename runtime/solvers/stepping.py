@@ -15,7 +15,7 @@ from .firings import NO_LOG
 from .history import History
 from .lsoda import LsodaOptions, lsoda
 from .native import DENSE_STATES, Task
-from .outcome import Breakdown, Outcome, as_held, linearisation
+from .outcome import Breakdown, Outcome, constants_after_events, linearisation
 from .recording import Recorder
 from .small_numbers import SmallNumbers
 from .tolerances import short_step
@@ -31,6 +31,8 @@ _HASTY_LSODA_STEPS = 100_000
 
 
 class _Stopped(Exception):
+    """Raised inside a run that cannot go on, with the reason, the time and the state."""
+
     def __init__(self, reason: Failure, t: float, y: Floats) -> None:
         self.place = reason, t, y
 
@@ -42,6 +44,8 @@ class _Reached(NamedTuple):
 
 
 class Stepping:
+    """One run by a method of scipy's, or in discrete time by Python, with its events and delays."""
+
     def __init__(self, task: Task, method: str, patient: bool = True) -> None:
         self.task = task
         self.method = method
@@ -101,7 +105,7 @@ class Stepping:
             t, y, _ = self._to_stop(_Reached(t, y), stop)
 
     def _to_stop(self, reached: _Reached, stop: float) -> _Reached:
-        """Or to where a condition turns true."""
+        """Integrate to `stop`, or to where a condition turns true."""
         self.kernel.earliest = reached.t + 2 * self.tiny
         self.kernel.latest = stop - 2 * self.tiny
         small = self.small
@@ -125,14 +129,14 @@ class Stepping:
         return reached
 
     def _bridge(self, start: _Reached, stop: float) -> _Reached:
-        """No step resolves a tiny compartment into which a flow switches on, so a short stretch need not."""
+        """Integrate a short stretch with the plain atol, since no step resolves a flow into 0 people."""
         end = start.t + short_step(self.task.plan, self.task.request.end)
         return self._integrate(
             start, end if end < stop - 4 * self.tiny else stop, self.task.tolerances.atol, None
         )
 
     def _integrate(self, start: _Reached, stop: float, atol: Any, small: SmallNumbers | None) -> _Reached:
-        """It ends early where `small` wants other tolerances."""
+        """Integrate towards `stop`, and end early where `small` wants other tolerances."""
         if self.method == "LSODA" and not (self.history or self.conditions):
             if reached := self._in_one_call(start, stop, atol, small):
                 return reached
@@ -158,7 +162,9 @@ class Stepping:
         return columns
 
     def _sparse_jacobian(self, t: float, y: Floats) -> Any:
-        held = as_held(self.task.plan, self.task.inputs.evaluator, self.kernel.p, self.kernel.w)
+        held = constants_after_events(
+            self.task.plan, self.task.inputs.evaluator, self.kernel.p, self.kernel.w
+        )
         t = min(max(t, self.kernel.earliest), self.kernel.latest)
         (jacobian,) = linearisation(self.task.plan, held, t, y).jacobians([self.model.flows])
         jacobian.data[~np.isfinite(jacobian.data)] = 0
@@ -168,6 +174,7 @@ class Stepping:
         return _Stopped(Failure.STUCK, *(self.kernel.fault or (t, y)))
 
     def _difference(self, t: float, y: Floats) -> Floats:
+        """Return the state after one step of a discrete-time model."""
         if self.small and self.small.tallies:
             self.small.begin(y, at_stop=True)
         self._recall(t + self.tiny)
@@ -180,13 +187,14 @@ class Stepping:
         return y + step * rates
 
     def _probes(self, start: float, stop: float) -> Floats:
+        """Return further times at which to look for troughs, where outputs are few."""
         spacing = (self.task.request.end - self.model.clock.start) / _PROBES
         return np.arange(start + spacing, stop - spacing / 2, spacing)
 
     def _in_one_call(
         self, start: _Reached, stop: float, atol: Any, small: SmallNumbers | None
     ) -> _Reached | None:
-        """None if LSODA fails."""
+        """Integrate by one call of LSODA, which is the quickest way. Return None if it fails."""
         between = due = self.recorder.due(stop - self.tiny)
         if self.watch and len(due) < _PROBES / 8:
             between = np.sort(np.append(due, self._probes(start.t, stop)))
@@ -238,6 +246,7 @@ class Stepping:
         return getattr(scipy.integrate, self.method)(self._rhs, start.t, start.y, stop, **options)
 
     def _step_by_step(self, start: _Reached, stop: float, atol: Any, small: SmallNumbers | None) -> _Reached:
+        """Integrate one step at a time, so that each can be recorded, remembered and tested."""
         t, y, _ = start
         self.kernel.fault = None
         if not np.isfinite(self._rhs(t, y)).all():
@@ -264,7 +273,7 @@ class Stepping:
         return _Reached(stop, y)
 
     def _take(self, solver: Any, stop: float) -> _Reached | None:
-        """Records the step just made. Gives the time and state at which a condition in it turned true."""
+        """Record the step just made, and return where a condition turned true in it, if one did."""
         due = self.recorder.due(min(solver.t, stop - self.tiny))
         if not (len(due) or self.history or self.conditions):
             return None
@@ -281,7 +290,7 @@ class Stepping:
 
 
 def _step_quietly(solver: Any) -> None:
-    """scipy's own complaints about a failing step would only precede a clearer error."""
+    """Take one step without scipy's own warnings, which would only precede a clearer error."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="scipy")
         solver.step()

@@ -25,7 +25,7 @@ RTOL = 1e-3  # a leap changes rates by about its root, and the scheme is of seco
 
 
 class Method(NamedTuple):
-    """When a replicate takes its events one by one, rather than by tau-leaping."""
+    """The limits up to which a replicate takes its events one by one, and past which it leaps."""
 
     most_people: float  # at its start
     most_events: float
@@ -41,6 +41,7 @@ class Replicates(NamedTuple):
 
 
 def chosen_method(stochastic: Any) -> str:
+    """Return the name of the method that the argument `stochastic` asks for."""
     if isinstance(stochastic, str) and stochastic in ("exact", "leap"):
         return stochastic
     if isinstance(stochastic, bool | np.bool_):
@@ -50,6 +51,7 @@ def chosen_method(stochastic: Any) -> str:
 
 
 def leap_tolerances(rtol: Any, atol: Any) -> Tolerances:
+    """Return the tolerances of a stochastic run, where rtol sets the length of leaps."""
     if atol is not None:
         hint = "a smaller rtol gives shorter leaps"
         raise ModelError("atol has no meaning in whole people", hint=hint, code="bad-value")
@@ -57,11 +59,12 @@ def leap_tolerances(rtol: Any, atol: Any) -> Tolerances:
 
 
 def seed_words(seed: int, first: int, runs: int) -> NDArray[np.uint64]:
-    """Replicate n is seeded by block n of a counter-based stream, which needs none of the others."""
+    """Return four seed words for each run. Run n takes block n of a counter-based stream."""
     return np.random.Philox(seed, counter=first).random_raw(4 * runs)
 
 
 def _snapshots(plan: StochasticPlan, checkpoint: Checkpoint, batch: Batch, request: Request) -> Floats:
+    """Return the checkpoint's states for a batch's runs, or refuse times before it."""
     if request.times[0] < checkpoint.time - request.tiny:
         clock = plan.model.clock
         message = (
@@ -87,7 +90,10 @@ def solve_replicates(
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Replicates:
-    """As `solve_batch`. Given a checkpoint, run n of the ensemble goes on from its row n."""
+    """Fill `results` with stochastic runs, as `solve_batch` does with ODEs.
+
+    Given a checkpoint, run n of the ensemble goes on from its row n.
+    """
     evaluator = plan.program.constants.evaluate(batch.overrides, base=plan.defaults)
     early_warnings = [] if checkpoint else plan.check_starts(evaluator)
     snapshots = _snapshots(plan, checkpoint, batch, request) if checkpoint else None

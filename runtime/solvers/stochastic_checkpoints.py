@@ -15,7 +15,7 @@ from .stochastic_plan import StochasticPlan
 
 
 class Checkpoint(NamedTuple):
-    """The events at `time` have fired."""
+    """The states of some runs at one time, after the events of that time."""
 
     time: float
     names: tuple[str, ...]  # as `snapshot_names` gives them
@@ -25,7 +25,7 @@ class Checkpoint(NamedTuple):
         return self._replace(states=self.states[runs])
 
     def snapshots(self, plan: StochasticPlan) -> Floats:
-        """The states as the plan's module lays them out."""
+        """Return the states as the plan's module lays them out, or refuse a model that they do not fit."""
         wanted = snapshot_names(plan)
         columns = {name: at for at, name in enumerate(self.names)}
         quantities = {name.rpartition(":")[0] for name in wanted}
@@ -39,7 +39,7 @@ class Checkpoint(NamedTuple):
 
 
 def snapshot_names(plan: StochasticPlan) -> tuple[str, ...]:
-    """A name for each number that stochastic_resuming.c.j2 saves."""
+    """Return a name for each number that stochastic_resuming.c.j2 saves."""
     model = plan.model
     sizes = {name: model.size(name) for name in [*model.offsets, *plan.scheme.changeable]}
     sizes |= {jump.fires: 2 * math.prod(model.extent(jump.indices)) for jump in model.jumps}

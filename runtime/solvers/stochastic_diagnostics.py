@@ -20,12 +20,15 @@ _RECORD = np.dtype([(name, np.float64) for name in NOTES])
 
 
 def by_name(notes: Floats) -> Any:
-    """A view of (run, note) as a record for each run."""
+    """Return a view of the array (run, note) as a record for each run."""
     return notes.view(_RECORD)[:, 0]
 
 
 def died_out(infection: Infection, notes: Any) -> NDArray[np.bool_] | None:
-    """Minor and major outbreaks part at N^(2/3), the size of an outbreak at the threshold."""
+    """Return which runs died out early, or None if the model has no infection.
+
+    Minor and major outbreaks part at N^(2/3) cases, the size of an outbreak at the threshold.
+    """
     if not infection.compartments:
         return None
     depletes = any(source for source, _ in infection.ends)
@@ -35,7 +38,7 @@ def died_out(infection: Infection, notes: Any) -> NDArray[np.bool_] | None:
 
 
 def failure_of(plan: StochasticPlan, tables: Tables, note: Any, status: Floats, log: Floats) -> Diagnostic:
-    """Why one run failed. `log` has that run's events."""
+    """Return why one run failed. `log` has that run's events."""
     reason = Failure(int(status[0]))
     value = note["bad_value"]
     when = plan.model.clock.show(status[1])
@@ -63,6 +66,7 @@ def failure_of(plan: StochasticPlan, tables: Tables, note: Any, status: Floats, 
 
 
 def warnings_of(plan: StochasticPlan, tables: Tables, notes: Any) -> list[Diagnostic]:
+    """Return warnings for flows that found too few people, and for spikes that were missed."""
     warnings = []
     for run in np.flatnonzero(notes["short_channel"])[:1]:
         number, state = tables.channel(int(notes["short_channel"][run]) - 1)

@@ -23,6 +23,8 @@ from .stochastic_tables import Infection, Tables, ends, tables
 
 
 class StochasticPlan(Plan):
+    """The plan of a model in whole people, with the tables of its channels."""
+
     def __init__(self, setting: Setting, scheme: Scheme | None = None) -> None:
         self.scheme = scheme or Scheme(setting)
         self._setting = setting
@@ -34,7 +36,7 @@ class StochasticPlan(Plan):
 
     @cached_property
     def infection(self) -> Infection:
-        """It is empty for a model that has none."""
+        """The infected compartments and the flows that make cases. Both are empty if there are none."""
         starts = {name: float(dense(self.defaults.values[name]).sum()) for name in self.model.offsets}
         try:
             inferred = find_infection(self._setting.lowered(steady=True), starts)
@@ -55,7 +57,7 @@ class StochasticPlan(Plan):
         return cache.load(self.source())
 
     def tables(self, evaluator: Evaluator) -> Tables:
-        """Only those of sparse flows depend on the params."""
+        """Return the tables of the channels. Only those of sparse flows depend on the params."""
 
         def make() -> Tables:
             return tables(self.scheme, self.program, evaluator, self.infection)
@@ -63,7 +65,7 @@ class StochasticPlan(Plan):
         return make() if self.scheme.sparse else self.remembered("tables", make)
 
     def check_starts(self, evaluator: Evaluator) -> list[Diagnostic]:
-        """Refuses shares of 1, and warns of a compartment that most replicates would start without."""
+        """Refuse a start in shares of 1, and warn of a compartment that most runs would start without."""
         compartments = self.checked.of_kind("compartment")
         values = [evaluator.values.get(q.name + START, evaluator.values.get(q.name)) for q in compartments]
         starts = [dense(v).reshape(-1, dense(v).shape[-1]) for v in values if v is not None]
@@ -86,6 +88,7 @@ class StochasticPlan(Plan):
         return warnings
 
     def state_name(self, position: int) -> str:
+        """Return the modeler's name for a position in the state, without its Erlang stage."""
         state, at = self.model.state_at(position)
         if state.name.endswith(STAGES):
             stages = self.model.shape(state.name)[-1]

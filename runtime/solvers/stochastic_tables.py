@@ -24,10 +24,11 @@ class Infection(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """A table of channels holds five rows end to end, and an index.
+    """The arrays that tell the compiled module about a model's channels.
 
-    The rows are each channel's source, target and counter in the state (or -1), the new cases of each event,
-    and the channels in the order of their sources. The index says where each source begins in that order.
+    A table of channels holds five rows end to end, and an index. The rows are each channel's source, target
+    and counter in the state (or -1), the new cases of each event, and the channels in the order of their
+    sources. The index says where each source begins in that order.
     """
 
     flows: Ints
@@ -41,7 +42,7 @@ class Tables(NamedTuple):
     changeable: Ints  # where in p the params that events set lie
 
     def channel(self, number: int) -> tuple[int, int]:
-        """A channel's flow, and its source, or else its target."""
+        """Return the number of a channel's flow, and its source in the state, or else its target."""
         flow = int(np.searchsorted(self.flow_edges, number, "right")) - 1
         source, target = self.flows[[number, self.flow_edges[-1] + number]].tolist()
         if source < 0 and number + 1 < len(self.first_part):
@@ -54,6 +55,7 @@ def ends(flow: Flow) -> tuple[str | None, str | None]:
 
 
 def _channels(scheme: Scheme, flows: Sequence[Flow], grids: Sequence[Grid], cases: Sequence[int]) -> Ints:
+    """Return the table of these flows' channels, as `Tables` describes it."""
     model = scheme.model
     rows = [np.empty((4, 0), dtype=np.int64)]
     for flow, grid, new_cases in zip(flows, grids, cases, strict=True):
@@ -70,14 +72,14 @@ def _at_first(use: Ref, stage: Index | None) -> Ref:
 
 
 def _side(scheme: Scheme, program: Program, expr: Expr, grid: Grid, stage: Index | None = None) -> Ints:
-    """Where among the sides an expression lies, for each point of the grid."""
+    """Return where among the sides an expression lies, for each point of the grid."""
     statement = scheme.sides[expr]
     use = _at_first(ref(statement.name, statement.indices), stage)
     return program.slots[use.name].offset + grid.flat(use, scheme.model.extent(statement.indices))
 
 
 def _parts(scheme: Scheme, program: Program, reaction: Reaction, grid: Grid) -> list[list[list[int]]]:
-    """The parts of each of a reaction's channels."""
+    """Return what each of a reaction's channels takes and adds."""
     channels: list[list[list[int]]] = [[] for _ in range(math.prod(grid.shape))]
     for source, people in reaction.takes.items():
         for parts, state in zip(channels, scheme.positions(source, grid).tolist(), strict=True):
@@ -98,6 +100,7 @@ def _parts(scheme: Scheme, program: Program, reaction: Reaction, grid: Grid) -> 
 def _sparse_terms(
     scheme: Scheme, program: Program, evaluator: Evaluator, grids: Sequence[Grid], edges: Ints
 ) -> tuple[Ints, Floats]:
+    """Return the arrays `terms` and `weights` of the flows over sparse tables."""
     terms = [np.empty((0, 3), dtype=np.int64)]
     weights = [np.empty((0, 1))]
     for at, (_, factored) in enumerate(scheme.sparse, len(scheme.dense)):
@@ -114,6 +117,7 @@ def _sparse_terms(
 
 @np.errstate(all="ignore")
 def tables(scheme: Scheme, program: Program, evaluator: Evaluator, infection: Infection) -> Tables:
+    """Return the tables of a model's channels under these params."""
     model = program.model
     grids = [evaluator.grid(flow.indices) for flow in scheme.dense]
     grids += [evaluator.grid(flow.indices, add(*factored.tables)) for flow, factored in scheme.sparse]

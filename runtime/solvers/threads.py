@@ -37,7 +37,7 @@ def _hand_over(task: _Task) -> None:
 
 
 def in_threads(work: Callable[[_Poll], _Log], threads: int, tick: Callable[[], None]) -> _Log:
-    """Calls `work(poll)` here and in further threads, and joins their logs. An error in one stops all."""
+    """Call `work(poll)` here and in further threads, and join their logs. An error in one stops all."""
     errors: list[BaseException] = []
     logs: SimpleQueue[_Log] = SimpleQueue()
 

@@ -35,13 +35,13 @@ def check_tolerance(value: Any, name: str) -> float:
 
 
 def population(plan: Plan, p: Floats) -> float:
-    """The size that tolerances are measured against: everyone at the start, or 1 if there is nobody."""
+    """Return the size that tolerances are measured against: everyone at the start, or else 1."""
     total = float(np.abs(p[: plan.program.compartments]).sum())
     return total if 0 < total < math.inf else 1.0
 
 
 def tolerances(plan: Plan, people: float, rtol: Any, atol: Any) -> Tolerances:
-    """Those that the user gave, checked, or else the defaults."""
+    """Return the tolerances that the user gave, once checked, or else the defaults."""
     usual_atol = people * (_ATOL_WITH_DELAYS if plan.model.delays else _ATOL)
     rtol = RTOL if rtol is None else check_tolerance(rtol, "rtol")
     atol = usual_atol if atol is None else check_tolerance(atol, "atol")
@@ -51,6 +51,6 @@ def tolerances(plan: Plan, people: float, rtol: Any, atol: Any) -> Tolerances:
 
 
 def short_step(plan: Plan, end: float) -> float:
-    """A step so short that no infection changes much in it."""
+    """Return a step so short that no infection changes much in it."""
     clock = plan.model.clock
     return min(1e-3 * clock.every, 1e-5 * (end - clock.start))

@@ -12,6 +12,8 @@ from ...dsl.ir.arrays import Floats
 
 
 class Triggers:
+    """Finds and applies one run's events, and logs them."""
+
     def __init__(
         self, program: Program, kernel: Kernel, recall: Callable[[float], None], tiny: float
     ) -> None:
@@ -27,6 +29,8 @@ class Triggers:
             self.conditional[span] = jump.kind == "when"
         self.held = np.zeros(len(self.values))  # whether each condition held when it was last seen
         self.calm_from = np.full(len(self.values), -np.inf)  # until when firing again counts as rapid
+        self.clauses = kernel.w[program.regions["clauses"]]
+        self.held_clauses = np.zeros(len(self.clauses))
         self.gap = CHATTER_GAP * program.model.clock.every
         self.rapid = 0
         self.count = 0
@@ -49,8 +53,18 @@ class Triggers:
         self.fires[:] = self.conditional & (np.abs(self._read(t, y)) > 0) & (self.held == 0)
         return bool(self.fires.any())
 
+    def _crossed(self, t: float, y: Floats, flips: int) -> bool:
+        """Return whether a condition has turned true, or more than `flips` comparisons have changed."""
+        if self._turned_true(t, y):
+            return True
+        return len(self.clauses) > 0 and bool(np.abs(self.clauses - self.held_clauses).sum() > flips)
+
+    def _note_conditions(self) -> None:
+        self.held[:] = np.abs(self.values) > 0
+        self.held_clauses[:] = self.clauses
+
     def settle(self, since: float, t: float, y: Floats) -> bool:
-        """Applies to `y` the events that are due. False if triggers chatter."""
+        """Apply to `y` the events that are due. Return False if triggers set each other off without end."""
         self._read(t, y)
         for number, span in enumerate(self.spans):
             self.fires[span] = (
@@ -60,7 +74,7 @@ class Triggers:
                 self._read(t, y)
         while self.rapid <= RAPID_FIRINGS and self.count <= MOST_FIRINGS:
             some = self._turned_true(t, y)
-            self.held[:] = np.abs(self.values) > 0
+            self._note_conditions()
             if not some:
                 return True
             firing = self.fires != 0
@@ -72,14 +86,14 @@ class Triggers:
         return False
 
     def first_crossing(self, start: float, end: float, state: Callable[[float], Floats]) -> float | None:
-        """When in a step a condition first turns true."""
+        """Return when in a step a condition first turns true, or None if none does."""
         low = start
         for high in np.linspace(start, end, PROBES + 1)[1:].tolist():
-            if self._turned_true(high, state(high)):
+            if self._crossed(high, state(high), 1):
                 while high - low > 1e-3 * self.tiny:
                     middle = (low + high) / 2
-                    low, high = (low, middle) if self._turned_true(middle, state(middle)) else (middle, high)
+                    low, high = (low, middle) if self._crossed(middle, state(middle), 0) else (middle, high)
                 return float(high)
-            self.held[:] = np.abs(self.values) > 0
+            self._note_conditions()
             low = high
         return None

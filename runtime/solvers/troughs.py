@@ -22,6 +22,8 @@ from ...grammar.errors import Diagnostic, ModelError
 from .plan import Plan
 from .tolerances import Tolerances
 
+NEAR_ATOL = 100  # a compartment within this multiple of atol has few correct digits
+_VISIBLE = 0.02  # a difference of this share of a series' peak shows in a plot
 _ADVICE = "Among whole people it may well die out: see stochastic runs (--stochastic, or stochastic=True)."
 
 
@@ -31,7 +33,7 @@ class Trough(NamedTuple):
 
 
 def _is_replenished(steady: Model, infection: Infection) -> bool:
-    """Whether anyone becomes susceptible, or can be infected again."""
+    """Return whether anyone becomes susceptible, or can be infected again."""
     for flow in steady.flows:
         source = flow.source.name if flow.source else ""
         target = flow.target.name if flow.target else source
@@ -57,12 +59,12 @@ def _infected(plan: Plan) -> Ints | None:
 
 
 def watched(plan: Plan) -> Ints | None:
-    """The stretch of the state that each infected compartment takes, if an infection can come back."""
+    """Return the stretch of the state that each infected compartment takes, if an infection can come back."""
     return plan.remembered("infected", lambda: _infected(plan))
 
 
 class TroughWatch:
-    """For solvers that step from Python. The native stepper's `watch_troughs` does the same."""
+    """Watches for troughs in solvers that step from Python, as `watch_troughs` does in the stepper."""
 
     def __init__(self, infected: Ints) -> None:
         self.stretches = [slice(*stretch) for stretch in infected.tolist()]
@@ -74,6 +76,7 @@ class TroughWatch:
         self.people.append(np.array([states[:, stretch].sum(axis=1) for stretch in self.stretches]))
 
     def row(self) -> Floats | None:
+        """Return the run's row of troughs, as the module's docstring describes it."""
         if not self.times:
             return None
         people = np.concatenate(self.people, axis=1)
@@ -92,7 +95,7 @@ class TroughWatch:
 
 
 def deep_troughs(rows: Floats, first_run: int = 0) -> dict[int, Trough]:
-    """For each run with fewer than one person infected before a resurgence."""
+    """Return the trough of each run that has one of fewer than one person."""
     runs = np.flatnonzero(rows[:, 0] < 1)
     return dict(zip((first_run + runs).tolist(), map(Trough._make, rows[runs, :2].tolist()), strict=True))
 
@@ -125,21 +128,22 @@ def ensemble_notes(troughs: Mapping[int, Trough], runs: int, clock: Clock) -> tu
 
 
 def may_be_lost(rows: Floats, tolerances: Tolerances) -> NDArray[np.bool_]:
-    """For each run, whether an infected compartment came near the user's own atol."""
-    return np.asarray((rows[..., 2] < 100 * tolerances.atol) & tolerances.own_atol)
+    """Return for each run whether an infected compartment came near the user's own atol."""
+    return np.asarray((rows[..., 2] < NEAR_ATOL * tolerances.atol) & tolerances.own_atol)
 
 
 def differ(loose: Mapping[str, Floats], exact: Mapping[str, Floats], rtol: float) -> bool:
-    """Whether a run's series are further from those with the default atol than a plot would hide."""
+    """Return whether a run's series are further from those with the default atol than a plot would hide."""
     for name, expected in exact.items():
         known = np.isfinite(expected)
-        allowed = max(0.02, 30 * rtol) * np.abs(expected[known]).max(initial=0)
+        allowed = max(_VISIBLE, 30 * rtol) * np.abs(expected[known]).max(initial=0)
         if not (np.abs(loose[name][known] - expected[known]) <= allowed + SMALLEST).all():
             return True
     return False
 
 
 def lost_warning(tolerances: Tolerances, redone: bool = False) -> Diagnostic:
+    """Return the warning that the user's own atol lost the infection."""
     result = "the run failed, and was solved again with the default" if redone else "what follows is wrong"
     message = f"the infection falls below atol = {tolerances.atol:g} and is lost there, so {result}"
     hint = "leave atol out: the default follows an infection however small it gets"

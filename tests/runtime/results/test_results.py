@@ -1,6 +1,8 @@
 """Results as tables, labelled arrays and files."""
 
 import csv
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -114,3 +116,29 @@ def test_names_that_clash_with_a_key_or_an_axis_are_all_kept(uncompiled, tmp_pat
     assert run.to_pandas().iloc[0][["time", "time__", "time_"]].tolist() == [0, 1, 2]
     tidy = run.to_pandas(long=True).query("series == 'triples' and value == 212").iloc[0]
     assert tidy[["age", "age_2", "age_3_", "age_3"]].tolist() == ["2", "1", "2", "x"]
+
+
+def test_threads_can_save_netcdf_files_at_once(uncompiled, tmp_path):
+    xarray = pytest.importorskip("xarray")
+    run = epigen.load("sir").simulate()
+    paths = [tmp_path / f"{number}.nc" for number in range(24)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run.save, paths))
+    assert all((xarray.load_dataset(path)["I"].values == run["I"]).all() for path in paths)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the size of files")
+def test_a_netcdf_file_that_does_not_fit_gives_the_system_s_reason(uncompiled, tmp_path):
+    import resource
+
+    run = epigen.load("sir").simulate()
+    run.save(tmp_path / "run.nc")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in (0, 4000):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+        try:
+            with pytest.raises(epigen.EpigenError, match="File too large"):
+                run.save(tmp_path / "run.nc")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]

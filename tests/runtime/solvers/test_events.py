@@ -164,3 +164,14 @@ def test_a_discrete_model_steps_from_the_old_state_and_takes_events(simulate):
 def test_an_event_between_discrete_steps_is_not_lost(uncompiled):
     run = epigen.parse(DISCRETE.replace("at 1:", "at 0.75:")).simulate()
     assert run["A"][:4] == approx([64, 32, 64, 32])
+
+
+def test_a_condition_that_holds_only_briefly_fires(simulate):
+    run = simulate("""
+        time 0 to 100
+        compartments X, A, B
+        -> X : 1
+        when X >= 70.3 and X <= 70.301: -> A : t
+        when abs(X - 90.5) < 0.001: -> B : t
+    """)
+    assert (run["A"][-1], run["B"][-1]) == approx((70.3, 90.499), abs=1e-6)
