@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-lowest test-arviz conformance lint bench cross
+.PHONY: demo docs site test test-lowest test-arviz conformance lint bench cross
 
 demo: .venv-all/ready
 	mkdir -p demo
@@ -11,6 +11,13 @@ demo: .venv-all/ready
 	.venv-all/bin/epigen infer tracker demo/admissions.csv --match count=value \
 		--start 2025-09-27 --set population=7e6 --seed 1 -o demo/posterior.nc
 	.venv-all/bin/epigen report tracker --params demo/posterior.nc -o demo/report.html
+
+docs: .venv-dev/ready
+	.venv-dev/bin/python docs/examples.py
+	$(MAKE) site
+
+site: .venv-dev/ready
+	.venv-dev/bin/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
 
 test: .venv-dev/ready
 	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/pytest -q -n auto $(ARGS)

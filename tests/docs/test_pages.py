@@ -1,42 +1,37 @@
-"""Runs the examples of each page, in order, in an empty folder.
-
-A block that names a file is written to it, any other `epi` block is checked, `python` blocks share
-their names, and the `epigen` lines of `sh` blocks are run. "<!-- not run -->" before a block leaves it out.
-"""
+"""The manual's examples run and print what it shows, and its links and lists are whole."""
 
 import re
-import shlex
-import warnings
+import runpy
 from pathlib import Path
 
 import pytest
 
-import epigen
 from epigen.cli.app import app
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^(<!-- not run -->\n+)?```(\w+) ?(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+EXAMPLES = runpy.run_path(str(ROOT / "docs/examples.py"))
+PAGES = EXAMPLES["PAGES"]
+BLOCK = EXAMPLES["BLOCK"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, command):
-    names = {}
-    warnings.simplefilter("ignore", epigen.EpigenWarning)  # a page may be showing one
-    for skipped, language, file, text in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if skipped:
-            continue
-        if file:
-            Path(file).parent.mkdir(parents=True, exist_ok=True)
-            Path(file).write_text(text, encoding="utf-8")
-        elif language == "epi":
-            epigen.parse(text)
-        elif language == "python":
-            exec(text, names)
-        elif language == "sh":
-            for line in re.findall(r"^epigen (.*)", text.replace("\\\n", " "), re.MULTILINE):
-                done = command(*shlex.split(re.split(r" [>|] ", line)[0], comments=True))
-                assert done.returncode == 0, f"epigen {line}\n{done.stderr}"
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        EXAMPLES["run_page"](page)
+    except EXAMPLES["MissingProgram"] as missing:
+        pytest.skip(f"the rest of the page needs {missing}")
+
+
+@pytest.mark.parametrize(
+    "shown",
+    ["R0 = 2.6", "R0 = 2.50\nfirst", "Rt = 2.5", "peak  1,300 on 2021-03-04", "peak 1,234 on 2021-03-05"],
+)
+def test_a_page_cannot_show_what_was_not_printed(shown):
+    printed = "first\nR0 = 2.4999\npeak 1,234 on 2021-03-04"
+    EXAMPLES["check_output"]("R0 = 2.5\n...\npeak   1,234 on 2021-03-04", printed)
+    with pytest.raises(AssertionError, match="the page shows"):
+        EXAMPLES["check_output"](shown, printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -50,9 +45,10 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", found).lower().replace(" ", "-") for found in headings]
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_first_page_of_the_manual_lists_every_other():
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    paths = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
+    assert [path for path in paths if f"({path})" not in index] == ["index.md"]
 
 
 def test_the_command_reference_has_every_command_and_option(command):
