@@ -51,6 +51,26 @@ class Partition(NamedTuple):
         return vectors
 
 
+class Sensitivity(NamedTuple):
+    """How the terms of the likelihood follow the columns of a partition, near each of some points."""
+
+    partition: Partition
+    jacobian: Floats  # (point, stratum, slot, its term)
+    size: int  # of a point
+
+    def times(self, steps: Floats) -> Floats:
+        """Return how steps, as (point, row, column), change the terms, as (point, stratum, row, its term)."""
+        shared, own = self.partition.split(steps)
+        first = shared.shape[2]
+        return np.asarray(shared[:, None] @ self.jacobian[:, :, :first] + own @ self.jacobian[:, :, first:])
+
+    def pull(self, slopes: Floats) -> Floats:
+        """Turn slopes with respect to the terms into gradients. It is the transpose of `times`."""
+        by_slot = slopes @ self.jacobian.mT
+        first = len(self.partition.shared)
+        return self.partition.join(by_slot[..., :first].sum(axis=1), by_slot[..., first:], self.size)
+
+
 class Arrow(NamedTuple):
     """One matrix for each of some points."""
 

@@ -15,7 +15,8 @@ from ...runtime.ensemble.cluster import Cluster
 from ..density.priors import Priors
 from ..sampling import convergence
 from ..sampling.chains import LEAST_DRAWS, Trace, advance, joined, stacked
-from ..sampling.stepping import random_stream
+from ..sampling.stepping import FEWEST_DRAWS, random_stream
+from ..sampling.mixture import Mixture
 from . import tempering
 from .bootstrap import draw_seeds
 from .estimator import Estimator, log_variance
@@ -42,6 +43,9 @@ class ParticleState(NamedTuple):
     trace: Trace[ParticleChains]  # of the present window, or after the warm-up the draws themselves
     iteration: int = 0
     problems: list[Diagnostic] | None = None  # None until it has finished
+
+
+STATE_CLASSES = TemperingState, tempering.Population, ParticleState, ParticleChains, Proposal, Mixture, Trace
 
 
 class ParticleSampler:
@@ -77,17 +81,33 @@ class ParticleSampler:
             return self._tuned(state) if state.window < len(_WINDOWS) else self._checked(state)
         if not state.finished:
             return tempering.step(self.pathless, state, random_stream(self.seed, _TEMPERING, state.stages))
-        points = state.population.points
-        shape = tempering.fitted_normal(points, state.shape)
-        proposal = Proposal(shape, 2 / math.sqrt(self.priors.size), 0.5, state.population.particles)
-        return self._started(proposal, points, window=0, iteration=0)
+        return self._started(self._first_proposal(state), state.population.points, window=0, iteration=0)
 
     def finished(self, state: TemperingState | ParticleState) -> bool:
         return isinstance(state, ParticleState) and state.problems is not None
 
-    def share_done(self, state: TemperingState | ParticleState) -> float:
-        """The length of the run is not known, so the share grows ever more slowly."""
-        return 1 - math.exp(-state.iteration / (2 * self.least)) if isinstance(state, ParticleState) else 0.0
+    def stop(self, state: TemperingState | ParticleState) -> ParticleState:
+        if isinstance(state, TemperingState):
+            points, proposal = state.population.points, self._first_proposal(state)
+            chains = self._chains_among(points, proposal.particles, random_stream(self.seed, _STARTING, 0))
+            state = ParticleState(chains, proposal, 0.0, points, 0, Trace(FEWEST_DRAWS))
+        while len(state.trace.draws) < FEWEST_DRAWS:
+            state = self._iterated(state)
+        if state.window < len(_WINDOWS):
+            return state._replace(problems=[convergence.unfinished_warm_up()])
+        return state._replace(problems=convergence.shortfalls(self.labels, self.values(stacked(state.trace.draws))))
+
+    def status(self, state: TemperingState | ParticleState) -> tuple[float, str]:
+        if isinstance(state, TemperingState):
+            return 0.0, f"tempering from the prior to the posterior, at a power of {state.power:.2g}"
+        # The length of the run is not known, so the share grows ever more slowly.
+        share = 1 - math.exp(-state.iteration / (2 * self.least))
+        warming = state.window < len(_WINDOWS)
+        return share, f"warming up, at iteration {state.iteration:,}" if warming else state.trace.status(CHAINS)
+
+    def _first_proposal(self, state: TemperingState) -> Proposal:
+        shape = tempering.fitted_normal(state.population.points, state.shape)
+        return Proposal(shape, 2 / math.sqrt(self.priors.size), 0.5, state.population.particles)
 
     def _trace_for(self, window: int) -> Trace[ParticleChains]:
         if window == len(_WINDOWS):

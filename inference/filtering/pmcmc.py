@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...grammar.errors import Diagnostic, ModelError
+from ...runtime.solvers.stochastic import chosen_method
 from ..density.priors import Priors
 from ..density.problem import InferenceProblem
 from ..sampling import convergence
@@ -14,12 +15,12 @@ from ..sampling.assembling import assemble
 from ..sampling.chains import LEAST_DRAWS, stacked
 from ..sampling.infer import check_draws, cluster_for, stream_seeds
 from ..sampling.record import Sampled
-from ..sampling.stepping import Progress, run_sampler
+from ..sampling.long_runs import LongRun, Progress
 from .bootstrap import check_particles
 from .estimator import Estimator
 from .likelihood import filter_for
 from .metropolis import distinct_notes
-from .particle_sampler import ParticleSampler, ParticleState
+from .particle_sampler import STATE_CLASSES, ParticleSampler, ParticleState
 from .paths import ARGUMENTS, LEVELS
 
 METHOD = "particle MCMC"
@@ -53,6 +54,8 @@ def sample(
 ) -> Sampled:
     """Draw from the posterior by particle MCMC. It warns of nothing: the result's `problems` do that."""
     given = None if particles is None else check_particles(particles)
+    run = LongRun(problem, f"{METHOD}, {chosen_method(stochastic)}, {given}", STATE_CLASSES, progress)
+    problem = run.problem
     binding = problem.binding
     priors = Priors(problem.setting, binding.end, walks=False)
     if not priors.size:
@@ -67,7 +70,7 @@ def sample(
         sampler = ParticleSampler(
             estimator, priors, with_walks, draws=draws, particles=given, seed=sampling, cluster=cluster
         )
-        state = run_sampler(sampler, draws, progress)
+        state = run.last_state(sampler)
 
     assert isinstance(state, ParticleState)
     trace = stacked(state.trace.draws)
@@ -75,6 +78,7 @@ def sample(
     paths = sampler.layout.unpack(trace.path)
     del paths[LEVELS]
     arguments = np.moveaxis(paths.pop(ARGUMENTS).reshape(-1, 3, binding.size), 1, 0)
+    problems, notes = run.explained(_problems(state))
     return assemble(
         problem,
         with_walks,
@@ -83,7 +87,8 @@ def sample(
         predictive=binding.draw(np.random.default_rng(predicting), arguments).reshape(shape),
         method=f"{METHOD}, with {state.proposal.particles:,} particles",
         stats={"lp": trace.log_density},
-        problems=_problems(state),
+        problems=problems,
+        notes=notes,
         filtered=paths,
         attrs={
             "stochastic": particle_filter.method,

@@ -99,6 +99,10 @@ class Trace(Generic[Chains]):
     def iterations_left(self) -> int:
         return self.wanted * self.thinning - self.iterations
 
+    def status(self, chains: int) -> str:
+        done, planned = chains * self.iterations, chains * self.wanted * self.thinning
+        return f"sampling, at iteration {done:,} of {planned:,} before the next check of convergence"
+
     def adding(self, states: Sequence[Chains]) -> Trace[Chains]:
         """Return the trace after some more iterations."""
         kept = states[self.thinning - 1 - self.skipped :: self.thinning]

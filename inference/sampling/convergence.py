@@ -44,6 +44,10 @@ def problem(message: str, hint: str) -> Diagnostic:
     return Diagnostic(message, None, hint, "warning", "convergence")
 
 
+def unfinished_warm_up() -> Diagnostic:
+    return problem("the posterior has not converged: its draws are from the warm-up", "allow it more time")
+
+
 def _most_correlated(draws: Floats, column: int) -> int | None:
     """Return the param whose ranks follow this one's most closely, if any follow closely."""
     ranks = draws.reshape(-1, draws.shape[2]).argsort(axis=0).argsort(axis=0).astype(float)

@@ -12,9 +12,10 @@ from ...grammar.errors import Diagnostic
 from ...runtime.ensemble.cluster import Cluster
 from . import convergence, warm_up
 from .chains import LEAST_DRAWS, Trace, advance, stacked
+from .convergence import Mixing
 from .coordinates import GROUP, Standardised
 from .hamiltonian import CHAINS, HamiltonianChains, HamiltonianKernel, Tuning
-from .stepping import Draws, random_stream
+from .stepping import FEWEST_DRAWS, Draws, random_stream
 
 MOST_ITERATIONS = 64_000  # of all chains together, unless more draws than a quarter of this are asked for
 MOST_LEAPFROGS = 60_000  # of each chain, for each 4,000 draws asked for
@@ -71,9 +72,19 @@ class HamiltonianSampler:
     def finished(self, state: HamiltonianState) -> bool:
         return state.problems is not None
 
-    def share_done(self, state: HamiltonianState) -> float:
-        first_warm_up = sum(window.iterations for window in warm_up.windows_of(1))
-        return state.iteration / (first_warm_up + self.least)
+    def stop(self, state: HamiltonianState) -> HamiltonianState:
+        while len(state.trace.draws) < FEWEST_DRAWS:
+            state = self.step(state)
+        _, shortfalls, divergences = self._diagnosed(state)
+        problems = [convergence.unfinished_warm_up()] if state.windows else shortfalls + divergences
+        return state._replace(problems=problems)
+
+    def status(self, state: HamiltonianState) -> tuple[float, str]:
+        share = state.iteration / (sum(window.iterations for window in warm_up.windows_of(1)) + self.least)
+        if not state.windows:
+            return share, state.trace.status(CHAINS)
+        left = state.trace.iterations_left + sum(window.iterations for window in state.windows[1:])
+        return share, f"warming up{' again' * (state.warm_ups > 1)}, with {left} iterations left"
 
     def _iterated(self, state: HamiltonianState) -> HamiltonianState:
         """Run the chains on. In a warm-up, which is never on a cluster, the step size adapts."""
@@ -118,16 +129,19 @@ class HamiltonianSampler:
         self._latest_target = target
         return state._replace(centre=target.centre, chains=chains, tuning=tuning)
 
-    def _checked(self, state: HamiltonianState) -> HamiltonianState:
-        """Check the draws, and then finish, ask for more, or begin a new warm-up."""
-        trace = state.trace
+    def _diagnosed(self, state: HamiltonianState) -> tuple[Mixing, list[Diagnostic], list[Diagnostic]]:
+        """Return how well the draws have mixed, any warning of that, and any warning of divergences."""
         labels = self.density.priors.labels
         draws = self.result(state)
         values = convergence.values_of(self.density.priors, draws.points)
         mixing = convergence.mixing_of(values)
-        shortfalls = convergence.shortfalls(labels, values, mixing)
         divergences = convergence.divergences(labels, values, draws.stats["diverging"])
+        return mixing, convergence.shortfalls(labels, values, mixing), divergences
 
+    def _checked(self, state: HamiltonianState) -> HamiltonianState:
+        """Check the draws, and then finish, ask for more, or begin a new warm-up."""
+        trace = state.trace
+        mixing, shortfalls, divergences = self._diagnosed(state)
         steps = state.tuning.usual_steps
         limit = min(max(MOST_ITERATIONS // CHAINS, 4 * self.least), int(state.leapfrogs_left / steps))
         leapfrogs_left = state.leapfrogs_left - trace.iterations * steps

@@ -140,20 +140,31 @@ class IndependenceSampler:
         inefficient = not state.fitting and state.efficiency < self.space.least_efficiency
         return state.draws is not None or inefficient or state.attempts == _MOST_ATTEMPTS
 
-    def share_done(self, state: IndependenceState) -> float:
-        if state.fitting:
-            return 0.03 * state.rounds
-        return (
-            1.0 if self.finished(state) else 1 - 0.7 * self._proposals_left(state) / self._batch_size(state)
-        )
+    def stop(self, state: IndependenceState) -> IndependenceState:
+        rng = random_stream(self.seed, _ACCEPTING, state.attempts)
+        if state.fitting or not state.batches:  # the rounds' batches are each from another mixture
+            state = state._replace(batches=(self._proposals(state.best, rng, _CHUNK // 8),))
+        proposals = joined(state.batches)
+        each = len(proposals.positions) // CHAINS
+        return state._replace(draws=self._draws(proposals, rng, min(each - _BURN_IN, self.each), 1, 0))
+
+    def status(self, state: IndependenceState) -> tuple[float, str]:
+        if state.fitting or self.finished(state):
+            return 0.03 * state.rounds, "fitting a proposal to the posterior"
+        left = self._proposals_left(state)
+        return 1 - 0.7 * left / self._batch_size(state), f"sampling, with {left:,} proposals left"
+
+    def _proposals(self, mixture: Mixture, rng: Generator, count: int) -> Proposals:
+        positions = mixture.draw(rng, count)
+        log_density = self.space.log_density(positions)
+        return Proposals(positions, log_density, log_density - mixture.log_density(positions))
 
     def _fitted(self, state: IndependenceState) -> IndependenceState:
         """Do one round of adaptive importance sampling."""
         rng = random_stream(self.seed, _FITTING, state.rounds)
         mixture = state.mixture
-        positions = mixture.draw(rng, (800 + 100 * self.density.size) * math.ceil(len(mixture.shares) / 2))
-        log_density = self.space.log_density(positions)
-        proposals = Proposals(positions, log_density, log_density - mixture.log_density(positions))
+        count = (800 + 100 * self.density.size) * math.ceil(len(mixture.shares) / 2)
+        proposals = self._proposals(mixture, rng, count)
         efficiency = proposals.efficiency
         if state.batches and efficiency < min(2 * state.batches[-1].efficiency, _GOOD_EFFICIENCY):
             mixture = _with_more_components(mixture, rng)
@@ -196,18 +207,24 @@ class IndependenceSampler:
         )
         return state._replace(batches=(*state.batches, *added))
 
-    def _attempted(self, state: IndependenceState) -> IndependenceState:
-        """Run the chains through the attempt's proposals, and keep their draws if they can be trusted."""
+    def _draws(self, proposals: Proposals, rng: Generator, each: int, thinning: int, attempt: int) -> Draws:
+        """Run the chains through some proposals, and return their draws with any reason to doubt them."""
         priors = self.density.priors
+        picked = _chains(proposals, rng, each, thinning)
+        points = self.space.to_points(proposals.positions[picked.ravel()]).reshape(*picked.shape, -1)
+        problems = convergence.shortfalls(priors.labels, convergence.values_of(priors, points))
+        most_weight = max(0.003 if attempt < 2 else 0.005, 5 / picked.size)
+        if not (problems or special.softmax(proposals.log_weights).max() < most_weight):
+            message = "the posterior has not converged: its proposals do not yet cover its tails"
+            problems = [convergence.problem(message, "allow it more time")]
+        return Draws(points, {"lp": proposals.log_density[picked]}, "independence Metropolis", problems)
+
+    def _attempted(self, state: IndependenceState) -> IndependenceState:
+        """Keep the attempt's draws if they can be trusted, and otherwise fit the mixture to its proposals."""
         rng = random_stream(self.seed, _ACCEPTING, state.attempts)
         proposals = joined(state.batches)
-        picked = _chains(proposals, rng, self.each, self._thinning(state))
-        points = self.space.to_points(proposals.positions[picked.ravel()]).reshape(*picked.shape, -1)
-        # One proposal with much of the weight means a tail that the mixture does not cover.
-        most_weight = max(0.003 if state.attempts < 2 else 0.005, 5 / picked.size)
-        even = special.softmax(proposals.log_weights).max() < most_weight
-        if even and not convergence.shortfalls(priors.labels, convergence.values_of(priors, points)):
-            draws = Draws(points, {"lp": proposals.log_density[picked]}, "independence Metropolis", [])
+        draws = self._draws(proposals, rng, self.each, self._thinning(state), state.attempts)
+        if not draws.problems:
             return state._replace(draws=draws, batches=())
         return state._replace(
             best=_refitted(_with_more_components(state.best, rng), proposals),

@@ -13,9 +13,12 @@ import numpy as np
 from ...runtime.ensemble.cluster import Cluster
 from ..density.density import LogDensity
 from ..density.modes import Mode
+from .chains import Trace
+from .hamiltonian import HamiltonianChains, Tuning
+from .warm_up import Aims, Window
 from .coordinates import Standardised
 from .hamiltonian_sampler import HamiltonianSampler, HamiltonianState
-from .independence import IndependenceSampler, IndependenceState, Space
+from .independence import IndependenceSampler, IndependenceState, Proposals, Space
 from .mixture import Mixture
 from .ridge import Ridge
 from .stepping import Draws, Sampler, random_stream
@@ -30,6 +33,13 @@ _LEAST_ON_A_RIDGE = 0.03  # the efficiency that is worth having where Hamiltonia
 class SamplerState(NamedTuple):
     stage: int  # the position in `PosteriorSampler.stages`
     inner: IndependenceState | HamiltonianState
+
+
+STATE_CLASSES = (
+    *(SamplerState, Draws, Trace),
+    *(IndependenceState, Mixture, Proposals),
+    *(HamiltonianState, HamiltonianChains, Tuning, Window, Aims),
+)
 
 
 class PosteriorSampler:
@@ -61,8 +71,11 @@ class PosteriorSampler:
             return state.inner.draws is not None
         return self.hamiltonian.finished(state.inner)
 
-    def share_done(self, state: SamplerState) -> float:
-        return self.stages[state.stage].share_done(state.inner)
+    def stop(self, state: SamplerState) -> SamplerState:
+        return state._replace(inner=self.stages[state.stage].stop(state.inner))
+
+    def status(self, state: SamplerState) -> tuple[float, str]:
+        return self.stages[state.stage].status(state.inner)
 
     def result(self, state: SamplerState) -> Draws:
         """Return the draws of a state that has finished."""

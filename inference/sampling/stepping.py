@@ -1,8 +1,7 @@
-"""The form that every sampler has, an `init` and a `step` on a named state, and the loop that runs one."""
+"""The form that every sampler has, an `init` and a `step` on a named state."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic
 
-Progress = Callable[[int, int], None]
+FEWEST_DRAWS = 4  # of each chain, for there to be an R-hat at all
 State = TypeVar("State")
 
 
@@ -35,8 +34,11 @@ class Sampler(Protocol[State]):
     def finished(self, state: State) -> bool:
         """Return whether the draws have converged, or the sampler has given up."""
 
-    def share_done(self, state: State) -> float:
-        """Return a guess at the share of the work that is done, for a progress bar."""
+    def stop(self, state: State) -> State:
+        """Return a finished state with the draws so far, by as little more work as possible."""
+
+    def status(self, state: State) -> tuple[float, str]:
+        """Return a guess at the share of the work that is done, and some words on what is being done."""
 
 
 def random_stream(seed: int, *purpose: int) -> np.random.Generator:
@@ -47,11 +49,3 @@ def random_stream(seed: int, *purpose: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
 
 
-def run_sampler(sampler: Sampler[State], draws: int, progress: Progress | None) -> State:
-    """Step a sampler from its first state until it has finished, and return its last state."""
-    state = sampler.init()
-    while not sampler.finished(state):
-        state = sampler.step(state)
-        if progress:
-            progress(min(int(sampler.share_done(state) * draws), draws - 1), draws)
-    return state
