@@ -1,5 +1,6 @@
 """The commands that sample a posterior, and that run one particle filter."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -26,8 +27,27 @@ def infer(
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Treat the model as stochastic: particle MCMC.")
     ] = False,
-    method: o.StochasticMethod = None,
+    method: Annotated[
+        str | None,
+        typer.Option(
+            "--method",
+            metavar="laplace|exact|leap",
+            help="A quick approximation; or with --stochastic, how to simulate the model.",
+        ),
+    ] = None,
     particles: o.Particles = None,
+    checkpoint: Annotated[
+        str | None,
+        typer.Option(
+            "--checkpoint", metavar="FILE", help="Save the sampler's state here, and go on from it."
+        ),
+    ] = None,
+    time_limit: Annotated[
+        str | None,
+        typer.Option(
+            "--time-limit", metavar="TIME", help="Stop after a time such as 10m, with the draws so far."
+        ),
+    ] = None,
     threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
     output: Annotated[
@@ -51,7 +71,12 @@ def infer(
         check_path(output)
     outputs.check(None, plot=plot, log=log)
     loaded, params = o.opened(model, sets, None)
-    outputs.guard(loaded, params, [output, plot], *data)
+    outputs.guard(loaded, params, [output, plot, checkpoint], *data)
+    if checkpoint and any(
+        Path(checkpoint).resolve() == Path(other).resolve() for other in (output, plot) if other
+    ):
+        raise typer.BadParameter("it needs a file of its own", param_hint="--checkpoint")
+    simulation = method if method in ("exact", "leap") or (stochastic and method != "laplace") else None
     posterior = loaded.infer(
         data,
         matches(match),
@@ -62,8 +87,11 @@ def infer(
         params=params,
         scenario=scenario,
         prior=prior,
-        stochastic=o.stochastic_choice(stochastic, method),
+        method=None if simulation else method,
+        stochastic=o.stochastic_choice(stochastic, simulation),
         particles=particles,
+        checkpoint=checkpoint,
+        time_limit=time_limit,
         threads=threads,
         cluster=cluster,
         **reading,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -43,10 +44,13 @@ class InferenceMethods(ModelBase):
         params: Params = None,
         scenario: str | None = None,
         prior: bool = False,
+        method: str | None = None,
         stochastic: bool | str = False,
         particles: int | None = None,
         threads: int | None = None,
         cluster: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        time_limit: str | float | datetime.timedelta | None = None,
         **reading: Unpack[DataKeywords],
     ) -> Posterior:
         """Draw each param with a `~`, and each walk, from its posterior given the `observe` lines' data.
@@ -55,15 +59,16 @@ class InferenceMethods(ModelBase):
         differs. `draws` counts all chains together, and sampling goes on past it until they have converged.
         `params` are held at the values given. Values after `until`, by default the model's end, are held out.
         `start` begins the model's time on a date, and then its end follows the data. `prior` draws from the
-        priors alone. `stochastic` asks for particle MCMC. The other keywords, such as `where`, say how the
-        data are read, as in `fit`.
+        priors alone. `method="laplace"` gives a quick approximation, and `stochastic` asks for particle MCMC.
+        The sampler saves its state in the file `checkpoint`, from which the same call goes on, and it stops
+        at a `time_limit` such as "10m". The other keywords, such as `where`, say how the data are read.
 
         >>> posterior = model.infer("ill.csv", seed=1)
         >>> posterior.summary()
         """
         from ..inference.density.problem import InferenceOptions
         from ..inference.filtering import pmcmc
-        from ..inference.sampling.infer import from_priors, infer
+        from ..inference.sampling.infer import check_method, from_priors, infer
         from ..report.text.progress import progress_bar
         from ..results.posterior import Posterior, announced
 
@@ -79,7 +84,11 @@ class InferenceMethods(ModelBase):
             threads=threads,
             draws=draws,
             cluster=cluster,
+            method=method,
+            checkpoint=checkpoint,
+            time_limit=time_limit,
         )
+        check_method(options, stochastic, prior)
         problem = _problem(plans, data, options, stochastic, particles)
         if prior and stochastic:
             hint = "leave out one of them, or draw stochastic runs with 'epigen ensemble --stochastic'"

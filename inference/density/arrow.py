@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsl.ir.arrays import Floats, Ints
-from .optimiser import JITTER, Flags
+from .optimiser import JITTER, Flags, Information
 
 
 class Partition(NamedTuple):
@@ -113,15 +113,6 @@ class Arrow(NamedTuple):
 
         return self._replace(corner=raised(self.corner), blocks=raised(self.blocks))
 
-    def dense(self) -> Floats:
-        """Return the first point's whole matrix. It is for small models, with no column held."""
-        shared, own = self.partition
-        matrix = np.zeros((len(shared) + own.size,) * 2)
-        matrix[np.ix_(shared, shared)] = self.corner[0]
-        matrix[own[:, :, None], own[:, None]] = self.blocks[0]
-        matrix[own[:, :, None], shared] = matrix[shared, own[:, :, None]] = self.border[0]
-        return matrix
-
 
 def _inverse_root(matrices: Floats) -> Floats:
     """Return R with R' R the inverse of each matrix, which is positive definite but for rounding."""
@@ -133,7 +124,7 @@ def _inverse_root(matrices: Floats) -> Floats:
 
 
 class ArrowFactor:
-    """The Cholesky factors of precision matrices, with the strata eliminated first so that nothing fills in."""
+    """The Cholesky factors of precision matrices, with the strata first so that nothing fills in."""
 
     def __init__(self, precision: Arrow) -> None:
         self.partition = precision.partition
@@ -151,7 +142,7 @@ class ArrowFactor:
         return self.partition.join(shared, (own - shared[:, None] @ self._border.mT) @ self._own, size)
 
     def coloured(self, normals: Floats) -> Floats:
-        """Turn standard normals, as (point, row, column), into draws with the matrices as their precisions."""
+        """Turn standard normals, as (point, row, column), into draws that have these precisions."""
         return self._coloured(*self.partition.split(normals), normals.shape[2])
 
     def solve(self, vectors: Floats) -> Floats:
@@ -168,8 +159,14 @@ class ArrowFactor:
         shared = self._shared[:, None] @ (jacobian[:, :, :first] - self._border.mT @ own)
         return np.asarray((own**2).sum(axis=2) + (shared**2).sum(axis=2))
 
+    def column_variances(self, size: int) -> Floats:
+        """Return the diagonal of each inverse, with 0 for a column that is held."""
+        first = len(self.partition.shared)
+        by_slot = self.variances(np.eye(self.partition.slots)[None, None])[:, :, None]
+        return self.partition.join(by_slot[:, 0, :, :first], by_slot[..., first:], size)[:, 0]
 
-class ArrowInformation:
+
+class ArrowInformation(Information):
     """An arrow as the optimiser's `Information`, for a search without bounds."""
 
     def __init__(self, arrow: Arrow) -> None:
@@ -178,7 +175,8 @@ class ArrowInformation:
     def __getitem__(self, rows: Ints | Flags) -> ArrowInformation:
         return ArrowInformation(self.arrow.take(rows))
 
-    def __setitem__(self, rows: Ints, other: ArrowInformation) -> None:
+    def __setitem__(self, rows: Ints, other: Information) -> None:
+        assert isinstance(other, ArrowInformation)
         for mine, theirs in zip(self.arrow[1:], other.arrow[1:], strict=True):
             mine[rows] = theirs
 

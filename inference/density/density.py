@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
+from .arrow import Partition, Sensitivity
 from .likelihood import Likelihood
 from .priors import Priors
-from .scoring import Scored, scored
+from .scoring import Scored, differenced, scored
+from .strata import strata_of
 
 _STEP = 1e-3
 _LEAST_CURVATURE = 0.05  # far in a tail a prior is flat, and a step there must still be finite
@@ -18,6 +20,7 @@ _LEAST_CURVATURE = 0.05  # far in a tail a prior is flat, and a step there must 
 class PriorShape(NamedTuple):
     """The log prior near some points, as (run, ...)."""
 
+    hypers: Ints  # the columns of the hyperparameters that may move
     log_density: Floats
     gradient: Floats
     curvature: Floats  # in each param's own coordinate
@@ -35,7 +38,8 @@ class LogDensity:
         self.likelihood = likelihood
         self.binding = likelihood.binding
         self.size = priors.size
-        self.has_gradient = likelihood.has_gradient  # or else it takes a run for each coordinate
+        self.has_gradient = likelihood.has_gradient  # or else it takes a run for each slot
+        self.strata = strata_of(priors, self.binding, likelihood.plans.plan(likelihood.setting).model)
 
     def __call__(self, points: Floats) -> Floats:
         values, log_prior = self.priors.evaluate(points)
@@ -48,33 +52,36 @@ class LogDensity:
             log_likelihood, in_values = self.likelihood.with_gradient(prior.values)
             gradient = self.priors.pull_back(prior, in_values)
         else:
-            near = self.scored(points)
+            near, sensitivity = self.sensitivity(points, self.strata.partition)
             log_likelihood = near.pointwise.sum(axis=1)
-            gradient = (near.jacobian * near.score[:, None]).sum(axis=2)
+            gradient = sensitivity.pull(self.strata.gather(near.score[:, None]))[:, 0]
         gradient += prior.gradient
         return prior.log_density + log_likelihood, np.where(np.isfinite(gradient), gradient, 0.0)
 
     def arguments(self, points: Floats) -> Floats:
+        """Return the arguments of each cell's density, as (argument, run, cell)."""
         return self.likelihood.arguments(self.priors.values(points))
 
-    def scored(self, points: Floats) -> Scored:
-        return scored(self.binding, self.arguments, points)
+    def sensitivity(self, points: Floats, partition: Partition) -> tuple[Scored, Sensitivity]:
+        """Return the scores at some points and the Jacobian of their terms, by a run for each slot."""
+        args, jacobian = differenced(self.binding, self.arguments, points, partition.directions(self.size))
+        return scored(self.binding, args), Sensitivity(partition, self.strata.gather(jacobian), self.size)
 
     @np.errstate(all="ignore")
-    def prior_shape(self, points: Floats) -> PriorShape:
+    def prior_shape(self, points: Floats, hypers: Ints) -> PriorShape:
+        """Return the prior near some points. Of the hyperparameters, only `hypers` may move."""
         priors = self.priors
         runs = len(points)
-        hypers = priors.hyper_columns
         others = np.arange(self.size) < priors.param_size
-        others[hypers] = False
+        others[priors.hyper_columns] = False
         directions: list[Floats] = [
             np.zeros((1, self.size)),
             others[None].astype(float),
-            np.eye(self.size)[hypers],
+            (np.arange(self.size) == hypers[:, None]).astype(float),
         ]
         shifts = _STEP * np.concatenate(directions)
         shifted = (shifts[:, None] + points).reshape(-1, self.size)
-        prior = priors.linearised(shifted)
+        prior = priors.linearised(shifted, hypers)
         gradients = prior.gradient.reshape(len(shifts), runs, -1)
         curvature = (gradients[0] - gradients[1]) / _STEP
         curvature[:, hypers] = (
@@ -82,6 +89,7 @@ class LogDensity:
         ).T / _STEP
         mean, log_sd = (part.reshape(gradients.shape) for part in priors.conditionals(shifted))
         return PriorShape(
+            hypers=hypers,
             log_density=prior.log_density[:runs],
             gradient=np.nan_to_num(gradients[0], posinf=0, neginf=0),
             curvature=np.nan_to_num(curvature, posinf=0).clip(_LEAST_CURVATURE),

@@ -72,6 +72,7 @@ class Family:
     least = 0.0  # of the support
     links: tuple[Link, ...]
     noise: int | None = None  # the argument that sets the dispersion
+    widest_sum = 30  # a wider range of counts is found sooner from the tails than term by term
 
     def checked(self, *args: Floats) -> tuple[Floats, ...]:
         """Return the arguments, with NaN for each that is not valid."""
@@ -124,7 +125,7 @@ class Family:
     @np.errstate(all="ignore")
     def log_range(self, low: float, high: float, *args: Floats) -> Floats:
         """Return the log of the chance of a count from `low` to `high`, both included."""
-        if high - low < MOST_TERMS:
+        if high - low < self.widest_sum:
             return self._log_sum(np.arange(low, high + 1), args)
         args = tuple(np.broadcast_arrays(*self.checked(*args)))
         before, from_low = self.tails(low - 1, *args) if low > 0 else (0.0, 1.0)
@@ -135,8 +136,9 @@ class Family:
         lost = chance < _TINY
         if lost.any():
             far = [arg[lost] for arg in args]
-            first = np.where(self.mean(*far) > high, high + 1 - MOST_TERMS, low)
-            logs[lost] = self._log_sum(first[:, None] + np.arange(MOST_TERMS), far)
+            terms = min(high + 1 - low, MOST_TERMS)
+            first = np.where(self.mean(*far) > high, high + 1 - terms, low)
+            logs[lost] = self._log_sum(first[:, None] + np.arange(terms), far)
         return logs
 
     def _log_sum(self, counts: Floats, args: Sequence[Floats]) -> Floats:
@@ -288,6 +290,8 @@ class BetaBinomial(Binomial):
         failures = np.maximum(n - y, 0)
         mixed = _log_rising(p * k, y) + _log_rising((1 - p) * k, failures) - _log_rising(k, y + failures)
         return _log_ways(y, n) + mixed
+
+    widest_sum = MOST_TERMS  # its tails are sums too
 
     def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         most = np.max(args[0], where=np.isfinite(args[0]), initial=y)

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.random import Generator
 
 from ...dsl.ir.arrays import Floats, Ints
-from .density import LogDensity, PriorShape
-from .optimiser import JITTER, Descent, Information, QuadraticApproximation
-from .scoring import term_cells
+from .arrow import Arrow, ArrowFactor, ArrowInformation
+from .density import LogDensity
+from .expansion import PosteriorCost
+from .optimiser import Descent, Flags, QuadraticApproximation
 
 _CANDIDATES = 512
 _MOST_ITERATIONS = 80
@@ -27,7 +28,7 @@ class Mode(NamedTuple):
     """A local maximum of the posterior, with the normal approximation around it."""
 
     point: Floats
-    precision: Floats  # the held coordinates have 1 on its diagonal
+    precision: Arrow  # of the columns that the search does not hold
     log_density: float
     log_mass: float  # by Laplace's approximation, up to a constant
 
@@ -37,76 +38,36 @@ def held_columns(density: LogDensity) -> np.ndarray:
     priors = density.priors
     if not len(priors.hyper_columns) or not (priors.pooled or priors.walks):
         return priors.hyper_columns[:0]
-    shape = density.prior_shape(priors.guess[None])
+    shape = density.prior_shape(priors.guess[None], priors.hyper_columns)
     scales = np.abs(shape.log_sd_change[0]).max(axis=1) > 1e-6
     shifts = np.abs(shape.mean_change[0]).max(axis=1) > 1e-6
     return np.asarray(priors.hyper_columns[scales | ~shifts])
 
 
-@np.errstate(all="ignore")
-def prior_precision(density: LogDensity, points: Floats, shape: PriorShape) -> Floats:
-    """Return the prior's part of the information at each point, as (point, column, column)."""
-    priors = density.priors
-    latent = priors.columns_of([*priors.pooled, *priors.walks])
-    diagonal = shape.curvature.copy()
-    diagonal[:, latent] = 0
-    precision = diagonal[:, None] * np.eye(density.size)
-    for run, point in enumerate(points if len(latent) else ()):
-        residuals = priors.differences(point)[latent]
-        residuals[:, priors.hyper_columns] -= shape.mean_change[run][:, latent].T
-        residuals *= np.exp(-shape.log_sd[run, latent, None])
-        precision[run] += residuals.T @ residuals
-    return precision
+def settled_gain(density: LogDensity) -> float:
+    """Return the rise in log density that is not worth another step, which grows with the unknowns."""
+    return _SETTLED * max(1.0, density.size / 30)
 
 
-class _Search:
-    """The negative log posterior as the optimiser's objective, with a horizon for each start.
-
-    A start sees only the data up to its horizon, which is a position in `_HORIZONS`.
-    """
-
-    screens = True
+class _Search(PosteriorCost):
+    """The search from many starts. Each sees only the data up to its horizon, a position in `_HORIZONS`."""
 
     def __init__(self, density: LogDensity) -> None:
-        self.density = density
         self.held = held_columns(density)
-        self.cells = term_cells(density.binding)
+        super().__init__(density, self.held)
         times = np.concatenate([group.end for group in density.binding.groups])
-        self.seen = times <= np.quantile(times, _HORIZONS)[:, None]  # by each horizon
+        self.within = times <= np.quantile(times, _HORIZONS)[:, None]  # each horizon
         self.horizon = np.empty(0, dtype=np.int64)
 
-    def costs(self, points: Floats, starts: Ints) -> Floats:
-        density = self.density
-        seen = self.seen[self.horizon[starts]]
-        if seen.all():
-            return -density(points)
-        values, log_prior = density.priors.evaluate(points)
-        pointwise = density.binding.log_density(density.likelihood.arguments(values))
-        return np.asarray(-log_prior - pointwise.sum(axis=1, where=seen))
-
-    def quadratic(self, points: Floats, starts: Ints) -> QuadraticApproximation:
-        density = self.density
-        held = self.held
-        seen = self.seen[self.horizon[starts]]
-        near = density.scored(points)
-        shape = density.prior_shape(points)
-        jacobian = near.jacobian * seen[:, None, self.cells]
-        gradient = shape.gradient + (jacobian * near.score[:, None]).sum(axis=2)
-        precision = prior_precision(density, points, shape)
-        precision += (jacobian * near.information[:, None]) @ jacobian.transpose(0, 2, 1)
-        gradient[:, held] = precision[:, held] = precision[:, :, held] = 0
-        precision = np.nan_to_num(precision, posinf=0, neginf=0)
-        precision[:, held, held] = 1
-        each = np.arange(density.size)
-        precision[:, each, each] = precision[:, each, each] * (1 + JITTER) + JITTER
-        costs = -shape.log_density - near.pointwise.sum(axis=1, where=seen)
-        return QuadraticApproximation(points, costs, -gradient, Information(precision), points[:, :0])
+    def seen(self, starts: Ints) -> Flags | None:
+        seen: Flags = self.within[self.horizon[starts]]
+        return None if seen.all() else seen
 
     @np.errstate(all="ignore")
     def modes_from(self, starts: Floats, horizon: Ints) -> list[Mode]:
         """Return the modes that these starts lead to, the greatest first. Each begins at its `horizon`."""
         self.horizon = horizon = horizon.copy()
-        descent = Descent(self, starts, (-np.inf, np.inf), _SETTLED)
+        descent = Descent(self, starts, (-np.inf, np.inf), settled_gain(self.density))
         best = descent.best
         live = np.arange(len(starts))
         modes: list[Mode] = []
@@ -134,16 +95,17 @@ class _Search:
 
 def _mode(best: QuadraticApproximation, at: int) -> Mode:
     """Return one start's best point as a mode."""
-    precision = best.information.matrices[at].copy()
+    assert isinstance(best.information, ArrowInformation)
+    precision = best.information.arrow.take([at])
     log_density = -float(best.costs[at])
-    log_volume = -0.5 * float(np.linalg.slogdet(precision)[1])
+    log_volume = -0.5 * float(ArrowFactor(precision).log_determinants[0])
     return Mode(best.points[at].copy(), precision, log_density, log_density + log_volume)
 
 
 def distance(point: Floats, mode: Mode) -> float:
     """Return how far a point is from a mode, in that mode's standard deviations."""
     gap = point - mode.point
-    return math.sqrt(max(float(gap @ mode.precision @ gap), 0.0))
+    return math.sqrt(max(float(mode.precision.squared_lengths(gap[None, None])[0, 0]), 0.0))
 
 
 def _is_near(point: Floats, modes: list[Mode], limit: float) -> bool:
@@ -174,7 +136,7 @@ def _starts(search: _Search, rng: Generator, effort: int) -> tuple[Floats, Ints]
     usable = np.flatnonzero(np.isfinite(log_prior + pointwise.sum(axis=1)))
     count = effort * int(np.clip(120 // density.size, 2, 8))
     overall = usable[np.argsort(-pointwise[usable].sum(axis=1))[:count]]
-    early = usable[np.argsort(-pointwise[usable].sum(axis=1, where=search.seen[1]))[:count]]
+    early = usable[np.argsort(-pointwise[usable].sum(axis=1, where=search.within[1]))[:count]]
     anywhere = usable[:1] if density.size > 20 else np.append(usable[:1], usable[-count:])
     chosen = np.concatenate([early, np.union1d(overall, anywhere)])
     return points[chosen], np.where(np.arange(len(chosen)) < len(early), 0, len(_HORIZONS) - 1)

@@ -220,24 +220,28 @@ class Priors(ParameterSpace):
 
     def values(self, points: Floats) -> Floats:
         """Return the values at these points."""
-        return self.evaluate(points)[0]
+        values = points.copy()
+        with np.errstate(all="ignore"):
+            values[:, : self.param_size] = self._params(points.T[: self.param_size].copy(), _Scope(self))[0].T
+        return values
 
     def log_density(self, points: Floats) -> Floats:
         """Return the log prior density of these points."""
         return self.evaluate(points)[1]
 
     @np.errstate(all="ignore")
-    def linearised(self, points: Floats) -> Linearised:
+    def linearised(self, points: Floats, hypers: Ints | None = None) -> Linearised:
         """Return the prior at these points with its gradient, by forward differences.
 
         Given the hyperparameters, each other param has a term of its own, so one shift serves them all.
+        Each hyperparameter needs a shift of its own, which `hypers` may limit to some of them.
         """
         runs = len(points)
-        hypers = self.hyper_columns
+        hypers = self.hyper_columns if hypers is None else hypers
         size = self.param_size
         shifted = np.repeat(points.T[:, None], 2 + len(hypers), axis=1)
         shifted[:size, 1] += _STEP
-        shifted[hypers, 1] = shifted[hypers, 0]
+        shifted[self.hyper_columns, 1] = shifted[self.hyper_columns, 0]
         shifted[hypers, np.arange(2, 2 + len(hypers))] += _STEP
         scope = _Scope(self)
         values, terms = self._params(shifted.reshape(self.size, -1), scope)
@@ -301,17 +305,19 @@ class Priors(ParameterSpace):
         return scope
 
     @np.errstate(all="ignore")
-    def differences(self, point: Floats) -> Floats:
-        """Return the matrix that replaces each walk's levels in a point by their independent shocks."""
-        scope = self._scope_at(point[None])
-        matrix = np.eye(self.size)
+    def shocks(self, points: Floats, directions: Floats) -> Floats:
+        """Return directions as (point, direction, column), with each walk's levels replaced by its shocks.
+
+        The shocks are the independent normal numbers of its steps, given each point's momentum and decay.
+        """
+        scope = self._scope_at(points)
+        shocks = np.repeat(directions[None], len(points), axis=0)
         for walk in self.walks:
-            count = len(walk.places)
-            levels = np.eye(count).reshape(-1, walk.steps, count)
-            matrix[walk.columns, walk.columns] = innovations(levels, scope.args(walk)[1][:, None]).reshape(
-                count, -1
-            )
-        return matrix
+            moving = np.flatnonzero(directions[:, walk.columns].any(axis=1))
+            levels = directions[moving, walk.columns].reshape(len(moving), -1, walk.steps, 1)
+            own = innovations(levels, *scope.args(walk)[1:]).reshape(len(moving), len(walk.places), -1)
+            shocks[:, moving, walk.columns] = np.moveaxis(own, 2, 0)
+        return shocks
 
     @np.errstate(all="ignore")
     def _in_turn(self, points: Floats, value_of: Callable[[Unknown, Frozen], Floats]) -> _Scope:

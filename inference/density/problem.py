@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -47,6 +48,9 @@ class InferenceOptions:
     seed: int | None = None
     threads: int | None = None
     cluster: Any = None
+    method: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    time_limit: str | float | datetime.timedelta | None = None
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from ...runtime.ensemble.cluster import Cluster
 from ..density.priors import Priors
 from ..sampling import convergence
 from ..sampling.chains import LEAST_DRAWS, Trace, advance, joined, stacked
-from ..sampling.stepping import FEWEST_DRAWS, random_stream
 from ..sampling.mixture import Mixture
+from ..sampling.stepping import FEWEST_DRAWS, random_stream
 from . import tempering
 from .bootstrap import draw_seeds
 from .estimator import Estimator, log_variance
@@ -95,7 +95,9 @@ class ParticleSampler:
             state = self._iterated(state)
         if state.window < len(_WINDOWS):
             return state._replace(problems=[convergence.unfinished_warm_up()])
-        return state._replace(problems=convergence.shortfalls(self.labels, self.values(stacked(state.trace.draws))))
+        return state._replace(
+            problems=convergence.shortfalls(self.labels, self.values(stacked(state.trace.draws)))
+        )
 
     def status(self, state: TemperingState | ParticleState) -> tuple[float, str]:
         if isinstance(state, TemperingState):
@@ -103,7 +105,9 @@ class ParticleSampler:
         # The length of the run is not known, so the share grows ever more slowly.
         share = 1 - math.exp(-state.iteration / (2 * self.least))
         warming = state.window < len(_WINDOWS)
-        return share, f"warming up, at iteration {state.iteration:,}" if warming else state.trace.status(CHAINS)
+        return share, f"warming up, at iteration {state.iteration:,}" if warming else state.trace.status(
+            CHAINS
+        )
 
     def _first_proposal(self, state: TemperingState) -> Proposal:
         shape = tempering.fitted_normal(state.population.points, state.shape)

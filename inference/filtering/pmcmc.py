@@ -14,8 +14,8 @@ from ..sampling import convergence
 from ..sampling.assembling import assemble
 from ..sampling.chains import LEAST_DRAWS, stacked
 from ..sampling.infer import check_draws, cluster_for, stream_seeds
-from ..sampling.record import Sampled
 from ..sampling.long_runs import LongRun, Progress
+from ..sampling.record import Sampled
 from .bootstrap import check_particles
 from .estimator import Estimator
 from .likelihood import filter_for

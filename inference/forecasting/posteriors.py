@@ -80,9 +80,11 @@ def posterior_estimates(model: Model, sampled: Sampled) -> Estimates:
         message = f"this model does not take the posterior's {listing(labels)}"
         raise ModelError(message, hint=f"it was drawn for the model '{sampled.name}'; infer again")
     held = [key for key in sampled.fixed if key not in sampled.provenance.inherited]
-    return Estimates(
-        values, sampled.scenario, held, draws, state=_filtered_start(sampled), made_by="posterior"
-    )
+    made_by = "approximate posterior" if sampled.approximate else "posterior"
+    return Estimates(values, sampled.scenario, held, draws, state=_filtered_start(sampled), made_by=made_by)
+
+
+_APPROXIMATE = "the posterior is a Laplace approximation"
 
 
 def caveats(model: Model, sampled: Sampled) -> list[str]:
@@ -96,9 +98,10 @@ def caveats(model: Model, sampled: Sampled) -> list[str]:
         told.append("these draws are from the priors alone, and have not seen the data")
     elif not sampled.converged:
         told.append("the posterior had not converged, so what follows from it may be wrong")
-    return told
+    return told + [_APPROXIMATE] * sampled.approximate
 
 
 def warn_of_caveats(model: Model, sampled: Sampled) -> None:
     for caveat in caveats(model, sampled):
-        warn(caveat, hint="infer again", code="convergence" if "converged" in caveat else "caution")
+        if caveat != _APPROXIMATE:  # the user asked for that, and needs no warning at each use
+            warn(caveat, hint="infer again", code="convergence" if "converged" in caveat else "caution")

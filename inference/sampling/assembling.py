@@ -29,6 +29,14 @@ def _variable(unknown: Unknown) -> Variable:
     return Variable(unknown.walk.label, (*dims, f"{unknown.walk.label}_step"), estimated, unknown.walk.step)
 
 
+def held_values(problem: InferenceProblem) -> tuple[dict[str, Any], list[str]]:
+    """Return the values that were given for params, and which of them came from earlier estimates."""
+    model = problem.plans.model
+    layers = Layers.of(problem.options.params)
+    inherited, given = as_numbers(model, layers.estimates.point), as_numbers(model, layers.given)
+    return merged(model, inherited, given), [key for key in inherited if key not in given]
+
+
 def assemble(
     problem: InferenceProblem,
     priors: Priors,
@@ -39,6 +47,7 @@ def assemble(
     method: str,
     stats: Mapping[str, np.ndarray] | None = None,
     problems: Sequence[Diagnostic] = (),
+    notes: Sequence[str] = (),
     filtered: Mapping[str, Floats] | None = None,
     attrs: Mapping[str, Any] | None = None,
 ) -> Sampled:
@@ -46,8 +55,7 @@ def assemble(
     model = problem.plans.model
     dataset = problem.dataset
     options = problem.options
-    layers = Layers.of(options.params)
-    inherited, given = as_numbers(model, layers.estimates.point), as_numbers(model, layers.given)
+    fixed, inherited = held_values(problem)
     order = list(model.quantities)
     unknowns = sorted(priors.params, key=lambda param: order.index(param.name)) + priors.walks
     variables = {unknown.name: _variable(unknown) for unknown in unknowns}
@@ -64,8 +72,8 @@ def assemble(
         fingerprint=fingerprint(model),
         clock=problem.clock,
         scenario=options.scenario,
-        fixed=merged(model, inherited, given),
-        provenance=Provenance.of(model, options.scenario, [key for key in inherited if key not in given]),
+        fixed=fixed,
+        provenance=Provenance.of(model, options.scenario, inherited),
         data=dataset.name,
         where=options.reading.conditions,
         series=problem.binding.series,
@@ -84,7 +92,7 @@ def assemble(
         method=method,
         seed=problem.seed,
         problems=list(problems),
-        notes=list(dataset.notes),
+        notes=[*dataset.notes, *notes],
         filtered=dict(filtered or {}),
         attrs=dict(attrs or {}),
     )

@@ -33,7 +33,9 @@ _START_AGAIN = "it was left as it is; name another file, or delete this one, to 
 def _digest(parts: Iterable[object]) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(np.asarray(part, dtype=float).tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+        digest.update(
+            np.asarray(part, dtype=float).tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+        )
     return digest.hexdigest()
 
 
@@ -44,7 +46,9 @@ def identity_of(problem: InferenceProblem, method: str) -> dict[str, object]:
         for series in problem.binding.series
         for part in (series.label, series.start, series.end, series.low, series.high, *series.extra.values())
     ]
-    held = [part for key, value in sorted(held_values(problem)[0].items()) for part in (key, np.asarray(value))]
+    held = [
+        part for key, value in sorted(held_values(problem)[0].items()) for part in (key, np.asarray(value))
+    ]
     return {
         "another release of epigen": importlib.metadata.version("epigen-dsl"),
         "other data, or another start": _digest(data),
@@ -78,7 +82,9 @@ def _decoded(item: Any, arrays: Mapping[str, np.ndarray], classes: Mapping[str, 
     if not isinstance(item, dict):
         return item
     if "array" in item:
-        return arrays[item["array"]][item["first"] :][: math.prod(item["shape"])].reshape(item["shape"]).copy()
+        return (
+            arrays[item["array"]][item["first"] :][: math.prod(item["shape"])].reshape(item["shape"]).copy()
+        )
     parts = [_decoded(part, arrays, classes) for part in item["parts"]]
     match item["type"]:
         case "tuple":
@@ -93,7 +99,7 @@ def _decoded(item: Any, arrays: Mapping[str, np.ndarray], classes: Mapping[str, 
 
 
 class Checkpoint:
-    """A checkpoint's file, which is read at once if it exists, so that a wrong one is refused before the work."""
+    """A checkpoint's file. One that exists is read at once, so that a wrong one is refused before the work."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -116,7 +122,9 @@ class Checkpoint:
         except Exception:  # a damaged archive fails in many ways, which all mean the same to the user
             raise self._damaged() from None
         if version > VERSION:
-            message = f"the checkpoint {path} has format version {version}, and this epigen reads up to {VERSION}"
+            message = (
+                f"the checkpoint {path} has format version {version}, and this epigen reads up to {VERSION}"
+            )
             raise DataError(message, hint="go on with the newer epigen that wrote it", code="version")
 
     def _damaged(self) -> DataError:

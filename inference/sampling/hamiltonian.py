@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsl.ir.arrays import Floats, Ints
-from .coordinates import Standardised, times
+from .coordinates import Standardised
+from .mass_matrix import MassRoot
 from .stepping import random_stream
 
 CHAINS = 16
@@ -35,7 +36,7 @@ class Tuning(NamedTuple):
     step_size: float
     length: float  # of the mean trajectory
     most_steps: int
-    root: Floats  # its transpose times itself is the inverse of the mass matrix
+    root: MassRoot
 
     @property
     def usual_steps(self) -> float:
@@ -72,12 +73,12 @@ class HamiltonianKernel(NamedTuple):
         energy = 0.5 * (momentum**2).sum(axis=1) - chains.log_density
         position = chains.position
         diverging = np.zeros(len(position), dtype=bool)
-        force = times(chains.gradient, tuning.root.T)
+        force = tuning.root.times(chains.gradient, transposed=True)
         for _ in range(steps):
             momentum += 0.5 * size * force
-            position = position + size * times(momentum, tuning.root)
+            position = position + size * tuning.root.times(momentum)
             log_density, gradient = self.target.with_gradient(position)
-            force = times(gradient, tuning.root.T)
+            force = tuning.root.times(gradient, transposed=True)
             momentum += 0.5 * size * force
             error = 0.5 * (momentum**2).sum(axis=1) - log_density - energy
             diverging |= ~(error < _DIVERGENT_ENERGY)

@@ -114,7 +114,9 @@ class HamiltonianSampler:
         elif window.tunes == "mass":
             chains, draws = warm_up.without_strays(state.chains, draws)
             most_steps = (32 if self.density.has_gradient else 8) * 2**state.warm_ups
-            tuning = warm_up.with_fitted_mass(tuning, draws, state.aims, most_steps)
+            tuning = warm_up.with_fitted_mass(
+                self.density.strata.partition, tuning, draws, state.aims, most_steps
+            )
             state = state._replace(chains=chains, tuning=tuning)
         return state._replace(
             chains=state.chains._replace(divergences=np.zeros(CHAINS, int)),

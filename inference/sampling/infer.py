@@ -12,17 +12,18 @@ from ...grammar.errors import ModelError
 from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.results.memory import available_memory
 from ..density.density import LogDensity
-from ..density.modes import candidates, find_modes
-from ..density.problem import InferenceProblem, refuse_impossible
+from ..density.modes import Mode, candidates, find_modes
+from ..density.problem import InferenceOptions, InferenceProblem, refuse_impossible
+from . import laplace
 from .assembling import assemble
 from .blas import one_blas_thread
 from .cut_off import cut_off
+from .long_runs import LongRun, Progress
 from .multimodality import second_mode
 from .record import PRIOR, Sampled
-from .sampler import PosteriorSampler
-from .stepping import Progress, run_sampler
+from .sampler import STATE_CLASSES, PosteriorSampler
 
-MOST_UNKNOWNS = 3000
+MOST_COUPLED = 3000  # unknowns that dense algebra can take, at a cost that grows as their cube
 _CELLS = 200_000  # of draws and data at a time
 
 
@@ -49,12 +50,37 @@ def cluster_for(problem: InferenceProblem) -> contextlib.AbstractContextManager[
     return contextlib.nullcontext() if cluster is None else connected(cluster, problem.threads)
 
 
+def check_method(options: InferenceOptions, stochastic: bool | str = False, prior: bool = False) -> None:
+    """Refuse a method that does not exist, and options that do not go with the one that was asked for."""
+    if options.method not in (None, "laplace"):
+        hint = (
+            'the only one to name is "laplace"; for exact or leap, give --stochastic, or stochastic="exact"'
+        )
+        raise ModelError(
+            f"there is no method of inference {options.method!r:.60}", hint=hint, code="bad-value"
+        )
+    if options.method and (stochastic or prior):
+        other = "a stochastic model" if stochastic else "draws from the priors alone"
+        raise ModelError(
+            f"the Laplace approximation is not for {other}", hint="leave out one of them", code="unsupported"
+        )
+    for name, value in (("checkpoint", options.checkpoint), ("time limit", options.time_limit)):
+        if value is not None and (options.method or prior):
+            what = "draws from the priors alone" if prior else "the Laplace approximation"
+            raise ModelError(
+                f"a {name} is for a sampler, and not for {what}", hint="leave it out", code="unsupported"
+            )
+
+
 def _check_size(problem: InferenceProblem, density: LogDensity) -> int:
     """Return the number of draws, unless the problem is too large."""
-    if density.size > MOST_UNKNOWNS:
-        message = f"there are {density.size:,} numbers to estimate, and the limit is {MOST_UNKNOWNS:,}"
-        raise ModelError(message, hint="give the walks longer steps, or use fewer strata", code="limit")
-    return check_draws(problem, 12 * density.size + 3 * problem.binding.size + 30)
+    coupled = density.strata.partition.slots
+    if coupled > MOST_COUPLED:
+        message = f"there are {coupled:,} numbers to estimate together, and the limit is {MOST_COUPLED:,}"
+        hint = "give the walks longer steps, or use fewer strata; strata that never meet count only once"
+        raise ModelError(message, hint=hint, code="limit")
+    copies = 3 if problem.options.method else 6  # of the draws, of which a sampler may keep twice as many
+    return check_draws(problem, copies * (density.size + problem.binding.size) + 30)
 
 
 def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -71,28 +97,47 @@ def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator)
     return pointwise.reshape(shape), predictive.reshape(shape)
 
 
+def _modes(problem: InferenceProblem, density: LogDensity, rng: np.random.Generator) -> list[Mode]:
+    """Return the posterior's modes, or raise an error that says why no values explain the data."""
+    modes = find_modes(density, rng)
+    if not modes:
+        priors = density.priors
+        refuse_impossible(problem.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16)))
+    return modes
+
+
 @one_blas_thread()
 def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sampled:
     """Draw from the posterior. It warns of nothing: the result's `problems` say what is wrong."""
+    check_method(problem.options)
+    run = LongRun(problem, "the sampler of a deterministic model", STATE_CLASSES, progress)
+    problem = run.problem
+    run.show(0, "compiling the model")
     density = problem.log_density()
     priors = density.priors
-    draws = _check_size(problem, density)
+    count = _check_size(problem, density)
     searching, sampling, predicting = stream_seeds(problem)
-    rng = np.random.default_rng(searching)
+    if problem.options.method:
+        laplace.refuse_unsuitable(density)
     with cluster_for(problem) as cluster:
-        modes = find_modes(density, rng)
-        if not modes:
-            refuse_impossible(
-                problem.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16))
+        run.show(0, "searching for the mode")
+        modes = _modes(problem, density, np.random.default_rng(searching))
+        if problem.options.method:
+            draws = laplace.approximate(
+                density, modes[0].point, count, np.random.default_rng(sampling), run.show
             )
-        sampler = PosteriorSampler(density, modes, draws, sampling, cluster)
-        chains = sampler.result(run_sampler(sampler, draws, progress))
+        else:
+            sampler = PosteriorSampler(density, modes, count, sampling, cluster)
+            draws = sampler.result(run.last_state(sampler))
 
-    points = chains.points.reshape(-1, density.size)
-    values = priors.values(points)
-    problems = [*chains.problems, *second_mode(density, modes, points)]
+    run.show(1, "predicting the data")
+    points = draws.points.reshape(-1, density.size)
+    problems, notes = run.explained(draws.problems)
+    problems += second_mode(density, modes, points)
     problems += cut_off(density, problem.likelihood(priors.unknowns), points)
-    values = values.reshape(chains.points.shape)
+    values = draws.points
+    for chain in values:  # in place, since the draws are most of the memory
+        chain[:] = priors.values(chain)
     pointwise, predictive = _against_data(density, values, np.random.default_rng(predicting))
     return assemble(
         problem,
@@ -100,9 +145,10 @@ def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sample
         values,
         pointwise=pointwise,
         predictive=predictive,
-        method=chains.method,
-        stats=chains.stats,
+        method=draws.method,
+        stats=draws.stats,
         problems=problems,
+        notes=notes,
         attrs={"gradient": "adjoint" if density.has_gradient else "differences"},
     )
 

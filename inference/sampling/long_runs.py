@@ -94,7 +94,7 @@ class LongRun:
     def explained(self, problems: list[Diagnostic]) -> tuple[list[Diagnostic], list[str]]:
         """Return the problems and the notes for a posterior, which say so if time ran out."""
         if not self.out_of_time:
-            return problems, []
+            return list(problems), []
         hint = "it was stopped by the time limit: "
         hint += "the same command goes on from the checkpoint" if self.checkpoint else "allow it more time"
         problems = [replace(one, hint=hint) if one.code == "convergence" else one for one in problems]

@@ -1,41 +1,84 @@
-"""Fits the mass matrix of Hamiltonian Monte Carlo to the draws of a warm-up."""
+"""The mass matrix of Hamiltonian Monte Carlo, and its fit to the draws of a warm-up.
+
+It is dense over the shared coordinates and within each stratum, and 0 between those.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
+from ..density.arrow import Partition
+from .coordinates import times
 
 _TINY = 1e-10  # keeps a coordinate that never moved from dividing by zero
 
 
-def _power(matrix: Floats, exponent: float) -> Floats:
-    """Return a power of a symmetric matrix, whose eigenvalues are first kept above rounding error."""
-    spectrum, vectors = np.linalg.eigh(matrix)
-    return np.asarray((vectors * spectrum.clip(1e-12 * spectrum[-1]) ** exponent) @ vectors.T)
+class MassRoot(NamedTuple):
+    """A matrix whose transpose times itself is the inverse of the mass matrix."""
+
+    columns: list[Ints]  # of each part, stratum by stratum
+    parts: list[Floats]  # each is (stratum, row, column)
+
+    def times(self, rows: Floats, transposed: bool = False) -> Floats:
+        if len(self.parts[0]) == len(self.parts) == 1:  # one dense matrix
+            return times(rows, self.parts[0].mT if transposed else self.parts[0])
+        product = np.empty(rows.shape)
+        for columns, part in zip(self.columns, self.parts, strict=True):
+            product[:, columns] = times(rows[:, columns], part.mT if transposed else part)
+        return product
 
 
-def mass_root(positions: Floats, gradients: Floats) -> tuple[Floats, float]:
-    """Return the root of the inverse mass matrix, and the greatest sd of the draws in its units.
+def _by_stratum(partition: Partition) -> list[Ints]:
+    """Return the columns of each part that has any, as (stratum, slot)."""
+    return [part for part in (partition.shared[None], partition.own) if part.size]
 
-    The matrix is the geometric mean of the draws' covariance and the inverse of their gradients', as in
-    nutpie. For a normal distribution that is exact even from few draws.
-    """
-    count, size = positions.shape
-    positions = positions - positions.mean(axis=0)
-    gradients = gradients - gradients.mean(axis=0)
-    scale = np.sqrt((positions.std(axis=0) + _TINY) / (gradients.std(axis=0) + _TINY))
+
+def diagonal_root(partition: Partition, scales: Floats) -> MassRoot:
+    """Return the root that suits independent coordinates with these sds."""
+    parts = _by_stratum(partition)
+    return MassRoot(
+        [part.ravel() for part in parts], [scales[part][:, None] * np.eye(part.shape[1]) for part in parts]
+    )
+
+
+def _power(matrices: Floats, exponent: float) -> Floats:
+    """Return a power of symmetric matrices, whose eigenvalues are first kept above rounding error."""
+    spectrum, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * spectrum.clip(1e-12 * spectrum[:, -1:])[:, None] ** exponent) @ vectors.mT)
+
+
+def _fitted_part(positions: Floats, gradients: Floats) -> tuple[Floats, float]:
+    """Return the roots for draws that are (stratum, draw, slot), and the greatest sd in their units."""
+    _, count, size = positions.shape
+    positions = positions - positions.mean(axis=1, keepdims=True)
+    gradients = gradients - gradients.mean(axis=1, keepdims=True)
+    scale = np.sqrt((positions.std(axis=1) + _TINY) / (gradients.std(axis=1) + _TINY))[:, None]
     positions = positions / scale
     gradients = gradients * scale
     # With few draws for each coordinate, the matrix leans towards its diagonal.
-    leaning = (0.02 + 3 * size / count) * np.diag(positions.var(axis=0) + _TINY)
-    spread, curvature = (rows.T @ rows / count + leaning for rows in (positions, gradients))
+    leaning = (0.02 + 3 * size / count) * (positions.var(axis=1) + _TINY)[:, None] * np.eye(size)
+    spread, curvature = (rows.mT @ rows / count + leaning for rows in (positions, gradients))
     outer = _power(curvature, -0.5)
     inner = _power(curvature, 0.5)
     covariance = outer @ _power(inner @ spread @ inner, 0.5) @ outer
     whitened = positions @ _power(covariance, -0.5)
     by_chance = 1 + math.sqrt(2 * size / count)  # what the greatest would be for a standard normal
-    widest = max(whitened.std(axis=0).max(), np.linalg.norm(whitened, 2) / math.sqrt(count) / by_chance)
-    return _power(covariance, 0.5) * scale, float(widest)
+    greatest = math.sqrt(np.linalg.eigvalsh(whitened.mT @ whitened / count).max())
+    return _power(covariance, 0.5) * scale, max(float(whitened.std(axis=1).max()), greatest / by_chance)
+
+
+def fitted_root(partition: Partition, positions: Floats, gradients: Floats) -> tuple[MassRoot, float]:
+    """Return the root that suits some draws, and their greatest sd in its units.
+
+    The inverse mass matrix is the geometric mean of the draws' covariance and the inverse of their
+    gradients', as in nutpie. For a normal distribution that is exact even from few draws.
+    """
+    parts = _by_stratum(partition)
+    fits = [
+        _fitted_part(positions[:, part].swapaxes(0, 1), gradients[:, part].swapaxes(0, 1)) for part in parts
+    ]
+    return MassRoot([part.ravel() for part in parts], [root for root, _ in fits]), max(sd for _, sd in fits)

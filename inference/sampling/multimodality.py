@@ -6,6 +6,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic
+from ..density.arrow import ArrowFactor
 from ..density.density import LogDensity
 from ..density.modes import Mode, distance
 
@@ -28,7 +29,10 @@ def second_mode(density: LogDensity, modes: list[Mode], points: Floats) -> list[
         if not _is_apart(density, best, other):
             continue
         gap = other.point - best.point
-        spread = np.sqrt(np.diag(np.linalg.pinv(best.precision) + np.linalg.pinv(other.precision)))
+        variance = sum(
+            ArrowFactor(mode.precision).column_variances(density.size)[0] for mode in (best, other)
+        )
+        spread = np.sqrt(np.where(variance > 0, variance, 1))
         separation = np.abs(gap) / spread
         column = int(separation[: density.priors.param_size or None].argmax())
         along = (points - best.point) @ (gap / spread**2) / (separation**2).sum()

@@ -67,6 +67,11 @@ class Sampled:
         return self.method == LAPLACE
 
     @property
+    def from_chains(self) -> bool:
+        """Whether the draws are of Markov chains, whose R-hat and ESS then say something."""
+        return self.method not in (PRIOR, LAPLACE)
+
+    @property
     def has_walks(self) -> bool:
         return any(variable.step for variable in self.variables.values())
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ..density.density import LogDensity
 from ..density.modes import Mode
-from ..density.scoring import linked, noise_terms
+from ..density.scoring import linked, noise_terms, scored
 
 _STIFF = 25.0  # a precision, in coordinates that are logs, logits or the priors' own sds
 _STEP = 1e-4  # of a forward difference
@@ -28,11 +28,11 @@ class Ridge:
         self.density = density
         self.size = density.size
         self.centre = mode.point
-        spectrum, directions = np.linalg.eigh(mode.precision)
+        spectrum, directions = np.linalg.eigh(mode.precision.corner[0])
         loose = spectrum < _STIFF
         self.along = (directions[:, loose] / np.sqrt(spectrum[loose].clip(0.1))).T
         self.across = directions[:, ~loose].T
-        near = density.scored(mode.point[None])
+        near = scored(density.binding, density.arguments(mode.point[None]))
         self.weights = np.sqrt(near.information[0]) * ~noise_terms(density.binding)
         self.predictions = linked(density.binding, near.args)[0]
 

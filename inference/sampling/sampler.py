@@ -14,14 +14,15 @@ from ...runtime.ensemble.cluster import Cluster
 from ..density.density import LogDensity
 from ..density.modes import Mode
 from .chains import Trace
-from .hamiltonian import HamiltonianChains, Tuning
-from .warm_up import Aims, Window
 from .coordinates import Standardised
+from .hamiltonian import HamiltonianChains, Tuning
 from .hamiltonian_sampler import HamiltonianSampler, HamiltonianState
 from .independence import IndependenceSampler, IndependenceState, Proposals, Space
+from .mass_matrix import MassRoot
 from .mixture import Mixture
 from .ridge import Ridge
 from .stepping import Draws, Sampler, random_stream
+from .warm_up import Aims, Window
 
 # The most coordinates in which a mixture is fitted sooner than Hamiltonian Monte Carlo warms up.
 _MOST_INDEPENDENT = 20
@@ -38,7 +39,7 @@ class SamplerState(NamedTuple):
 STATE_CLASSES = (
     *(SamplerState, Draws, Trace),
     *(IndependenceState, Mixture, Proposals),
-    *(HamiltonianState, HamiltonianChains, Tuning, Window, Aims),
+    *(HamiltonianState, HamiltonianChains, Tuning, MassRoot, Window, Aims),
 )
 
 
@@ -111,7 +112,7 @@ def _mixture_at(modes: list[Mode]) -> Mixture:
     shares = np.exp([mode.log_mass - modes[0].log_mass for mode in modes]) + 0.05
     roots = []
     for mode in modes:
-        spectrum, vectors = np.linalg.eigh(mode.precision)
+        spectrum, vectors = np.linalg.eigh(mode.precision.corner[0])
         covariance = (vectors / spectrum.clip(max(1e-13 * spectrum[-1], 1e-2))) @ vectors.T
         roots.append(np.linalg.cholesky(covariance))
     return Mixture(shares / shares.sum(), np.array([mode.point for mode in modes]), np.array(roots))

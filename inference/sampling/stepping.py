@@ -47,5 +47,3 @@ def random_stream(seed: int, *purpose: int) -> np.random.Generator:
     No generator outlives its iteration, so a state need not hold one, and any worker can make the same.
     """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
-
-

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.random import Generator
 
 from ...dsl.ir.arrays import Floats
+from ..density.arrow import Partition
 from .chains import select
 from .coordinates import Standardised
 from .hamiltonian import CHAINS, HamiltonianChains, Tuning, chains_at
-from .mass_matrix import mass_root
+from .mass_matrix import diagonal_root, fitted_root
 
 _QUARTER_PERIOD = 1.6  # of a standard normal's orbit, after which a draw is independent of the last
 _STUCK = 0.05  # a chain that accepts less than this has stopped moving
@@ -44,7 +45,12 @@ def windows_of(warm_up: int) -> tuple[Window, ...]:
 
 def first_tuning(target: Standardised) -> Tuning:
     """Return the tuning that suits a standard normal."""
-    return Tuning(0.6 / target.size**0.25, _QUARTER_PERIOD, 16, np.eye(target.size))
+    return Tuning(
+        0.6 / target.size**0.25,
+        _QUARTER_PERIOD,
+        16,
+        diagonal_root(target.density.strata.partition, np.ones(target.size)),
+    )
 
 
 def scattered_chains(target: Standardised, rng: Generator) -> HamiltonianChains:
@@ -101,12 +107,14 @@ def recentred(
         return target, chains, tuning
     scale = np.ones(target.size)
     scale[moved.first] = moved.positions(points)[:, moved.first].std(axis=0).clip(0.1, 10)
-    return moved, moved_chains, tuning._replace(root=np.diag(scale))
+    return moved, moved_chains, tuning._replace(root=diagonal_root(density.strata.partition, scale))
 
 
-def with_fitted_mass(tuning: Tuning, draws: HamiltonianChains, aims: Aims, most_steps: int) -> Tuning:
+def with_fitted_mass(
+    partition: Partition, tuning: Tuning, draws: HamiltonianChains, aims: Aims, most_steps: int
+) -> Tuning:
     """Fit the mass matrix and the length of trajectories to some stacked draws."""
     size = draws.position.shape[2]
-    root, widest = mass_root(draws.position.reshape(-1, size), draws.gradient.reshape(-1, size))
+    root, widest = fitted_root(partition, draws.position.reshape(-1, size), draws.gradient.reshape(-1, size))
     length = _QUARTER_PERIOD * aims.stretch * max(widest / 1.2, 1.0)
     return tuning._replace(root=root, length=length, most_steps=most_steps)

@@ -19,6 +19,10 @@ _HEADER = ("param", "mean", "sd", "5%", "median", "95%", "bulk ESS", "tail ESS",
 
 def title(sampled: Sampled) -> str:
     what = "posterior" if sampled.converged else "NOT CONVERGED posterior"
+    if sampled.approximate:
+        what = (
+            "approximate posterior (Laplace)" if sampled.converged else "POOR approximate posterior (Laplace)"
+        )
     if sampled.method == PRIOR:
         what = "prior"
     return f"{sampled.name}: {what}" + f", scenario {sampled.scenario}" * bool(sampled.scenario)
@@ -30,7 +34,7 @@ def _about(sampled: Sampled) -> list[str]:
     times = np.concatenate([series.end for series in sampled.series])
     held = sum(map(len, sampled.held))
     chains, draws = sampled.shape
-    how = f"from {PRIOR}" if sampled.method == PRIOR else f"in {chains} chains, by {sampled.method}"
+    how = f"in {chains} chains, by {sampled.method}" if sampled.from_chains else f"from {sampled.method}"
     return [
         f"{len(times):,} values of {sampled.data}{where}, {moment(sampled.clock, times.min())} to "
         f"{moment(sampled.clock, times.max())}" + f", with {held:,} later held out" * bool(held),
@@ -89,7 +93,7 @@ def _params_table(sampled: Sampled) -> Table:
         if len(others):
             what = "steps" if variable.step else "strata as their prior" if unmoved else "more"
             listed.append([f"{variable.label}, {len(others):,} {what}", *[""] * 5, *_diagnostics(others)])
-    columns = _HEADER.index("bulk ESS") if sampled.method == PRIOR else len(_HEADER)
+    columns = len(_HEADER) if sampled.from_chains else _HEADER.index("bulk ESS")
     return Table(_HEADER[:columns], [row[:columns] for row in listed])
 
 
@@ -112,7 +116,9 @@ def _coverage(sampled: Sampled) -> str:
 
 
 def _convergence(sampled: Sampled) -> str:
-    """Say that the draws have converged, if they have."""
+    """Say that the draws are approximate, or that they have converged if they have."""
+    if sampled.approximate:
+        return "These draws are approximate. Without the method, the sampler draws from the posterior itself."
     if not sampled.converged or sampled.method == PRIOR:
         return ""
     text = f"Converged: each R-hat is under {R_HAT}, and each bulk ESS at least {ESS}."

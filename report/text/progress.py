@@ -42,7 +42,7 @@ class _Display:
         self.bar.update(self.bar.task_ids[0], completed=done, total=total, description=doing or self.what)
 
     def write_lines(self, ended: threading.Event) -> None:
-        """Write a line at intervals. It has a thread of its own, so that one long step does not silence it."""
+        """Write a line at intervals. It has a thread of its own, so that a long step cannot silence it."""
         while not ended.wait(LINE_SECONDS):
             done, total, doing = self.latest
             minutes, seconds = divmod(round(time.monotonic() - self.started), 60)
