@@ -99,7 +99,7 @@ def _decoded(item: Any, arrays: Mapping[str, np.ndarray], classes: Mapping[str, 
 
 
 class Checkpoint:
-    """A checkpoint's file. One that exists is read at once, so that a wrong one is refused before the work."""
+    """A checkpoint's file, which is read at once so that a wrong one is refused before the work."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
