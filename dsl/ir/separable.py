@@ -56,7 +56,9 @@ def observed(observation: Observation) -> str:
     return observation.name + "#observed"
 
 
-def separations(model: Model, observations: Sequence[Observation], unknown: Collection[str]) -> list[Separation]:
+def separations(
+    model: Model, observations: Sequence[Observation], unknown: Collection[str]
+) -> list[Separation]:
     """Return each dimension of a lowered model whose strata are independent, as far as the observations tell.
 
     `unknown` has the names whose values are not fixed: the estimated params and walks, or in a stochastic run
