@@ -8,11 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..evaluation.evaluate import Evaluator
+from ..ir.algebra import call
 from ..ir.arrays import Floats
 from ..ir.dependencies import names_in, with_dependencies
+from ..ir.expr import Call
 from ..ir.model import Model, Observation
 from ..ir.rewriting import expressions
 from ..ir.strata import Dims
+
+INCREMENT = "#increment"
 
 
 @np.errstate(all="ignore")
@@ -47,3 +51,19 @@ def only_readings(model: Model) -> Model:
     return replace(
         model, quantities={name: quantity for name, quantity in quantities.items() if name in kept}
     )
+
+
+def with_increments(model: Model) -> Model:
+    """Return a checked model whose incidence readings come from outputs named `source + INCREMENT`.
+
+    Each is the growth since the last output time. The difference of two running totals would lose a count
+    that is small beside them, as in the tail of an epidemic.
+    """
+    quantities = dict(model.quantities)
+    for reading in (one for line in model.observations for one in line.readings if one.kind == "incidence"):
+        total = quantities[reading.source]
+        # `cumulative` leaves out a warm-up, which `incidence` would count.
+        if isinstance(total.expr, Call) and not (total.expr.function == "cumulative" and model.clock.warmed):
+            increment = replace(total, name=total.name + INCREMENT, expr=call("incidence", *total.expr.args))
+            quantities[increment.name] = increment
+    return replace(model, quantities=quantities)

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Model, Observation, Reading
-from ...dsl.lowering.observations import arguments
+from ...dsl.lowering.observations import INCREMENT, arguments
 from ...grammar.errors import DataError
 from ..observations.dataset import Dataset, Measurements
 from ..observations.matching import nearest
@@ -100,6 +100,16 @@ class Binding:
         readings = [reading for group in self.groups for reading in group.observation.readings]
         return list(dict.fromkeys(reading.source for reading in readings if reading.kind != "column"))
 
+    def sources_in(self, model: Model) -> list[str]:
+        """Return the outputs to solve for: the `sources`, or their increments if the model has them."""
+        readings = [reading for group in self.groups for reading in group.observation.readings]
+        names = [
+            one.source + INCREMENT * (one.kind == "incidence" and one.source + INCREMENT in model.quantities)
+            for one in readings
+            if one.kind != "column"
+        ]
+        return list(dict.fromkeys(names))
+
     def counted_from(self, group: Group, reading: Reading) -> Floats:
         """For an incidence, when each row's count begins."""
         begin: Floats = group.rows.start if reading.window is None else group.rows.end - reading.window
@@ -118,7 +128,7 @@ class Binding:
 
     def arguments(self, outputs: Mapping[str, Floats], runs: int | None = None) -> Floats:
         """As (argument, run, cell), from the sources as (run, time, *dimensions) at `times`."""
-        runs = runs or max((len(outputs[name]) for name in self.sources), default=1)
+        runs = runs or max(map(len, outputs.values()), default=1)
         args = np.zeros((3, runs, self.size))
         for group in self.groups:
             observation = group.observation
@@ -137,10 +147,15 @@ class Binding:
         shape = self.model.extent(reading.indices)
         if reading.kind == "column":
             return np.tile(group.column(reading, int(np.prod(shape))).T, runs).reshape(*shape, -1)
-        source = outputs[reading.source]
-        value = source[:, nearest(self.times, group.rows.end)]
-        if reading.kind == "incidence":
-            value = value - source[:, nearest(self.times, self.counted_from(group, reading))]
+        last = nearest(self.times, group.rows.end)
+        if reading.kind == "value":
+            value = outputs[reading.source][:, last]
+        else:
+            first = nearest(self.times, self.counted_from(group, reading))
+            if reading.source + INCREMENT in outputs:
+                value = _sums(outputs[reading.source + INCREMENT], first, last)
+            else:
+                value = outputs[reading.source][:, last] - outputs[reading.source][:, first]
         return np.moveaxis(value.reshape(-1, *shape), 0, -1)
 
     def log_density(self, args: Floats) -> Floats:
@@ -169,6 +184,16 @@ class Binding:
     def place(self, cell: int) -> str:
         measurements, position = self.locate(cell)
         return measurements.place(position)
+
+
+def _sums(increments: Floats, first: Ints, last: Ints) -> Floats:
+    """Return the sum of increments, given as (run, time, ...), over each span of times (first, last]."""
+    sums = increments[:, last].copy()
+    sums[:, first == last] = 0
+    for back in range(1, int((last - first).max())):
+        longer = last - back > first
+        sums[:, longer] += increments[:, last[longer] - back]
+    return sums
 
 
 def own_arguments(group: Group, args: Floats) -> list[Floats]:

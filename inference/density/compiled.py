@@ -21,7 +21,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
 from ...grammar.errors import Diagnostic
 from ...runtime.solvers.plan import Plans
-from .binding import Binding
+from .binding import Binding, own_arguments
 from .families import MOST_TERMS
 from .likelihood import Likelihood
 from .tables import likelihood_tables
@@ -30,6 +30,7 @@ from .unknowns import Unknown
 _STIFF_STEPS = (
     20_000  # past so many at the first guess, the ordinary solvers and their implicit method are quicker
 )
+_RESOLVED = 1e-10  # a count below this share of its running total has lost most of its digits
 _TAPE_BYTES = 1e9
 _HEADROOM = 30  # a run may take this many times the usual number of steps
 _THREADED_WORK = 100_000  # runs times steps times states, about a millisecond
@@ -162,3 +163,16 @@ def fastest(plain: Likelihood, guess: Floats) -> Likelihood:
         return plain
     compiled = CompiledLikelihood(plain, guess)
     return compiled if compiled.allow_for(guess[None]) else plain
+
+
+def loses_counts(likelihood: Likelihood, values: Floats) -> bool:
+    """Return whether compiled code would lose to rounding the mean of a count above 0, at these values.
+
+    It takes an incidence as the difference of two running totals, which the ordinary solvers do not.
+    """
+    args = likelihood.arguments(values[None])
+    for group in likelihood.binding.groups:
+        means = group.family.mean(*own_arguments(group, args))[0]
+        if group.family.counts and not (means > _RESOLVED * means.sum())[group.low > 0].all():
+            return likelihood.has_gradient
+    return False

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
+from ...dsl.lowering.observations import with_increments
 from ...dsl.setting import Setting
 from ...grammar.errors import Diagnostic
 from ...runtime.solvers.batch import prepare_batch, solve_batch
-from ...runtime.solvers.plan import Plans
+from ...runtime.solvers.plan import Plan, Plans
 from ...runtime.solvers.request import Request
 from ...runtime.solvers.tolerances import RTOL, population, tolerances
 from .binding import Binding
@@ -21,6 +23,15 @@ from .unknowns import Unknown, with_values
 _CELLS = 2_000_000  # of results at a time
 _THREADED_WORK = 200_000  # states times outputs times runs, below which a thread costs more than it saves
 _ERROR = 0.02  # that a loose tolerance may make in a difference of log likelihoods
+
+
+def observing_plan(plans: Plans, setting: Setting) -> Plan:
+    """Return the plan of a model whose observations keep the digits of small counts."""
+    plain = plans.plan(setting)
+    model = with_increments(setting.model)
+    if len(model.quantities) == len(setting.model.quantities):
+        return plain
+    return plain.remembered("increments", lambda: Plan(model, replace(setting, model=model).lowered()))
 
 
 class Likelihood:
@@ -48,14 +59,18 @@ class Likelihood:
         return own | {"threads": 1}
 
     @cached_property
+    def _plan(self) -> Plan:
+        return observing_plan(self.plans, self.setting)
+
+    @cached_property
     def _request(self) -> Request:
         first = self.setting.model.of_kind("compartment")[0].name
-        return Request(self.plans.plan(self.setting), self.binding.times, first, self.binding.sources)
+        return Request(self._plan, self.binding.times, first, self.binding.sources_in(self._plan.model))
 
     @cached_property
     def _people(self) -> float:
         """At the setting's own values, so that a run's tolerance does not depend on its batch."""
-        plan = self.plans.plan(self.setting)
+        plan = self._plan
         return population(plan, plan.inputs(self.setting.overrides, self.binding.end).packed.p)
 
     def overrides(self, values: Floats) -> Sequence[Override]:
@@ -63,7 +78,7 @@ class Likelihood:
         return with_values(self.setting, self.unknowns, values).overrides
 
     def _solve(self, values: Floats) -> Floats:
-        plan = self.plans.plan(self.setting)
+        plan = self._plan
         request = self._request
         runs = len(values)
         batch, _ = prepare_batch(plan, self.overrides(values), 0, runs, request.end)
@@ -81,7 +96,7 @@ class Likelihood:
 
     def arguments(self, values: Floats) -> Floats:
         """Of each cell's density, as (argument, run, cell)."""
-        room = self._request.cells + self.plans.plan(self.setting).program.sizes["p"]
+        room = self._request.cells + self._plan.program.sizes["p"]
         step = max(1, _CELLS // room)
         return np.concatenate(
             [self._solve(values[at : at + step]) for at in range(0, len(values), step)], axis=1

@@ -223,7 +223,7 @@ def _times(model: Model, observed: Sequence[Observed], until: float, end: float)
 def _score_cases(scores: _Scores, observed: Observed, times: Floats, curves: Floats) -> None:
     """Add to `scores` how near each case comes to the observations that were held out."""
     within = observed.held_time <= times[-1] + 1e-9
-    if within.any():
+    if within.any() and not np.isnan(curves).all():
         values = observed.held_values[within]
         cases = curves[: len(CASES), nearest(times, observed.held_time[within])]
         inside = (cases.min(axis=0) <= values) & (values <= cases.max(axis=0))
@@ -256,7 +256,7 @@ def _warn_of_runs(runs: _Runner, curves: Mapping[str, Floats]) -> None:
     joins = [
         np.isclose(cases[1, 0], runs.fit.curves[name][-1], rtol=0.01, atol=1e-9 * runs.people)
         for name, cases in curves.items()
-        if name in (column.series for column in runs.observed)
+        if name in (column.series for column in runs.observed) and not np.isnan(cases).all()
     ]
     if not all(joins):
         warn("the forecast does not start where the fit ended", hint="what was changed acts on the past too")
@@ -326,6 +326,11 @@ def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, option
                 [np.interp(runs.times, group.times, case) for case in cases[series]]
             )
     _warn_of_runs(runs, curves)
+    unscored = [
+        f"{name} depends on a column of the data, so it has no forecast and is not scored"
+        for name, cases in curves.items()
+        if np.isnan(cases).all()
+    ]
     forecast = Cases(
         time=runs.times,
         _arrays={name: solved[0][name] for name in runs.request.names},
@@ -339,6 +344,6 @@ def forecast(plans: Plans, fit: Fitted, days: float, periods: int | None, option
         scores=scores.by_case,
         covered=scores.covered,
         scenario=scenario,
-        notes=tuple(f"{remark}." for remark in [*overridden, *uninformed]),
+        notes=tuple(f"{remark}." for remark in [*overridden, *uninformed, *unscored]),
     )
     return _with_baselines(forecast, model)

@@ -11,6 +11,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats, Ints
 from ...grammar.errors import Diagnostic, RunError, listing
 from ...runtime.ensemble.cluster import Cluster
+from ..density.doubts import binomial_walls, surveys
 from ..density.optimiser import Descent
 from ..density.problem import InferenceProblem, refuse_impossible
 from ..density.space import ParameterSpace
@@ -92,7 +93,7 @@ def fit_by_descent(
 
     objective, point, starts, votes, converged = optimum
     scaling = objective.scaling
-    totals = {series.label for series in dataset.series if series.kind == "total"}
+    totals = {series.label for series in dataset.series if series.kind == "total"} - surveys(problem.binding)
     local = curvature_at(objective, point, [series.series in totals for series in objective.loss.observed])
     quick = replace(objective, retry=False)
     profiled = profiles(partial(_refit, quick, 200), scaling, local, _FIRST_STEP) if options.profile else {}
@@ -107,6 +108,8 @@ def fit_by_descent(
         warnings.append(Diagnostic(message, hint=SEARCH_HINT, code="convergence"))
     penalised = "The loss includes the density of the walk's steps, with its sd held at its value."
     predictions = objective.predictions(point[None])[0]
+    if problem.binding.size:
+        warnings += binomial_walls(problem, space, scaling.values(point))
     with np.errstate(all="ignore"):
         return Outcome(
             coordinates=scaling,

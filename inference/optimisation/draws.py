@@ -27,7 +27,7 @@ from .inheritance import params_taken
 from .losses import FILTERING, ObserveLines, loss_named
 from .objective import FitObjective, normal_equations
 from .predictors import ObservationPredictor, SeriesPredictor
-from .results import LEVEL, Fitted
+from .results import LEVEL, Estimate, Fitted
 
 DRAWS = 256
 _MOST_CORRECTED = 60  # unknowns; past that, correcting the draws would cost many times the fit
@@ -119,6 +119,11 @@ def _normal_shifts(covariance: Floats, scaling: Scaling, centre: Floats, count: 
     return np.asarray(normals * np.sqrt(variances.clip(0)) @ axes.T)
 
 
+def _is_understated(fit: Fitted, estimate: Estimate) -> bool:
+    """Return whether a profile gave an interval more than twice as wide as the standard error would."""
+    return bool(fit.profiles) and estimate.high - estimate.low > 4 * fit.reach * estimate.error
+
+
 def draws_by_key(
     plans: Plans, fit: Fitted, count: int, seed: int, threads: int, quiet: Collection[str] = ()
 ) -> dict[str, Floats]:
@@ -137,7 +142,8 @@ def draws_by_key(
     unknown = [
         name
         for name, estimate in fit.estimates.items()
-        if np.isinf(estimate.error) and name not in quiet and name.partition("[")[0] not in quiet
+        if np.isinf(estimate.error) or _is_understated(fit, estimate)
+        if name not in quiet and name.partition("[")[0] not in quiet
     ]
     if unknown:
         message = f"the data do not determine {listing(unknown)}, so the band may be far too narrow"

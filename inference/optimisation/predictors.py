@@ -27,6 +27,7 @@ from ...runtime.solvers.plan import Plan, Plans
 from ...runtime.solvers.request import Request
 from ...runtime.solvers.tolerances import RTOL, Tolerances, population, tolerances
 from ..density.binding import Binding, own_arguments
+from ..density.likelihood import observing_plan
 from ..density.space import ParameterSpace
 from ..observations.dataset import Measurements
 from ..observations.matching import Target, nearest, report_times, sharing_times, target
@@ -98,22 +99,25 @@ class Predictor:
         raise NotImplementedError
 
     @cached_property
+    def _plain(self) -> Plan:
+        return self.plans.plan(self.space.setting)
+
+    @cached_property
     def plan(self) -> Plan:
         """The plan of the model's twin, if it has one. It gives plain values too, so one is compiled."""
-        setting = self.space.setting
         names = frozenset(unknown.holder for unknown in self.space.unknowns)
-        plain = self.plans.plan(setting)
+        plain = self._plain
 
         def with_sensitivities() -> Plan:
-            lowered = setting.lowered()
-            return Plan(setting.model, twin(lowered, names)) if has_twin(lowered, names) else plain
+            lowered = replace(self.space.setting, model=plain.checked).lowered()
+            return Plan(plain.checked, twin(lowered, names)) if has_twin(lowered, names) else plain
 
         return plain.remembered(("twin", names), with_sensitivities)
 
     @cached_property
     def exact(self) -> bool:
         """Whether derivatives come from forward sensitivities, and not from finite differences."""
-        return self.plan is not self.plans.plan(self.space.setting)
+        return self.plan is not self._plain
 
     @cached_property
     def least_steps(self) -> Floats:
@@ -309,7 +313,11 @@ class ObservationPredictor(Predictor):
 
     @cached_property
     def requests(self) -> list[Request]:
-        return [self.request(self.binding.times, self.binding.sources)]
+        return [self.request(self.binding.times, self.binding.sources_in(self.plan.model))]
+
+    @cached_property
+    def _plain(self) -> Plan:
+        return observing_plan(self.plans, self.space.setting)
 
     @cached_property
     def _derivatives(self) -> Binding:
@@ -338,7 +346,7 @@ class ObservationPredictor(Predictor):
         ends = np.concatenate([series.end for series in self.binding.series])
         times = np.union1d(ends, grid(model.clock.start, self.end, model.clock.every))
         shown = Binding(model, [_at_all_times(series, times) for series in self.binding.series])
-        request = self.request(shown.times, shown.sources)
+        request = self.request(shown.times, shown.sources_in(self.plan.model))
         arrays, _ = solve_runs(self.plan, request, self.overrides(values[None]), 1, self.tolerances(RTOL), 1)
         first = min(series.end[0] for series in shown.series)
         return mean_curves(shown, shown.arguments(arrays, 1), times[times >= first])

@@ -178,10 +178,11 @@ def fit_by_filtering(
     local = _curvature(coordinates, top)
     refit = partial(search.refit, top)
     narrow = [] if options.profile else too_narrow(refit, coordinates, local)
-    if narrow and space.size > _MOST_PROFILED:
-        message = f"the fit is lopsided in {listing(narrow)}, so intervals from its curvature are too narrow"
-        warnings.append(Diagnostic(message, hint="ask for the profile (--profile)", code="identifiability"))
     by_profile = options.profile or (space.size <= _MOST_PROFILED and bool(narrow or len(top.flat)))
+    if narrow:
+        message = f"the likelihood falls slowly in {listing(narrow)}, so the standard errors are too small"
+        hint = "the intervals come from the profile" if by_profile else "ask for the profile (--profile)"
+        warnings.append(Diagnostic(message, hint=hint, code="identifiability"))
     note = (
         f"The log likelihood is {log_likelihood:.2f}, with a Monte Carlo error of {error:.2g}, from"
         f" {_REPLICATES} filters of {precise:,} particles. Each start had"

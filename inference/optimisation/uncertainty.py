@@ -12,9 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic, RunError, listing
 from ..density.optimiser import Flags
+from ..density.residuals import Residuals, check_residuals
 from ..density.space import ParameterSpace
 from .objective import FitObjective
-from .residuals import check_residuals
 from .results import LEVEL, Estimate
 
 # Saved fits hold these words.
@@ -77,9 +77,10 @@ def curvature_at(objective: FitObjective, point: Floats, cumulative: Sequence[bo
             f"the model could not be run accurately at the best fit: {objective.predictor.failure}"
         )
     weighted = np.nan_to_num(objective.weighted(predictions, jacobians, loss.working(predictions)[1])[0]).T
-    slopes = np.nan_to_num(loss.pearson(predictions[0])[1])
+    standardised, slopes = map(np.nan_to_num, loss.pearson(predictions[0]))
+    means = predictions[0, loss.means]
     sizes = np.linalg.norm(weighted, axis=0)
-    no_effect = sizes <= max(1e-12 * float(np.linalg.norm(predictions[0, loss.means] * slopes)), 1e-8)
+    no_effect = sizes <= max(1e-12 * float(np.linalg.norm(means * slopes)), 1e-8)
 
     # The cut-offs are a hundred times the error of each kind of derivative.
     units = np.where(no_effect, 0, 1 / sizes)
@@ -93,7 +94,11 @@ def curvature_at(objective: FitObjective, point: Floats, cumulative: Sequence[bo
     if loss.knows_noise:
         axes = _observed_axes(objective, point, axes)
     basis = np.nan_to_num(jacobians[0, :, loss.means] * slopes).T @ axes
-    noise = check_residuals(loss, predictions[0], basis, cumulative)
+    misses = means - loss.nearest(means)
+    residuals = Residuals(
+        standardised, slopes, means, misses, loss.are_counts, loss.knows_noise, loss.parts, cumulative
+    )
+    noise = check_residuals(residuals, basis)
     covariance = axes @ noise.covariance @ axes.T
     low, high = objective.bounds
     return Curvature(

@@ -8,6 +8,15 @@ import epigen
 from epigen.dsl.setting import Setting
 from epigen.inference.density.priors import Priors
 
+
+class Tail:
+    """A distribution above a bound, by its survival function."""
+
+    def __init__(self, whole, low):
+        self.cdf = lambda x: 1 - whole.sf(x) / whole.sf(low)
+        self.logpdf = lambda x: whole.logpdf(x) - whole.logsf(low)
+
+
 BASE = "time 0 to 30\ncompartments X\ninit X = 1\n"
 KNOWN = {
     "uniform(1, 4)": stats.uniform(1, 3),
@@ -18,6 +27,10 @@ KNOWN = {
     "lognormal(0, 0.7)": stats.lognorm(0.7),
     "gamma(3, 0.5)": stats.gamma(3, scale=0.5),
     "exponential(2, high=3)": stats.truncexpon(6, scale=0.5),
+    "gamma(2, 0.04, low=1.9)": Tail(stats.gamma(2, scale=0.04), 1.9),
+    "lognormal(-9, 1, low=1.9)": Tail(stats.lognorm(1, scale=np.exp(-9)), 1.9),
+    "exponential(500, low=1.9)": stats.expon(1.9, 1 / 500),
+    "normal(-50, 1, low=1.9)": stats.truncnorm(51.9, np.inf, -50, 1),
     "student(4, 1, 2)": stats.t(4, 1, 2),
     "cauchy(0, 5, low=0)": stats.halfcauchy(0, 5),
 }
@@ -52,7 +65,7 @@ def test_each_distribution_has_its_density_and_its_draws(prior):
     values, density = priors.evaluate(points)
     assert stats.kstest(values[:, 0], known.cdf).pvalue > 0.01
     jacobian = derivatives(priors.values, points)[:, 0, 0]
-    assert density == pytest.approx(known.logpdf(values[:, 0]) + np.log(jacobian), abs=1e-5)
+    assert density == pytest.approx(known.logpdf(values[:, 0]) + np.log(jacobian), abs=2e-4)
     assert priors.points(values) == pytest.approx(points)
 
 

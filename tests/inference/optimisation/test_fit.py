@@ -205,6 +205,53 @@ def test_a_count_where_the_model_must_be_0_is_left_out(sir):
     assert fit.params == pytest.approx(TRUE, rel=1e-4)
 
 
+def test_a_rate_far_below_its_range_is_found_by_the_search_over_magnitudes(sir):
+    fit = sir.fit(frame(ill=I), {"I": "ill"}, ["beta=uniform(0, 1e9)", "gamma"], seed=1)
+    assert fit.params == pytest.approx(TRUE, rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "negbin", "squares"])
+def test_a_censored_count_adds_the_chance_of_its_range_or_the_distance_to_it(sir, loss):
+    small, large = COUNTS < 100, COUNTS >= 2000
+    cells = np.where(small, "<100", np.where(large, "2000+", COUNTS.astype(str)))
+
+    def misfit(x):
+        mean = solved(*x[:2])[1]
+        if loss == "squares":
+            nearest = np.where(small, np.minimum(mean, 99), np.where(large, np.maximum(mean, 2000), COUNTS))
+            return np.sum((mean - nearest) ** 2)
+        counts = stats.poisson(mean) if loss == "poisson" else stats.nbinom(x[2], x[2] / (x[2] + mean))
+        return -np.where(
+            small, counts.logcdf(99), np.where(large, counts.logsf(1999), counts.logpmf(COUNTS))
+        ).sum()
+
+    fit = sir.fit(frame(ill=cells), {"I": "ill"}, seed=1, loss=loss, starts=4)
+    best = optimize.minimize(misfit, [0.5, 0.2, 5], method="Nelder-Mead", tol=1e-6)
+    assert fit.loss == pytest.approx(best.fun, rel=1e-6)
+    assert list(fit.params.values()) == pytest.approx(best.x[:2], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
+def test_draws_from_a_curved_valley_are_as_likely_as_the_errors_say(sir):
+    """The excess of a draw's sum of squares, in units of the noise, is chi-squared with 2 degrees."""
+    early = frame(ill=noisy())[:16]
+    fit = sir.fit(early, {"I": "ill"}, seed=1)
+    drawn = sir.ensemble(params=fit, n=128, seed=1)["I"][:, :16]
+    excess = (np.sum((drawn - early.ill.to_numpy()) ** 2, axis=1) / fit.loss - 1) * 14
+    straight = np.random.default_rng(0).multivariate_normal(list(fit.params.values()), fit.covariance, 40)
+    uncorrected = [np.sum((solved(*draw)[1][:16] - early.ill) ** 2) / fit.loss * 14 - 14 for draw in straight]
+    assert np.quantile(excess, 0.95) < 1.5 * stats.chi2.ppf(0.95, 2) < np.quantile(uncorrected, 0.95)
+
+
+def test_a_fit_begun_on_another_date_runs_from_that_date(sir, tmp_path):
+    later = frame(ill=I).assign(date=pd.date_range("2021-01-10", periods=len(DAYS)))
+    sir.fit(later, {"I": "ill"}, seed=1, start="2021-01-10", until="2021-02-09").save(tmp_path / "fit.json")
+    fit = epigen.load_fit(tmp_path / "fit.json")
+    assert fit.params == pytest.approx(TRUE, rel=1e-5)
+    assert sir.simulate(params=fit)["I"] == pytest.approx(I, rel=1e-4)
+    assert sir.forecast(fit, 10)["I"][1, -1] == pytest.approx(I[40], rel=1e-4)
+
+
 GOOD = "date,ill\n2020-03-02,12\n2020-03-03,17\n2020-03-04,25\n"
 
 

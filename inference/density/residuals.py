@@ -1,4 +1,4 @@
-"""The check of a fit's residuals, which finds how large and how correlated the noise really is.
+"""The check of residuals, which finds how large and how correlated the noise really is.
 
 The textbook errors take the noise to be just as the loss says. Case data seldom are, and those errors can
 then be many times too small, so each assumption is tested and dropped where it clearly fails.
@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, optimize, special, stats
 
 from ...dsl.ir.arrays import Floats
-from .losses import Loss
 
 _CLEARLY = 0.01  # the level of each test
 _MOST_SERIAL = 0.995  # nearer to 1, a correlation cannot be told from a trend
@@ -23,6 +23,20 @@ class Noise(NamedTuple):
     covariance: Floats  # of the noise along each column of the basis
     freedom: float  # of the t distribution that goes with it
     notes: list[str]
+    builds_up: bool  # whether a running total carries its errors on
+
+
+class Residuals(NamedTuple):
+    """How a fit or a posterior misses each observation, series after series."""
+
+    standardised: Floats  # in units of the noise's sd
+    slopes: Floats  # of those with respect to the means
+    means: Floats
+    misses: Floats
+    are_counts: NDArray[np.bool_]
+    knows_noise: bool  # whether the sd is the likelihood's own, or only in proportion to the true one
+    parts: Sequence[slice]  # where each series lies
+    cumulative: Sequence[bool]  # which of them are running totals
 
 
 class _Sample(NamedTuple):
@@ -86,25 +100,25 @@ def _variances(squares: Floats, levels: Floats) -> Floats:
     return variances
 
 
-def _sizes(sample: _Sample, loss: Loss, trust_loss: bool) -> tuple[Floats, float, list[str]]:
+def _sizes(sample: _Sample, data: Residuals, trust_loss: bool) -> tuple[Floats, float, list[str]]:
     """Return the variance of each residual, the degrees of freedom behind those, and what was found."""
     residuals, levels, basis, _ = sample
     # Where under half a case is expected, a single one would count for too much.
-    weights = np.where(loss.are_counts & trust_loss, np.clip(2 * levels, 0, 1), 1)
+    weights = np.where(data.are_counts & trust_loss, np.clip(2 * levels, 0, 1), 1)
     squares = weights * residuals**2
     fitted = round(float(np.sum(basis**2)), 6)
     freedom = weights.sum() - fitted
     notes = []
     if trust_loss:
-        what = "counts" if loss.are_counts.all() else "data"
+        what = "counts" if data.are_counts.all() else "data"
         if freedom >= 1 and special.chdtrc(freedom, squares.sum()) < _CLEARLY:
             notes.append(f"the {what} vary {squares.sum() / freedom:.3g} times as much as the loss assumes")
-        elif freedom < 1 or loss.are_counts.any() or not _uneven(residuals, levels, loss.parts):
+        elif freedom < 1 or data.are_counts.any() or not _uneven(residuals, levels, data.parts):
             return np.ones(len(levels)), np.inf, []
-    if freedom <= 0 or not _uneven(residuals, levels, loss.parts):
+    if freedom <= 0 or not _uneven(residuals, levels, data.parts):
         return np.full(len(levels), squares.sum() / max(freedom, 1)), freedom, notes
     squares /= np.maximum(1 - np.sum(basis**2, axis=1), 0.05)
-    variances = np.concatenate([_variances(squares[part], levels[part]) for part in loss.parts])
+    variances = np.concatenate([_variances(squares[part], levels[part]) for part in data.parts])
     freedom = min(freedom, max(3, variances.sum() ** 2 / (variances @ variances) - fitted))
     return variances, freedom, [*notes, "the residuals differ in size"]
 
@@ -122,38 +136,38 @@ def _increments(sample: _Sample, misses: Floats, slopes: Floats, totals: Sequenc
     return _Sample(residuals, levels, linalg.orth(basis) if basis.size else basis, influence)
 
 
-def check_residuals(loss: Loss, predictions: Floats, basis: Floats, cumulative: Sequence[bool]) -> Noise:
-    """Test the residuals of one run, and return the noise that they show along each column of `basis`.
+def check_residuals(data: Residuals, basis: Floats) -> Noise:
+    """Test the residuals, and return the noise that they show along each column of `basis`.
 
     A column says how the standardised residuals change over one standard error of the estimates, so the
-    noise is the identity matrix if the loss suits the data. `cumulative` marks the running totals.
+    noise is the identity matrix if the loss suits the data.
     """
-    residuals, slopes = map(np.nan_to_num, loss.pearson(predictions))
-    means = predictions[loss.means]
-    misses = means - loss.nearest(means)
+    residuals, slopes, means, misses, *_ = data
     sample = _Sample(residuals, means, basis, basis)
     # Noise that was added to a total afterwards, as in simulated data, does not build up.
     totals = [
         part
-        for part, is_total in zip(loss.parts, cumulative, strict=True)
+        for part, is_total in zip(data.parts, data.cumulative, strict=True)
         if is_total and np.sum(np.diff(misses[part]) ** 2) < 1.3 * np.sum(misses[part] ** 2)
     ]
     if totals:
         sample = _increments(sample, misses, slopes, totals)
-    variances, freedom, notes = _sizes(sample, loss, loss.knows_noise and not totals)
+    variances, freedom, notes = _sizes(sample, data, data.knows_noise and not totals)
     if totals:
         notes.insert(0, "errors build up in a running total")
     # Dispersions and walks have information of their own, which the residuals do not test.
-    untested = (np.eye(basis.shape[1]) - basis.T @ basis) * loss.knows_noise
+    untested = (np.eye(basis.shape[1]) - basis.T @ basis) * data.knows_noise
     scaled = sample.influence * np.sqrt(variances)[:, None]
     follows = np.ones(len(means))
-    follows[[part.start for part in loss.parts]] = 0
+    follows[[part.start for part in data.parts]] = 0
     rho = _serial(sample.residuals, sample.basis, follows) if freedom > 0 else 0.0
     if not rho:
-        return Noise(untested + scaled.T @ scaled, freedom, notes)
+        return Noise(untested + scaled.T @ scaled, freedom, notes, bool(totals))
     # A fit absorbs more of a slow error than of an independent one, so the residuals understate it.
     left = len(means) - np.sum(sample.basis * _correlated(rho * follows, sample.basis))
     growth = (len(means) - np.sum(sample.basis**2)) / left
     notes.append(f"each residual follows the one before (correlation {rho:.3g})")
     freedom = min(freedom, max(3, len(means) * (1 - rho) / (1 + rho)))
-    return Noise(untested + growth * scaled.T @ _correlated(rho * follows, scaled), freedom, notes)
+    return Noise(
+        untested + growth * scaled.T @ _correlated(rho * follows, scaled), freedom, notes, bool(totals)
+    )
