@@ -47,7 +47,7 @@ def unused_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def _replaced(expr: Any, names: dict[Any, Any]) -> Any:
+def replaced(expr: Any, names: dict[Any, Any]) -> Any:
     """Return a formula with some parts replaced by names, without letting sympy reorder a maximum."""
     if isinstance(expr, sp.Max):
         return sp.Max(*(arg.xreplace(names) for arg in expr.args), evaluate=False)
@@ -65,6 +65,6 @@ def with_named_exits(shown: NamedFormulas, taken: Collection[str]) -> NamedFormu
         s for s in ("k", "q", "kappa", "k_") if not any(f"{s}{n + 1}" in taken for n in range(len(exits)))
     )
     names = {rate: sp.Symbol(f"{stem}{number}") for number, rate in enumerate(exits, 1)}
-    parts = [(symbol, _replaced(value, names)) for symbol, value in shown.parts]
+    parts = [(symbol, replaced(value, names)) for symbol, value in shown.parts]
     parts += [(symbol, rate) for rate, symbol in names.items()]
-    return shown._replace(expression=_replaced(shown.expression, names), parts=tuple(parts))
+    return shown._replace(expression=replaced(shown.expression, names), parts=tuple(parts))

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 from ...dsl.checking.verbatim import NUMBER, TYPED, fold_numbers
 from ...dsl.ir.algebra import add, bottom_up, mul, neg, replacing, terms, unsigned
-from ...dsl.ir.dependencies import names_in, sources
+from ...dsl.ir.dependencies import names_in, reachable, sources
 from ...dsl.ir.expr import ZERO, Call, Expr, Num, Ref, Rewrite, walk
 from ...dsl.ir.model import Flow, Model, Quantity, hidden
-from ...dsl.ir.pairing import pair_flows
+from ...dsl.ir.pairing import pair_flows, rate_per_person
+from ...dsl.ir.polynomials import Expander, plus
 from ...dsl.ir.rewriting import expressions, map_expressions
 from ...dsl.ir.strata import net_flows
+from ...dsl.ir.terms import Splitter
 from ...dsl.loading import as_typed
 from ...dsl.lowering.stays import lower_stays
+from ...dsl.unparsing import apply
 from ...grammar import syntax as s
 from ...grammar.errors import Span
 from .formulas import unused_name
@@ -70,6 +73,29 @@ def _respelling(spellings: dict[Expr, Expr]) -> Rewrite:
     return bottom_up(respell)
 
 
+def _rejoined(model: Model, paired: Sequence[Flow]) -> list[Flow]:
+    """Return the paired flows, with those that together make one typed gain as one flow again.
+
+    To match a gain such as `delta * lambda_H * I` with a loss, pairing may write out `lambda_H`.
+    """
+    expander = Expander(Splitter(model, ()).definition)
+    flows = list(paired)
+    for arrival in (flow for flow in model.flows if not flow.source):
+        for gain in terms(arrival.rate):
+            whole = expander.expand(gain)
+            transfers = [flow for flow in flows if flow.source and flow.span == arrival.span]
+            pieces = [flow for flow in transfers if expander.expand(flow.rate).keys() <= whole.keys()]
+            ends = {(piece.source, piece.target, piece.indices, piece.reaction) for piece in pieces}
+            total = expander.expand(add(*(piece.rate for piece in pieces)))
+            if len(pieces) > 1 and len(ends) == 1 and not plus(total, whole, -1):
+                first, *rest = pieces
+                flows[flows.index(first)] = replace(
+                    first, rate=gain, per_person=rate_per_person(gain, first.source)
+                )
+                flows = [flow for flow in flows if flow not in rest]
+    return flows
+
+
 class TypedModel:
     """`model` has each stay as a let. `with_stays` has the stays, and `statements` is the parsed text."""
 
@@ -98,7 +124,14 @@ class TypedModel:
 
     def functions(self, names: Collection[str]) -> list[tuple[s.Apply, s.Node]]:
         """Return the head and the body of these functions of the model, and of those that they call."""
-        return []
+        defined = {line.name.name: line for line in self.statements if isinstance(line, s.Function)}
+
+        def calls(name: str) -> list[str]:
+            body = s.walk(defined[name].body) if name in defined else ()
+            return [node.name for node in body if isinstance(node, s.Apply)]
+
+        used = reachable(names, calls)
+        return [(apply(name, *line.parameters), line.body) for name, line in defined.items() if name in used]
 
     def paired(self, stays: bool) -> list[Flow]:
         """Return the flows, with separate gains and losses paired. Without `stays`, each stay is its let.
@@ -112,7 +145,7 @@ class TypedModel:
         for flow in model.flows:
             typed.setdefault(flow.span, []).append(flow.rate)
         flows = []
-        for flow in pair_flows(folded).flows:
+        for flow in _rejoined(folded, pair_flows(folded).flows):
             respell = _respelling(self.long_numbers | _spellings(typed[flow.span]))
             per_person = flow.per_person and respell(flow.per_person)
             flows.append(

@@ -12,10 +12,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from .algebra import mul, parts, ratio, terms, total, unsigned
-from .expr import ONE, Add, Ref
+from .expr import ONE, Add, Expr, Ref
 from .matching import Loss, Matcher
 from .model import Flow, Model
 from .terms import Splitter, Term
+
+
+def rate_per_person(rate: Expr, source: Ref | None) -> Expr | None:
+    """Return a rate without the factor `source`, or None if it has no such factor."""
+    factors, divisors = parts(rate)
+    if source not in factors:
+        return None
+    at = factors.index(source)
+    return ratio(factors[:at] + factors[at + 1 :], divisors)
 
 
 def _flow(term: Term, source: Ref | None, target: Ref | None, like: Flow) -> Flow:
@@ -24,11 +33,7 @@ def _flow(term: Term, source: Ref | None, target: Ref | None, like: Flow) -> Flo
     if source is None:  # no stratum is left for a sum to come from
         indices = tuple(index for index in term.indices if index in term.place.free)
         rate = total([index for index in term.indices if index not in indices], rate)
-    factors, divisors = parts(rate)
-    per_person = None
-    if source in factors:
-        at = factors.index(source)
-        per_person = ratio(factors[:at] + factors[at + 1 :], divisors)
+    per_person = rate_per_person(rate, source)
     return Flow(source, target, indices, rate, like.span, per_person, description=like.description)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,20 @@ import sympy as sp
 
 from ...analysis.numeric.states import written_name
 from ...analysis.symbolic.budget import STEPS, TooLarge, attempted
+from ...analysis.symbolic.formulas import replaced
 from ...analysis.symbolic.reproduction import Reproduction
 from ...analysis.symbolic.symbols import RADIUS
+from ...analysis.symbolic.tidy import Placeholders
 from ...dsl import unparsing
+from ...dsl.ir.model import Model
 from ..text import r0_sentences as words
 from ..text.layout import number
 from .equations import grid, matrix_block, state_symbols
 from .prose import names, series, typeset
-from .tex import R0
-from .writer import Equation, Math, Writer
+from .tex import R0, typeset_number
+from .writer import Equation, Math, Text, Writer
 
+_MOST_INFECTIONS = 8  # that get a derivation of their own
 _MOST_MULTIPLIED = 5  # infected states for which F V^-1 is shown
 # Where a terminal's few words would not do for a paper.
 _ORIGINS = {
@@ -40,21 +45,45 @@ def _next_generation(new: Any, moves: Any) -> Any:
     """Return F V^-1. Where the infected only move onwards, each term is one path, and is not factored."""
     if moves.is_lower:
         return new * moves.lower_triangular_solve(sp.eye(moves.rows))
-    return (new * moves.LUsolve(sp.eye(moves.rows))).applyfunc(sp.factor)
+    placeholders = Placeholders()
+    new, moves = (matrix.applyfunc(placeholders.hide) for matrix in (new, moves))
+    return (new * moves.LUsolve(sp.eye(moves.rows))).applyfunc(sp.factor).xreplace(placeholders.originals)
+
+
+class _ExitNames:
+    """Hands out k1, k2... for total rates of leaving, so that one name has one meaning in a document."""
+
+    def __init__(self, model: Model) -> None:
+        letters = {re.sub(r"_?\d+$", "", q.symbol or q.name) for q in model.quantities.values()}
+        self._stem = next((stem for stem in ("k", "q", "kappa") if stem not in letters), "exit")
+        self._names: dict[Any, Any] = {}
+
+    def __call__(self, rate: Any) -> Any:
+        return self._names.setdefault(rate, sp.Symbol(f"{self._stem}_{len(self._names) + 1}"))
 
 
 class Derivation:
     """Writes the steps to one reproduction number, whose LaTeX is `symbol`. Each method returns blocks."""
 
-    def __init__(self, out: Writer, r0: Reproduction, symbol: str = R0) -> None:
+    def __init__(self, out: Writer, r0: Reproduction, exit_names: _ExitNames, symbol: str = R0) -> None:
         self.out = out
         self.r0 = r0
         self.symbol = Math(symbol)
         self.formulas = r0._formulas
         shown = self.formulas.shown
-        exits = set() if shown.V is None else set(shown.V.diagonal())
-        self._exits = {rate: part for part, rate in shown.parts if rate in exits}
+        diagonal = [] if shown.V is None else list(shown.V.diagonal())
+        is_wide = len(diagonal) > 1 and grid(out, "V", shown.V) is None
+        named = {rate for _, rate in shown.parts}
+        exits = [
+            rate
+            for rate in diagonal
+            if rate in named or (is_wide and rate.is_Add and not rate.has(sp.Indexed))
+        ]
+        self._exits = {rate: exit_names(rate) for rate in exits}
         self._transitions = shown.V and shown.V.applyfunc(lambda entry: self._exits.get(entry, entry))
+        renamed = {part: self._exits[rate] for part, rate in shown.parts if rate in self._exits}
+        self._formula = None if shown.expression is None else replaced(shown.expression, renamed)
+        self._parts = [(part, replaced(value, renamed)) for part, value in shown.parts if part not in renamed]
 
     def _sentences(self, text: str) -> str:
         """Return a paragraph of the report in text, typeset."""
@@ -128,8 +157,7 @@ class Derivation:
 
     def radius(self) -> list[str]:
         r0 = self.r0
-        shown = self.formulas.shown
-        formula = shown.expression
+        formula = self._formula
         about = words.definition(r0)
         rows = [Equation(self.symbol, formula, r0.value)]
         if formula is None:
@@ -147,7 +175,7 @@ class Derivation:
             about = about.removesuffix(".") + ":"
         blocks = [] if formula is None or r0.period is not None else self._product()
         blocks += [self._sentences(about), self.out.equations(rows)]
-        blocks += self._where([(part, value) for part, value in shown.parts if value not in self._exits])
+        blocks += self._where(self._parts)
         if formula is not None and formula.func != RADIUS and formula.has(RADIUS):
             legend = "Here radius is the spectral radius of the matrix whose row and column are its indices."
             blocks.append(self.out.paragraph(legend))
@@ -210,34 +238,95 @@ class Derivation:
                 sentences.append(f"An unchecked outbreak infects {r0.final_size:.1%} of the population.")
         return [self.out.paragraph(*self._routes(), " ", *typeset(self.out.tex, " ".join(sentences)))]
 
-    def notes(self) -> list[str]:
-        return [self._sentences(note) for note in words.notes(self.r0)]
+    def notes(self, whole: Reproduction) -> list[str]:
+        """Return what was decided on the modeler's behalf for the `whole` model."""
+        return [
+            self.out.paragraph(*typeset(self.out.tex, note, whole.disease_free))
+            for note in words.notes(whole)
+        ]
+
+
+class _Infections:
+    """Writes what several infections share, and holds the `derivations` of the largest, by their titles."""
+
+    def __init__(self, out: Writer, r0: Reproduction) -> None:
+        self.out = out
+        model = r0._threshold.setting.model
+        exit_names = _ExitNames(model)
+        self.whole = Derivation(out, r0, exit_names) if len(r0.by_infection) == 1 else None
+        self.count = len(r0.by_infection)
+        self.value = r0.value
+        self.derivations: list[tuple[Text, Derivation]] = []
+        ranked = sorted(r0.by_infection.items(), key=lambda pair: -pair[1].value)
+        for name, each in ranked[:_MOST_INFECTIONS] if self.whole is None else ():
+            is_compartment = name.partition("[")[0] in model.offsets
+            shown = out.tex.name(name) if is_compartment else rf"\text{{{out.tex.text(name)}}}"
+            title = ["The infection of ", Math(shown)] if is_compartment else f"The strain {name}"
+            self.derivations.append((title, Derivation(out, each, exit_names, f"{R0}^{{{shown}}}")))
+        self.first = self.whole or self.derivations[0][1]
+
+    def largest(self) -> list[str]:
+        """Return the statement that R0 is the largest of the infections' own numbers."""
+        each = [derivation.symbol for _, derivation in self.derivations]
+        values = series(
+            Math(f"{d.symbol} = {typeset_number(number(d.r0.value, 6))}") for _, d in self.derivations
+        )
+        listed = ", ".join(each + [r"\ldots"] * (self.count > len(each)))
+        about = f"There are {self.count:,} infections. Each has a reproduction number of its own, "
+        return [
+            self.out.paragraph(
+                about + "which holds if it alone is introduced: ",
+                *values,
+                ". The largest decides whether the disease-free state is stable:",
+            ),
+            self.out.equations([Equation(rf"{R0} = \max({listed})", None, self.value)]),
+        ]
 
 
 def r0_blocks(out: Writer, r0: Reproduction) -> list[str]:
-    """Return the whole derivation, with a numbered heading over each step."""
-    derivation = Derivation(out, r0)
-    steps: dict[str, Callable[[], list[str]]] = {
-        "Who is infected": derivation.infected,
-        "The disease-free state": derivation.disease_free,
-        "New infections and transitions": derivation.matrices,
-        "The next generation": derivation.radius,
-        "Who transmits": derivation.routes,
-        "What it depends on": derivation.elasticities,
-        "What follows from it": derivation.consequences,
-        "Notes": derivation.notes,
+    """Return the whole derivation, with a heading over each step, or over each of several infections."""
+    infections = _Infections(out, r0)
+    only = infections.whole
+    if only is None:
+        blocks = [*infections.largest(), *infections.first.disease_free()]
+        for title, each in infections.derivations:
+            steps = (
+                each.infected,
+                each.matrices,
+                each.radius,
+                each.routes,
+                each.consequences,
+                each.elasticities,
+            )
+            blocks += [out.heading(title), *(block for step in steps for block in step())]
+        notes = infections.first.notes(r0)
+        return [*blocks, out.heading("Notes"), *notes] if notes else blocks
+    titled = {
+        "Who is infected": only.infected(),
+        "The disease-free state": only.disease_free(),
+        "New infections and transitions": only.matrices(),
+        "The next generation": only.radius(),
+        "Who transmits": only.routes(),
+        "What it depends on": only.elasticities(),
+        "What follows from it": only.consequences(),
+        "Notes": only.notes(r0),
     }
-    written = [(title, blocks) for title, step in steps.items() if (blocks := step())]
-    return [
-        block
-        for at, (title, blocks) in enumerate(written, 1)
-        for block in (out.heading(f"{at}. {title}"), *blocks)
-    ]
+    written = enumerate(((step, blocks) for step, blocks in titled.items() if blocks), 1)
+    return [block for at, (step, blocks) in written for block in (out.heading(f"{at}. {step}"), *blocks)]
 
 
 def r0_prose(out: Writer, r0: Reproduction) -> list[str]:
     """Return the derivation as the running text of a paper."""
-    derivation = Derivation(out, r0)
-    steps = derivation.infected, derivation.disease_free, derivation.matrices, derivation.radius
-    after = derivation.notes, derivation.in_prose, derivation.by_stratum, derivation.elasticities
-    return [block for step in (*steps, *after) for block in step()]
+
+    def findings(each: Derivation, notes: Sequence[str] = ()) -> list[str]:
+        after = [*notes, *each.in_prose(), *each.by_stratum(), *each.elasticities()]
+        return [*each.matrices(), *each.radius(), *after]
+
+    infections = _Infections(out, r0)
+    first = infections.first
+    if infections.whole:
+        return [*first.infected(), *first.disease_free(), *findings(first, first.notes(r0))]
+    blocks = [*infections.largest(), *first.disease_free(), *first.notes(r0)]
+    for title, each in infections.derivations:
+        blocks += [out.heading(title), *each.infected(), *findings(each)]
+    return blocks

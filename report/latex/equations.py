@@ -48,6 +48,8 @@ class EquationBlocks:
         self.typed = typed
         self.unparse = Unparser(typed.model, typeset=True)
         self._defined: set[str] = set()
+        functions = (line for line in typed.statements if isinstance(line, s.Function))
+        out.tex.add_symbols({line.name.name: line.notes.symbol for line in functions if line.notes.symbol})
 
     def definition(self, quantity: Quantity) -> Equation:
         return Equation(self.out.tex(self.unparse(quantity.ref)), self.unparse(quantity.expr))
@@ -71,6 +73,7 @@ class EquationBlocks:
     def legend(self, formulas: Sequence[s.Node]) -> list[str]:
         """Return a paragraph on the functions of the language that these formulas are the first to use."""
         used = called(formulas) | {"indicator"} if any(map(_has_indicator, formulas)) else called(formulas)
+        used -= self._defined  # the modeler's own function may have the name of a newer one
         new = [name for name in _LEGENDS if name in used and f"{name}()" not in self._defined]
         self._defined |= {f"{name}()" for name in new}
         if not new:

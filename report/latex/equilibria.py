@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .writer import Equation, Math, Writer
 
 _MOST_STRATA = 20  # rows of a table
 _MOST_EIGENVALUES = 6
+_SIDE_BY_SIDE = range(3, 6)  # so many equilibria share one table
 
 
 def _eigenvalues(values: Sequence[complex], discrete: bool) -> list[str]:
@@ -79,11 +81,14 @@ def _by_stratum(out: Writer, model: Model, equilibrium: Equilibrium) -> list[str
     return tables
 
 
-def _sizes(out: Writer, equilibrium: Equilibrium, widest: float) -> list[str]:
-    """Return the sizes that are single numbers, and any formulas. Those without one share a sentence."""
+def _short_formulas(out: Writer, equilibrium: Equilibrium, widest: float) -> dict[str, Any]:
+    """Return the formulas of an equilibrium's sizes, or none if any is too long."""
     formulas = {name: size for name, size in equilibrium.formulas.items() if size.free_symbols}
-    if max(map(out.tex.width, formulas.values()), default=0) > widest:
-        formulas = {}
+    return formulas if max(map(out.tex.width, formulas.values()), default=0) <= widest else {}
+
+
+def _sizes(out: Writer, equilibrium: Equilibrium, formulas: dict[str, Any]) -> list[str]:
+    """Return the sizes that are single numbers, and the formulas. Those without one share a sentence."""
     single = {name: size for name, size in equilibrium.state.items() if not np.ndim(size)}
     symbols = {name: out.tex.marked(name, "*") for name in (*single, *formulas)}
     rows = [Equation(symbols[name], formula, single.get(name)) for name, formula in formulas.items()]
@@ -100,13 +105,44 @@ def _sizes(out: Writer, equilibrium: Equilibrium, widest: float) -> list[str]:
     return [out.paragraph("It has ", *series(plain), ", and" * bool(plain)), out.equations(rows)]
 
 
+def _side_by_side(out: Writer, model: Model, titles: list[str], equilibria: Sequence[Equilibrium]) -> str:
+    """Return a table with a column for each equilibrium of a model that has no strata."""
+    rows: list[Sequence[str]] = [
+        (Math(out.tex.name(name)), *(number(each.state.get(name, np.nan), 6) for each in equilibria))
+        for name in dict.fromkeys(name for each in equilibria for name in each.state)
+    ]
+    measure, word = (np.abs, "modulus") if model.clock.discrete else (np.real, "real part")
+    leading = (number(max(measure(each.eigenvalues), default=np.nan)) for each in equilibria)
+    rows += [
+        ("Leading eigenvalue", *leading),
+        ("Stability", *(verdict(each).split(",")[0] for each in equilibria)),
+    ]
+    caption = f"The equilibria. The leading eigenvalue of the Jacobian is given by its {word}."
+    return out.table(("", *titles), rows, caption)
+
+
 def equilibria_blocks(
     out: Writer, model: Model, equilibria: Sequence[Equilibrium], widest: float = np.inf
 ) -> list[str]:
     """Return each equilibrium under a heading. Formulas of more than `widest` letters are left out."""
     blocks = []
-    for equilibrium in equilibria:
-        blocks.append(out.heading(f"{equilibrium.kind.capitalize()} state: {verdict(equilibrium)}"))
+    kinds = [equilibrium.kind for equilibrium in equilibria]
+    titles = [
+        f"{kind.capitalize()} state" + f" {kinds[:place].count(kind)}" * (kinds.count(kind) > 1)
+        for place, kind in enumerate(kinds, 1)
+    ]
+    is_plain = not any(each.shares or any(map(np.ndim, each.state.values())) for each in equilibria)
+    tabulated = is_plain and len(equilibria) in _SIDE_BY_SIDE
+    if tabulated:
+        about = (
+            f"There are {len(equilibria)} equilibria, whose sizes and stability are compared in the table."
+        )
+        blocks += [out.paragraph(about), _side_by_side(out, model, titles, equilibria)]
+    for title, equilibrium in zip(titles, equilibria, strict=True):
+        formulas = _short_formulas(out, equilibrium, widest)
+        if tabulated and not (formulas or equilibrium.coefficients or equilibrium.notes):
+            continue
+        blocks.append(out.heading(f"{title}: {verdict(equilibrium)}"))
         if equilibrium.growth is not None:
             rate = f"It grows at a rate of {number(equilibrium.growth)} per unit of time."
             about = f"The population has no steady size, so this state is given in shares of it. {rate}"
@@ -115,7 +151,7 @@ def equilibria_blocks(
             blocks.append(
                 out.paragraph("This state is in shares of each population, as none has a steady size.")
             )
-        blocks += _sizes(out, equilibrium, widest) + _by_stratum(out, model, equilibrium)
+        blocks += _sizes(out, equilibrium, formulas) + _by_stratum(out, model, equilibrium)
         remarks = typeset(out.tex, " ".join(equilibrium.notes), equilibrium.state)
         if equilibrium.eigenvalues:
             remarks = [*_eigenvalues(equilibrium.eigenvalues, model.clock.discrete), " ", *remarks]

@@ -12,7 +12,7 @@ from ...analysis.symbolic.syntax_trees import from_sympy
 from ...dsl.ir.model import Model
 from ...dsl.unparsing import number, without_sign
 from ...grammar import syntax as s
-from .tex_names import escaped, split_name, split_symbol
+from .tex_names import as_word, escaped, split_name, split_symbol
 
 R0 = r"\mathcal{R}_0"
 _OPERATORS = {"<=": r"\leq", ">=": r"\geq", "==": "=", "!=": r"\neq", "and": r"\land", "or": r"\lor"}
@@ -101,7 +101,8 @@ def indicator(node: s.Node) -> tuple[s.Node, s.Node] | None:
 def _run_together(factor: str, following: str) -> bool:
     """Return whether two factors need a dot: two words would read as a phrase, and two numbers as one."""
     words = r"\mathrm", r"\text"
-    return (factor.startswith(words) and following.startswith(words)) or following.lstrip("{")[0].isdigit()
+    is_digit = following.removeprefix(r"\mathbf").lstrip("{")[0].isdigit()
+    return (factor.startswith(words) and following.startswith(words)) or is_digit
 
 
 def _fenced(inside: str, left: str = "(", right: str = ")") -> str:
@@ -121,6 +122,16 @@ class Printer:
         quantities = model.quantities.values() if model else ()
         self.letters = dict(letters or {})
         self._symbols = {q.name: q.symbol for q in quantities if q.symbol} | self.letters
+        # Names that would look alike, such as I0 and I_0, are spelled out.
+        self._spelled_out: set[str] = set()
+        alike: dict[str, list[str]] = {}
+        for quantity in quantities:
+            alike.setdefault(self.name(quantity.name), []).append(quantity.name)
+        for names in filter(lambda names: len(names) > 1, alike.values()):
+            self._spelled_out |= {name for name in names if name not in self._symbols}
+
+    def add_symbols(self, symbols: Mapping[str, str]) -> None:
+        self._symbols |= symbols
 
     def __call__(self, formula: Any) -> str:
         node = as_syntax(formula)
@@ -154,8 +165,10 @@ class Printer:
         stem = whole.rstrip("'")
         symbol = self._symbols.get(stem)
         letter, own, above = split_symbol(symbol, self.text) if symbol else (*split_name(stem, self.text), "")
-        if not letter.endswith("}"):
-            letter = letter.replace("'", self.prime)
+        if stem in self._spelled_out:
+            letter, own = as_word(stem, self.text), []
+        bare = letter.rstrip("'")
+        letter = bare + self.prime * (len(letter) - len(bare))
         letter += self.prime * (len(whole) - len(stem))
         own += [rf"\text{{{self.text(labels[:-1])}}}"] * bool(bracket)
         below = ",".join([*own, *subscripts]).replace(r"\mathrm{to},", r"\to ")

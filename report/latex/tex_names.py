@@ -27,6 +27,8 @@ _GREEK |= {
     "µ": r"\mu",
 }
 _GREEK |= {name: rf"\{name}" for name in ("varphi", "varepsilon", "vartheta")}
+# A letter whose subscript follows it with no underscore: beta1p, betaH, k2 or Ih.
+_JOINED_SUBSCRIPT = re.compile(rf"((?:{'|'.join(_GREEK)})(?=[A-Z\d])|[^\W\d](?=\d)|[A-Z](?=[a-z]$))\w+")
 _PRIMES = {"'": 1, "’": 1, "′": 1, "″": 2}
 _MATH_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0305": "bar", "\u0307": "dot"}
 _SCRIPT_CAPITALS = {"ℛ": "R", "ℱ": "F", "ℋ": "H", "ℒ": "L"}
@@ -113,22 +115,25 @@ def _word(word: str, text: Callable[[str], str]) -> str:
         return _GREEK[word]
     if word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha())):
         return word
-    if re.fullmatch(r"\w+", word, re.ASCII):
+    if re.fullmatch(r"\w+", word, re.ASCII) and text(word) == escaped(word):
         return rf"\mathrm{{{escaped(word)}}}"
     return rf"\text{{{text(word)}}}"
 
 
+def as_word(name: str, text: Callable[[str], str] = escaped) -> str:
+    """Return a name just as it is spelled, in upright letters."""
+    return _word(name, text) if name not in _GREEK or not name.isascii() else rf"\mathrm{{{name}}}"
+
+
 def split_name(name: str, text: Callable[[str], str] = escaped) -> tuple[str, list[str]]:
-    """Return a name's letter and its subscripts: `mu_eq` and `R0_end` have some, but `new_cases` has none."""
+    """Return a name's letter and its subscripts: `mu_eq` and `beta1p` have some, but `new_cases` has none."""
     head, *tail = name.split("_")
-    letter = head.rstrip("0123456789")
-    short = len(letter) == 1 or letter in _GREEK
-    if not (head and all(tail) and (short or all(len(part) <= 2 for part in tail))):
-        head = name
-        tail = []
-    elif short and letter != head:
-        tail = [head[len(letter) :], *tail]
-        head = letter
+    joined = _JOINED_SUBSCRIPT.fullmatch(head)
+    if joined:
+        head, tail = joined[1], [head[len(joined[1]) :], *tail]
+    is_letter = len(head) == 1 or head in _GREEK
+    if not (head and all(tail) and (is_letter or all(len(part) <= 2 for part in tail))):
+        return _word(name, text), []
     return _word(head, text), [_word(part, text) for part in tail]
 
 

@@ -36,6 +36,7 @@ from .tables import Tables
 
 _WIDEST_FORMULA = 64  # letters. An equilibrium with a longer formula is given in numbers.
 _LISTED_LABELS = 8
+_ON_ALGEBRA = "No formula for"  # begins a note that is about the algebra, and not about the model
 _REFERENCE = (
     r"\bibitem{driessche2002} P.~van den Driessche and J.~Watmough. Reproduction numbers and sub-threshold "
     r"endemic equilibria for compartmental models of disease transmission. \emph{Mathematical Biosciences} "
@@ -215,9 +216,10 @@ class _Methods:
         return [f"{method} {first}", *rest]
 
     def equilibria(self) -> list[str]:
-        return equilibria_blocks(
-            self.out, self.model, equilibria(self.setting, steps=STEPS // 2), _WIDEST_FORMULA
-        )
+        states = equilibria(self.setting, steps=STEPS // 2)
+        for state in states:
+            state.notes = [note for note in state.notes if not note.startswith(_ON_ALGEBRA)]
+        return equilibria_blocks(self.out, self.model, states, _WIDEST_FORMULA)
 
 
 def write_paper(
@@ -238,5 +240,5 @@ def write_paper(
     if any(r"\cite{" in block for block in blocks):
         blocks.append("\n".join([r"\begin{thebibliography}{1}", _REFERENCE, r"\end{thebibliography}"]))
     model = setting.model
-    title = [rf"\title{{{escaped(model.title or model.name)}}}", r"\author{}", r"\date{}"]
+    title = [rf"\title{{{escaped(model.title or f'The model {model.name}')}}}", r"\author{}", r"\date{}"]
     return Paper(document(blocks, [*_PREAMBLE, *title]) + "\n", methods.figure)
