@@ -9,13 +9,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 
+import numpy as np
+
+from ..grammar.errors import Diagnostic
 from .ir.arrays import Value, stored
-from .ir.dependencies import definitions
+from .ir.dependencies import definitions, sources
 from .ir.expr import Add, Call, Expr, Mul, Num, Reduce, Ref, walk
-from .ir.model import Model
+from .ir.model import Model, Quantity
 
 _CROWD = 100  # a constant that starts a compartment is a number of people from this size on
 _POPULATION = 1000  # and any divisor is, from this
+_HANDFUL = 20  # a fractional start below this is no rounded share of a population
 _KEEP_DEGREE = ("neg", "abs", "floor", "ceil", "cumulative", "incidence", "delay")
 
 
@@ -100,3 +104,40 @@ def not_counts(model: Model, values: Mapping[str, Value]) -> frozenset[str]:
         return frozenset()
     counts = Counts(model, values)
     return frozenset(name for name in outputs if not counts.is_count(name))
+
+
+def _why_not_people(counts: Counts, state: Quantity) -> str:
+    """Return the sign that a compartment which exchanges nobody with another holds no people, or ""."""
+    model = counts.model
+    start = counts.values.get(state.name)
+    sizes = stored(start) if start is not None else np.zeros(1)
+    if (sizes < 0).any():
+        return "it starts below 0"
+    if sizes.sum(axis=0).max() < _HANDFUL and (abs(sizes - sizes.round()) > 1e-6).any():
+        return f"it starts at {sizes.max():.3g}"
+    compartments = {compartment.name for compartment in model.of_kind("compartment")}
+    for flow in model.flows:
+        is_fed = flow.target and flow.target.name == state.name and not flow.reaction
+        if (
+            is_fed
+            and compartments & sources(model, flow.rate.names) - {state.name}
+            and counts.degree(flow.rate) <= 0
+        ):
+            return "it gains a share or a concentration"
+    return ""
+
+
+def not_people(model: Model, values: Mapping[str, Value]) -> list[Diagnostic]:
+    """Return a warning for each compartment that plainly counts no people, and is not `continuous`."""
+    exchanging = {end.name for f in model.flows if f.source and f.target for end in (f.source, f.target)}
+    alone = [q for q in model.of_kind("compartment") if q.name not in {*exchanging, *model.continuous}]
+    if not alone or len(model.of_kind("compartment")) == 1:
+        return []
+    counts = Counts(model, values)
+    warnings = []
+    for state in alone:
+        if reason := _why_not_people(counts, state):
+            message = f"a stochastic run counts {state.name} in whole people, but {reason}"
+            hint = f"to let it follow its ODE, add the line: continuous {state.name}"
+            warnings.append(Diagnostic(message, state.span, hint, "warning", code="small-numbers"))
+    return warnings

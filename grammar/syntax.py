@@ -300,7 +300,7 @@ class Observation(NamedTuple):
 
 
 class Annotation(NamedTuple):
-    """An `infected` or an `infections`."""
+    """An `infected`, an `infections` or a `continuous`."""
 
     kind: str
     names: tuple[Name, ...]

@@ -14,7 +14,7 @@ OBJECTIVES = frozenset({"minimize", "minimise", "maximize", "maximise"})
 OPENERS = frozenset(
     {"model", "include", "time", "dim", "compartments", "param", "let", "output", "init"}
     | {"disease_free", "infected", "infections", "at", "when", "for", "scenario", "observe"}
-    | {"override", "control", "require", *OBJECTIVES}
+    | {"override", "continuous", "control", "require", *OBJECTIVES}
 )
 RESERVED = frozenset(
     {"if", "then", "else", "and", "or", "not", "in", "where", "as", "after", "with", "over", "for"}

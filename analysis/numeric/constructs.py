@@ -21,7 +21,7 @@ from ...grammar.errors import RunError, Span
 # Fields that every analysis handles, or that `_statements` names, by the class that has them.
 _PLAIN_FIELDS = {
     "Model": "events scenarios requirements coverage infected infections disease_free files observations "
-    "walks equilibrium_start source controls objective constraints given_dims",
+    "walks equilibrium_start source controls objective constraints given_dims noises continuous",
     "Clock": "start end every discrete origin unit warmup",
     "Quantity": "description prior symbol unit source",
     "Flow": "per_person name description stay reaction count",
@@ -33,7 +33,17 @@ _STAYS = {"an Erlang stay", "a fixed stay"}
 _DELAYS = {"a fixed delay", "a delay with a distribution"}
 _EVENTS = {"a timed event", "a repeating event", "a trigger"}
 _STARTS = {"a warm-up", "an equilibrium start"}
-_USUAL = {*_STAYS, *_DELAYS, *_EVENTS, *_STARTS, "discrete time", "a reaction", "a random walk"}
+_NOT_BRANCHING = {"noise", "a continuous compartment"}  # with these, cases do not spread independently
+_USUAL = {
+    *_NOT_BRANCHING,
+    *_STAYS,
+    *_DELAYS,
+    *_EVENTS,
+    *_STARTS,
+    "discrete time",
+    "a reaction",
+    "a random walk",
+}
 _RUNNING_TOTAL = "a rate that reads cumulative()"
 
 
@@ -62,7 +72,7 @@ RT = Analysis("Rt", {*_USUAL, _RUNNING_TOTAL})
 EQUILIBRIA = Analysis("equilibria", _USUAL)
 BIFURCATIONS = Analysis("a bifurcation diagram", _USUAL)
 FINAL_SIZE = Analysis("the final size", _USUAL)
-OUTBREAK = Analysis("the chance of an outbreak", {*_USUAL, _RUNNING_TOTAL})
+OUTBREAK = Analysis("the chance of an outbreak", {*_USUAL, _RUNNING_TOTAL} - _NOT_BRANCHING)
 
 _HINTS = {_RUNNING_TOTAL: "a running total never comes to rest; use a compartment with a way out"}
 _CALLS = {
@@ -84,6 +94,10 @@ def _statements(model: Model) -> Iterator[tuple[str, Span | None]]:
     """Yield the constructs that are whole statements, or options of one."""
     if model.clock.discrete:
         yield "discrete time", None
+    for noise in model.noises:
+        yield "noise", noise.span
+    for name in model.continuous:
+        yield "a continuous compartment", model.quantities[name].span
     if model.clock.warmup:
         yield "a warm-up", None
     if model.equilibrium_start:

@@ -44,6 +44,8 @@ def stochastic_source(scheme: Scheme, program: Program, filtering: Mapping[str, 
         "filtering": filtering is not None,
         "stochastic": True,
         "notes": NOTES,
+        "noisy": bool(model.noises),
+        "continuous_compartments": bool(model.continuous),
         "moves": {number: move.per_person is not None for number, move in scheme.moves.items()},
         "staged": [
             (model.offsets[q.name].start, model.offsets[q.name].stop, model.shape(q.name)[-1])
@@ -56,6 +58,8 @@ def stochastic_source(scheme: Scheme, program: Program, filtering: Mapping[str, 
         "SIDES": scheme.cells(scheme.sides.values()),
         "DENSE_CHANNELS": scheme.cells(scheme.dense),
         "WORK_BETWEEN_CHECKS": 10 * WORK_BETWEEN_CHECKS,  # as a unit of its work is cheaper
+        "NOISES": sum(model.size(noise.name) for noise in model.noises),
+        "FIRST_NOISE": model.offsets[model.noises[0].name].start if model.noises else 0,
         "FLOWS": len(scheme.flows),
         "TALLIES": sum(map(model.size, scheme.drifts)),
         "REACTIONS": scheme.cells(reaction.event for reaction in scheme.reactions),

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.evaluate import Grid
-from ...dsl.ir.algebra import ordered
+from ...dsl.ir.algebra import mul, ordered
 from ...dsl.ir.arrays import Ints
 from ...dsl.ir.expr import ZERO, Expr, Index, Ref, ref
 from ...dsl.ir.model import Flow, Model, Quantity
@@ -45,6 +45,10 @@ def _lowered_before_events(setting: Setting) -> Model:
     return model
 
 
+def _moves_people(model: Model, move: Flow) -> bool:
+    return all(model.quantities[end.name].kind == "compartment" for end in (move.source, move.target) if end)
+
+
 class Scheme:
     """A model's channels, tallies and events in whole people, with the routines that compute them."""
 
@@ -53,7 +57,7 @@ class Scheme:
         self.moves = {
             number: event.action
             for number, event in enumerate(model.events)
-            if isinstance(event.action, Flow)
+            if isinstance(event.action, Flow) and _moves_people(model, event.action)
         }
         model = lower_events(model)
         # The moves are drawn, so such a jump is left only to say whether it found too few people.
@@ -68,6 +72,11 @@ class Scheme:
         }
         self._plan_flows([flow for flow in model.flows if not (flow.target and flow.target.name in gains)])
         self._plan_tallies({name: gains[name] for name in tallies})
+        if model.noises:
+            self.routines["noise_variances"] = [
+                self.result(mul(noise.sd, noise.sd), model.indices_of(noise.name), noise.span)
+                for noise in model.noises
+            ]
         for number, move in self.moves.items():
             moved = ref(model.jumps[number].fires + "#moved", move.indices)
             self.routines[f"move_{number}"] = [self.result(moved, move.indices, move.span)]

@@ -253,6 +253,8 @@ def check(
         files=tuple(dict.fromkeys(scope.files)),
         observations=tuple(observations),
         walks=tuple(scope.walks),
+        noises=tuple(scope.noises),
+        continuous=_annotated(scope, statements, "continuous", "compartment"),
         given_dims=dims,
         equilibrium_start=next((line.span for line in _only(s.EquilibriumStart, statements)), None),
     )

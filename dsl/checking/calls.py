@@ -15,7 +15,7 @@ from . import data
 from .arguments import positional
 from .calendar import resolve_weekday
 from .countries import resolve_contacts, resolve_population
-from .curves import resolve_curve, resolve_series, resolve_walk
+from .curves import resolve_curve, resolve_noise, resolve_series, resolve_walk
 from .past import resolve_cumulative, resolve_delay, resolve_incidence
 from .resolver import BaseResolver
 from .scope import AlreadyReported, Stage
@@ -117,6 +117,7 @@ FUNCTIONS: dict[str, Callable[[BaseResolver, s.Apply], Expr]] = {
     "population": resolve_population,
     "contacts": resolve_contacts,
     "walk": resolve_walk,
+    "noise": resolve_noise,
     "weekday": resolve_weekday,
     "cumulative": resolve_cumulative,
     "incidence": resolve_incidence,

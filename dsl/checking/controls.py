@@ -49,6 +49,7 @@ def check_optimisation(scope: Scope, statements: Sequence[s.Statement], model: M
         coverage=tuple(scope.coverage),
         files=tuple(dict.fromkeys(scope.files)),
         walks=tuple(scope.walks),
+        noises=tuple(scope.noises),
         controls=tuple(controls),
         objective=objective,
         constraints=tuple(constraints),

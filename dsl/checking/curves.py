@@ -1,4 +1,4 @@
-"""Functions of time that hold or join given values: `steps`, `linear`, `series` and `walk`."""
+"""The curves through given values (`steps`, `linear`, `series`), and the random ones (`walk`, `noise`)."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from ...grammar import syntax as s
 from ...grammar.errors import ModelError, Span
 from ..ir.algebra import add, call, div, every, mul, num, reduce, rename, subtract, where
 from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Index, Ref, Sub, fresh, ref, walk
-from ..ir.model import Quantity, Requirement, Walk
+from ..ir.model import Noise, Quantity, Requirement, Walk
 from ..ir.walks import NOW, step_labels
 from . import data
 from .arguments import by_name
@@ -120,7 +120,6 @@ def resolve_walk(resolver: BaseResolver, node: s.Apply) -> Expr:
     """Resolve `walk(...)`: declare the hidden param of its levels, and return its present level."""
     scope = resolver.scope
     given = by_name(node, ("step", "sd"), ("momentum",), ("decay",))
-    resolver.depends(Stage.TIME, node.span, "walk(...)")
     step = resolver.constant(given["step"], "the step of a walk")
     if step <= 0:
         raise ModelError(
@@ -164,3 +163,20 @@ def _walk_label(resolver: BaseResolver) -> str:
     stem = f"{resolver.owner}_walk" if resolver.owner else "walk"
     labels = (stem if number == 1 else f"{stem}_{number}" for number in itertools.count(1))
     return next(label for label in labels if label not in taken)
+
+
+def resolve_noise(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Resolve `noise(sd)`: declare a hidden let of 1 over the strata of the sd, and return it."""
+    scope = resolver.scope
+    given = by_name(node, ("sd",))
+    with resolver.within(Stage.PARAM, "the sd of noise"):
+        sd = resolver.sound_part(given["sd"])
+    check_shifts(scope, sd, ONE, node.span)
+    is_valid = every(call(">=", sd, ZERO), call("<", sd, num(1e100)))
+    scope.requirements.append(
+        Requirement(is_valid, "the sd of noise must be finite and at least 0", node.span)
+    )
+    let = Quantity("let", scope.new_name("noise"), scope.in_order(sd.free), ONE, node.span)
+    scope.quantities[let.name] = let
+    scope.noises.append(Noise(let.name, sd, node.span))
+    return let.ref

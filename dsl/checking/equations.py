@@ -54,7 +54,10 @@ def as_flows(model: Model, equations: Sequence[Flow]) -> Model:
         return model
     from ..ir.pairing import pair_flows  # kept from the start-up of models that have no equation
 
-    return pair_flows(model, equations)
+    # What is not people follows its own equation, and so takes no share of anybody's events.
+    apart = [flow for flow in equations if flow.target and flow.target.name in model.continuous]
+    model = pair_flows(model, [flow for flow in equations if flow not in apart])
+    return pair_flows(model, apart) if apart else model
 
 
 def _overlap(first: Ref, second: Ref) -> bool:

@@ -14,7 +14,7 @@ from ...grammar.errors import Diagnostic, ModelError, Span, listing, suggest
 from ...grammar.tokens import UNITS
 from ..ir.algebra import ordered
 from ..ir.expr import Index
-from ..ir.model import Clock, GivenDims, Quantity, Requirement, Table, Walk
+from ..ir.model import Clock, GivenDims, Noise, Quantity, Requirement, Table, Walk
 
 _KEYWORDS = {"dimension": "dim", "compartment": "compartments", "flow": "as", "param": "param"}
 _FROM_ELSEWHERE = {
@@ -78,6 +78,7 @@ class Scope:
     moving: set[str] = field(default_factory=lambda: {"t"})  # names that change smoothly with time
     instants: dict[str, list[Span]] = field(default_factory=dict)  # each let's tests such as t == 5
     walks: list[Walk] = field(default_factory=list)
+    noises: list[Noise] = field(default_factory=list)
     has_units: bool = False  # whether any number has a unit of time
     verbatim: bool = False  # whether expressions keep what was typed, to be printed (verbatim.py)
     label_count: int = 0

@@ -34,7 +34,7 @@ _ANY = Powers(-math.inf, math.inf)
 _PLAIN = Powers(-1, 1)
 _PURE = Powers(0, 0)
 _DURATION = Powers(1, 1, stated=True)
-_PURE_FUNCTIONS = ("exp", "log", "log10", "sin", "cos", "tan", "tanh", "weekday", "population")
+_PURE_FUNCTIONS = ("exp", "log", "log10", "sin", "cos", "tan", "tanh", "weekday", "population", "noise")
 _AS_RATE = "a rate is 1 over a duration, as in 1 / (5 days); for a fixed stay, write 'after'"
 
 

@@ -61,6 +61,8 @@ def fingerprint(model: Model) -> str:
         "equilibrium": model.equilibrium_start is not None,
         "observations": sorted(map(of, model.observations)),
         "walks": model.walks,
+        "noises": model.noises,
+        "continuous": sorted(model.continuous),
     }
     parts += [(name, value) for name, value in optional.items() if value]
     return _digest(of(parts))

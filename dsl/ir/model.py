@@ -281,6 +281,14 @@ class Walk:
         return self.sd, self.momentum, self.decay
 
 
+class Noise(NamedTuple):
+    """A `noise(sd)`. The hidden let `name` is 1, and only a stochastic run draws it."""
+
+    name: str
+    sd: Expr  # over that let's indices
+    span: Span
+
+
 class Control(NamedTuple):
     """A param that `optimize` chooses, between bounds that are expressions of params over its indices.
 
@@ -347,6 +355,8 @@ class Model:
     objective: Objective | None = None
     constraints: tuple[Constraint, ...] = ()
     given_dims: GivenDims | None = None  # what replaced the labels of the text when it was loaded
+    noises: tuple[Noise, ...] = ()
+    continuous: tuple[str, ...] = ()  # the compartments that are not people
 
     def of_kind(self, *kinds: str) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.kind in kinds]

@@ -9,9 +9,11 @@ from collections.abc import Mapping
 
 from ..ir.expr import Ref
 from ..ir.model import Model
+from .continuous import continuous_as_tallies, separate_continuous
 from .distributed import lower_distributed_delays
 from .events import lower_events
 from .integrals import lower_integrals
+from .noise import noises_as_states
 from .overflow import tame_overflow
 from .scenarios import apply_scenario
 from .schedules import lower_late_triggers
@@ -58,11 +60,12 @@ def lower_rates(
 
 def lower_before_events(model: Model, stages: Mapping[str, int]) -> Model:
     """Lower a model for stochastic runs, which keep no history. The caller lowers the events."""
-    model = guard_shares(lower_warmup(model))
+    model = guard_shares(lower_warmup(separate_continuous(model)))
     model = lower_stays(model, steady=False)
     model = lower_stages(model, stages)
     model = lower_distributed_delays(model)
     model = windows_as_differences(model)
     model, _ = lower_integrals(model, steady=False)
     model = lower_output_delays(model)
-    return lower_late_triggers(mark_equilibrium(model))
+    model = lower_late_triggers(mark_equilibrium(model))
+    return noises_as_states(continuous_as_tallies(model))

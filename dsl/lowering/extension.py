@@ -70,7 +70,7 @@ class Extension:
 
     def define(
         self,
-        kind: Literal["param", "let", "tally"],
+        kind: Literal["param", "let", "flow", "tally"],
         stem: str,
         expr: Expr,
         indices: tuple[Index, ...] | None = None,

@@ -38,6 +38,7 @@ def only_readings(model: Model) -> Model:
     exprs = expressions(model, definitions=False)
     exprs += [requirement.condition for requirement in model.requirements]
     exprs += [part for walk in model.walks for part in walk.arguments]
+    exprs += [noise.sd for noise in model.noises]
     exprs += [arg for param in model.of_kind("param") if param.prior for arg in param.prior.args]
     changes = [change for scenario in model.scenarios.values() for change, _ in scenario.changes]
     changes += [change for change, _ in model.disease_free]

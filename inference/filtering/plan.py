@@ -91,7 +91,7 @@ class FilterPlan(StochasticPlan):
             _add_arguments(scheme, number, observation)
         super().__init__(setting, scheme)
         for walk in model.walks:
-            if walk.name in self.program.given or walk.decay is not ZERO:
+            if walk.name in self.program.given:
                 raise ModelError(
                     "a particle filter cannot follow this use of a walk", walk.span, code="unsupported"
                 )

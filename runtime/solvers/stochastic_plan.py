@@ -13,6 +13,7 @@ from ...codegen.build import cache, toolchain
 from ...codegen.c.source import Source
 from ...codegen.c.stochastic import stochastic_source
 from ...codegen.program.stochastic_scheme import Scheme
+from ...dsl.counts import not_people
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.arrays import dense
 from ...dsl.lowering.stages import STAGES, START
@@ -66,7 +67,9 @@ class StochasticPlan(Plan):
 
     def check_starts(self, evaluator: Evaluator) -> list[Diagnostic]:
         """Refuse a start in shares of 1, and warn of a compartment that most runs would start without."""
-        compartments = self.checked.of_kind("compartment")
+        compartments = [
+            q for q in self.checked.of_kind("compartment") if q.name not in self.checked.continuous
+        ]
         values = [evaluator.values.get(q.name + START, evaluator.values.get(q.name)) for q in compartments]
         starts = [dense(v).reshape(-1, dense(v).shape[-1]) for v in values if v is not None]
         largest = np.zeros(1)
@@ -85,7 +88,7 @@ class StochasticPlan(Plan):
                 message = f"{compartment.name} starts with {total:.3g} people, so most runs start with none"
                 hint = "initial conditions are rounded up or down at random"
                 warnings.append(Diagnostic(message, compartment.span, hint, "warning", code="small-numbers"))
-        return warnings
+        return [*warnings, *not_people(self.checked, self.defaults.values)]
 
     def state_name(self, position: int) -> str:
         """Return the modeler's name for a position in the state, without its Erlang stage."""

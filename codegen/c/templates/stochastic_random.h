@@ -118,6 +118,21 @@ static double poisson_by_rejection(Rng *rng, double mean) {
   }
 }
 
+/* Returns a gamma number of scale 1. Below a shape of 1 the method is a rejection from a power and an exponential
+   tail, and above it Marsaglia and Tsang's. */
+static inline double random_gamma(Rng *rng, double shape) {
+  while (shape < 1) {
+    const double u = random_uniform(rng), allowed = random_exponential(rng);
+    const double tail = u <= 1 - shape ? 0 : -log((1 - u) / shape);
+    const double x = exp(log(u <= 1 - shape ? u : 1 - shape + shape * tail) / shape);
+    if (x <= allowed + tail) return x;
+  }
+  for (const double d = shape - 1.0 / 3, c = 1 / sqrt(9 * d);;) {
+    const double z = random_normal(rng), root = 1 + c * z, v = root * root * root;
+    if (v > 0 && random_exponential(rng) > -0.5 * z * z - d * (1 - v + log(v))) return d * v;
+  }
+}
+
 static double random_poisson(Rng *rng, double mean) {
   if (!(mean > 0)) return 0;
   if (mean >= 20) return poisson_by_rejection(rng, mean);
