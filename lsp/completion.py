@@ -11,11 +11,14 @@ from lsprotocol.types import CompletionItemKind as Kind
 from ..dsl.checking.scope import Scope
 from ..dsl.tables.countries import SETTINGS, countries
 from ..grammar.errors import Span
+from ..grammar.syntax import Notes
 from ..grammar.tokens import DEPTH, KEYWORDS, OPENERS, UNITS, Token, line_tokens
 from .hover import signature
 from .vocabulary import FUNCTIONS, OBSERVED, PRIORS
 
 _KINDS = {"compartment": Kind.Class, "param": Kind.Constant, "dimension": Kind.Enum, "flow": Kind.Event}
+_KINDS["function"] = Kind.Function
+_OVERRIDABLE = "param", "control", "let", "output", "observe", "dim", "time"
 _MOST_LABELS = 2_000
 
 
@@ -52,7 +55,9 @@ def _texts(scope: Scope, tokens: list[Token]) -> list[Choice]:
             return [Choice(setting, Kind.EnumMember) for setting in SETTINGS]
         return [Choice(name, Kind.EnumMember, known.code) for known in countries() for name in known.names]
     dims: Iterable[str] = ()
-    if len(tokens) > 1 and tokens[-1].type == "COMPARE":
+    if len(tokens) > 1 and tokens[-1].type == "_EQUALS":  # a subscript by name, or a note
+        dims = [tokens[-2].value] if tokens[-2].value in scope.dims else []
+    elif len(tokens) > 1 and tokens[-1].type == "COMPARE":
         compared = tokens[-2].value
         dims = [compared] if compared in scope.dims else [dim for dim in scope.dims if dim in scope.symbols]
     elif bracket and not bracket.is_call and bracket.owner in scope.symbols:
@@ -82,6 +87,13 @@ def _words(scope: Scope, tokens: list[Token]) -> list[Choice]:
     if not tokens:
         return _keywords(OPENERS) + _names(scope, "compartment", "param")
     last = tokens[-1]
+    if len(tokens) == 1 and last.value == "override":
+        return _keywords(_OVERRIDABLE) + _names(scope, "compartment")
+    if tokens[0].value == "continuous" and (len(tokens) == 1 or last.type == "_COMMA"):
+        return _names(scope, "compartment")
+    in_braces = sum((token.type == "_LBRACE") - (token.type == "_RBRACE") for token in tokens) > 0
+    if in_braces and tokens[0].value != "scenario":
+        return [Choice(note, Kind.Property) for note in Notes._fields]
     if last.type == "_TILDE":
         return _functions(OBSERVED if tokens[0].value == "observe" else PRIORS)
     if last.type == "ARROW":

@@ -14,7 +14,7 @@ from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
 from pygls.workspace import TextDocument
 
-from ..grammar.errors import Diagnostic, Span
+from ..grammar.errors import Diagnostic, Span, calls_behind
 from ..grammar.source import real
 from .checking import Checked, check_in_context
 from .positions import Text
@@ -52,6 +52,10 @@ class View(NamedTuple):
         location = self.location(span)
         severity = _SEVERITIES[diagnostic.severity]
         shown = types.Diagnostic(location.range, message, severity, code=diagnostic.code, source="epigen")
+        calls = [self.location(call) for call in calls_behind(span) if call.file in self.texts]
+        shown.related_information = [
+            types.DiagnosticRelatedInformation(at, "called here") for at in calls
+        ] or None
         return location.uri, shown
 
 

@@ -37,6 +37,10 @@ class EpiLexer(RegexLexer):
                 r"^([ \t]*)(init)([ \t]+)(equilibrium)(?=[ \t]*(?:#|$))",
                 _by_groups(Text, Keyword, Text, Keyword),
             ),
+            (
+                rf"^([ \t]*)(override)([ \t]+)({_any_of(OPENERS)})(?=[ \t]+\w)",
+                _by_groups(Text, Keyword, Text, Keyword),
+            ),
             (rf"^([ \t]*)({_any_of(OPENERS)})(?![ \t]*(?:->|→|[,\[=*/]))", _by_groups(Text, Keyword)),
             (rf"(:)([ \t]*)({_any_of(OPENERS)})(?=[ \t]+\w)", _by_groups(Operator, Text, Keyword)),
             (rf"{_AFTER_A_VALUE}({_any_of(_SOFT)})(?![ \t]*(?:[-+*/]\s|[,\[=)]))", _by_groups(Text, Keyword)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -10,10 +11,10 @@ from ..dsl.checking.scope import Scope
 from ..dsl.evaluation.constants import Constants
 from ..dsl.ir.arrays import dense
 from ..dsl.ir.dependencies import CircleError, definitions
-from ..dsl.ir.model import Model, Prior
+from ..dsl.ir.model import Model
 from ..grammar import syntax as s
 from ..grammar.errors import EpigenError, Span, listing
-from ..grammar.tokens import DEPTH, Token, line_tokens
+from ..grammar.tokens import Token, line_tokens
 from .checking import Checked
 from .positions import holds
 from .vocabulary import FUNCTIONS, OBSERVED, PRIORS
@@ -25,17 +26,6 @@ def signature(scope: Scope, name: str) -> str:
     """Return a name with its kind and dimensions, such as `param beta[age]`."""
     symbol = scope.symbols[name]
     return f"{symbol.kind} {name}" + (f"[{', '.join(symbol.dims)}]" if symbol.dims else "")
-
-
-def _as_written(span: Span) -> str:
-    """Return the text of the call that begins at the span, as far as its line goes."""
-    depth = 0
-    rest = span.text[span.column - 1 :]
-    for token in line_tokens(rest, span.line, span.file):
-        depth += DEPTH.get(token.type, 0)
-        if token.type == "_RPAR" and depth == 0:
-            return rest[: token.span.column]
-    return rest
 
 
 def _value(scope: Scope, name: str) -> str | None:
@@ -63,12 +53,26 @@ def _value(scope: Scope, name: str) -> str | None:
     return None
 
 
-def _prior(prior: Prior | None) -> list[str]:
-    return [f"prior: {_as_written(prior.span)}"] if prior else []
+def _declared(line: s.Statement, name: str) -> Iterator[str]:
+    """Yield what a statement says of a name: its prior, its range as a control, its density or its body."""
+    match line:
+        case s.Definition(target=target, prior=prior, control=control) if target.name == name:
+            if prior:
+                yield f"prior: {s.text_of(prior)}"
+            if control:
+                every = f", every {s.text_of(control.every)}" if control.every else ""
+                yield f"a control from {s.text_of(control.low)} to {s.text_of(control.high)}{every}"
+        case s.Observation(target, density) if target.name == name:
+            yield f"observed as: {s.text_of(density)}"
+        case s.Function(function, parameters, body, description) if function.name == name:
+            yield from filter(None, [description])
+            yield f"{name}({', '.join(each.name for each in parameters)}) = {s.text_of(body)}"
+        case s.Replaced(s.Definition(target=target) | s.Function(name=target)) if target.name == name:
+            yield f"overrides the definition at {target.span}"
 
 
 def describe(checked: Checked, name: str) -> str:
-    """Return a name's signature, description, labels, value and prior, a line each."""
+    """Return a name's signature, description, labels, value, notes and prior, a line each."""
     scope = checked.scope
     symbol = scope.symbols[name]
     lines = [signature(scope, name)]
@@ -80,10 +84,9 @@ def describe(checked: Checked, name: str) -> str:
     value = _value(scope, name) if symbol.kind in ("param", "let", "output", "compartment") else None
     if value:
         lines.append(f"{'starts at' if symbol.kind == 'compartment' else 'value:'} {value}")
-    lines += _prior(quantity.prior if quantity else None)
-    for statement in checked.source.statements:
-        if isinstance(statement, s.Observation) and statement.target.name == name:
-            lines.append(f"observed as: {_as_written(statement.density.span)}")
+    notes = {note: getattr(quantity, note, "") for note in s.Notes._fields}
+    lines += [f"{note}: {text}" for note, text in notes.items() if text]
+    lines += [text for line in checked.source.statements for text in _declared(line, name)]
     return "\n".join(lines)
 
 

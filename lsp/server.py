@@ -28,6 +28,7 @@ _SYMBOL_KINDS = {
     "param": types.SymbolKind.Constant,
     "dimension": types.SymbolKind.Enum,
     "flow": types.SymbolKind.Event,
+    "function": types.SymbolKind.Function,
     "scenario": types.SymbolKind.Namespace,
 }
 _WATCHED = "**/*.{epi,csv,tsv,txt,dat,gz,zip,xlsx,xls,ods,parquet}"  # models, and the tables that they read

@@ -29,6 +29,8 @@ FUNCTIONS = {
     "cumulative": "cumulative(e): the integral of e since the start",
     "incidence": "incidence(e, window): the integral of e over the window, or since the last output or row",
     "delay": "delay(e, lag, before): e as it was a lag ago, which may be a distribution",
+    "final": "final(e): the value of e at the end of the run, in an objective or a requirement",
+    "peak": "peak(e): the largest value of e over the run, in an objective or a requirement",
     "column": 'column("name"): that column in the observation\'s own row',
     "labels": 'labels("file.csv", "column"): the labels of a dimension',
     "table": 'table("file.csv", "column"): a value for each stratum, from a long table',

@@ -22,10 +22,11 @@ param gamma = β2 * every
 observe -> I2 @ exp(t) where age > 1
 for X in S, I: init X = 1
 init equilibrium
+override let override = control
 """
 EXPECTED = {
-    "keyword": "time to every week param days param where for in init init equilibrium",
-    "name": "days gamma β2 every observe I2 age X S I X",
+    "keyword": "time to every week param days param where for in init init equilibrium override let",
+    "name": "days gamma β2 every observe I2 age X S I X override control",
     "builtin": "gamma exp t",
     "number": "2020-03-01 2020-09-01 1 1 5 2 1e-3 1 1",
     "string": '"a # text"',

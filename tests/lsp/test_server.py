@@ -178,6 +178,9 @@ def test_a_quick_fix_writes_what_was_meant(editor, wrong, right):
         ("let x = gamma§ * (", "param gamma\nvalue: 0.25"),
         ("let x = §S", "compartment S[age]\nsusceptible\nage: young, old\nstarts at 100, 200"),
         ("let x = §N", "let N[age]\nage: young, old"),
+        ('let f(a) = a / 2 "half"\nlet x = §f(1)', "function f\nhalf\nf(a) = a / 2"),
+        ('param §u = 1 {symbol = "υ", unit = "per day"}', "param u\nvalue: 1\nsymbol: υ\nunit: per day"),
+        ("control §u = 0 in [0, 1] every 7", "param u\nvalue: 0\na control from 0 to 1, every 7"),
         ("let x = l§og(2)", "log(x): the natural logarithm"),
     ],
 )
@@ -195,6 +198,9 @@ def test_hover(editor, line, text):
         ('param C[age, age] = contacts("Kenya", "§', {"school"}, "Kenya"),
         ("param p = 1 ~ §", {"student"}, "poisson"),
         ("observe y ~ §", {"negbin"}, "uniform"),
+        ('init R[age="§', {"young", "old"}, "beta"),
+        ("override §", {"param", "S"}, "scenario"),
+        ("param p = 1 {§", {"symbol", "unit", "source"}, "beta"),
         ("S -> §", {"R"}, "beta"),
         ("§", {"observe", "S"}, "exp"),
     ],
@@ -292,3 +298,32 @@ def test_a_session_registers_for_changes_on_disk_and_ends_with_the_protocols_cod
     assert b"Traceback" not in ended.stderr
     assert b"client/registerCapability" in ended.stdout
     assert b"workspace/didChangeWatchedFiles" in ended.stdout
+
+
+REUSE = 'let hill(k, gamma) = k / (k + gamma)\noutput x = hill(I[age="old"], gamma)\n'
+
+
+@pytest.mark.parametrize(
+    ("marked", "new", "expected"),
+    [
+        (REUSE.replace("= hill", "= §hill"), "h", REUSE.replace("hill", "h")),
+        (REUSE.replace('"], gamma', '"], §gamma'), "g", REUSE.replace('"], gamma', '"], g')),
+        (REUSE.replace("[age", "[§age"), "group", REUSE.replace("[age", "[group")),
+    ],
+)
+def test_a_rename_follows_functions_and_subscripts_by_name_but_spares_arguments(
+    editor, marked, new, expected
+):
+    edit = editor.at(SIR + marked, "rename", types.RenameParams, new_name=new)
+    renamed = editor.applied(edit)
+    assert renamed.endswith(expected)
+    editor.type(renamed)
+    assert not editor.diagnostics()
+
+
+def test_an_error_in_a_function_also_points_at_its_call(editor):
+    editor.type(SIR + "let f(a) = a * I\nparam p = f(2)")
+    shown = next(shown for shown in editor.diagnostics() if shown.code == "dependence")
+    lines = SIR.count("\n")
+    assert shown.range.start.line == lines
+    assert [each.location.range.start.line for each in shown.related_information] == [lines + 1]
