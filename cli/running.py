@@ -13,6 +13,13 @@ Method = Annotated[
     typer.Option("--method", metavar="M", help="The solver: native, LSODA, RK45, DOP853, BDF or Radau."),
 ]
 
+Chance = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--chance", metavar="CONDITION", help="Give the chance that this, such as 'H > beds', is ever met."
+    ),
+]
+
 
 def run(
     model: o.ModelName,
@@ -89,6 +96,21 @@ def compare(
     long: o.Long = False,
     plot: o.Plot = None,
     log: o.Log = False,
+    chance: Chance = None,
+    cost: Annotated[
+        str | None,
+        typer.Option("--cost", metavar="NAME", help="With --effect: weigh this series against it."),
+    ] = None,
+    effect: Annotated[
+        str | None,
+        typer.Option("--effect", metavar="NAME", help="With --cost: the harm that is to be averted."),
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(
+            "--threshold", metavar="X", min=0, help="What it is worth to avert one unit of --effect."
+        ),
+    ] = None,
 ) -> None:
     """Run scenarios side by side with the baseline. With draws, give what each averts.
 
@@ -100,6 +122,11 @@ def compare(
     outputs.check(output, long, plot, log)
     loaded, params = o.opened(model, sets, fitted)
     outputs.guard(loaded, params, [output, plot], fitted)
+    kept = o.names(keep)
+    if cost is not None and effect is not None:
+        kept = list(dict.fromkeys([*(kept or ()), *(name.partition("[")[0] for name in (cost, effect))]))
+    elif (cost, effect, threshold) != (None, None, None):
+        raise typer.BadParameter("give both --cost and --effect", param_hint="--cost")
     chosen = [*(scenarios or ()), *(scenario or ())]
     result = loaded.compare(
         chosen,
@@ -108,7 +135,8 @@ def compare(
         method=None if stochastic else method,
         rtol=rtol,
         atol=atol,
-        keep=o.names(keep),
+        keep=kept,
+        chance=chance,
         n=n,
         seed=seed,
         vary=o.pairs(vary, "--vary"),
@@ -116,7 +144,17 @@ def compare(
         threads=threads,
         cluster=cluster,
     )
-    outputs.deliver(result, output, long, plot, log)
+    if cost is None or effect is None:
+        outputs.deliver(result, output, long, plot, log)
+        return
+    from ..report.plots.cost_effectiveness import cost_effectiveness_sheet
+    from ..report.summary.cost_effectiveness import cost_effectiveness_summary
+    from ..runtime.ensemble.cost_effectiveness import cost_effectiveness
+
+    outputs.deliver(result, output, long, None, log)
+    analysis = cost_effectiveness(result, cost, effect, threshold)
+    outputs.show(f"\n{cost_effectiveness_summary(analysis)}", output)
+    outputs.save_sheet(lambda: cost_effectiveness_sheet(analysis), plot)
 
 
 def ensemble(
@@ -139,6 +177,7 @@ def ensemble(
     long: o.Long = False,
     plot: o.Plot = None,
     log: o.Log = False,
+    chance: Chance = None,
     bands: Annotated[
         str | None, typer.Option("--bands", metavar="FILE", help="Write the median and bands over time.")
     ] = None,
@@ -169,6 +208,7 @@ def ensemble(
         until=until,
         output=output,
         long=long,
+        chance=chance,
     )
     if bands is not None:
         result._bands().save(bands)

@@ -67,6 +67,17 @@ def with_labels(model: Model, dims: GivenDims) -> Model:
     return _checked_again(model, None, {**(model.given_dims or {}), **dims}, "its labels cannot change")
 
 
+def with_lines(model: Model, lines: str) -> Model:
+    """Return the model with more statements after its text. It keeps its span and its labels."""
+    source = model.source and (f"{model.source[0]}\n{lines}\n", model.source[1])
+    longer = _checked_again(replace(model, source=source), None, model.given_dims, "nothing can be added")
+    clock = model.clock
+    if clock.origin and (longer.clock.origin, longer.clock.start) != (clock.origin, clock.start):
+        longer = retimed(longer, clock.origin + datetime.timedelta(clock.start))
+    walk_steps = {dim: model.dims[dim] for dim in (model.dims_of(walk.name)[-1] for walk in model.walks)}
+    return replace(longer, clock=clock, dims={**longer.dims, **walk_steps})
+
+
 def retimed(model: Model, start: datetime.date | None = None, end: float | None = None) -> Model:
     """Return the checked model with its span beginning on another date, or ending at another time.
 

@@ -186,7 +186,7 @@ def _from_file(model: Model, name: str, path: Path, dims: list[str]) -> Value:
         raise DataError(first.message, param.span, first.hint or "the file is read for this param") from None
 
 
-def _names_a_file(given: object) -> bool:
+def names_a_file(given: object) -> bool:
     if not isinstance(given, str):
         return isinstance(given, os.PathLike)
     return re.search(r"\.[A-Za-z]+$", given) is not None
@@ -219,10 +219,10 @@ def _override(model: Model, key: str, given: Any) -> Override:
         return _walk_override(model, walk, given)
     name, selection = locate(model, key)
     dims = selected_dims(model, name, selection)
-    if (selection or not _names_a_file(given)) and model.size(name) > limits.ARRAY_CELLS:
+    if (selection or not names_a_file(given)) and model.size(name) > limits.ARRAY_CELLS:
         message = f"'{name}' passes the limit of {limits.ARRAY_CELLS:,} cells when it is set like this"
         raise ModelError(message, hint="give all of it in a file", code="limit")
-    if _names_a_file(given):
+    if names_a_file(given):
         return Override(name, selection, _from_file(model, name, Path(given), dims), Path(given))
     value = as_floats(model, _by_label(given, model, dims, key), key)
     shape = selected_shape(model, name, selection)

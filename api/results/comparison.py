@@ -11,7 +11,8 @@ from .ensemble import Ensemble
 from .time_series import TimeSeries
 
 if TYPE_CHECKING:
-    pass
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 class Comparison(Scenarios, TimeSeries):
@@ -21,11 +22,42 @@ class Comparison(Scenarios, TimeSeries):
     """
 
     def ensemble(self, scenario: str = "baseline") -> Ensemble:
-        """With draws, the runs of one scenario, with their bands, peaks and failures.
+        """Return the runs of one scenario of a comparison with draws, with their bands and peaks.
 
-        >>> compared.ensemble("vaccinate").band("deaths")
+        >>> compared.ensemble("masks").band("R")
         """
         return Ensemble(**vars(super().ensemble(scenario)))
+
+    def cost_effectiveness(self, cost: str, effect: str, threshold: float | None = None) -> pd.DataFrame:
+        """Return a row for each scenario, in order of cost, from two series that are better when lower.
+
+        `cost` and `effect` are the mean extra cost and the mean effect averted, against the baseline.
+        `dominated` is True if another scenario, or a mixture of two, averts more for less. `icer` is the
+        incremental cost-effectiveness ratio along the frontier. `threshold` is what averting one unit of
+        the effect is worth, and adds `chance_best`: the share of runs with the greatest net benefit.
+
+        >>> compared.cost_effectiveness("cost", "R", threshold=50).columns.tolist()
+        ['cost', 'effect', 'dominated', 'icer', 'chance_best']
+        """
+        import pandas as pd
+
+        from ..runtime.ensemble.cost_effectiveness import cost_effectiveness
+
+        analysis = cost_effectiveness(self, cost, effect, threshold)
+        return pd.DataFrame(analysis.columns(), pd.Index(analysis.scenarios, name="scenario"))
+
+    def plot_cost_effectiveness(
+        self, cost: str, effect: str, threshold: float | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the cost-effectiveness plane, and with draws the acceptability curves. Return the first axes.
+
+        >>> compared.plot_cost_effectiveness("cost", "R", threshold=50).figure.savefig("plane.png")
+        """
+        from ..report.plots.cost_effectiveness import cost_effectiveness_sheet
+        from ..report.plots.sheets import draw
+        from ..runtime.ensemble.cost_effectiveness import cost_effectiveness
+
+        return draw(cost_effectiveness_sheet(cost_effectiveness(self, cost, effect, threshold)), ax)
 
     def _state(self) -> Any:
         ensembles = [Ensemble(**vars(replace(members))) for members in self._ensembles]

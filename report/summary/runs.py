@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import listing
 from ...runtime.results.members import Members, quantiles, ranges
+from ...runtime.results.series import Results
 from ...runtime.results.trajectory import Trajectory
 from ..text.layout import number
-from .blocks import Block, Cell, Note, Spread, Summary, Table, counted, left_out, notices
+from .blocks import Block, Cell, Note, Spread, Summary, Table, counted, left_out, notices, percent
 from .series import about_span, is_wave_in, legend, model_title, peak_heading, series_label, when
 
 RANGE_HEADER = ("lowest peak", "highest peak", "lowest final", "highest final")
@@ -173,10 +174,29 @@ def about_runs(runs: Members) -> str:
     return ", ".join(about)
 
 
+def chances_table(
+    heading: str, runs: Results, first_met: Iterable[tuple[str, Floats]], title: str = ""
+) -> Table:
+    """Return a row for each label, with the chance that its condition is met and the usual time of that."""
+    rows = []
+    for label, times in first_met:
+        met = np.sort(times[np.isfinite(times)])
+        count = int((~np.isnan(times)).sum())
+        first = when(runs, met[(len(met) - 1) // 2]) if len(met) else ""
+        rows.append([label, percent(len(met) / count), f"{len(met):,} of {count:,}", first])
+    return Table(
+        [heading, "chance", "runs", "median first time"], rows, title or "Conditions that are ever met"
+    )
+
+
 def ensemble_summary(runs: Members) -> Summary:
     names = [name for name in runs if runs._catalogue.series[name].adds]
     waves = [name for name in names if is_wave_in(runs, name)]
-    blocks = [*outcome_blocks(runs), _extinction(runs)]
+    blocks = [
+        *outcome_blocks(runs),
+        chances_table("condition", runs, (runs._first_met or {}).items()),
+        _extinction(runs),
+    ]
     if runs._has_curves:
         shown = names if len(names) <= _MOST_OVER_TIME else waves[:_MOST_OVER_TIME] or names[-1:]
         blocks += [_over_time(runs, name) for name in shown]

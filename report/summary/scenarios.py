@@ -7,7 +7,7 @@ import math
 from ...runtime.ensemble.comparison import Effect, Scenarios
 from ..text.layout import number
 from .blocks import Block, Cell, Note, Spread, Summary, Table, counted, notices, percent
-from .runs import RANGE_HEADER, about_runs, cautions, range_cells, spread_of
+from .runs import RANGE_HEADER, about_runs, cautions, chances_table, range_cells, spread_of
 from .series import about_span, described, is_wave, is_wave_in, model_title, peak_heading, series_label, when
 
 _AVERTED = "Averted is the baseline's value less the scenario's, so it is negative where a scenario adds."
@@ -85,6 +85,13 @@ def comparison_summary(compared: Scenarios) -> Summary:
         how += f", each with {about_runs(compared.ensemble())}"
         blocks = [_drawn_table(compared, name) for name in compared]
         blocks.append(Note(f"{_AVERTED} {_PAIRED}", "method"))
+        for text in compared.chances:
+            times = [(compared.ensemble(name)._first_met or {})[text] for name in compared.scenarios]
+            blocks.append(
+                chances_table(
+                    "scenario", compared, zip(compared.scenarios, times, strict=True), f"Ever {text}"
+                )
+            )
         for scenario in compared.scenarios:
             blocks += cautions(compared.ensemble(scenario), f"{scenario}: ")
     return Summary(model_title(compared), [about_span(compared, how)], blocks)

@@ -17,6 +17,12 @@ BASELINE = "baseline"
 _SOLVER_NOISE = 1e-6  # a smaller relative difference between two runs is no effect
 
 
+def _less_than_baseline(outcomes: Floats) -> Floats:
+    """Return the first row less each row, with 0 where they differ only by the solver's error."""
+    averted = outcomes[0] - outcomes
+    return np.where(np.abs(averted) <= _SOLVER_NOISE * np.abs(outcomes[0]), 0.0, averted)
+
+
 class Interval(NamedTuple):
     """The median over the runs, and the central 95% of them."""
 
@@ -65,6 +71,12 @@ class Scenarios(Stacked):
         """Each drawn number by run, before any scenario acts on it."""
         return self._ensembles[0].params if self._ensembles else {}
 
+    @property
+    def chances(self) -> dict[str, dict[str, float]]:
+        """By condition and then by scenario, the share of the runs that ever meet it."""
+        each = dict(zip(self._labels, (members.chances for members in self._ensembles), strict=False))
+        return {text: {name: each[name][text] for name in each} for text in each.get(BASELINE, ())}
+
     def ensemble(self, scenario: str = BASELINE) -> Members:
         """Return the runs of one scenario, with their bands, peaks and failures."""
         if not self._ensembles:
@@ -92,9 +104,7 @@ class Scenarios(Stacked):
         finals = outcomes.reshape(len(self._labels), -1)
         baseline = finals[0]
         effects = []
-        for scenario, final in zip(self._labels, finals, strict=True):
-            averted = baseline - final
-            averted[np.abs(averted) <= _SOLVER_NOISE * np.abs(baseline)] = 0
+        for scenario, final, averted in zip(self._labels, finals, _less_than_baseline(finals), strict=True):
             share = np.divide(averted, np.abs(baseline), np.full_like(averted, np.nan), where=baseline != 0)
             paired = averted[~np.isnan(averted)]
             better = float(np.mean(paired > 0)) if len(paired) else np.nan
@@ -102,6 +112,10 @@ class Scenarios(Stacked):
                 Effect(scenario, Interval.of(final), Interval.of(averted), Interval.of(share), better)
             )
         return effects
+
+    def _averted(self, name: str) -> Floats:
+        """Return the baseline's final value less each scenario's, as (scenario, run)."""
+        return _less_than_baseline(self._finals(name).reshape(len(self._labels), -1))
 
     def _position(self, scenario: str) -> int:
         if scenario not in self._labels:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...dsl.evaluation.overrides import Override
+from ...dsl.ir.arrays import Floats
 from ...dsl.layers import Layers, Params
 from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError
@@ -50,6 +51,7 @@ class EnsembleOptions:
     output: str | os.PathLike[str] | None = None
     long: bool = False
     also: Sequence[str] = ()  # hidden outputs to keep
+    conditions: Mapping[str, str] | None = None  # by a condition's text, the output that is 1 where it holds
     copies: int = 1  # how many results of this size must fit in memory
     must_vary: bool = True  # whether it is an error if all runs are the same
     checkpoint: Checkpoint | None = None  # where stochastic runs start, for each of a posterior's draws
@@ -103,6 +105,13 @@ def _gathered(gathering: Gathering, options: EnsembleOptions) -> Members:
     return members
 
 
+def _first_met(runs: Members, name: str) -> Floats:
+    """Return when this series is first above 0 in each run: infinity if never, and NaN if it failed."""
+    peaks = runs.peaks(name)
+    first = runs.time[(runs._curves(name) > 0).argmax(axis=1)] if runs._has_curves else peaks.time
+    return np.where(np.isnan(peaks.peak), np.nan, np.where(peaks.peak > 0, first, np.inf))
+
+
 def _as_filtered(plans: Plans, layers: Layers, runs: int) -> Setting:
     """Return the setting under which a posterior's states were filtered, with its draw for each run."""
     estimates = layers.estimates
@@ -120,6 +129,8 @@ def ensemble(
     progress: Progress | None = None,
 ) -> Members:
     """Return the runs of one scenario, with given values, estimates and draws as the options ask."""
+    if options.conditions:
+        options = replace(options, also=[*options.also, *options.conditions.values()])
     if plans.model.walks:
         plans = with_room(plans, output_times(plans.model, options.times, options.until)[-1])
     plan, setting = plans.choose(scenario, params)
@@ -173,5 +184,8 @@ def ensemble(
     members.notes = (*members.notes, *variation.notes)
     if layers.estimates.sample and not layers.estimates.draws:
         members.notes += ("The fitted params stay at their estimates, so their uncertainty is left out.",)
+    if options.conditions:
+        members._first_met = {text: _first_met(members, name) for text, name in options.conditions.items()}
+        members._drop(options.conditions.values())
     gathering.warn()
     return members

@@ -70,10 +70,7 @@ def continued(
     over = _over(runs, infected) if infected else None
     if options.keep is not None:
         kept = [options.keep] if isinstance(options.keep, str) else options.keep
-        unasked = set(infected) - {*kept, *options.also}
-        runs._arrays = {name: array for name, array in runs._arrays.items() if name not in unasked}
-        series = {name: about for name, about in runs._catalogue.series.items() if name not in unasked}
-        runs._catalogue = runs._catalogue._replace(series=series)
+        runs._drop(set(infected) - {*kept, *options.also})
     end_of_data = clock.show(start.checkpoint.time)
     if resumes:
         runs.extinct = None  # which is about how an outbreak begins

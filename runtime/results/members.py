@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
@@ -132,6 +132,13 @@ class Members(Results):
     _totals: Totals | None = None
     scenario: str | None = None
     notes: tuple[str, ...] = ()
+    _first_met: Mapping[str, Floats] | None = None  # by condition and run: when, or infinity if never
+
+    @property
+    def chances(self) -> dict[str, float]:
+        """For each condition that was given as `chance`, the share of the finished runs that ever meet it."""
+        first = self._first_met or {}
+        return {text: float(np.isfinite(times[~np.isnan(times)]).mean()) for text, times in first.items()}
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -171,6 +178,12 @@ class Members(Results):
             raise EpigenError(
                 f"these runs were too large to keep in memory: read them from {self._totals.file}"
             )
+
+    def _drop(self, names: Collection[str]) -> None:
+        """Remove series that were stored only for the work's own sake."""
+        self._arrays = {name: array for name, array in self._arrays.items() if name not in names}
+        series = {name: about for name, about in self._catalogue.series.items() if name not in names}
+        self._catalogue = self._catalogue._replace(series=series)
 
     def _lead(self) -> tuple[str, Any]:
         return "run", np.array(self._numbers)
