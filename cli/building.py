@@ -121,10 +121,14 @@ def compile_(
     model: o.ModelName,
     output: Annotated[
         Path | None,
-        typer.Option(
-            "-o", "--output", metavar="DIR", help="Build a module that needs only NumPy, with its .pyx."
-        ),
+        typer.Option("-o", "--output", metavar="DIR", help="Build into this folder, for use without epigen."),
     ] = None,
+    target: Annotated[
+        str,
+        typer.Option(
+            "--target", metavar="cython|c|r", help="With -o: a Python module, C99, or that C for R."
+        ),
+    ] = "cython",
     portable: Annotated[
         bool, typer.Option("--portable", help="With -o: build for any CPU of this architecture.")
     ] = False,
@@ -132,16 +136,19 @@ def compile_(
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
 ) -> None:
-    """Build the model into the cache, or as a module of its own.
+    """Build the model into the cache, or for Python, C or R.
 
     \b
     Example:
       epigen compile seir -o build
+      epigen compile seir --target c -o build
     """
     if portable and output is None:
         raise typer.BadParameter("it needs -o DIR, as the cache is for this machine", param_hint="--portable")
+    if target != "cython" and output is None:
+        raise typer.BadParameter("it needs -o DIR, the folder to write to", param_hint="--target")
     loaded, params = o.opened(model, sets, fitted)
-    print(loaded.compile(output, portable=portable, params=params, scenario=scenario))
+    print(loaded.compile(output, target=target, portable=portable, params=params, scenario=scenario))
 
 
 def cache(

@@ -61,7 +61,7 @@ def adjoint(model: Model, results: Iterable[Weighted], leaves: Collection[str], 
     return Adjoint(lets, {name: add(*parts) for name, parts in terms.items()})
 
 
-def _starts_as_params(model: Model) -> Model:
+def starts_as_params(model: Model) -> Model:
     """Make each initial condition a param, which compiled code can compute and a user can set."""
     quantities = dict(model.quantities)
     at_start = replacing(lambda use: Ref(use.name + START, use.subs) if use.name in model.offsets else use)
@@ -89,7 +89,7 @@ def with_inputs(setting: Setting, params: Collection[str]) -> tuple[Model, list[
     for name in inputs:
         quantities[name] = replace(quantities[name], kind="param", expr=ZERO)
     lowered = lower(split_followers(replace(model, quantities=quantities), inputs), setting.stages())
-    return tame_overflow(split_followers(_starts_as_params(lowered), inputs)), inputs
+    return tame_overflow(split_followers(starts_as_params(lowered), inputs)), inputs
 
 
 def has_adjoint(model: Model, inputs: Collection[str]) -> bool:

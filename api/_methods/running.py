@@ -9,6 +9,7 @@ from typing import Any
 
 from ..dsl.layers import cancelled_notes
 from ..dsl.setting import Setting
+from ..grammar.errors import EpigenError
 from ..results.run import Run
 from ..runtime.solvers.request import output_times
 from ..runtime.solvers.simulate import run_once
@@ -20,21 +21,26 @@ class RunMethods(ModelBase):
         self,
         folder: str | os.PathLike[str] | None = None,
         *,
+        target: str = "cython",
         portable: bool = False,
         params: Params = None,
         scenario: str | None = None,
     ) -> Path:
-        """Build the model into the cache, or into `folder` as a module of its own, and return its path.
+        """Build the model into the cache, or into `folder` for use without epigen, and return the main file.
 
-        `portable` builds for any CPU of this kind, and not only for this machine's.
+        The `target` "cython" is a Python module that needs only NumPy, "c" is C99 with its header, and "r" is
+        that C with a file for R. `portable` builds the module for any CPU of this kind. `params` and
+        `scenario` choose the defaults.
 
         >>> epigen.load("sir").compile("build", portable=True)
         """
         from ..runtime.solvers.compiling import into_cache, into_folder
 
+        if folder is None and target != "cython":
+            raise EpigenError(f"the target {target!r} needs a folder to write to", code="usage")
         plans, values, scenario = self._resolve(params, scenario)
         plan, setting = plans.choose(scenario, values)
-        return into_cache(plan) if folder is None else into_folder(setting, Path(folder), portable)
+        return into_cache(plan) if folder is None else into_folder(setting, Path(folder), target, portable)
 
     def simulate(
         self,

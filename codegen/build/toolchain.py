@@ -155,14 +155,12 @@ def _run(command: Sequence[str], folder: Path) -> str | None:
     return next(causes, f"exit status {done.returncode}")[:300]
 
 
-def write_source(source: Source, name: str, folder: Path) -> Path:
-    """Write the driver into the folder as NAME.pyx or NAME.c, with its headers, and return its path."""
+def write_source(source: Source, name: str, folder: Path) -> None:
+    """Write the driver into the folder as NAME.c, with its headers."""
     for header in TEMPLATES.glob("*.h"):
         shutil.copyfile(header, folder / header.name)
     (folder / "model.h").write_text(source.render("model.h.j2"), encoding="utf-8")
-    driver = folder / (name + Path(source.driver).suffixes[0])
-    driver.write_text(source.render(), encoding="utf-8")
-    return driver
+    (folder / f"{name}.c").write_text(source.render(), encoding="utf-8")
 
 
 def translate(driver: Path) -> Path:
@@ -194,13 +192,18 @@ def builds_anything(command: Compiler, folder: Path) -> bool:
 
 
 def compile_module(
-    routines: Sequence[str], name: str, folder: Path, commands: Sequence[Compiler], portable: bool = False
+    routines: Sequence[str],
+    name: str,
+    folder: Path,
+    commands: Sequence[Compiler],
+    portable: bool = False,
+    others: Sequence[str] = (),
 ) -> Path:
-    """Compile the folder's NAME.c with the first of these compilers that works, and return the module."""
+    """Compile the folder's NAME.c and `others` by the first compiler that works, and return the module."""
     if not commands:
         raise BuildError("no C compiler was found", hint=NO_COMPILER_HINT)
     for command in commands:
-        options = flags(routines, portable, command)
+        options = [*others, *flags(routines, portable, command)]
         extras = [[]] if is_zig(command) else [_GCC_ONLY, []]
         with _saying_if_slow(command):
             for extra in extras:

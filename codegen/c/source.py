@@ -45,15 +45,17 @@ def render(template: str, context: Mapping[str, Any]) -> str:
 
     loader = jinja2.FileSystemLoader(TEMPLATES)
     templates = jinja2.Environment(loader=loader, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    templates.filters["call"] = lambda item, function: function(item)
     return templates.get_template(template).render(context).rstrip() + "\n"
 
 
-def layout_constants(program: Program) -> dict[str, int]:
-    """Return the sizes of a program's arrays, and where the regions that a solver uses begin in them."""
+def shared_constants(program: Program, printer: RoutinePrinter) -> dict[str, Constant]:
+    """Return what every driver may read: the layout of the printed routines' arrays, and the conventions."""
     regions = program.regions
     size = {name: region.stop - region.start for name, region in regions.items()}
     starts = ("past", "fires", "memory", "seed", "shortfall", "triggers", "clauses", "lags", "alarms")
     return {
+        "LANES": printer.lanes,
         "STATES": program.model.state_size,
         "COMPARTMENTS": program.compartments,
         "OUTPUTS": program.sizes["out"],
@@ -66,12 +68,22 @@ def layout_constants(program: Program) -> dict[str, int]:
         "ALARM_COUNT": size["alarms"],
         "JUMPS": len(program.model.jumps),
         **{name.upper(): regions[name].start for name in starts},
+        "WORK": printer.work_size,
+        **{name: getattr(kernel, name) for name in ("PROBES", "RAPID_FIRINGS", "MOST_FIRINGS")},
+        **{name: getattr(kernel, name) for name in ("SMALLEST", "SMALL_RTOL", "UNFOLLOWED")},
+        **{failure.name: failure.value for failure in kernel.Failure},
+        "MOST_STEPS": limits.SOLVER_STEPS,
+        "PARTS": _THREAD_PARTS if printer.threaded else 1,
+        "CAP": CAP,
+        "CAPPED": CAPPED,
     }
 
 
-def routines_context(printer: RoutinePrinter, routines: Sequence[str]) -> dict[str, Any]:
+def routines_context(
+    printer: RoutinePrinter, routines: Sequence[str], with_events: bool = True
+) -> dict[str, Any]:
     """Return the context of routines.c.j2: these routines, with `prepare` and those of events."""
-    jumps = printer.program.model.jumps
+    jumps = printer.program.model.jumps if with_events else ()
     callable_names = ["prepare", *routines, *(["triggers"] if jumps else [])]
     names = [*callable_names, *(f"jump_{number}" for number in range(len(jumps)))]
     return {
@@ -100,17 +112,8 @@ def module_source(
     printer = RoutinePrinter(program, lanes, threaded=threaded)
     printed = routines_context(printer, routines)
     defined = {
-        "LANES": lanes,
-        **layout_constants(program),
-        "WORK": printer.work_size,
-        **{name: getattr(kernel, name) for name in ("PROBES", "RAPID_FIRINGS", "MOST_FIRINGS")},
-        **{failure.name: failure.value for failure in kernel.Failure},
-        "MOST_STEPS": limits.SOLVER_STEPS,
+        **shared_constants(program, printer),
         "WORK_BETWEEN_CHECKS": WORK_BETWEEN_CHECKS,
-        "PARTS": _THREAD_PARTS if threaded else 1,
-        "CAP": CAP,
-        "CAPPED": CAPPED,
-        **{name: getattr(kernel, name) for name in ("SMALLEST", "SMALL_RTOL", "UNFOLLOWED")},
         **(constants or {}),
     }
     own = {"constants": defined, "parts": list(parts), "threaded": threaded}

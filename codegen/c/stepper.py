@@ -19,8 +19,8 @@ THREADED_STATES = 8192  # below this, starting threads costs more than they save
 _WIDE_STATES = 32  # past this, a single run's loops over the state are worth vectorising
 
 
-def _joined(stretches: Iterable[slice]) -> list[int]:
-    """Return the start and the stop of each of some rising stretches, with those that touch made one."""
+def joined(stretches: Iterable[slice]) -> list[int]:
+    """Return the start and the stop of each of some stretches, with those that touch made one."""
     ends: list[int] = []
     for stretch in stretches:
         if ends and ends[-1] == stretch.start:
@@ -35,10 +35,10 @@ def _event_tables(program: Program) -> dict[str, Constant]:
     model = program.model
     triggers = program.triggers()
     conditional = [int(jump.kind == "when") for jump in model.jumps]
-    condition_slots = _joined(span for span, is_when in zip(triggers, conditional, strict=True) if is_when)
+    condition_slots = joined(span for span, is_when in zip(triggers, conditional, strict=True) if is_when)
     read = program.reads("triggers")
-    trigger_reads = _joined(span for name, span in model.offsets.items() if name in read)
-    followed = _joined(program.followed)
+    trigger_reads = joined(span for name, span in model.offsets.items() if name in read)
+    followed = joined(program.followed)
     increments = [(tally.start, last.start, last.stop - last.start) for tally, last in program.increments]
     return {
         "EVERY": float(model.clock.every),
@@ -59,7 +59,6 @@ def _event_tables(program: Program) -> dict[str, Constant]:
 def stepper_constants(program: Program) -> dict[str, Constant]:
     """Return the numbers and tables of one model that the stepper's templates read."""
     model = program.model
-    outputs = {output.name for output in model.of_kind("output")}
     edges = [0, *(span.stop for span in model.offsets.values())]
     # The states after the last that a rate reads, such as the dead, need no values within a step.
     read = program.reads("rhs")
@@ -70,9 +69,18 @@ def stepper_constants(program: Program) -> dict[str, Constant]:
         "STATE_PARTS": len(model.states),
         "READ_PARTS": read_parts,
         "READ_STATES": edges[read_parts],
+        "MATRIX_SIZE": 0,
+    }
+
+
+def engine_constants(program: Program) -> dict[str, Constant]:
+    """Return those constants, with the ones by which the engine records outputs and logs events."""
+    model = program.model
+    outputs = {output.name for output in model.of_kind("output")}
+    return {
+        **stepper_constants(program),
         "LINEAR_OUTPUTS": int(bool(outputs) and outputs <= linear_in_state(model) and not model.memories),
         "LOGGED": [int(jump.kind != "pulse") for jump in model.jumps],  # the rest only where they fail
-        "MATRIX_SIZE": 0,
         "TIME_PADDING": TIME_PADDING,
     }
 
@@ -120,7 +128,7 @@ def stepper_source(program: Program, lanes: int, elimination: Elimination | None
     """Return the source of the explicit stepper, or given a plan for its LU factors, of the stiff one."""
     model = program.model
     routines = ["rhs", "observe"]
-    constants = stepper_constants(program)
+    constants = engine_constants(program)
     context = stepper_context(program, lanes)
     if elimination:
         from . import rosenbrock  # few models need it

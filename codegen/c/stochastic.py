@@ -15,7 +15,7 @@ from ...dsl.lowering.stages import STAGES
 from ..program.program import Program
 from ..program.stochastic_scheme import Scheme
 from .source import WORK_BETWEEN_CHECKS, Source, module_source
-from .stepper import stepper_constants, stepper_context
+from .stepper import engine_constants, stepper_context
 
 _FEW_CHANNELS = 16  # up to so many, the code for each is written out, without loops or branches
 # What each replicate reports. Channels and states count from 1, so that 0 is none.
@@ -54,7 +54,7 @@ def stochastic_source(scheme: Scheme, program: Program, filtering: Mapping[str, 
         ],
     }
     constants = {
-        **stepper_constants(program),
+        **engine_constants(program),
         "SIDES": scheme.cells(scheme.sides.values()),
         "DENSE_CHANNELS": scheme.cells(scheme.dense),
         "WORK_BETWEEN_CHECKS": 10 * WORK_BETWEEN_CHECKS,  # as a unit of its work is cheaper

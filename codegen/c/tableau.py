@@ -50,12 +50,12 @@ class Row(NamedTuple):
 
     @property
     def parameters(self) -> str:
-        """The stages as further parameters of a function."""
-        return "".join(f", reals k{stage}" for stage in range(len(self.weights)))
+        """The stages that have a weight, as further parameters of a function."""
+        return "".join(f", reals k{stage}" for stage, weight in enumerate(self.weights) if weight)
 
     def arguments(self, array: str = "b->k") -> str:
-        """Return the stages as further arguments of a call, from this array of pointers."""
-        return "".join(f", {array}[{stage}]" for stage in range(len(self.weights)))
+        """Return those stages as further arguments of a call, from this array of pointers."""
+        return "".join(f", {array}[{stage}]" for stage, weight in enumerate(self.weights) if weight)
 
     def sum(self, stage: str = "k{}[i]") -> str:
         """Return the sum, where `stage` formats a stage's number.

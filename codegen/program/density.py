@@ -10,12 +10,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ...dsl.adjoints import Weighted, adjoint
-from ...dsl.ir.algebra import add, call, every, neg, ordered, subtract, total
-from ...dsl.ir.dependencies import followers, set_by_events
+from ...dsl.ir.algebra import add, neg, subtract
+from ...dsl.ir.dependencies import set_by_events
 from ...dsl.ir.expr import ZERO, Expr, Index, Ref, ref
 from ...dsl.ir.model import Flow, Jump, Model, Observation, Quantity
 from ...dsl.lowering.overflow import mark_safe_denominators
-from .program import Program
+from .program import Program, validity
 from .statements import Statement
 
 _WEIGHT = "#weight"
@@ -47,7 +47,7 @@ class DensityProgram:
         self._routines: dict[str, list[Statement]] = {}
 
         initial = [Statement(state.name + "#initial", state.indices, state.expr) for state in model.states]
-        self._routines["start"] = [*initial, Statement("valid#", (), self._validity(inputs))]
+        self._routines["start"] = [*initial, Statement("valid#", (), validity(model, inputs))]
         self._add(
             "start", [Weighted(state.indices, state.expr, _weight(state.ref)) for state in model.states]
         )
@@ -75,13 +75,6 @@ class DensityProgram:
             for reading in observation.readings:
                 handed[reading.name] = tuple(index.dim for index in reading.indices)
         return handed
-
-    def _validity(self, inputs: Sequence[str]) -> Expr:
-        """Return a condition that holds if the inputs meet all of the model's requirements."""
-        moving = followers(self._model, inputs)
-        conditions = [rule.condition for rule in self._model.requirements if rule.condition.names & moving]
-        breaches = [total(ordered(condition.free), call("not", condition)) for condition in conditions]
-        return every(*(call("==", count, ZERO) for count in breaches))
 
     def _changes(self, jump: Jump) -> list[Weighted]:
         """Return each new value less the old, so that a jump adds to the weights as all else does."""

@@ -6,7 +6,11 @@ from enum import IntEnum
 from typing import Protocol
 
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.model import Model
 
+RTOL = 1e-8
+FIRST_STEP = 0.25  # in output steps
+DENSE_STATES = 500  # up to here an implicit method with a dense Jacobian is cheap
 SAME_TIME = 1e-11  # times that differ by less than this share of the run's latest count as the same
 PROBES = 8  # places in each step where conditions are tested
 CHATTER_GAP = 1e-3  # in output steps: a trigger that fires again so soon counts as rapid
@@ -16,6 +20,22 @@ MOST_FIRINGS = 200_000
 SMALL_RTOL = 1e-6
 SMALLEST = 1e-200
 UNFOLLOWED = SMALLEST / SMALL_RTOL  # below this, a compartment is no longer accurate in relative terms
+
+
+def atol_share(model: Model) -> float:
+    """Return the default atol as a share of the population, small enough to follow far less than one person.
+
+    A delay equation's states are differences, whose rounding errors rule out so small a one.
+    """
+    return 1e-14 if model.delays else 1e-18
+
+
+def stiff_steps(model: Model) -> float:
+    """Return how many steps must be left, at a size that stability holds down, for a run to count as stiff.
+
+    Stability holds down the steps in the tail of any epidemic, and the other methods cost more a step.
+    """
+    return 5e4 if model.delays or model.state_size > DENSE_STATES else 5e3
 
 
 class Failure(IntEnum):

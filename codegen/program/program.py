@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.stops import Stops
-from ...dsl.ir.algebra import call, is_condition, mul, num, ordered
+from ...dsl.ir.algebra import call, every, is_condition, mul, num, ordered, total
 from ...dsl.ir.calculus import tangent_lets
 from ...dsl.ir.dependencies import definitions, followers
 from ...dsl.ir.expr import ZERO, Call, Expr, Index, Ref, walk
@@ -60,16 +60,28 @@ def _clauses(model: Model) -> list[Statement]:
     return [Statement(f"clause#{at}", ordered(clause.free), clause) for at, clause in enumerate(clauses)]
 
 
+def validity(model: Model, inputs: Iterable[str]) -> Expr:
+    """Return a condition that holds if the inputs meet all of the model's requirements."""
+    moving = followers(model, inputs)
+    conditions = [rule.condition for rule in model.requirements if rule.condition.names & moving]
+    breaches = [total(ordered(condition.free), call("not", condition)) for condition in conditions]
+    return every(*(call("==", count, ZERO) for count in breaches))
+
+
 class Program:
     """A model's routines, and the layout of the arrays that they work on.
 
     The routines are `prepare`, `rhs`, `tangent` (the Jacobian times a vector), `observe`, `triggers` and
     `jump_N`. `live` names params whose followers compiled code must recompute. `more` holds further routines,
-    each a list of results that are laid end to end in `out`.
+    each a list of results that are laid end to end in `out`. `stops` are found from the model, unless given.
     """
 
     def __init__(
-        self, lowered: Model, live: Iterable[str] = (), more: dict[str, list[Statement]] | None = None
+        self,
+        lowered: Model,
+        live: Iterable[str] = (),
+        more: dict[str, list[Statement]] | None = None,
+        stops: Stops | None = None,
     ) -> None:
         model = tame_overflow(lowered)
         seeds = {state.name: state.name + _SEED for state in model.states}
@@ -81,7 +93,7 @@ class Program:
         self.regions: dict[str, slice] = {}  # the stretches of p and w that a solver reads or writes
         live = tuple(live)
         planner = Planner(Constants(model, live))
-        self.stops = Stops(planner.constants)
+        self.stops = stops or Stops(planner.constants)
         self._reserve("y", "state", [(state.name, state.indices) for state in model.states])
         self._reserve("p", "start", [(state.name + "#first", state.indices) for state in model.states])
         self._reserve_inputs(seeds.values())
@@ -223,6 +235,12 @@ class Program:
         """Return where a name lies in its array."""
         _, offset, dims = self.slots[name]
         return slice(offset, offset + math.prod(len(self.model.dims[dim]) for dim in dims))
+
+    def series_position(self, name: str) -> int:
+        """Return where a compartment or an output begins, in the state followed by the outputs."""
+        if name in self.model.offsets:
+            return self.span(name).start
+        return self.model.state_size + self.slots[name + "#shown"].offset
 
     def triggers(self) -> list[slice]:
         """Return each jump's stretch of the regions "triggers" and "fires"."""

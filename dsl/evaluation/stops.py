@@ -18,9 +18,9 @@ from .constants import Constants
 from .evaluate import Evaluator
 from .timing import Cycle, crossings, cycle, line, smoothness_test, switch_in
 
-_SAMPLES = 8  # for each output step, in the search for switches that no formula gives
-_DELAY_DEPTH = 5  # a jump carried through this many delays is smoother than a fifth-order step can tell
-_DELAY_STOPS = 2_000  # deeper ones are left to step-size control
+SAMPLES = 8  # for each output step, in the search for switches that no formula gives
+DELAY_DEPTH = 5  # a jump carried through this many delays is smoother than a fifth-order step can tell
+DELAY_STOPS = 2_000  # deeper ones are left to step-size control
 _CURVES = ("exp", "sin", "cos", "tan", "tanh", "pow")
 
 
@@ -138,7 +138,7 @@ class Stops:
     def _with_searched(self, evaluator: Evaluator, times: Floats, end: float) -> Floats:
         """Return the times, with those at which a search finds a switch to be thrown."""
         start = self.model.clock.start
-        count = min(int((end - start) / self.model.clock.every * _SAMPLES), 1_000_000) + 2
+        count = min(int((end - start) / self.model.clock.every * SAMPLES), 1_000_000) + 2
         nudge = 1e-9 * max(1, abs(start), abs(end))
         for switch in self.searched:
             samples = np.concatenate([np.linspace(start, end, count), times - nudge, times + nudge])
@@ -150,8 +150,8 @@ class Stops:
         lags = np.concatenate([[], *(evaluator.over(delay.lag).ravel() for delay in self.model.delays)])
         lags = np.unique(lags[lags > 0])
         carried = np.append(times, self.model.clock.start)
-        for depth in range(_DELAY_DEPTH):
-            if depth and len(carried) * len(lags) > _DELAY_STOPS:
+        for depth in range(DELAY_DEPTH):
+            if depth and len(carried) * len(lags) > DELAY_STOPS:
                 break
             carried = np.unique(np.add.outer(carried, lags).round(12))
             carried = carried[carried < end]
@@ -189,7 +189,12 @@ def _changes(evaluator: Evaluator, switch: Expr, samples: Floats) -> Floats:
     return high
 
 
+def grid_digits(every: float) -> int:
+    """Return the number of decimals to which times with this spacing are rounded."""
+    return 11 - int(np.floor(np.log10(every)))
+
+
 def grid(start: float, end: float, every: float) -> Floats:
     """Return evenly spaced times, rounded so that three steps of 0.1 are the 0.3 that a model names."""
     steps = np.arange(np.floor((end - start) / every + 1e-9) + 1)
-    return np.round(start + every * steps, 11 - int(np.floor(np.log10(every))))
+    return np.round(start + every * steps, grid_digits(every))

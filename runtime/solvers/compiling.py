@@ -18,20 +18,21 @@ from .plan import Plan
 
 
 def into_cache(plan: Plan) -> Path:
-    """Builds what a plain run needs, also where that has just failed."""
+    """Build what a plain run needs, also where that has just failed, and return the module's path."""
     cache.forget_failures()
     native = choose_method(plan, None) == "native"
     source = stepper_source(plan.program, 1) if native else kernel_source(plan.program)
     return Path(str(cache.load(source).__file__))
 
 
-def into_folder(setting: Setting, folder: Path, portable: bool) -> Path:
+def into_folder(setting: Setting, folder: Path, target: str, portable: bool) -> Path:
+    """Build a target into a folder, and return its main file. Nothing is written unless all is built."""
     from ...codegen.build.standalone import build_standalone
 
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="epigen-") as scratch:
-            files = build_standalone(setting, Path(scratch), portable)
+            files = build_standalone(setting, Path(scratch), target, portable)
+            folder.mkdir(parents=True, exist_ok=True)
             for file in files:
                 protect_inputs(folder / file.name, setting)
                 with replacing(folder / file.name) as draft:

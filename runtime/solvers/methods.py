@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ...codegen.c.stepper import THREADED_STATES
-from ...codegen.program.kernel import Failure
+from ...codegen.program.kernel import DENSE_STATES, Failure
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError, listing, suggest
-from .native import DENSE_STATES, Task, solve_one, thread_count
+from .native import Task, solve_one, thread_count
 from .outcome import Outcome, explain
 from .plan import Plan
 from .stepping import METHODS, Stepping

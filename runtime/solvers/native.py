@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...codegen.c.arguments import Buffers, Settings
-from ...codegen.program.kernel import Failure
+from ...codegen.program.kernel import FIRST_STEP, Failure, stiff_steps
 from ...codegen.program.packing import Packed
 from ...dsl.ir.arrays import Floats, Ints
 from ...grammar.errors import ModelError
@@ -19,7 +19,6 @@ from .plan import Inputs, Plan
 from .request import Request
 from .tolerances import Tolerances, short_step
 
-DENSE_STATES = 500  # up to here an implicit method with a dense Jacobian is cheap
 Solve = Callable[..., bytes]  # a compiled stepper's `solve`
 
 
@@ -60,15 +59,14 @@ def stepper_settings(
         threads=threads,
         start=model.clock.start,
         end=request.end,
-        first_step=model.clock.every / 4,
+        first_step=FIRST_STEP * model.clock.every,
         short_step=short_step(plan, request.end),
         longest_step=plan.program.stops.longest_step,
         rtol=tolerances.rtol,
         atol=tolerances.atol,
         tiny=request.tiny,
         negative_below=tolerances.negative_below,
-        # Stability holds down the steps in the tail of any epidemic; it is stiffness only if many are left.
-        stiff_steps=5e4 if model.delays or model.state_size > DENSE_STATES else 5e3,
+        stiff_steps=stiff_steps(model),
         follows_small=not tolerances.own_atol,
     )
 

@@ -114,7 +114,7 @@ class Request:
         self.tiny = SAME_TIME * max(abs(model.clock.start), abs(self.end), model.clock.every)
         self.names = list(dict.fromkeys([*_kept(plan, keep), *also]))
         self.sizes = [model.size(name) for name in self.names]
-        self.sources = [_source(plan, name) for name in self.names]
+        self.sources = [plan.program.series_position(name) for name in self.names]
         self.observed = not set(self.names) <= set(model.offsets)
         self.needs = _needed_states(plan, self.names, self.observed)
         # Where all that is kept is single compartments, results are one matrix, with a row for each of these.
@@ -169,14 +169,6 @@ class Request:
             name: results[runs * start : runs * stop].reshape(runs, *shape)
             for name, start, stop, shape in self._places
         }
-
-
-def _source(plan: Plan, name: str) -> int:
-    """Return a series' position in the state vector followed by the outputs."""
-    model = plan.model
-    if name in model.offsets:
-        return int(model.offsets[name].start)
-    return model.state_size + plan.program.slots[name + "#shown"].offset
 
 
 def _needed_states(plan: Plan, names: Sequence[str], observed: bool) -> Ints:

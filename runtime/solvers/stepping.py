@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...codegen.numpy.kernel import NumpyKernel
-from ...codegen.program.kernel import Failure
+from ...codegen.program.kernel import DENSE_STATES, Failure
 from ...dsl.ir.arrays import Floats
 from ...grammar import limits
 from .firings import NO_LOG
 from .history import History
 from .lsoda import LsodaOptions, lsoda
-from .native import DENSE_STATES, Task
+from .native import Task
 from .outcome import Breakdown, Outcome, constants_after_events, linearisation
 from .recording import Recorder
 from .small_numbers import SmallNumbers

@@ -7,15 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...codegen.program.kernel import RTOL as RTOL
+from ...codegen.program.kernel import atol_share
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError
 from .plan import Plan
-
-RTOL = 1e-8
-# As shares of the population. The first follows an outbreak that starts from far less than one person.
-# A delay equation's states are differences, whose rounding errors rule out so small a one.
-_ATOL = 1e-18
-_ATOL_WITH_DELAYS = 1e-14
 
 
 class Tolerances(NamedTuple):
@@ -42,7 +38,7 @@ def population(plan: Plan, p: Floats) -> float:
 
 def tolerances(plan: Plan, people: float, rtol: Any, atol: Any) -> Tolerances:
     """Return the tolerances that the user gave, once checked, or else the defaults."""
-    usual_atol = people * (_ATOL_WITH_DELAYS if plan.model.delays else _ATOL)
+    usual_atol = people * atol_share(plan.model)
     rtol = RTOL if rtol is None else check_tolerance(rtol, "rtol")
     atol = usual_atol if atol is None else check_tolerance(atol, "atol")
     if plan.model.clock.discrete:

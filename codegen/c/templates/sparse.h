@@ -1,9 +1,9 @@
 /* LU factors of a sparse matrix, without pivoting, so that all lanes take the same operations.
-   The tables are constants of the model: see codegen/program/elimination.py. */
+   The tables say which entries the model's matrix has, and in what order they are eliminated. */
 
-#if MATRIX_SIZE <= 400 && defined(__GNUC__) /* straight-line code, in which the tables vanish */
+#if !defined(UNROLLED) && MATRIX_SIZE <= 400 /* straight-line code, in which the tables vanish */
 #define UNROLLED _Pragma("GCC unroll 400")
-#else
+#elif !defined(UNROLLED)
 #define UNROLLED
 #endif
 
@@ -37,7 +37,7 @@ static void factorise(reals matrix, real shift, reals row) {
 }
 
 /* Overwrites x with the solution of L D U z = x. */
-static void solve_factored(const real *__restrict matrix, reals x) {
+static void solve_factored(const real *restrict matrix, reals x) {
   UNROLLED for (int at = 0; at < LOWER_COUNT; at++) x[ROWS[LOWER[at]]] -= matrix[LOWER[at]] * x[COLUMNS[LOWER[at]]];
   UNROLLED for (int i = 0; i < STATES; i++) x[i] *= matrix[DIAGONALS[i]];
   UNROLLED for (int at = 0; at < UPPER_COUNT; at++) x[ROWS[UPPER[at]]] -= matrix[UPPER[at]] * x[COLUMNS[UPPER[at]]];
