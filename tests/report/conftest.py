@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 
 import pytest
 
@@ -36,6 +37,24 @@ def odd(monkeypatch):
     """A model whose every description and label means something in HTML, LaTeX or matplotlib."""
     monkeypatch.setenv("EPIGEN_BACKEND", "numpy")
     return epigen.parse(ODD)
+
+
+@pytest.fixture
+def pdflatex(tmp_path):
+    if shutil.which("pdflatex") is None:
+        pytest.skip("needs pdflatex on the PATH")
+
+    def build(document):
+        (tmp_path / "paper.tex").write_text(document, encoding="utf-8")
+        options = ["-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape"]
+        done = subprocess.run(
+            ["pdflatex", *options, "paper.tex"], cwd=tmp_path, capture_output=True, timeout=120
+        )
+        log = (tmp_path / "paper.log").read_text(errors="replace")
+        assert done.returncode == 0 and "Missing character" not in log, log[-2000:]
+        return log
+
+    return build
 
 
 @pytest.fixture(scope="session")

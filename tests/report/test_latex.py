@@ -1,10 +1,9 @@
 import re
-import shutil
-import subprocess
 
 import pytest
 import sympy as sp
 
+import epigen
 from epigen.analysis.symbolic.equations import jacobian
 from epigen.analysis.symbolic.typed_model import TypedModel
 from epigen.dsl.setting import Setting
@@ -12,24 +11,6 @@ from epigen.report.latex.documents import equations_latex, r0_latex
 from epigen.report.latex.tex_lines import Breaker
 
 a, b, c, d = sp.symbols("a b c d")
-
-
-@pytest.fixture
-def pdflatex(tmp_path):
-    if shutil.which("pdflatex") is None:
-        pytest.skip("needs pdflatex on the PATH")
-
-    def build(document):
-        (tmp_path / "paper.tex").write_text(document, encoding="utf-8")
-        options = ["-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape"]
-        done = subprocess.run(
-            ["pdflatex", *options, "paper.tex"], cwd=tmp_path, capture_output=True, timeout=120
-        )
-        log = (tmp_path / "paper.log").read_text(errors="replace")
-        assert done.returncode == 0 and "Missing character" not in log, log[-2000:]
-        return log
-
-    return build
 
 
 @pytest.mark.parametrize(
@@ -41,6 +22,8 @@ def pdflatex(tmp_path):
         ("R0_end", r"R_{0,\mathrm{end}}"),
         ("Q_A", "Q_{A}"),
         ("new_cases", r"\mathrm{new\_cases}"),
+        ("beta1p", r"\beta_{\mathrm{1p}}"),
+        ("Ih", "I_{h}"),
         ("x__", r"\mathrm{x\_\_}"),
         ("I[5%]", r"I_{\text{5\%}}"),
     ],
@@ -107,3 +90,57 @@ def test_a_users_text_stays_text(odd, pdflatex):
 
 def test_latex_and_json_exclude_each_other(command):
     assert command("r0", "sir", "--latex", "--json").returncode == 2
+
+
+@pytest.mark.parametrize(
+    ("symbol", "latex"),
+    [
+        ("β₁′", r"\beta'_{1}"),
+        (r"\\beta_{TB}", r"\beta_{\mathrm{TB}}"),
+        ("R₀*", "R^{*}_{0}"),
+        ("γ⁻¹", r"\gamma^{- 1}"),
+        ("p̂", r"\hat{p}"),
+        (r"\\input{x}", r"\text{\textbackslash{}input\{x\}}"),
+        ("a}%", r"\text{a\}\%}"),
+    ],
+)
+def test_a_symbol_is_set_as_mathematics_and_anything_else_as_text(symbol, latex):
+    model = epigen.parse(f'compartments I\nparam g = 1 {{symbol = "{symbol}"}}\nI -> @ g')._model
+    assert Breaker(model)(sp.Symbol("g")) == latex
+
+
+def test_names_that_would_look_alike_are_told_apart():
+    tex = Breaker(epigen.parse("compartments I0, I_0, I1\nI0 -> I_0 @ 1\nI1 -> @ 1")._model)
+    assert [tex.name(name) for name in ("I0", "I_0", "I1")] == [r"\mathrm{I0}", r"\mathrm{I\_0}", "I_{1}"]
+
+
+SIR = """time 0 to 20
+compartments S, I {symbol = "Y₁"}, R
+param beta = 0.6 ~ uniform(0.4, 0.8) {symbol = "β′"}
+S -> I @ beta * I / 1000
+I -> R @ 0.2
+init S = 999
+init I = 1
+scenario half "50% fewer & more" { beta = beta / 2 }
+"""
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (["run", "m.epi"], "$Y_{1}$ &"),
+        (["compare", "m.epi", "-n", "4", "--seed", "1"], "half"),
+        (["ensemble", "m.epi", "-n", "4", "--seed", "1"], "97.5\\%"),
+        (["data", "d.csv"], "ill"),
+        (["fit", "m.epi", "d.csv", "--match", "I=ill", "--starts", "1"], r"$\beta'$ &"),
+        (["equilibria", "m.epi"], "Disease-free state"),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_a_command_with_a_table_prints_it_in_latex(arguments, expected, command, tmp_path, pdflatex):
+    (tmp_path / "m.epi").write_text(SIR, encoding="utf-8")
+    (tmp_path / "d.csv").write_text("time,ill\n2,2\n4,5\n6,11\n8,23\n10,48\n")
+    document = command(*arguments, "--latex").stdout
+    assert expected in document
+    assert "Overfull" not in pdflatex(document)
