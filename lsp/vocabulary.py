@@ -25,6 +25,7 @@ FUNCTIONS = {
     "steps": "steps(times, values, period=): the value of the last time reached",
     "linear": "linear(times, values, period=): straight lines between the times",
     "walk": "walk(step, sd, momentum, decay=): a random walk from 0, whose steps are estimated or drawn",
+    "noise": "noise(sd): gamma white noise with mean 1, as a factor on a rate in a stochastic run",
     "weekday": "weekday(t): 1 for Monday to 7 for Sunday",
     "cumulative": "cumulative(e): the integral of e since the start",
     "incidence": "incidence(e, window): the integral of e over the window, or since the last output or row",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,9 +80,7 @@ def _common_factor(expr: Expr) -> Expr:
 
 
 class _StratifiedDerivation:
-    def __init__(
-        self, threshold: Threshold, written_out: Collection[str], spellings: Mapping[Expr, Expr]
-    ) -> None:
+    def __init__(self, threshold: Threshold, written_out: Collection[str], typed: TypedModel) -> None:
         self.threshold = threshold
         self.model = threshold.written
         self.names = threshold.infection.infected
@@ -94,7 +92,7 @@ class _StratifiedDerivation:
             inline=lambda q: q.kind == "flow" or q.name in written_out,
             time=number(self.model.clock.start),
             deciding=self.values,
-            spellings=spellings,
+            spelled=typed.spelled,
         )
         self.apart: set[Index] = set()  # strata of these never meet
 
@@ -218,11 +216,9 @@ def stratified_formulas(
     A primed index is the stratum of the case who infects. A compartment stands for its disease-free size.
     """
     result = Formulas()
-    spellings = TypedModel(threshold.setting.model).long_numbers
+    typed = TypedModel(threshold.setting.model)
     try:
-        attempted(
-            lambda: _StratifiedDerivation(threshold, written_out, spellings).derive(transitions, result)
-        )
+        attempted(lambda: _StratifiedDerivation(threshold, written_out, typed).derive(transitions, result))
     except TooLarge as why:
         result.reason = str(why)
     result.named = NamedFormulas(result.F, result.V, result.expression)

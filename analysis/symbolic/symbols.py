@@ -93,7 +93,7 @@ class Symbolic:
 
     Unless `indexed`, sums are unrolled and each element is a symbol, such as `I[0-19]`. `states` replaces
     compartments' elements. Conditions, and the pieces of `steps`, are decided by `deciding` if it is given.
-    With `spellings`, which say how numbers such as 1 / 70 were typed, the algebra leaves decimals alone.
+    With `spelled`, which says how a number such as 1 / 70 was typed, the algebra leaves decimals alone.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class Symbolic:
         time: Any = T,
         states: Mapping[Any, Any] | None = None,
         deciding: Evaluator | None = None,
-        spellings: Mapping[Expr, Expr] | None = None,
+        spelled: Callable[[Num], Expr] | None = None,
     ) -> None:
         self.model = model
         self.indexed = indexed
@@ -113,7 +113,7 @@ class Symbolic:
         self.states = states or {}
         self.deciding = deciding
         self._walks = {walk.name + NOW: walk for walk in model.walks}
-        self._spellings = spellings
+        self._spelled = spelled
         self.inlined = {
             q.name for q in model.quantities.values() if not q.is_state and (hidden(q.name) or inline(q))
         } - self._walks.keys()
@@ -271,18 +271,16 @@ class Symbolic:
 
     def _number(self, node: Num) -> Any:
         value = node.value
-        if self._spellings is None or value.is_integer() or value == math.pi or not math.isfinite(value):
+        if self._spelled is None or value.is_integer() or value == math.pi or not math.isfinite(value):
             return number(value)
         if value < 0:
             return -self._number(Num(-value))
-        spelled = self._spellings.get(node)
-        if spelled and spelled.children != (node,):
-            return self._convert(spelled)
-        return Decimal(f"{value:.15g}")
+        spelled = self._spelled(node)
+        return Decimal(f"{value:.15g}") if isinstance(spelled, Num) else self._convert(spelled)
 
     def _side(self, side: Expr, relation: Call) -> Any:
         """Return one side of a comparison. For a reader, a number beside an index is its label."""
-        if self._spellings is not None and isinstance(side, Num):
+        if self._spelled is not None and isinstance(side, Num):
             for index in relation.args:
                 labels = self.model.dims[index.dim] if isinstance(index, Index) else ()
                 if side.value in range(1, len(labels) + 1) and not labels[int(side.value) - 1].isdigit():

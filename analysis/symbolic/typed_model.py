@@ -7,9 +7,21 @@ from dataclasses import replace
 from functools import cached_property
 
 from ...dsl.checking.verbatim import NUMBER, TYPED, fold_numbers
-from ...dsl.ir.algebra import add, bottom_up, mul, neg, replacing, terms, unsigned
+from ...dsl.ir.algebra import (
+    add,
+    bottom_up,
+    mul,
+    neg,
+    parts,
+    ratio,
+    reduce,
+    rename,
+    replacing,
+    terms,
+    unsigned,
+)
 from ...dsl.ir.dependencies import names_in, reachable, sources
-from ...dsl.ir.expr import ZERO, Call, Expr, Num, Ref, Rewrite, walk
+from ...dsl.ir.expr import ZERO, Call, Expr, Index, Mul, Num, Reduce, Ref, Rewrite, Sub, walk
 from ...dsl.ir.model import Flow, Model, Quantity, hidden
 from ...dsl.ir.pairing import pair_flows, rate_per_person
 from ...dsl.ir.polynomials import Expander, plus
@@ -49,28 +61,59 @@ def _with_named_stays(checked: Model) -> Model:
     return map_expressions(replace(model, quantities={quantity.name: quantity for quantity in each}), renamed)
 
 
-def _spellings(exprs: Iterable[Expr]) -> dict[Expr, Expr]:
-    """Return how each number in these expressions was typed, such as 1 / 70 or a date, by its value."""
-    wrapped = (node for node in walk(*exprs) if isinstance(node, Call) and node.function in (NUMBER, TYPED))
-    spellings: dict[Expr, Expr] = {}
-    for node in wrapped:
-        negative, value = unsigned(fold_numbers(node))
-        if isinstance(value, Num) and (value not in spellings or node.args == (value,)):
-            spellings[value] = neg(node) if negative else node
+def _is_number(expr: Expr) -> bool:
+    return isinstance(expr, Call) and expr.function in (NUMBER, TYPED) and not (expr.names or expr.free)
+
+
+def _rounded(number: Num) -> float:
+    """Return a number without the last digits, which depend on the order of the arithmetic."""
+    return float(f"{number.value:.12g}")
+
+
+def _spellings(exprs: Iterable[Expr]) -> dict[float, Expr]:
+    """Return how each number was typed, such as 1 / 70 or a date, by its rounded value.
+
+    The numbers in a product count as one too, because `0.035 / 365 * I` is 0.035 / 365 per person.
+    """
+    spellings: dict[float, Expr] = {}
+    for node in walk(*exprs):
+        if isinstance(node, Mul):
+            node = Call(NUMBER, (ratio(*(filter(_is_number, side) for side in parts(node))),))
+        negative, value = unsigned(fold_numbers(node)) if _is_number(node) else (False, node)
+        if _is_number(node) and isinstance(value, Num):
+            is_plain = node.children == (value,)
+            if is_plain or _rounded(value) not in spellings:
+                spellings[_rounded(value)] = value if is_plain else neg(node) if negative else node
     return spellings
 
 
-def _respelling(spellings: dict[Expr, Expr]) -> Rewrite:
-    """Return a rewrite that puts these spellings in place of numbers, but leaves positions of labels."""
+def _respelling(spellings: dict[float, Expr]) -> Rewrite:
+    """Return a rewrite that puts these spellings in place of numbers."""
 
     def respell(node: Expr) -> Expr:
         negative, size = unsigned(node)
-        spelled = spellings.get(size)
-        if spelled is None or spelled.children == (size,):
-            return node
-        return neg(spelled) if negative else spelled
+        spelled = spellings.get(_rounded(size)) if isinstance(size, Num) else None
+        return node if spelled is None else neg(spelled) if negative else spelled
 
     return bottom_up(respell)
+
+
+def _with_distinct_indices(expr: Expr) -> Expr:
+    """Return a sum of terms from several statements, in which no name is an index over two dimensions."""
+    dims = {index.name: index.dim for index in expr.free}
+
+    def renamed(node: Expr) -> Expr:
+        if not isinstance(node, Reduce):
+            return node
+        new: list[Index] = []
+        for index in node.bound:
+            while dims.setdefault(index.name, index.dim) != index.dim or index in {*node.free, *new}:
+                index = Index(index.name + "'", index.dim)
+            new.append(index)
+        renaming = dict(zip(node.bound, map(Sub, new), strict=True))
+        return reduce(node.op, tuple(new), *(rename(child, renaming) for child in node.children))
+
+    return bottom_up(renamed)(expr)
 
 
 def _rejoined(model: Model, paired: Sequence[Flow]) -> list[Flow]:
@@ -113,7 +156,7 @@ class TypedModel:
             net = nets.get(state.name, ZERO)
             if state.name not in typed:
                 net = add(*sorted(terms(net), key=lambda term: unsigned(term)[0]))
-            rates.append((state.ref, net))
+            rates.append((state.ref, _with_distinct_indices(net)))
         return rates
 
     def lets(self, exprs: Iterable[Expr]) -> list[Quantity]:
@@ -146,7 +189,7 @@ class TypedModel:
             typed.setdefault(flow.span, []).append(flow.rate)
         flows = []
         for flow in _rejoined(folded, pair_flows(folded).flows):
-            respell = _respelling(self.long_numbers | _spellings(typed[flow.span]))
+            respell = _respelling(self._long_numbers | _spellings(typed[flow.span]))
             per_person = flow.per_person and respell(flow.per_person)
             flows.append(
                 originals.get(id(flow)) or replace(flow, rate=respell(flow.rate), per_person=per_person)
@@ -154,15 +197,16 @@ class TypedModel:
         return flows
 
     @cached_property
-    def long_numbers(self) -> dict[Expr, Expr]:
-        """How each number that has no short decimal form was typed, by its value."""
+    def _long_numbers(self) -> dict[float, Expr]:
         spellings = _spellings(expressions(self.model)).items()
-        return {key: typed for key, typed in spellings if _has_many_digits(key) and _is_arithmetic(typed)}
+        return {
+            key: typed for key, typed in spellings if float(f"{key:.7g}") != key and _is_arithmetic(typed)
+        }
+
+    def spelled(self, number: Num) -> Expr:
+        """Return a number as it was typed if it has no short decimal form, and otherwise as it is."""
+        return self._long_numbers.get(_rounded(number), number)
 
 
 def _is_arithmetic(typed: Expr) -> bool:
     return not any(isinstance(node, Call) and node.function == TYPED for node in walk(typed))
-
-
-def _has_many_digits(number: Expr) -> bool:
-    return isinstance(number, Num) and float(f"{number.value:.7g}") != number.value

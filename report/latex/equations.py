@@ -27,7 +27,14 @@ _LEGENDS = {
     "linear": r"$\mathrm{linear}(T, v)$ joins the values $v$ at the times $T$ by straight lines",
     "series": r"$\mathrm{series}$ joins the values in a file by straight lines",
     "walk": r"$\mathrm{walk}(h, \sigma)$ is a Gaussian random walk from 0, which takes a step of standard "
-    r"deviation $\sigma$ after each time $h$",
+    r"deviation $\sigma$ after each time $h$; a third argument is the share of each step that the next "
+    "repeats, and a decay is the share of the level that each step takes away",
+    "negbin": r"$\mathrm{negbin}(m, k)$ is the negative binomial distribution with mean $m$ and variance "
+    "$m + m^2 / k$",
+    "multinomial": r"$\mathrm{multinomial}(w)$ shares the observed total among the strata of the last index, "
+    "in proportion to $w$",
+    "dirichletmultinomial": r"$\mathrm{dirichletmultinomial}(w, k)$ shares the observed total among the "
+    "strata of the last index, in proportion to $w$ and with concentration $k$",
     "noise": r"$\mathrm{noise}(\sigma)$ is gamma white noise, whose average over a time $h$ has mean 1 and "
     r"variance $\sigma^2 / h$; it is 1 in the deterministic model",
     "cumulative": r"$\mathrm{cumulative}(x)$ is the integral of $x$ since the start",

@@ -149,6 +149,9 @@ class _Methods:
         opening += r" (Table~\ref{tab:compartments})"
         opening += r", with the flows shown in Figure~\ref{fig:flows}." if figure else "."
         opening += out.text([*self._strata(), self._time()])
+        if self.model.continuous:
+            amounts = names(out.tex, self.model.continuous)
+            opening += out.text([" In the stochastic model, ", *amounts, " may take any real value."])
         kind = "difference" if self.model.clock.discrete else "differential"
         events = self.tables.events()
         return [

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...analysis.symbolic.typed_model import TypedModel
 from ...dsl.ir.arrays import Floats, dense
+from ...dsl.ir.distributions import DISTRIBUTIONS
 from ...dsl.ir.expr import ONE, Expr, own_indices, ref
 from ...dsl.ir.model import Change, Event, Quantity, hidden
 from ...dsl.setting import Setting
@@ -125,6 +126,10 @@ class Tables:
         caption = "The parameters."
         if any(param.indices for param in self.params):
             caption += " One that differs between strata is given by its range."
+        kinds = dict.fromkeys(param.prior.distribution for param in self.params if param.prior)
+        forms = [f"{kind}({DISTRIBUTIONS[kind].usage})" for kind in kinds if kind != "uniform"]
+        if forms:
+            caption += f" Distributions are written as {''.join(series(forms))}."
         header = "Symbol", "Description", "Value", "Unit", "Distribution", "Source"
         return self.out.table(header, rows, caption, "<<><<<", "tab:parameters")
 

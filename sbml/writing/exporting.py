@@ -10,7 +10,7 @@ import libsbml
 
 from ...dsl.ir.algebra import add, call, div, mul, num
 from ...dsl.ir.expr import ONE, TIME, ZERO, Expr, Num, Ref, ref
-from ...dsl.ir.model import Flow, hidden
+from ...dsl.ir.model import Flow, Quantity, hidden
 from ...dsl.setting import Setting
 from ...grammar.errors import listing, warn
 from ..common.names import NAMESPACE, identifier, one_line
@@ -30,6 +30,11 @@ def _describe(element: Any, name: str, *paragraphs: str) -> None:
     body = "".join(f"<p>{escape(escape(line))}</p>" for line in map(one_line, paragraphs) if line)
     if body:
         element.setNotes(f'<body xmlns="http://www.w3.org/1999/xhtml">{body}</body>')
+
+
+def _notes(quantity: Quantity) -> list[str]:
+    notes = {"Symbol": quantity.symbol, "Unit": quantity.unit, "Source": quantity.source}
+    return [f"{kind}: {text}." for kind, text in notes.items() if text]
 
 
 def _reactions(flows: Sequence[Flow]) -> Iterator[list[Flow]]:
@@ -96,7 +101,8 @@ class _Export:
         name, stratum = self.unroller.elements[sid]
         quantity = self.model.quantities.get(name)
         element.setId(sid)
-        _describe(element, self.unroller.title(name, stratum), quantity.description if quantity else "")
+        about = [quantity.description, *_notes(quantity)] if quantity else []
+        _describe(element, self.unroller.title(name, stratum), *about)
         self.written.add(sid)
 
     def _start(self, element: Any, name: str, stratum: Stratum) -> float:

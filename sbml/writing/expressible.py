@@ -10,7 +10,7 @@ from ...dsl.ir.model import Model
 from ...dsl.lowering import lower, tame_overflow
 from ...dsl.setting import Setting
 from ...grammar import limits
-from ...grammar.errors import ModelError, Span
+from ...grammar.errors import ModelError, Span, listing, warn
 
 
 def _refuse(message: str, span: Span | None, hint: str) -> None:
@@ -43,7 +43,21 @@ def exportable_model(setting: Setting) -> Model:
             f"the model has {model.state_size:,} states, and the limit for SBML is {limits.SBML_STATES:,}"
         )
         _refuse(message, None, "")
+    _warn_of_what_stays_behind(checked)
     return tame_overflow(model) if _overflows(model) else model
+
+
+def _warn_of_what_stays_behind(model: Model) -> None:
+    """Warn of each construct that SBML lacks, but that leaves the ODEs as they are."""
+    differs = "the ODEs are the same, but a stochastic run is not"
+    for noise in model.noises:
+        warn("SBML has no 'noise', so it is written as 1", noise.span, differs, code="sbml")
+    if model.continuous:
+        message = f"SBML has no 'continuous', so it counts {listing(model.continuous)} like any other species"
+        warn(message, hint=differs, code="sbml")
+    if model.controls or model.objective or model.constraints:
+        hint = "each control is written as a parameter, without its range, the objective or the requirements"
+        warn("SBML has no 'control', 'minimize' or 'require'", hint=hint, code="sbml")
 
 
 def _has_exp(*exprs: Expr) -> bool:

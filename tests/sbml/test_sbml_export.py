@@ -254,3 +254,32 @@ def test_labels_and_descriptions_stay_text(tmp_path):
     assert species.get("name") == f"S[{trick}]"
     (path := tmp_path / "model.xml").write_text(xml, encoding="utf-8")
     assert f'"S[{trick}]: {trick}"' in from_sbml(path)
+
+
+ADDITIONS = """time 0 to 20
+dim strain = ["a", "b"]
+compartments I over strain
+compartments W
+continuous W
+param g[strain] = [0.1, 0.3] {unit = "per day", source = "Smith & Jones"}
+control u = 0.5 in [0, 1] every 5
+let twice(x) = 2 * x
+let shed = 9
+override let shed = exp(walk(7, 0.1, decay=0.5))
+I -> @ twice(g) * u * noise(0.1)
+-> W : shed
+init I[strain="a"] = 10
+init I[strain="b"] = 20
+minimize final(W)
+"""
+
+
+def test_what_only_a_stochastic_run_or_a_plan_needs_stays_behind_with_a_warning():
+    with pytest.warns(epigen.EpigenWarning) as caught:
+        xml = to_sbml(Setting.of(epigen.parse(ADDITIONS)._model))
+    said = " ".join(str(warning.message) for warning in caught)
+    assert all(f"no '{word}'" in said for word in ("noise", "continuous", "control"))
+    assert "Unit: per day." in xml
+    runner = roadrunner.RoadRunner(xml)
+    final = runner.simulate(0, 10, 2, ["I_a", "I_b", "W"])[-1]
+    assert final == pytest.approx([10 * np.exp(-1), 20 * np.exp(-3), 10], rel=1e-4)
