@@ -13,7 +13,7 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Flow, Model
-from .constant_folding import with_constant_lets, with_ramps
+from .constant_folding import with_constant_lets
 from .infection import Infection, source_of, target_of
 from .states import (
     OUTSIDE,
@@ -28,6 +28,7 @@ from .states import (
     stratum_totals,
 )
 from .steady_state import Equations, Settings, in_shares, steady_states
+from .switches import switches_of, with_ramps
 from .tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING, TINY
 from .vector_field import DENSE_STATES, VectorField
 
@@ -73,7 +74,9 @@ class Background:
         flows = [
             flow
             for flow in (*model.flows, *pulses)
-            if _ends(flow).isdisjoint(infection.absent) and not _ends(flow).isdisjoint(self.names)
+            if _ends(flow).isdisjoint(infection.absent)
+            and not _ends(flow).isdisjoint(self.names)
+            and flow not in infection.temporary
         ]
         self.left_out = self._one_way_moves(flows)
         self.flows = [flow for flow in flows if flow not in self.left_out]
@@ -188,21 +191,21 @@ class Background:
         )
 
     @cached_property
-    def _ramped(self) -> Model:
+    def ramped(self) -> Model:
         """The model of these flows alone, with a ramp for each switch that can hold itself."""
         return with_ramps(replace(self.model, flows=tuple(self.flows)))
 
     @property
     def has_switches(self) -> bool:
         """Whether one of the flows has a switch that can hold itself."""
-        return self._ramped.flows != tuple(self.flows) or self._ramped.quantities != self.model.quantities
+        return bool(switches_of(self.ramped))
 
     def equations(self, values: Evaluator, y: Floats, *, dense: bool = False) -> Equations:
         """Return the equations for the solver.
 
         `values` and `y`, which is (state, run), may have many runs.
         """
-        model = self._ramped
+        model = self.ramped
         values = with_constant_lets(model, values)
 
         def whole(runs: Ints, x: Floats) -> Floats:

@@ -11,20 +11,22 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
-from ...grammar.errors import EpigenError, ModelError, RunError
+from ...grammar.errors import EpigenError, ModelError
 from .branches import Branches, Crossing
 from .constructs import BIFURCATIONS
 from .continuation import LENGTH, Member
 from .delay_chains import has_delays
 from .elasticity import Parameter
 from .equilibria import EquilibriumSearch, stability
+from .long_run import LongRun, long_run
 from .states import by_compartment, written_name
-from .steady_form import SteadyForm, period_of
+from .steady_form import SteadyForm
 from .subsystem import Solver
 from .threshold import Threshold
 
 _SEARCHES = 5  # values of the param at which branches that meet no other are sought
 _STARTS = 8
+_SAME_TOTALS = 1e-3  # a change in a conserved total that is smaller, as by a few seeds, does not show
 
 
 class BifurcationPoint(NamedTuple):
@@ -76,16 +78,26 @@ def _is_logarithmic(low: float, high: float) -> bool:
 class _Sweep:
     """The model over a param's range, which is mapped onto a coordinate from 0 to `LENGTH`."""
 
-    def __init__(self, setting: Setting, key: str, low: float, high: float, solver: Solver | None) -> None:
+    def __init__(self, setting: Setting, key: str, low: float, high: float, solver: Solver) -> None:
         self._setting = setting
         self._solver = solver
         self._low = low
         self._high = high
+        self.delayed = has_delays(setting.model)
         self._parameter = Parameter(SteadyForm(setting), key)
         # The form of the model is read off the middle of the range, where no rate is 0 by chance.
-        self._middle = setting.plus(*self._parameter.set_to(self.value(0.53 * LENGTH)))
-        self.search = EquilibriumSearch(self._middle)
-        self.delayed = has_delays(self.search.form.setting.model)
+        middle = self._long_run(0.53 * LENGTH)
+        self.notes = middle.notes
+        if len(middle.totals) and not all(
+            len(totals := self._long_run(end).totals)
+            and np.allclose(totals, middle.totals, rtol=_SAME_TOTALS)
+            for end in (0.02 * LENGTH, 0.98 * LENGTH)
+        ):
+            hint = "'epigen equilibria' gives the states at each value"
+            raise BIFURCATIONS.refusal(
+                f"events or changes in time whose effect on a conserved total depends on {key}", None, hint
+            )
+        self.search = EquilibriumSearch(middle.setting)
         self._at = functools.lru_cache(256)(self._search_at)
         self.branches = Branches(self._member, self.search.strains, self.search.dynamics.scale)
 
@@ -95,6 +107,11 @@ class _Sweep:
         if _is_logarithmic(self._low, self._high):
             return float(self._low * (self._high / self._low) ** share)
         return float(self._low + (self._high - self._low) * share)
+
+    def _long_run(self, coordinate: float) -> LongRun:
+        """Return the model at a coordinate, as it is once its events are over."""
+        setting = self._setting.plus(*self._parameter.set_to(self.value(coordinate)))
+        return long_run(BIFURCATIONS, setting, self._solver, triggers=False, tolerance=_SAME_TOTALS)
 
     def _search_at(self, coordinate: float) -> EquilibriumSearch | None:
         """Return the search for equilibria at a coordinate, or None if the model is not valid there."""
@@ -111,15 +128,6 @@ class _Sweep:
         """Return the equations and their conserved totals at a coordinate."""
         search = self._at(coordinate)
         return Member(search.dynamics, search.dynamics.laws @ search.start) if search else None
-
-    def refuse_cycles(self) -> None:
-        """Raise an error if the rates repeat, as the model then has no equilibria."""
-        if period_of(self._middle) is not None:
-            raise RunError(
-                "the rates of this model repeat, so it has no equilibria to follow",
-                hint="set the size of the cycle to 0; 'epigen r0 --solve' gives the threshold with it",
-                code="unsupported",
-            )
 
     def follow(self) -> None:
         """Follow every branch through the equilibria that are found at a few values of the param."""
@@ -139,7 +147,9 @@ class _Sweep:
         """Return R0 at a coordinate, or NaN where it is not defined."""
         try:
             overrides = self._parameter.set_to(self.value(coordinate))
-            return Threshold(self._setting.plus(*overrides), self._solver).value
+            # The long run has its past in its start already, so R0 gets no solver to run that again.
+            lasting = self.search.form.setting if self.notes else self._setting
+            return Threshold(lasting.plus(*overrides), None if self.notes else self._solver).value
         except EpigenError:
             return math.nan
 
@@ -220,19 +230,17 @@ class _Sweep:
 
 
 @np.errstate(all="ignore")
-def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Solver | None = None) -> Diagram:
+def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Solver) -> Diagram:
     """Return the diagram of the equilibria as the param `key` goes from `low` to `high`."""
     if not (math.isfinite(low) and math.isfinite(high) and low != high):
         message = f"cannot vary {key} from {low:g} to {high:g}"
         raise ModelError(message, hint="give two different finite numbers", code="bad-value")
-    BIFURCATIONS.admit(setting.model)
     low, high = sorted((low, high))
     sweep = _Sweep(setting, key, low, high, solver)
-    sweep.refuse_cycles()
     sweep.follow()
     branches = sweep.branches
     turns = [turn for number in range(len(branches.branches)) for turn in branches.turns(number)]
-    notes = []
+    notes = list(sweep.notes)
     if sweep.delayed:
         turns = [turn for turn in turns if turn.kind != "hopf"]
         notes.append(
@@ -261,8 +269,6 @@ def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Sol
         notes.append(
             "The search was cut short by its limit of steps, so a branch may be missing or incomplete."
         )
-    if setting.model.events:
-        notes.append("Events are left out.")
     return Diagram(
         name=setting.model.name,
         scenario=setting.scenario,

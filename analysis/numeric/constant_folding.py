@@ -13,7 +13,6 @@ from ...dsl.ir.arrays import Floats, stored
 from ...dsl.ir.dependencies import definitions, followers, varying
 from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Index, Num, Ref
 from ...dsl.ir.model import Flow, Model
-from ...dsl.lowering.switches import smooth_switches
 
 
 @np.errstate(all="ignore")
@@ -25,11 +24,6 @@ def with_constant_lets(model: Model, values: Evaluator) -> Evaluator:
     for name in definitions(model, constant, values.values.__contains__):
         completed.define(name, model.quantities[name].indices, model.quantities[name].expr)
     return completed
-
-
-def with_ramps(model: Model) -> Model:
-    """Return the model with each switch that can hold itself as a steep ramp, as a run solves it."""
-    return model if model.clock.discrete else smooth_switches(model)
 
 
 class Folding:

@@ -22,6 +22,8 @@ LENGTH = 12.0  # the parameter's coordinate runs from 0 to this
 _LONGEST_STEP = 0.3
 _SHORTEST_STEP = 1e-6
 _MOST_STEPS = 1500
+_CORNER = 2e-3  # a step that fails when it is this short has met a corner
+_HOP = 0.05  # how far past a corner the branch is taken up again
 
 
 class Member(NamedTuple):
@@ -118,6 +120,23 @@ class Continuation:
         tangent = linalg.lstsq(system, np.eye(len(system))[-1], cond=ROUNDING)[0]
         return np.asarray(tangent / np.abs(tangent).max())
 
+    def _past_a_corner(self, point: Floats, edge: float) -> Floats | None:
+        """Return a point a little farther towards `edge`, where a switch has put a corner in the branch."""
+        coordinate = point[-1] + np.clip(edge - point[-1], -_HOP, _HOP)
+        member = self._family(coordinate)
+        if member is None or not member.dynamics.has_switches:
+            return None
+        live = self._face.live
+        x = member.dynamics.solve(self._face.states(point), member.totals, live, follow=True)
+        if x is None or not x[live].all():
+            return None
+        beyond = np.append(np.log(x[live]), coordinate)
+        linearised = self._linearised(beyond)
+        if linearised is None or np.abs(beyond - point).max() > 2 * _LONGEST_STEP:
+            return None
+        self._last_jacobian = linearised[1]
+        return beyond
+
     def _one_way(self, start: Floats, tangent: Floats) -> tuple[list[Floats], bool]:
         """Follow the branch in one direction, and return its points and whether it was cut short."""
         points = [start]
@@ -136,9 +155,13 @@ class Continuation:
             )
             if point is None or np.abs(point - guess).max() > 0.15 * step:
                 step = min(step, to_edge) / 2
-                if step < _SHORTEST_STEP:
+                point = self._past_a_corner(last, edge) if step < _CORNER else None
+                if point is not None:
+                    tangent = np.sign(edge - last[-1]) * along_the_parameter
+                elif step < _SHORTEST_STEP:
                     return points, bool(1e-3 < last[-1] < LENGTH - 1e-3)
-                continue
+                else:
+                    continue
             points.append(point)
             tangent = self._tangent(tangent)
             step = min(1.6 * step, self._longest)

@@ -5,26 +5,30 @@ The error of an Erlang chain is a series in 1 / stages, so Richardson's extrapol
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import functools
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from ...dsl.evaluation.evaluate import Evaluator
-from ...dsl.ir.algebra import add, bottom_up, div, mul, num, ordered
+from ...dsl.ir.algebra import add, bottom_up, call, div, mul, num, ordered, rebuild
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import read_by_rates
+from ...dsl.ir.dependencies import followers, read_by_rates
 from ...dsl.ir.distributions import freeze
-from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Num, ref, walk
+from ...dsl.ir.expr import ONE, ZERO, Call, Expr, Num, Rewrite, ref, walk
 from ...dsl.ir.functions import OF_THE_PAST
 from ...dsl.ir.model import Flow, Model, Quantity, Stay
+from ...dsl.ir.rewriting import map_expressions
 from ...grammar.errors import RunError, Span
 from .constructs import Analysis
 from .infection import Infection, source_of, target_of
 from .rate_structure import WhenEmpty
 from .states import read_by, written_name
 
+TRANSIT = "transit#"
 _NODES = 5  # fixed lags that stand for a distribution of them
 
 
@@ -71,7 +75,7 @@ def refuse_delayed_recovery(analysis: Analysis, model: Model, infection: Infecti
         if source_of(flow) in infected and _delays_in(model, flow):
             read = read_by(model, [flow])
             reads_others = read & set(model.offsets) != {source_of(flow)} or read & transmitting
-            if reads_others and WhenEmpty(model, [source_of(flow)]).value(flow.rate) is not ZERO:
+            if reads_others and not _is_per_person(model, flow):
                 hint = f"write the wait as a stay, as in: {source_of(flow)} -> {target_of(flow)} after 5"
                 raise analysis.refusal("a delay in a flow that the infected leave by", flow.span, hint)
 
@@ -192,3 +196,75 @@ def in_stages(
     return replace(
         model, quantities=quantities | chains.quantities, flows=(*flows, *chains.flows), infected=infected
     )
+
+
+def _mean_lag(use: Call) -> Expr:
+    """Return the lag of a fixed delay, or the mean of a distribution of lags."""
+    match use.function, use.args:
+        case "delay_gamma", (_, _, shape, scale):
+            return mul(shape, scale)
+        case "delay_exponential", (_, _, rate):
+            return div(ONE, rate)
+        case "delay_uniform", (_, _, low, high):
+            return mul(num(0.5), add(low, high))
+        case "delay_lognormal", (_, _, meanlog, sdlog):
+            return call("exp", add(meanlog, mul(num(0.5), sdlog, sdlog)))
+    return use.args[1]
+
+
+def with_transit(model: Model, absent: Collection[str] = (), *, departures: bool = False) -> Model:
+    """Return a checked model with a hidden compartment for the people in transit through each delayed flow.
+
+    In `R -> S : delay(recovery, 30, 0)`, R holds 30 days of recoveries at rest, which the rates alone do not
+    say. An exponential stay of the same mean keeps that total. Delays that vanish with the `absent` get none,
+    and with `departures` only those do that are the one way out of a compartment.
+    """
+    moving = followers(model, model.offsets)
+    empty = WhenEmpty(model, absent)
+    exits = Counter(source_of(flow) for flow in model.flows if empty.value(flow.rate) is not ZERO)
+    uses = {
+        use: flow.span
+        for flow in model.flows
+        if not departures or (flow.source and exits[source_of(flow)] == 1)
+        for use in _delays_in(model, flow)
+        if moving & use.names and empty.value(use.args[0]) is not ZERO and not _is_per_person(model, flow)
+    }
+    quantities = {}
+    flows = []
+    outflows: dict[Expr, Expr] = {}
+    for number, (use, span) in enumerate(uses.items()):
+        indices = ordered(use.free, model.dims)
+        lag = _mean_lag(use)
+        transit = Quantity(
+            "compartment", f"{TRANSIT}{number}", indices, mul(before_the_start(use), lag), span
+        )
+        quantities[transit.name] = transit
+        outflows[use] = div(transit.ref, lag)
+        flows.append(Flow(None, transit.ref, indices, use.args[0], span))
+        flows.append(Flow(transit.ref, None, indices, outflows[use], span, per_person=div(ONE, lag)))
+    if not uses:
+        return model
+    model = replace(model, quantities={**model.quantities, **quantities}, flows=(*model.flows, *flows))
+    return map_expressions(model, replacing_nodes(outflows))
+
+
+def _is_per_person(model: Model, flow: Flow) -> bool:
+    """Tell whether a flow stops as soon as its source is empty."""
+    return bool(flow.source) and WhenEmpty(model, [source_of(flow)]).value(flow.rate) is ZERO
+
+
+def replacing_nodes(replacements: Mapping[Expr, Expr]) -> Rewrite:
+    """Return the rewrite that replaces these nodes wherever they stand."""
+
+    @functools.cache
+    def rewrite(node: Expr) -> Expr:
+        return replacements[node] if node in replacements else rebuild(node, rewrite)
+
+    return rewrite
+
+
+def without_delays(model: Model) -> Model:
+    """Return a checked model in which each delayed value is the present one. Its stays are kept."""
+    while uses := delays(model):
+        model = map_expressions(model, replacing_nodes({use: use.args[0] for use in uses}))
+    return model

@@ -11,9 +11,13 @@ from scipy.sparse.csgraph import connected_components
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.ir.dependencies import followers
 from ...dsl.ir.model import Flow, Model
+from .constant_folding import with_constant_lets
+from .delay_chains import TRANSIT
 from .states import Mask, active_moves, graph_of, influential, positions
 from .steady_state import Conserved, Settings, growth_rates, in_shares, steady_states
+from .switches import switches_of, with_ramps
 from .tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .vector_field import DENSE_STATES, VectorField
 
@@ -29,10 +33,14 @@ class Dynamics:
     """
 
     def __init__(self, model: Model, values: Evaluator, start: Floats) -> None:
-        self.model = model
-        self.values = values
-        self.has_switches = False
-        self.names = influential(model)
+        self._sharp_flows = model.flows
+        self.model = model = with_ramps(model)
+        self.values = values = with_constant_lets(model, values)
+        self.has_switches = bool(switches_of(model))
+        in_transit = followers(model, [name for name in model.offsets if name.startswith(TRANSIT)])
+        waiting = {flow.source.name for flow in model.flows if flow.source and in_transit & flow.rate.names}
+        needed = {*influential(model), *waiting} or model.offsets
+        self.names = [state.name for state in model.of_kind("compartment") if state.name in needed]
         self.free: Ints = positions(model, self.names)
         self.random = np.random.default_rng(0)
         self.scale = max(float(start[self.free].sum()), TINY) if start[self.free].any() else 1.0
@@ -51,14 +59,15 @@ class Dynamics:
     def with_values(self, values: Evaluator) -> Dynamics:
         """Return the same equations for other values of the params."""
         changed = copy.copy(self)
-        changed.values = values
+        changed.values = with_constant_lets(self.model, values) if self.has_switches else values
         return changed
 
     def with_scaled(self, flows: tuple[Flow, ...], factor: float) -> Dynamics:
         """Return a small model's equations with some flows multiplied by a factor."""
         assert self._field
+        scaled = np.array([flow in flows for flow in self._sharp_flows])[self._field.flow_numbers]
         changed = copy.copy(self)
-        changed._incidence = self._incidence * np.where(self._field.elements_of(flows), factor, 1.0)
+        changed._incidence = self._incidence * np.where(scaled, factor, 1.0)
         return changed
 
     def whole(self, x: Floats) -> Floats:
@@ -93,7 +102,10 @@ class Dynamics:
 
     def _laws(self) -> Floats:
         """Return the weights of the totals that the flows conserve at every state."""
-        samples = [self._rates_and_jacobian(self.sample()) for _ in range(3)]
+        states = [self.sample() for _ in range(3)]
+        if self.has_switches:  # each side of a switch must be seen
+            states += [self.sample() * 10 ** self.random.uniform(-8, 1, len(self.free)) for _ in range(30)]
+        samples = list(map(self._rates_and_jacobian, states))
         columns = np.hstack([np.column_stack([rates / self.scale, jacobian]) for rates, jacobian in samples])
         return _reduced(linalg.null_space(np.nan_to_num(columns, posinf=0, neginf=0).T, rcond=ROUNDING).T)
 

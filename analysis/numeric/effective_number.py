@@ -6,7 +6,6 @@ present rate per case. So Rt is R0 S / N in an SIR model, and it is 1 at any end
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,16 +16,17 @@ from scipy import sparse
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override
-from ...dsl.ir.algebra import bottom_up, call, mul, ordered, rebuild
+from ...dsl.ir.algebra import bottom_up, call, mul, ordered
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import followers, set_by_events
 from ...dsl.ir.expr import ZERO, Call, Expr, Mul, Ref
 from ...dsl.ir.model import Flow, Model, Quantity
 from ...dsl.ir.rewriting import map_expressions
+from ...dsl.lowering.switches import smooth_switches
 from ...dsl.setting import Setting
-from .constant_folding import with_constant_lets, with_ramps
+from .constant_folding import with_constant_lets
 from .constructs import RT
-from .delay_chains import before_the_start, refuse_delayed_recovery, uses_of_the_past
+from .delay_chains import before_the_start, refuse_delayed_recovery, replacing_nodes, uses_of_the_past
 from .disease_free import uninfected_start
 from .infection import Infection, Strain, source_of, target_of
 from .next_generation import Generation, other_flows, radius_of, strata_dims, with_trace
@@ -82,12 +82,7 @@ def _per_case(model: Model, infection: Infection) -> Model:
 
 def _standing_in(model: Model, stand_ins: Mapping[Call, Quantity]) -> Model:
     """Return the model with a quantity of its own in the place of each of these calls."""
-
-    @functools.cache
-    def rewrite(node: Expr) -> Expr:
-        return stand_ins[node].ref if isinstance(node, Call) and node in stand_ins else rebuild(node, rewrite)
-
-    model = map_expressions(model, rewrite)
+    model = map_expressions(model, replacing_nodes({use: q.ref for use, q in stand_ins.items()}))
     return replace(model, quantities={**model.quantities, **{q.name: q for q in stand_ins.values()}})
 
 
@@ -136,7 +131,8 @@ class EffectiveNumber:
         self._form = form
         transmission = Transmission(form, infection)
         self._sharp = transmission.model, transmission.infection
-        self.model = model = _per_case(with_ramps(transmission.model), transmission.infection)
+        as_run = transmission.model if checked.clock.discrete else smooth_switches(transmission.model)
+        self.model = model = _per_case(as_run, transmission.infection)
         renewed = dict(zip(transmission.model.flows, model.flows, strict=True))
         self.infection = infection = transmission.infection.renewed(renewed)
         self._values = with_constant_lets(model, form.values)
@@ -157,7 +153,9 @@ class EffectiveNumber:
         if not moment.values:
             return self._values
         now = [Override(name, (), value[..., None]) for name, value in moment.values.items()]
-        return with_constant_lets(self.model, self._form.constants.evaluate(now, base=self._form.values))
+        return with_constant_lets(
+            self.model, self._form.constants.evaluate(now, base=self._form.initial_values)
+        )
 
     def tell_strains_apart(self, moments: Sequence[Moment]) -> None:
         """Find the model's infections. Several moments are needed, as a strain's rates may begin at 0."""

@@ -12,11 +12,12 @@ import numpy as np
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override, selected_dims
 from ...dsl.ir.arrays import Sparse, dense, stored
-from ...dsl.ir.dependencies import with_dependencies
+from ...dsl.ir.dependencies import names_in, with_dependencies
 from ...dsl.ir.model import hidden
 from ...dsl.lowering.stages import START
 from ...dsl.param_values import locate
 from ...grammar.errors import EpigenError, ModelError, RunError
+from .constructs import action_of
 from .delay_chains import delays
 from .disease_free import disease_free
 from .steady_form import SteadyForm
@@ -32,7 +33,9 @@ class Elasticities:
 
     def __init__(self, threshold: Threshold) -> None:
         self._threshold = threshold
-        self._first_order = len(threshold.generation.kept) > _RECOMPUTED_STATES and not threshold.periodic
+        self._first_order = len(threshold.generation.kept) > _RECOMPUTED_STATES and not (
+            threshold.periodic or threshold.definition.runs_its_past
+        )
 
     @cached_property
     def params(self) -> list[str]:
@@ -50,6 +53,10 @@ class Elasticities:
             roots.update(*(part.names for part in parts if part))
         if threshold.periodic:
             roots.update(*(call.names for call in delays(threshold.setting.model)))
+        for firing in threshold.form.firings:
+            roots.update(names_in(action_of(firing.event)))
+        if threshold.definition.runs_its_past:
+            roots.update(names_in(flow.rate for flow in model.flows))
         used = with_dependencies(model, roots)
         return [q.name for q in model.of_kind("param") if q.name in used and not hidden(q.name)]
 
@@ -92,7 +99,7 @@ class Elasticities:
 
     def _scaled(self, name: str, factor: float) -> float:
         """Return R0 with every element of a param multiplied by a factor."""
-        value = self._threshold.values.values[name]
+        value = self._threshold.form.initial_values.values[name]
         scaled = value._replace(values=value.values * factor) if isinstance(value, Sparse) else value * factor
         overrides = [Override(name, (), scaled)]
         if self._first_order:
@@ -106,7 +113,7 @@ class Elasticities:
         """
         if not self._threshold.value:
             return math.nan
-        if not stored(self._threshold.values.values[name]).any():
+        if not stored(self._threshold.form.initial_values.values[name]).any():
             return 0.0
         nudge = 10 * _NUDGE if self._threshold.periodic else _NUDGE
         sides = [(self._scaled(name, 1 + step) / self._here - 1) / step for step in (nudge, -nudge)]
@@ -123,7 +130,7 @@ class Parameter:
         model = form.setting.model
         self.name, self._selection = locate(model, key)
         self._shape = [len(model.dims[dim]) for dim in selected_dims(model, self.name, self._selection)]
-        values = form.values.values
+        values = form.initial_values.values
         numbers = dense(values.get(self.name + START, values.get(self.name, np.ones(1))))
         self.present = float(numbers[self._selection].mean())
 

@@ -20,7 +20,6 @@ from ...dsl.setting import Setting
 from ...grammar import limits
 from ...grammar.errors import ModelError, RunError
 from .branches import Branches
-from .constructs import EQUILIBRIA
 from .continuation import LENGTH, Member
 from .disease_free import uninfected_start
 from .dynamics import Dynamics
@@ -28,6 +27,7 @@ from .infection import Infection
 from .states import Mask, positions, reached
 from .steady_form import SteadyForm
 from .strains import cycles_of_transmission, links
+from .tolerances import FAINTER_TRACE, NEGLIGIBLE
 from .vector_field import DENSE_STATES
 
 _STARTS = 24  # of Newton's method on each face,
@@ -49,7 +49,8 @@ class Stability(NamedTuple):
 
 def stability(dynamics: Dynamics, x: Floats, among: Mask | None = None) -> Stability | None:
     """Judge an equilibrium by its eigenvalues, or return None where a rate has no finite slope."""
-    jacobian = dynamics.linearised(x)[1]
+    # With a trace in every state, a guard such as `I > 0` is as a disturbance would find it.
+    jacobian = dynamics.linearised(x + FAINTER_TRACE * dynamics.scale * dynamics.has_switches)[1]
     if not np.isfinite(jacobian).all():
         return None
     values = dynamics.eigenvalues(x, jacobian, among)
@@ -61,11 +62,23 @@ def stability(dynamics: Dynamics, x: Floats, among: Mask | None = None) -> Stabi
     return Stability(cleaned[order], bool((growth <= noise).all()), bool((np.abs(growth) <= noise).any()))
 
 
+def disease_free_is_stable(search: EquilibriumSearch, x: Floats) -> bool:
+    """Tell whether no strain can invade a disease-free state.
+
+    The lengths of delays have no bearing on that.
+    """
+    dynamics = search.dynamics
+    jacobian = np.nan_to_num(
+        dynamics.linearised(x + FAINTER_TRACE * dynamics.scale * dynamics.has_switches)[1]
+    )
+    growth = dynamics.eigenvalues(x, jacobian).real.max(initial=0)
+    return bool(growth <= NEGLIGIBLE * np.abs(jacobian).max())
+
+
 class EquilibriumSearch:
     """Finds the equilibria of a setting, within counts of steps. `cut_short` says if one ran out."""
 
     def __init__(self, setting: Setting) -> None:
-        EQUILIBRIA.admit(setting.model)
         self.form = form = SteadyForm(setting)
         self.model = form.model
         self._check_size()
@@ -178,7 +191,9 @@ class EquilibriumSearch:
         guesses = [(0.99 * rest + 0.01 * dynamics.sample(), True)]
         for number in range(starts):
             x = np.exp(dynamics.random.uniform(-9 if number % 2 else -2, 0, len(rest)))
-            guesses.append((x * max(dynamics.scale, rest.sum()) / x.sum(), False))
+            guesses.append(
+                (x * max(dynamics.scale, rest.sum()) / x.sum(), dynamics.has_switches and number % 4 < 2)
+            )
         for guess, follow in guesses:
             solved = dynamics.solve(dynamics.normalised(guess * live), totals, live, follow=follow)
             if solved is not None:

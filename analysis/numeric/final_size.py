@@ -8,16 +8,19 @@ import numpy as np
 
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.ir.dependencies import names_in, sources
 from ...dsl.ir.expr import ZERO, Ref
 from ...dsl.ir.model import Clock, Flow, Quantity
 from ...grammar import limits
 from ...grammar.errors import EpigenError
 from .constant_folding import Folding
 from .constructs import FINAL_SIZE
+from .delay_chains import delays
+from .history import first_change, is_seeding
 from .infection import source_of, target_of
 from .outbreak import Undefined, require_handled, require_one_host
 from .rate_structure import WhenEmpty
-from .states import ends, influential, positions, read_by
+from .states import by_compartment, ends, influential, read_by, written_name
 from .subsystem import subsystem
 from .threshold import Threshold
 from .tolerances import NEGLIGIBLE, TINY
@@ -57,7 +60,7 @@ def _closed_flows(threshold: Threshold) -> list[Flow]:
     return flows
 
 
-def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats, sources: Ints) -> bool:
+def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats, origins: Ints) -> bool:
     """Tell whether F falls in step with the susceptible, and V stays as it is, in an outbreak."""
     model = threshold.model
     generation = threshold.generation
@@ -66,13 +69,13 @@ def _is_mass_action(threshold: Threshold, field: VectorField, gradients: Floats,
     there = Linearisation(model, threshold.values, model.clock.start, start)
     # What the time of some cases does to every state. It keeps each total as the flows would.
     change = there.jacobians([model.flows], threshold.infection.infected)[0][:, kept] @ generation.modes[1]
-    depletion = float((-change[sources] / np.maximum(start[sources], TINY)).max())
+    depletion = float((-change[origins] / np.maximum(start[origins], TINY)).max())
     if not depletion > 0:
         return False
     for share in (0.01, 0.7):
         y = np.maximum(start + share / depletion * change, 0)
         new = field.at(threshold.values, model.clock.start, y).amounts()[:, 0]
-        expected = gradients @ y[kept] * y[sources] / np.maximum(start[sources], TINY)
+        expected = gradients @ y[kept] * y[origins] / np.maximum(start[origins], TINY)
         moves = Linearisation(model, threshold.values, model.clock.start, y, generation.others).rates()[kept]
         tiny = NEGLIGIBLE * np.abs(expected).max()
         if not (
@@ -93,23 +96,23 @@ def _by_relation(threshold: Threshold, flows: list[Flow]) -> float | None:
     caught = [flow for flow in infection.infections if source_of(flow) not in infection.absent]
     spans = {flow.span for flow in caught}
     others = [f for f in flows if f.source and source_of(f) not in infection.absent and f.span not in spans]
-    simple = all(flow.source for flow in caught) and not others and not model.clock.discrete
+    simple = caught and all(flow.source for flow in caught) and not others and not model.clock.discrete
     if not simple or threshold.definition.switches or len(generation.kept) > _DENSE_STATES:
         return None
     field = VectorField(model, threshold.values, caught, infection.infected)
-    sources, targets = np.hstack(
+    origins, targets = np.hstack(
         [ends(model, flow, grid) for flow, grid in zip(caught, field.grids, strict=True)]
     )
     columns = np.searchsorted(field.positions, generation.kept)
     gradients = field.at(threshold.values, model.clock.start, threshold.state.y).gradients()[:, columns]
-    if not _is_mass_action(threshold, field, gradients, sources):
+    if not _is_mass_action(threshold, field, gradients, origins):
         return None
     spent = np.linalg.solve(generation.V.toarray(), (generation.kept[:, None] == targets).astype(float))
-    people = threshold.state.y[sources]
+    people = threshold.state.y[origins]
     cases = people.copy()
     for _ in range(3000):
         exposure = gradients @ (spent @ cases)
-        of_source = np.maximum(np.bincount(sources, exposure)[sources], TINY)
+        of_source = np.maximum(np.bincount(origins, exposure)[origins], TINY)
         last = cases
         cases = -people * np.expm1(-of_source / np.maximum(people, TINY)) * exposure / of_source
         if np.abs(cases - last).sum() <= 1e-11 * cases.sum():
@@ -132,8 +135,11 @@ def _by_running(threshold: Threshold, flows: list[Flow], everybody: float) -> fl
             break
         needed |= more
     caught = [
-        f for f in acting if f in infection.infections and f.source and source_of(f) not in infection.absent
+        f
+        for f in flows
+        if f.source and source_of(f) not in infection.absent and target_of(f) in infection.absent
     ]
+    caught = [f for f in caught if f in infection.infections] or caught
     tally = Quantity("tally", _TALLY, (), ZERO, caught[0].span)
     counting = [replace(f, source=None, target=Ref(_TALLY, ()), per_person=None, reaction="") for f in caught]
     model = replace(model, quantities={**model.quantities, _TALLY: tally})
@@ -172,11 +178,38 @@ def final_size(threshold: Threshold) -> float:
     if not any(flow.source for flow in threshold.infection.infections):
         raise Undefined("no compartment holds the susceptible")
     flows = _closed_flows(threshold)
-    if threshold.value <= 1:
-        return 0.0
-    model = threshold.model
-    everybody = float(
-        threshold.state.y[positions(model, [q.name for q in model.of_kind("compartment")])].sum()
+    share = _at_the_starting_rates(threshold, flows) if threshold.value > 1 else 0.0
+    if change := _change_during(threshold):
+        raise Undefined(f"{change} (at the starting rates it would be {share:.1%})")
+    return share
+
+
+def _at_the_starting_rates(threshold: Threshold, flows: list[Flow]) -> float:
+    """Return the final size if time stood still and no event fired."""
+    everybody = sum(
+        float(np.sum(size)) for size in by_compartment(threshold.model, threshold.state.y).values()
     )
-    infected = _by_relation(threshold, flows) or _by_running(threshold, flows, everybody)
+    checked = threshold.setting.model
+    absent = set(map(written_name, threshold.infection.absent))
+    delayed = [use.args[0] for use in delays(checked)]
+    if any(WhenEmpty(checked, absent).value(value) is not ZERO for value in delayed):
+        raise Undefined("a rate has a delay of the uninfected")
+    # The relation holds whatever the length of a stay, but not if the susceptible are met with a delay.
+    reads_only_cases = sources(checked, names_in(delayed)) & set(checked.offsets) <= absent
+    infected = _by_relation(threshold, flows) if reads_only_cases else None
+    infected = infected or float(
+        threshold.with_exact_delays(lambda each: _by_running(each, _closed_flows(each), everybody))
+    )
     return min(infected / everybody, 1.0)
+
+
+def _change_during(threshold: Threshold) -> str | None:
+    """Name a trigger, an event or a rate that changes the course of an outbreak within the run, if any."""
+    form = threshold.form
+    clock = form.model.clock
+    for event in form.timeline.triggers:
+        if not is_seeding(event, threshold.infection) and form.timeline.does_something(
+            form.values, event, clock.start
+        ):
+            return f"the trigger of line {event.span.line} may fire"
+    return first_change(form, threshold.infection, clock.end)

@@ -148,6 +148,7 @@ class Forcing:
         self._values = values
         self._cycles = cycles
         self._drift = _Drift(model, values)
+        self.changes_once = functools.cache(self._changes_once)
         self._kept = functools.cache(self._with_cycles_kept)
         self._opened = functools.cache(self._with_drifting_lets_opened)
         # Just after the start, so that `t > 0 and ...` counts as true from the first.
@@ -173,6 +174,18 @@ class Forcing:
     def moves(self) -> list[Flow]:
         """The moves of people that the repeating events make."""
         return [pulse.move for pulse in self.pulses if pulse.move]
+
+    def is_idle(self, number: int) -> bool:
+        """Tell whether the model's flow of this number is 0 in every state, and throughout any cycle."""
+        return self.folding.is_idle(self.model.flows[number])
+
+    def _changes_once(self, node: Expr) -> bool:
+        """Tell whether an expression reads the time outside a cycle."""
+        if self._drift.on_time.isdisjoint(node.names) or self._drift.of(node) is ZERO:
+            return False
+        if isinstance(node, Ref):
+            return node is TIME or self.changes_once(self._written.quantities[node.name].expr)
+        return any(map(self.changes_once, node.children))
 
     def completed(self, values: Evaluator) -> Evaluator:
         """Return the values, with the lets that freezing has made constant, and every pulse firing."""
@@ -223,7 +236,7 @@ class Forcing:
         if not self._drift.on_state.isdisjoint(event.trigger.names):
             return None
         if event.every:
-            periods = [event.every] if self._begins_at_once(event, event.every) else []
+            periods = [event.every] if self._is_a_cycle(event, event.every) else []
         else:
             event = replace(event, trigger=self._kept(event.trigger))
             periods = self.periods([event.trigger])
@@ -251,14 +264,15 @@ class Forcing:
         return pulse._replace(change=change._replace(guard=every(call("!=", fires, ZERO), change.guard)))
 
     @np.errstate(all="ignore")
-    def _begins_at_once(self, event: Event, interval: Expr) -> bool:
-        """A cycle counts if it fires within its first period, and fires again."""
-        start = num(self.model.clock.start)
-        waits = self._values.over(div(subtract(event.trigger, start), interval))
-        if event.until is None:
-            return bool((waits <= 1 + NEGLIGIBLE).any())
-        lasts = self._values.over(div(subtract(event.until, start), interval))
-        return bool((waits <= 1 + NEGLIGIBLE).any() and (lasts >= max(waits.min(), 0) + 1 - NEGLIGIBLE).any())
+    def _is_a_cycle(self, event: Event, interval: Expr) -> bool:
+        """Tell whether an event first fires within one interval of the start, and repeats to the end."""
+        clock = self.model.clock
+        counts = self._values.over(div(subtract(event.trigger, num(clock.start)), interval)) <= 1 + NEGLIGIBLE
+        if event.until is None or not counts.any():
+            return bool(counts.any())
+        repeats = call(">=", event.until, add(event.trigger, mul(num(1 - NEGLIGIBLE), interval)))
+        lasts = call(">", add(event.until, interval), num(clock.end))
+        return bool(self._values.over(every(repeats, lasts)).any())
 
 
 @np.errstate(all="ignore")

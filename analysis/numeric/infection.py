@@ -54,6 +54,7 @@ class Infection(NamedTuple):
     homes: Mapping[str, str]  # the susceptible compartment that each absent one's people came from
     consumers: tuple[str, ...] = ()  # species that live on another, with or without infection
     passed_over: tuple[str, ...] = ()  # hosts that multiply by contact, and so could be read as the infection
+    temporary: tuple[Flow, ...] = ()  # flows among the uninfected that stop before the run ends
     strain: Strain | None = None  # if set, only this one of several infections counts
 
     def of_strain(self, strain: Strain) -> Infection:
@@ -71,6 +72,7 @@ class Infection(NamedTuple):
             infections=tuple(flows[flow] for flow in self.infections),
             shedding=tuple(flows[flow] for flow in self.shedding),
             imports=tuple(flows[flow] for flow in self.imports),
+            temporary=tuple(flows[flow] for flow in self.temporary),
         )
 
 
@@ -122,7 +124,8 @@ class _Graph:
         too.
         """
         stimuli = self.stimuli(flow)
-        if self.is_contact(flow) and WhenEmpty(self.model, stimuli).value(flow.rate) is ZERO:
+        meets_them = self.is_contact(flow) and source_of(flow) in self.dependences.of(flow.rate).raising
+        if meets_them and WhenEmpty(self.model, stimuli).value(flow.rate) is ZERO:
             return stimuli
         return {*stimuli, source_of(flow)}
 

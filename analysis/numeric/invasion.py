@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError, RunError
+from .constructs import EQUILIBRIA
+from .delay_chains import with_transit
 from .equilibria import EquilibriumSearch, stability
 from .host_types import named_states
 from .next_generation import radius_of
@@ -58,7 +62,8 @@ def invasion_number(threshold: Threshold, key: str) -> float:
         raise RunError(
             message, hint="set the size of the cycle to 0, or run both strains", code="unsupported"
         )
-    search = EquilibriumSearch(threshold.given)
+    EQUILIBRIA.admit(threshold.given.model)
+    search = EquilibriumSearch(replace(threshold.setting, model=with_transit(threshold.setting.model)))
     assert search.infection
     dynamics = search.dynamics
     strain = _strain(search, key)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,17 @@ from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.dependencies import reachable
 from ...dsl.lowering.stages import STAGES
 from .constructs import OUTBREAK, Analysis
+from .delay_chains import without_delays
+from .history import first_change
 from .infection import source_of, target_of
 from .next_generation import radius_of
 from .states import Matrix, influential, written_dims, written_name
+from .switches import holding, with_ramps
 from .threshold import Threshold
+from .tolerances import TRACE
 
 _SPECIES = "there are several species or kinds of host; type_number gives the effort that each one needs"
+_E_FOLDINGS = 4.6  # a chance that falls exponentially is under 1% after so many
 
 
 class Undefined(Exception):
@@ -118,6 +125,40 @@ def _survival(threshold: Threshold) -> Floats:
     return chance
 
 
+def _require_steady_beginning(threshold: Threshold) -> None:
+    """Refuse a model whose rates change, with time or the cases, while an outbreak could still die out."""
+    if threshold.value <= 1:
+        safe = threshold.model.clock.start + _E_FOLDINGS * np.nan_to_num(
+            threshold.generation.generation_time()
+        )
+    else:
+        safe = threshold.model.clock.start + _E_FOLDINGS / threshold.generation.growth_rate()
+    form = threshold.form
+    if change := first_change(form, threshold.infection, min(safe, threshold.model.clock.end)):
+        raise Undefined(f"{change} while the first cases could still die out")
+
+    generation = threshold.generation
+    model = threshold.model
+    y = threshold.state.y
+    cases = _E_FOLDINGS / math.log(threshold.value) if threshold.value > 1 else 1  # their lines all end in 1%
+    if not (threshold.definition.switches or form.timeline.triggers) or cases > 0.01 * y.sum():
+        return
+    trace, few = y.copy(), y.copy()
+    mode = generation.modes[1] / generation.modes[1].sum()
+    trace[generation.kept] = TRACE * mode
+    few[generation.kept] = cases * mode
+    before, after = (
+        {f.event for f in form.timeline.holding(form.values, model.clock.start, x)} for x in (trace, few)
+    )
+    ramped = with_ramps(model)
+    turning = [
+        *(after - before),
+        *holding(ramped, form.values, model.clock.start, np.column_stack([trace, few])),
+    ]
+    if turning:
+        raise Undefined(f"the switch or trigger of line {turning[0].span.line} acts on the first few cases")
+
+
 def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
     """Return, by infected compartment, the chance of a major outbreak from one new case in it.
 
@@ -128,6 +169,7 @@ def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
         raise Undefined(
             "the rates repeat, so it depends on when the case arrives; see 'epigen run --stochastic'"
         )
+    _require_steady_beginning(threshold)
     names = [written_name(name) for name in threshold.infection.infected]
     shapes = [
         tuple(len(threshold.model.dims[d]) for d in written_dims(threshold.model, name)) for name in names
@@ -140,7 +182,13 @@ def outbreak_probability(threshold: Threshold) -> dict[str, Any]:
             chances[chained.generation.kept] = _survival(chained)
         return np.concatenate([_on_entry(chained, name, chances).ravel() for name in names])
 
-    parts = np.split(threshold.with_exact_delays(measure).clip(0, 1), np.cumsum(sizes)[:-1])
+    # A delay in a rate shifts when a case's offspring appear, and not how many they are.
+    given = threshold.given
+    undelayed = without_delays(given.model)
+    with_stays_alone = (
+        threshold if undelayed is given.model else threshold.like_this(replace(given, model=undelayed))
+    )
+    parts = np.split(with_stays_alone.with_exact_delays(measure).clip(0, 1), np.cumsum(sizes)[:-1])
     return {
         name: part.reshape(shape) if shape else float(part[0])
         for name, shape, part in zip(names, shapes, parts, strict=True)

@@ -17,6 +17,7 @@ from ...dsl.ir.expr import Expr
 from ...dsl.ir.model import Clock, Flow, Model
 from ...grammar.errors import RunError, warn
 from .background import Background
+from .constructs import R0
 from .disease_free import DiseaseFree, uninfected_start
 from .floquet import Jump, Monodromy, magnus_weights
 from .forcing import Forcing, Period, common_period
@@ -26,6 +27,7 @@ from .orbit import MOST_STATES, Collocation, Orbit, OrbitMethod, stable_orbit
 from .period_grid import PeriodGrid, Revalue, Timetable
 from .states import Matrix, positions, read_by
 from .subsystem import Solver, subsystem
+from .switches import switches_of
 from .tolerances import NEGLIGIBLE, TINY
 from .vector_field import VectorField
 
@@ -315,6 +317,9 @@ class Forced:
 
         keeps_people = functools.partial(self._keeps_people, collocation)
         orbit = stable_orbit(OrbitMethod(collocation.solve, run_on, keeps_people), guess, _BURN_INS)
+        if orbit is None and self._background.has_switches:
+            span = switches_of(self._background.ramped)[0].span
+            raise R0.refusal("a switch that turns within the disease-free cycle", span, GIVE_THE_STATE)
         if orbit is None:
             raise RunError(
                 "without infection, the model does not settle into its rates' period, so R0 is not defined",

@@ -136,4 +136,10 @@ def r0_of_each(
 def _goes_together(first: Threshold, setting: Setting) -> bool:
     """Tell whether the runs can be taken at once, judging by the first."""
     setting.stages()  # refuses draws of a number of stages
-    return not (first.periodic or first.model.state_size > _MOST_STATES)
+    form = first.form
+    timed = [event.trigger for event in form.timeline.events if event.kind == "at"]
+    values = form.constants.evaluate(setting.overrides) if timed else form.values
+    has_fired = form.firings or any((values.over(time) <= first.model.clock.start).any() for time in timed)
+    return not (
+        first.periodic or first.model.state_size > _MOST_STATES or has_fired or first.definition.runs_its_past
+    )

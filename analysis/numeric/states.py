@@ -58,6 +58,8 @@ def by_compartment(model: Model, y: Floats) -> dict[str, Any]:
     """Return a state vector by the modeler's names, each a number or an array over its dimensions."""
     sizes = {}
     for state in model.of_kind("compartment"):
+        if hidden(written_name(state.name)):
+            continue
         size = y[model.offsets[state.name]].reshape(model.shape(state.name))
         if state.name.endswith(STAGES):
             size = size.sum(axis=-1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import dense, stored
 from ...dsl.ir.expr import ZERO
-from ...dsl.ir.model import Flow, Model, hidden
+from ...dsl.ir.model import Event, Flow, Model, hidden
 from ...dsl.ir.pairing import pair_flows
 from ...dsl.lowering import tame_overflow
 from ...dsl.lowering.stages import lower_stages
@@ -24,6 +25,7 @@ from .forcing import Forcing, common_period, may_repeat
 from .importation import LocalTransmission
 from .infection import Infection, find_infection, source_of, target_of
 from .rate_structure import WhenEmpty
+from .timeline import Firing, Timeline
 
 
 def paired(setting: Setting) -> Setting:
@@ -33,9 +35,10 @@ def paired(setting: Setting) -> Setting:
 
 
 class SteadyForm:
-    """A model with its stays and delays in their steady form, and without its events.
+    """A model with its stays and delays in their steady form, and with its events on a `timeline`.
 
     `written` has the rates as the modeler wrote them, and `model` has them safe from overflow.
+    `initial_values` are those before any event, and `values` those at the start, after the `firings` so far.
     """
 
     def __init__(self, setting: Setting) -> None:
@@ -43,7 +46,29 @@ class SteadyForm:
         self.written = self.setting.lowered(steady=True)
         self.model = tame_overflow(self.written)
         self.constants = Constants(self.model)
-        self.values = self._checked(self.constants.evaluate(setting.overrides))
+        self.initial_values = self._checked(self.constants.evaluate(setting.overrides))
+        checked = self.setting.model
+        staged = lower_stages(lower_stays(checked, True), self._stages) if checked.events else checked
+        self.timeline = Timeline(self.constants, staged.events)
+        self._triggered: Sequence[Firing] = ()
+        self.firings = self._firings(self.initial_values, self.model.clock.start)
+        self.values = self.timeline.after(self.initial_values, setting.overrides, self.firings)[0]
+
+    def _firings(self, values: Evaluator, end: float, events: Sequence[Event] | None = None) -> list[Firing]:
+        return self.timeline.in_order([*self.timeline.firings(values, end, events), *self._triggered])
+
+    def with_firings(self, triggered: Sequence[Firing]) -> SteadyForm:
+        """Return the form in which these triggers have fired too."""
+        form = copy.copy(self)
+        form._triggered = triggered
+        form.firings = form._firings(self.initial_values, self.model.clock.start)
+        form.values = form.values_at(self.model.clock.start)
+        return form
+
+    def values_at(self, t: float, events: Sequence[Event] | None = None) -> Evaluator:
+        """Return the values that the timed events, or only these `events`, have set by a time."""
+        firings = self._firings(self.initial_values, t, events)
+        return self.timeline.after(self.initial_values, self.setting.overrides, firings)[0]
 
     def _checked(self, values: Evaluator) -> Evaluator:
         """Return the values, or raise the errors of those that are not valid."""
@@ -52,15 +77,24 @@ class SteadyForm:
             raise ModelError(faults)
         return values
 
-    def values_with(self, more: Sequence[Override], *, check: bool = True) -> Evaluator:
-        """Return the values, with more overrides that win over all others."""
+    def initial_values_with(self, more: Sequence[Override]) -> Evaluator:
+        """Return the values before any event, with more overrides that win over all others."""
         touched = {override.name for override in more}
         if self.setting.plus(*more).stages() != self._stages:
-            raise ModelError(
-                f"{', '.join(touched)} sets a number of stages, which must be whole", code="stay"
-            )
-        values = self.constants.evaluate([*self.setting.overrides, *more], base=self.values, since=touched)
-        return self._checked(values) if check else values
+            message = f"{', '.join(touched)} sets a number of stages, which must be whole"
+            raise ModelError(message, code="stay")
+        return self.constants.evaluate(
+            [*self.setting.overrides, *more], base=self.initial_values, since=touched
+        )
+
+    def values_with(
+        self, more: Sequence[Override], then: Sequence[Override] = (), *, check: bool = True
+    ) -> Evaluator:
+        """Return the values at the start with `more` set before the run, and `then` set after its events."""
+        values = self.initial_values_with(more)
+        firings = self._firings(self._checked(values) if check else values, self.model.clock.start)
+        values, overrides = self.timeline.after(values, [*self.setting.overrides, *more], firings)
+        return self.timeline.changed(values, [*overrides, *then], [o.name for o in then]) if then else values
 
     @cached_property
     def _stages(self) -> dict[str, int]:
@@ -80,11 +114,22 @@ class SteadyForm:
 
     def forcing(self, model: Model) -> Forcing | None:
         """Return what repeats in `model`, which is this model or a rewriting of it."""
-        checked = self.setting.model
-        if not may_repeat(model, checked.events):
+        events = self.timeline.events
+        if not may_repeat(model, events):
             return None
-        staged = lower_stages(lower_stays(checked, True), self._stages) if checked.events else checked
-        return Forcing(model, self.values, staged.events)
+        forcing = Forcing(model, self.values, events)
+        if forcing.pulses:
+            # A campaign that stops before the run ends is no cycle.
+            at_end = self.forcing_at(model, model.clock.end - model.clock.every, events)
+            lasting = {pulse.event.span for pulse in at_end.pulses}
+            if any(pulse.event.span not in lasting for pulse in forcing.pulses):
+                return Forcing(model, self.values, [event for event in events if event.span in lasting])
+        return forcing
+
+    def forcing_at(self, model: Model, t: float, events: Sequence[Event] = ()) -> Forcing:
+        """Return what repeats at another time, with the params as the events have left them by then."""
+        once = [event for event in self.timeline.events if not event.every or event.until]
+        return Forcing(replace(model, clock=model.clock._replace(start=t)), self.values_at(t, once), events)
 
     def candidate_infections(
         self, forcing: Forcing | None = None, changing: Collection[str] = ()
@@ -93,7 +138,11 @@ class SteadyForm:
 
         No flow counts as 0 through a param that is `changing`.
         """
-        pulses = forcing.moves if forcing else []
+        fired = {firing.event.span: firing.event.action for firing in self.firings}.values()
+        pulses = [
+            *(forcing.moves if forcing else []),
+            *(a for a in fired if isinstance(a, Flow) and a.source),
+        ]
         whole = find_infection(self.model, self.starts, (), pulses)
         folding = Folding(self.model, self.values, forcing.changed if forcing else changing)
         primary = {flow for flow in whole.infections if source_of(flow) not in whole.absent}

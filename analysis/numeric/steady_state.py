@@ -166,8 +166,11 @@ class _Continuation:
                 states = np.maximum(self.states + np.minimum(room, 1) * change, 0)
                 rates, jacobians = self._linearised(states)
                 if self._settings.has_switches:
+                    # Across a switch that holds itself, the rates would undo the step.
                     correction = solve(rates - change / self._steps[:, None])
-                    rejected = (np.abs(correction).sum(axis=1) > np.abs(change).sum(axis=1)) & ~is_newton
+                    rejected = (
+                        np.abs(correction).sum(axis=1) > 0.9 * np.abs(change).sum(axis=1)
+                    ) & ~is_newton
                     rejected &= np.abs(change).sum(axis=1) > 1e4 * _NOBODY * self._people
                 if not rejected.any():
                     break

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import definitions, followers, varying
+from ...dsl.ir.dependencies import definitions, followers, varying, with_dependencies
 from ...dsl.ir.expr import ZERO, Ref, ref
 from ...dsl.ir.model import Change, Clock, Event, Flow, Model, Quantity, Table
+from ...dsl.setting import Setting
 
 # Given a model and rising times, its state vector at each: (time, state).
 Solver = Callable[[Model, Floats], Floats]
@@ -29,7 +31,7 @@ def subsystem(
     changed = set()
     for event in events:
         action = event.action
-        parts = [event.trigger, event.every or ZERO, event.lag or ZERO]
+        parts = [event.trigger, event.until or ZERO, event.every or ZERO, event.lag or ZERO]
         parts += [action.target, action.value, action.guard] if isinstance(action, Change) else [action.rate]
         read.update(*(part.names for part in parts))
         changed.add(action.target.name if isinstance(action, Change) else "t")
@@ -55,3 +57,22 @@ def subsystem(
         elif name in read and not quantity.is_state:
             quantities[name] = tabulated(replace(quantity, kind="param"), values.values[name])  # type: ignore[arg-type]
     return Model(model.name, "", clock, model.dims, quantities, tables, tuple(flows), tuple(events))
+
+
+def with_values_built_in(setting: Setting) -> Model:
+    """Return a setting's checked model, in which each value that was set is a table."""
+    model = setting.model
+    names = {override.name for override in setting.overrides} & set(model.quantities)
+    values = (
+        Constants(model)
+        .evaluate(setting.overrides, with_dependencies(model, {*names, *model.offsets}), starts=True)
+        .values
+    )
+    quantities = dict(model.quantities)
+    tables = dict(model.tables)
+    for name in names:
+        tables[name + _TABLE] = Table(model.dims_of(name), values[name])
+        quantities[name] = replace(
+            quantities[name], expr=ref(name + _TABLE, quantities[name].indices), prior=None
+        )
+    return replace(model, quantities=quantities, tables=tables)

@@ -19,19 +19,22 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, RunError
 from .constructs import R0
-from .delay_chains import delays, extrapolated, has_delays, in_stages, refuse_delayed_recovery
+from .delay_chains import delays, extrapolated, has_delays, in_stages, refuse_delayed_recovery, with_transit
 from .disease_free import DiseaseFree, disease_free
 from .floquet import Monodromy
 from .forcing import Forcing
+from .history import Past, refuse_later_triggers, temporary_flows, with_triggers_fired
 from .infection import Infection, Strain
 from .limit_cycle import Interactions
 from .next_generation import Generation, other_flows, switches_with_infection, with_trace
 from .period_grid import NotPeriodic
 from .periodic import GIVE_THE_STATE, Forced, Periodic
-from .states import written_name
+from .states import read_by, written_name
 from .steady_form import SteadyForm, Transmission
 from .strains import find_strains
 from .subsystem import Solver
+from .switches import holding, with_ramps
+from .timeline import at_time, just_after_the_start
 from .tolerances import AGREEMENT, FAINTER_TRACE, NEGLIGIBLE, TRACE
 
 
@@ -63,7 +66,10 @@ class Definition:
         self.transmission = Transmission(form, infection)
         self.model = self.transmission.model
         infection = self.transmission.infection
+        infection = infection._replace(temporary=temporary_flows(form, self.model, infection))
         self.infection = infection.of_strain(strain) if strain else infection
+        self.past = Past(form, self.model, infection)
+        self.runs_its_past = False
         self.flows = [*self.infection.infections, *other_flows(self.model, self.infection)]
         self.switches = switches_with_infection(self.model, self.infection)
         self._solver = solver
@@ -86,6 +92,19 @@ class Definition:
     def at(self, more: Sequence[Override] = (), like: Invasion | None = None) -> Invasion:
         """Linearise the infection with more values set. `like` is the result for nearby values."""
         values = self.form.values_with(more) if more else self.form.values
+        if not self.runs_its_past:
+            invasion = self._invasion(values, more, like)
+            pulses = [pulse.event.span for pulse in self.forced.pulses] if self.forced else []
+            if like or not self._solver or not self.past.matters(invasion.state, pulses):
+                return invasion
+            self.runs_its_past = True
+        assert self._solver
+        return self._invasion(
+            self.past.run(self._solver, self.form.initial_values_with(more), values), more, like
+        )
+
+    def _invasion(self, values: Evaluator, more: Sequence[Override], like: Invasion | None) -> Invasion:
+        """Find the disease-free state from the start in `values`, and linearise the infection there."""
         settle = like is None or like.state.origin not in ("start", "unsettled")
         on_orbit = bool(self.forced and self.forced.moves_the_uninfected)
         state = disease_free(self.model, self.infection, values, settle=settle and not on_orbit)
@@ -106,7 +125,11 @@ class Definition:
         if self.forced:
 
             def revalue(changes: Sequence[Override]) -> Evaluator:
-                return self.form.values_with([*more, *changes], check=False) if changes else values
+                if not changes:
+                    return values
+                changed = self.form.values_with(more, changes, check=False)
+                changed.values.update({name: values.values[name] for name in self.model.offsets})
+                return changed
 
             with contextlib.suppress(NotPeriodic):  # a change that builds up is no cycle
                 periodic = self.forced.solve(revalue, state, near)
@@ -135,7 +158,56 @@ class Definition:
             raise RunError(
                 message, self.flows[0].span, "check their powers of the infected", code="threshold"
             )
+        for flow in self.flows:
+            # Slopes say nothing of a rate such as 5 * (I > 0), which stays large however few are infected.
+            at_trace = np.abs(nearer.there.rates([flow])[nearer.kept]).sum()
+            if at_trace > TRACE * max(y.sum(), 1) and flow not in self.infection.imports:
+                hint = "make the rate fall with the infected, as in min(capacity, rate * I)"
+                raise R0.refusal("a switch that turns a whole flow on at the first case", flow.span, hint)
         return nearer
+
+    def refuse_switches(self, invasion: Invasion) -> None:
+        """Raise an error if a switch holds or turns without infection, where that cannot be allowed for."""
+        ramped = with_ramps(self.model)
+        periodic = invasion.periodic
+        if ramped is self.model or not invasion.state.flows:
+            return
+        if periodic and periodic.orbit:
+            turning = holding(
+                ramped, periodic.grid.values, periodic.grid.nodes.ravel(), periodic.path.at_nodes
+            )
+            refused = "a switch that turns within the disease-free cycle"
+        else:
+            turning = holding(ramped, self.form.values, self.model.clock.start, invasion.state.y)
+            refused = "a switch that holds itself in discrete time"
+            if not self.model.clock.discrete:
+                read = read_by(ramped, [ramped.flows[self.model.flows.index(flow)] for flow in self.flows])
+                turning = [switch for switch in turning if switch.name in read]
+                refused = "a switch that holds itself, and also acts on the infected"
+        if turning:
+            raise R0.refusal(refused, turning[0].span, GIVE_THE_STATE)
+
+
+def _prepared(setting: Setting, cycles: bool) -> tuple[SteadyForm, list[Infection]]:
+    """Return the steady form as it is just after the start, and the candidates for who is infected."""
+
+    def candidates(form: SteadyForm) -> list[Infection]:
+        return form.candidate_infections(form.forcing(form.model) if cycles else None)
+
+    plain = form = SteadyForm(just_after_the_start(setting))
+    infections = candidates(form)
+    checked = form.setting.model
+    refuse_delayed_recovery(R0, checked, infections[0])
+    in_transit = with_transit(checked, list(map(written_name, infections[0].absent)), departures=True)
+    if in_transit is not checked:
+        form = SteadyForm(replace(form.setting, model=in_transit))
+        if cycles and form.forcing(form.model):
+            hint = "write the wait as a stay, with 'after'"
+            raise R0.refusal(
+                "a delay in a flow of the uninfected, under repeating rates", in_transit.flows[-1].span, hint
+            )
+    form = with_triggers_fired(form, infections[0])
+    return form, infections if form is plain else candidates(form)
 
 
 class Threshold:
@@ -156,11 +228,10 @@ class Threshold:
         self.given = setting
         self.strain = strain
         self.solver = solver
-        self.form = form = SteadyForm(setting)
+        form, (infection, *with_idle_flows) = _prepared(setting, cycles)
+        self.form = form
         self.setting = form.setting
         self.values = form.values
-        infection, *with_idle_flows = form.candidate_infections(form.forcing(form.model) if cycles else None)
-        refuse_delayed_recovery(R0, self.setting.model, infection)
         self.definition = Definition(form, infection, solver, cycles, strain)
         self.invasion = self.definition.at()
         # Where flows at a rate of 0 make no difference, the formula is the better for having them.
@@ -175,6 +246,9 @@ class Threshold:
         self.written = self.definition.transmission.written
         self.infection = self.definition.infection
         self.state, self.generation, self.periodic = self.invasion
+        self.definition.refuse_switches(self.invasion)
+        path = self.periodic.path.at_nodes if self.periodic else self.state.y[:, None]
+        refuse_later_triggers(form, self.infection, self.state, path[:, :: path.shape[1] // 32 + 1])
         self.value = self.invasion.linear.value
         if self.periodic:
             self.value = float(self.with_exact_delays(lambda threshold: threshold.invasion.linear.value))
@@ -218,6 +292,15 @@ class Threshold:
             return math.nan
 
     @cached_property
+    def at_end(self) -> float:
+        """R0 with the rates and the timed events as they are at the end of the run, or NaN if it has none."""
+        clock = self.model.clock
+        try:
+            return self.like_this(at_time(self.given, clock.end - clock.every)).value
+        except EpigenError:
+            return math.nan
+
+    @cached_property
     def in_stages(self) -> dict[int, Threshold]:
         """The model with chains of so many stages for its delays. Empty if it has none that matter."""
         model = self.setting.model
@@ -228,7 +311,7 @@ class Threshold:
         if size > (3 if self.periodic else 100):
             counts = [4, 8, 16]
         absent = [written_name(name) for name in self.infection.absent]
-        every_delay = self.state.origin in ("orbit", "cycle")
+        every_delay = self.periodic is not None
         if in_stages(model, self.values, 1, absent, every_delay).flows == model.flows:
             return {}
 

@@ -10,14 +10,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import followers
+from ...dsl.ir.model import hidden
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
+from ..numeric.constructs import EQUILIBRIA
 from ..numeric.delay_chains import has_delays
 from ..numeric.disease_free import uninfected_sizes
-from ..numeric.equilibria import EquilibriumSearch, SteadyState, stability
+from ..numeric.equilibria import EquilibriumSearch, SteadyState, disease_free_is_stable, stability
+from ..numeric.long_run import long_run
 from ..numeric.states import by_compartment, written_name
-from ..numeric.threshold import Threshold
+from ..numeric.subsystem import Solver
+from ..numeric.switches import holding
 from .budget import STEPS, OutOfSteps, TooLarge, attempted
 from .stays import summed
 from .steady_forms import MOST_UNKNOWNS, EquilibriumAlgebra, hurwitz
@@ -53,7 +56,8 @@ class Equilibrium:
 
 
 class _Describer:
-    def __init__(self, search: EquilibriumSearch, steps: int) -> None:
+    def __init__(self, search: EquilibriumSearch, steps: int, is_delayed: bool) -> None:
+        self.is_delayed = is_delayed
         self.search = search
         self.dynamics = search.dynamics
         self.checked = search.form.setting.model
@@ -75,18 +79,19 @@ class _Describer:
         notes = equilibrium.notes
         if filling:
             notes.append(f"Left out, as they never stop filling: {', '.join(filling)}.")
-        if has_delays(self.checked):
+        if self.is_delayed:
             if state.kind == "disease-free":
-                equilibrium.stable = Threshold(self.search.form.setting, cycles=False).value <= 1
-            notes.append(
-                "Delays have no finite list of eigenvalues; only the disease-free state is judged, by R0."
-            )
+                equilibrium.stable = disease_free_is_stable(self.search, state.x)
+            notes.append("Delays have no finite list of eigenvalues; only the disease-free state is judged.")
         else:
             self._judge(equilibrium, state.x)
-        if not followers(model, ["t"]).isdisjoint(name for flow in model.flows for name in flow.rate.names):
-            notes.append("Rates are held at their values at the start.")
-        if self.checked.events:
-            notes.append("Events are left out.")
+        for switch in holding(dynamics.model, dynamics.values, model.clock.start, dynamics.whole(state.x)):
+            if model.clock.discrete:
+                hint = "a run alternates around its threshold; use continuous time, or a gentle ramp"
+                raise EQUILIBRIA.refusal("a switch that holds itself in discrete time", switch.span, hint)
+            notes.append(f"This state lies at the threshold of the switch of line {switch.span.line}.")
+            # The eigenvalues depend on the steepness of the ramp that stands for the switch.
+            equilibrium.eigenvalues, equilibrium.coefficients, equilibrium.conditions = [], [], []
         return equilibrium
 
     def _judge(self, equilibrium: Equilibrium, x: Floats) -> None:
@@ -128,6 +133,8 @@ class _Describer:
     @cached_property
     def _without_stages(self) -> tuple[EquilibriumSearch, list[str]] | None:
         """The search with stays replaced by rates, and the params that this adds, or None if that fails."""
+        if any(map(hidden, self.checked.offsets)):
+            return None
         if not any(flow.stay for flow in self.checked.flows):
             return self.search, []
         try:
@@ -174,12 +181,15 @@ class _Describer:
 
 
 @np.errstate(all="ignore")
-def equilibria(setting: Setting, *, steps: int = STEPS) -> list[Equilibrium]:
+def equilibria(setting: Setting, solver: Solver, *, steps: int = STEPS) -> list[Equilibrium]:
     """Return the model's equilibria, the disease-free one first. `steps` limits each piece of algebra."""
-    search = EquilibriumSearch(setting)
-    describer = _Describer(search, steps)
+    lasting = long_run(EQUILIBRIA, setting, solver)
+    search = EquilibriumSearch(lasting.setting)
+    describer = _Describer(search, steps, has_delays(setting.model))
     states = search.states()
     described = list(map(describer.describe, states))
+    for equilibrium in described:
+        equilibrium.notes += lasting.notes
     neutral = [place for place, each in enumerate(described) if place and each.neutral]
     if len(neutral) > 1:
         described[neutral[0]].notes.append(

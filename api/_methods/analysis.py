@@ -70,9 +70,10 @@ class AnalysisMethods(ModelBase):
         >>> endemic.state["I"], endemic.stable
         """
         from ..analysis.symbolic.equilibria import equilibria
+        from ..runtime.analyses.uncompiled import solve_uncompiled
 
         setting, _ = self._steady_settings(params, scenario)
-        return list(equilibria(setting))
+        return list(equilibria(setting, solve_uncompiled))
 
     def bifurcation(
         self, param: str, low: float, high: float, params: Params = None, scenario: str | None = None

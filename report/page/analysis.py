@@ -47,7 +47,7 @@ def r0_section(setting: Setting, drawn: Setting | None = None) -> Markup:
 
 def equilibria_section(setting: Setting) -> Markup:
     """Return the equilibria, with only those formulas that come quickly."""
-    states = equilibria(setting, steps=STEPS // 2)
+    states = equilibria(setting, solve_uncompiled, steps=STEPS // 2)
     return join(equilibria_blocks(Html(setting.model), setting.model, states))
 
 

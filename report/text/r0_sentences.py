@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...analysis.numeric.history import is_seeding
 from ...analysis.numeric.states import written_name
 from ...analysis.symbolic.reproduction import Reproduction
 from ...dsl.ir.model import Flow
@@ -226,15 +227,36 @@ def _about_time(r0: Reproduction) -> list[str]:
     """Return the notes on events, cycles and walks."""
     threshold = r0._threshold
     model = threshold.setting.model
+    form = threshold.form
     forced = threshold.definition.forced
+    repeating = {pulse.event.span.line for pulse in forced.pulses} if forced and threshold.periodic else set()
+    fired = {
+        f.event.span.line for f in form.firings if not is_seeding(f.event, threshold.infection)
+    } - repeating
+    later = (
+        {e.span.line for e in form.timeline.events if not is_seeding(e, threshold.infection)}
+        - repeating
+        - fired
+    )
     notes = []
-    counted = {pulse.event.span for pulse in forced.pulses} if forced and threshold.periodic else set()
-    if counted:
-        lines = listing(sorted({span.line for span in counted}))
-        rest = " No other event has fired yet." if any(e.span not in counted for e in model.events) else ""
-        notes.append(f"The repeating events count (line {lines}).{rest}")
-    elif model.events:
-        notes.append("No event has fired yet.")
+    if repeating:
+        notes.append(f"The repeating events count (line {listing(sorted(repeating))}).")
+    if fired:
+        notes.append(f"The events that have fired by the start count (line {listing(sorted(fired))}).")
+    if later:
+        notes.append(
+            "Events that come later, or stop before the run ends, do not count (line "
+            f"{listing(sorted(later))})."
+        )
+    if threshold.infection.temporary:
+        notes.append(
+            f"Flows that stop before the run ends do not count: {_labels(threshold.infection.temporary)}."
+        )
+    if threshold.definition.runs_its_past:
+        notes.append("The uninfected begin as a run without infection leaves them at the start.")
+    may_change = later or fired or form.timeline.timed_flows()
+    if may_change and not is_large(r0) and abs(threshold.at_end - r0.value) > 1e-3 * r0.value:
+        notes.append(f"With the rates as they are at the end of the run, R0 is {threshold.at_end:.6g}.")
     if threshold.periodic and not threshold.periodic.exact:
         notes.append(
             "The cycles have no short common period, so they are taken to begin anew after this one."

@@ -1,4 +1,4 @@
-"""The solver that analyses are given. It compiles nothing, as their runs are few and short."""
+"""The solver that analyses are given. Their runs are few and short, so as a rule it compiles nothing."""
 
 from __future__ import annotations
 
@@ -26,8 +26,11 @@ class _Uncompiled(Plan):
 
 
 def solve_uncompiled(model: Model, times: Floats) -> Floats:
-    """The state vector at each time: (time, state)."""
-    plan = _Uncompiled(model, Setting(model, None, ()).lowered())
+    """Run a model, and return its state vector at each time, as (time, state)."""
+    lowered = Setting(model, None, ()).lowered()
+    # Fixed delays and triggers keep the steps short, and then compiling is the quicker way.
+    is_slow = lowered.delays or any(event.kind == "when" for event in model.events)
+    plan = (Plan if is_slow else _Uncompiled)(model, lowered)
     request = Request(plan, times, None, list(model.offsets))
     inputs = plan.inputs((), request.end)
     people = population(plan, inputs.packed.p)
