@@ -10,6 +10,7 @@ from ._methods.inference import InferenceMethods
 from ._methods.reporting import ReportMethods
 from ._methods.running import RunMethods
 from ._pickling import Stored
+from .results.contents import Contents
 
 
 class Model(
@@ -33,6 +34,33 @@ class Model(
     def scenarios(self) -> list[str]:
         """The names of the scenarios, in the order of the file."""
         return list(self._model.scenarios)
+
+    @property
+    def params(self) -> Contents:
+        """Each param by name, with its `dims`, `value`, `description` and `unit`.
+
+        >>> model.params["gamma"].value
+        0.1
+        """
+        return Contents(self._model, "param")
+
+    @property
+    def compartments(self) -> Contents:
+        """Each compartment by name, as in `params`. Its `value` is the size that its `init` gives.
+
+        >>> list(model.compartments)
+        ['S', 'I', 'R']
+        """
+        return Contents(self._model, "compartment")
+
+    @property
+    def outputs(self) -> Contents:
+        """Each output by name, as in `params`, but with no value.
+
+        >>> "cost" in model.outputs
+        True
+        """
+        return Contents(self._model, "output")
 
     def __repr__(self) -> str:
         names = ", ".join(compartment.name for compartment in self._model.of_kind("compartment"))

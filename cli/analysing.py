@@ -3,8 +3,10 @@
 import math
 from typing import Annotated
 
+import numpy as np
 import typer
 
+from ..dsl.ir.arrays import Floats
 from . import options as o
 from . import outputs
 
@@ -44,6 +46,24 @@ def equations(
         print(matrix_text("J", *derive_jacobian(setting)))
 
 
+def _spread(values: Floats) -> dict[str, float]:
+    """Return the median and the 95% interval of values that may be infinite."""
+    quantiles = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
+    return dict(zip(("median", "low", "high"), quantiles, strict=True))
+
+
+def _about_draws(name: str, goal: float, spread: dict[str, float], certainty: float | None) -> str:
+    """Return the sentences that go with a value that was solved for under a posterior."""
+    median, low, high = (f"{value:.4g}" if math.isfinite(value) else "none" for value in spread.values())
+    meaning = "That value is for the median of each other param."
+    if certainty is not None:
+        meaning = f"With that value, R0 is at most {goal:g} in {100 * certainty:g}% of the draws."
+    return (
+        f"{meaning} Over the draws, the {name} that gives an R0 of {goal:g} has the median {median},"
+        f" and the 95% interval {low} to {high}."
+    )
+
+
 def r0(
     model: o.ModelName,
     as_json: o.Json = False,
@@ -51,6 +71,12 @@ def r0(
     solve: Annotated[
         str | None,
         typer.Option("--solve", metavar="PARAM=R0", help="Find the value of a param that gives this R0."),
+    ] = None,
+    certainty: Annotated[
+        float | None,
+        typer.Option(
+            "--certainty", metavar="P", help="With --solve: the value that is enough in this share of draws."
+        ),
     ] = None,
     types: Annotated[
         list[str] | None,
@@ -77,9 +103,13 @@ def r0(
     o.one_format(latex, as_json)
     targets = o.pairs([solve] if solve is not None else None, "--solve")
     loaded, params = o.opened(model, sets, fitted)
+    if certainty is not None and not targets:
+        raise typer.BadParameter("it goes with --solve", param_hint="--certainty")
     result = loaded.r0(params, scenario)
-    solved = {
-        name: result.solve(name, o.one_number(loaded, text, "--solve")) for name, text in targets.items()
+    goals = {name: o.one_number(loaded, text, "--solve") for name, text in targets.items()}
+    solved = {name: result.solve(name, goal, certainty) for name, goal in goals.items()}
+    spreads = {
+        name: _spread(result.solutions(name, goal)) for name, goal in goals.items() if params.estimates.draws
     }
     numbers = {
         "type_numbers": {name: result.type_number(name) for name in types or ()},
@@ -88,6 +118,8 @@ def r0(
     from ..report.text.r0_sentences import asked_numbers
 
     asked = asked_numbers(**numbers)
+    for name, spread in spreads.items():
+        asked = [_about_draws(name, goals[name], spread, certainty), *asked]
     if as_json:
         from ..report.text.reproduction import r0_json
 
@@ -97,6 +129,9 @@ def r0(
                 report[key] = {
                     name: value if math.isfinite(value) else None for name, value in values.items()
                 }
+        for name, spread in spreads.items():
+            finite = {key: value if math.isfinite(value) else None for key, value in spread.items()}
+            report["solved_in_draws"] = {name: {**finite, "certainty": certainty}}
         print(outputs.as_json(report))
     elif latex:
         from ..report.latex.documents import r0_latex

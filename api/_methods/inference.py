@@ -15,6 +15,7 @@ from .base import ModelBase, Params
 if TYPE_CHECKING:
     from ..inference.density.problem import InferenceOptions, InferenceProblem
     from ..results.filter_run import FilterRun
+    from ..results.log_density import LogDensity
     from ..results.posterior import Posterior
 
 
@@ -101,6 +102,46 @@ class InferenceMethods(ModelBase):
             else:
                 sampled = infer(problem, progress)
         return announced(sampled)
+
+    def log_density(
+        self,
+        data: Any,
+        match: Mapping[str, str] | None = None,
+        *,
+        until: Any = None,
+        start: str | datetime.date | None = None,
+        params: Params = None,
+        scenario: str | None = None,
+        stochastic: bool | str = False,
+        seed: int | None = None,
+        threads: int | None = None,
+        **reading: Unpack[DataKeywords],
+    ) -> LogDensity:
+        """Return the log posterior that `infer` draws from, as a function with its gradient.
+
+        The options are those of `infer`. Nothing here is random, so `seed` has no effect.
+
+        >>> density = model.log_density("ill.csv")
+        >>> value, gradient = density(density.start)
+        """
+        from ..inference.density.problem import InferenceOptions
+        from ..results.log_density import LogDensity
+
+        if stochastic:
+            hint = "log_likelihood(stochastic=True) gives a particle filter's estimate"
+            raise ModelError("a stochastic model's density has no gradient", hint=hint, code="unsupported")
+        plans, values, scenario = self._resolve(params, scenario)
+        options = InferenceOptions(
+            match=match,
+            reading=data_options(reading),
+            until=until,
+            start=start,
+            params=values,
+            scenario=scenario,
+            seed=seed,
+            threads=threads,
+        )
+        return LogDensity(_problem(plans, data, options, False, None))
 
     def log_likelihood(
         self,

@@ -205,6 +205,19 @@ def log_likelihood(subject, estimate):
     assert found == approx(subject.log_likelihoods(run, estimate.point["rho"]).sum(), abs=0.02)
 
 
+@checks("log_density", ["none"], costly=True)
+def log_density(subject, _):
+    """The density is the likelihood and the prior, and its gradient is its slope."""
+    density = subject.model.log_density(subject.data, subject.match, params=HELD)
+    points = density.start + np.outer([-0.02, 0, 0.02], np.eye(len(density.names))[0])
+    values, gradients = density(points)
+    assert gradients[1, 0] == approx((values[2] - values[0]) / 0.04, rel=0.02, abs=0.05)
+    betas = density.params(points)["beta"]
+    stretch = np.diff(density.params(points[:, None] + [[-1e-4], [1e-4]])["beta"])[:, 0]
+    rest = values - subject.sweep("beta", betas, HELD) - np.log(stretch)
+    assert np.ptp(rest) < 0.01
+
+
 @checks("filter")
 def particle_filter(subject, estimate):
     """The filter's first terms are the mean likelihood of many free runs."""
