@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..grammar.errors import ModelError
+from .captions import Captions, captions_of
 from .ir.fingerprint import fingerprint
 from .ir.model import Model, hidden
 from .lowering import apply_scenario
@@ -27,6 +28,7 @@ class Provenance:
         default_factory=list
     )  # the dimensions whose labels were given when the model was loaded
     inherited: list[str] = field(default_factory=list)  # a posterior's held keys that were estimates
+    captions: Captions = field(default_factory=dict)
 
     @staticmethod
     def of(model: Model, scenario: str | None, inherited: Sequence[str] = ()) -> Provenance:
@@ -36,7 +38,11 @@ class Provenance:
             dim: list(own) for dim, own in model.dims.items() if not hidden(dim) and dim not in walk_steps
         }
         return Provenance(
-            _scenario_fingerprint(model, scenario), labels, list(model.given_dims or ()), list(inherited)
+            _scenario_fingerprint(model, scenario),
+            labels,
+            list(model.given_dims or ()),
+            list(inherited),
+            captions_of(model),
         )
 
     @staticmethod
@@ -55,7 +61,10 @@ class Provenance:
         labels = {dim: texts(own) for dim, own in entry["labels"].items()}
         replaced = [dim for dim in texts(entry.get("replaced", [])) if dim in labels]
         inherited = texts(entry.get("inherited", []))
-        return Provenance(str(entry.get("scenario_fingerprint", "")), labels, replaced, inherited)
+        captions = entry.get("captions", {})
+        if not isinstance(captions, dict) or any(len(texts(pair)) != 2 for pair in captions.values()):
+            raise ValueError("its provenance does not give each name a symbol and a unit")
+        return Provenance(str(entry.get("scenario_fingerprint", "")), labels, replaced, inherited, captions)
 
     def missing_dims(self, model: Model) -> dict[str, tuple[str, ...]]:
         """Return the labels that were given for the estimates, of each dimension that has none given now."""

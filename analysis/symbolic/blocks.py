@@ -32,7 +32,7 @@ from ..numeric.rate_structure import WhenEmpty
 from ..numeric.threshold import Threshold
 from .budget import TooLarge, attempted
 from .formulas import Formulas, NamedFormulas
-from .symbols import RADIUS, Symbolic, in_numbers, number
+from .symbols import RADIUS, Stratum, Symbolic, in_numbers, number
 from .tidy import Placeholders, nested, simplest_sum
 from .typed_model import TypedModel
 
@@ -77,6 +77,25 @@ def _common_factor(expr: Expr) -> Expr:
             )
         )
     return expr
+
+
+def _within_radius(radius: Any, labels: dict[Any, Any]) -> Any:
+    *bound, entry = radius.args
+    return RADIUS(
+        *bound, _at_labels(entry, {index: to for index, to in labels.items() if index not in bound})
+    )
+
+
+def _at_labels(formula: Any, labels: dict[Any, Any]) -> Any:
+    """Return a formula with labels in place of some free indices. Those of a sum or a radius are its own."""
+    if not labels:
+        return formula
+    radii = {radius: sp.Dummy() for radius in formula.atoms(RADIUS)}
+    return (
+        formula.xreplace(radii)
+        .subs(labels)
+        .xreplace({held: _within_radius(radius, labels) for radius, held in radii.items()})
+    )
 
 
 class _StratifiedDerivation:
@@ -169,6 +188,33 @@ class _StratifiedDerivation:
         indices = self.model.indices_of(self.names[0])
         return {_primed(i) for i in indices if all(term.ties.get(_primed(i)) == Sub(i) for term in terms)}
 
+    def _strain(self) -> dict[Any, Any]:
+        """Return the label that stands for each index along which this infection has only one stratum."""
+        model = self.threshold.model
+        present: dict[str, set[int]] = {}
+        for name in self.names:
+            part = model.offsets[name]
+            own = [
+                place - part.start
+                for place in self.threshold.generation.kept
+                if part.start <= place < part.stop
+            ]
+            for dim, places in zip(
+                model.dims_of(name), np.unravel_index(own, model.shape(name) or 1), strict=False
+            ):
+                present.setdefault(dim, set()).update(places.tolist())
+        labels = {}
+        for dim, places in present.items():
+            if len(places) == 1 < len(model.dims[dim]):
+                indices = [
+                    index for name in self.names for index in self.model.indices_of(name) if index.dim == dim
+                ]
+                label = Stratum(model.dims[dim][min(places)])
+                labels |= {self.convert(each): label for index in indices for each in (index, _primed(index))}
+            elif len(places) < len(model.dims[dim]):
+                raise TooLarge(f"this infection has only some of the strata of {dim}")
+        return labels
+
     def derive(self, transitions: Sequence[Flow], result: Formulas) -> None:
         """Fill in `result` with F and V, and then R0. Raise TooLarge if R0 has no such formula."""
         model = self.model
@@ -176,9 +222,10 @@ class _StratifiedDerivation:
         new = self.entries([as_written[flow] for flow in self.threshold.infection.infections], 1)
         moves = self.entries(transitions, -1)
         self.apart = self._diagonal_indices(new) & self._diagonal_indices(moves)
-        result.states = [self.convert(model.quantities[name].ref) for name in self.names]
-        result.F = self.matrix(new, self._diagonal_indices(new))
-        result.V = self.matrix(moves, self._diagonal_indices(moves))
+        strain = self._strain() if self.threshold.strain else {}
+        result.states = [_at_labels(self.convert(model.quantities[name].ref), strain) for name in self.names]
+        result.F = _at_labels(self.matrix(new, self._diagonal_indices(new)), strain)
+        result.V = _at_labels(self.matrix(moves, self._diagonal_indices(moves)), strain)
 
         indices = model.indices_of(self.names[0])
         rows = {row for row, _ in new}
@@ -197,8 +244,13 @@ class _StratifiedDerivation:
         spent = leaving.LUsolve(sp.eye(len(self.names)).col(row))
         terms = [sp.factor(birth * time) for birth, time in zip(births, spent, strict=True)]
         routes = zip(self.names, terms, strict=True)
-        result.routes = {name: term.xreplace(placeholders.originals) for name, term in routes if term != 0}
-        expression = nested(terms).xreplace(placeholders.originals)
+        result.routes = {
+            name: _at_labels(term.xreplace(placeholders.originals), strain)
+            for name, term in routes
+            if term != 0
+        }
+        expression = _at_labels(nested(terms).xreplace(placeholders.originals), strain)
+        indices = tuple(index for index in indices if self.convert(index) not in strain)
         mixing = [index for index in indices if _primed(index) not in self.apart]
         if mixing:
             expression = RADIUS(*map(self.convert, [*mixing, *map(_primed, mixing)]), expression)

@@ -25,6 +25,9 @@ from ...grammar import limits
 from .budget import TooLarge
 
 T = sp.Symbol("t")
+_SMALLEST_FRACTION = (
+    1 / 8
+)  # down to this, 1 / n is exact in a formula for a reader too, so that it can cancel
 RADIUS = sp.Function("radius")
 DELAY = sp.Function("delay")
 _RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
@@ -276,6 +279,8 @@ class Symbolic:
         if value < 0:
             return -self._number(Num(-value))
         spelled = self._spelled(node)
+        if (1 / value).is_integer() and value >= _SMALLEST_FRACTION:
+            return number(value)
         return Decimal(f"{value:.15g}") if isinstance(spelled, Num) else self._convert(spelled)
 
     def _side(self, side: Expr, relation: Call) -> Any:

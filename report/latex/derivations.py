@@ -12,12 +12,12 @@ import numpy as np
 import sympy as sp
 
 from ...analysis.numeric.states import written_name
+from ...analysis.symbolic.blocks import LARGEST
 from ...analysis.symbolic.budget import STEPS, TooLarge, attempted
 from ...analysis.symbolic.formulas import replaced
 from ...analysis.symbolic.reproduction import Reproduction
 from ...analysis.symbolic.symbols import RADIUS
 from ...analysis.symbolic.tidy import Placeholders
-from ...dsl import unparsing
 from ...dsl.ir.model import Model
 from ..text import r0_sentences as words
 from ..text.layout import number
@@ -48,6 +48,11 @@ def _next_generation(new: Any, moves: Any) -> Any:
     placeholders = Placeholders()
     new, moves = (matrix.applyfunc(placeholders.hide) for matrix in (new, moves))
     return (new * moves.LUsolve(sp.eye(moves.rows))).applyfunc(sp.factor).xreplace(placeholders.originals)
+
+
+def _within_largest(formula: Any) -> list[Any]:
+    """Return a formula, and what stands within each maximum over an index that it begins with."""
+    return [formula, *(_within_largest(formula.args[-1]) if formula.func == LARGEST else [])]
 
 
 class _ExitNames:
@@ -162,21 +167,22 @@ class Derivation:
         rows = [Equation(self.symbol, formula, r0.value)]
         if formula is None:
             about += f" It has no closed form here, as {self.formulas.reason}. Its value is"
-        elif formula.func == RADIUS:
-            *indices, entry = formula.args
+        elif len(radii := [part for part in _within_largest(formula) if part.func == RADIUS]) == 1:
+            *indices, entry = radii[0].args
             about += (
-                " That is the spectral radius of the matrix K of the cases that each stratum causes in each:"
+                " That is the spectral radius of the matrix K of the cases that each stratum causes in each"
             )
+            about += ", for the strata where it is largest:" if radii[0] is not formula else ":"
             rows = [
-                Equation(f"K_{{{','.join(map(self.out.tex, indices))}}}", entry),
-                Equation(self.symbol, unparsing.apply("radius", unparsing.name("K")), r0.value),
+                Equation(f"K_{{{self.out.tex.pair_of(indices)}}}", entry),
+                Equation(self.symbol, formula.xreplace({radii[0]: RADIUS(sp.Symbol("K"))}), r0.value),
             ]
         else:
             about = about.removesuffix(".") + ":"
         blocks = [] if formula is None or r0.period is not None else self._product()
         blocks += [self._sentences(about), self.out.equations(rows)]
         blocks += self._where(self._parts)
-        if formula is not None and formula.func != RADIUS and formula.has(RADIUS):
+        if formula is not None and rows[0].right.has(RADIUS):
             legend = "Here radius is the spectral radius of the matrix whose row and column are its indices."
             blocks.append(self.out.paragraph(legend))
         return blocks + ([] if r0.draws is None else [self._sentences(words.posterior(r0))])
@@ -240,10 +246,8 @@ class Derivation:
 
     def notes(self, whole: Reproduction) -> list[str]:
         """Return what was decided on the modeler's behalf for the `whole` model."""
-        return [
-            self.out.paragraph(*typeset(self.out.tex, note, whole.disease_free))
-            for note in words.notes(whole)
-        ]
+        notes = " ".join(words.notes(whole))
+        return [self.out.paragraph(*typeset(self.out.tex, notes, whole.disease_free))] if notes else []
 
 
 class _Infections:
@@ -319,7 +323,12 @@ def r0_prose(out: Writer, r0: Reproduction) -> list[str]:
     """Return the derivation as the running text of a paper."""
 
     def findings(each: Derivation, notes: Sequence[str] = ()) -> list[str]:
-        after = [*notes, *each.in_prose(), *each.by_stratum(), *each.elasticities()]
+        after = [
+            *notes,
+            *each.in_prose(),
+            *(each.by_stratum() if infections.whole else []),
+            *each.elasticities(),
+        ]
         return [*each.matrices(), *each.radius(), *after]
 
     infections = _Infections(out, r0)

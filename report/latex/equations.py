@@ -27,8 +27,9 @@ _LEGENDS = {
     "linear": r"$\mathrm{linear}(T, v)$ joins the values $v$ at the times $T$ by straight lines",
     "series": r"$\mathrm{series}$ joins the values in a file by straight lines",
     "walk": r"$\mathrm{walk}(h, \sigma)$ is a Gaussian random walk from 0, which takes a step of standard "
-    r"deviation $\sigma$ after each time $h$; a third argument is the share of each step that the next "
-    "repeats, and a decay is the share of the level that each step takes away",
+    r"deviation $\sigma$ after each time $h$",
+    "walk with memory": r"$\mathrm{walk}(h, \sigma, m)$ also repeats the share $m$ of its last step, and a "
+    "decay first takes that share off its level",
     "negbin": r"$\mathrm{negbin}(m, k)$ is the negative binomial distribution with mean $m$ and variance "
     "$m + m^2 / k$",
     "multinomial": r"$\mathrm{multinomial}(w)$ shares the observed total among the strata of the last index, "
@@ -80,6 +81,8 @@ class EquationBlocks:
     def legend(self, formulas: Sequence[s.Node]) -> list[str]:
         """Return a paragraph on the functions of the language that these formulas are the first to use."""
         used = called(formulas) | {"indicator"} if any(map(_has_indicator, formulas)) else called(formulas)
+        calls = (node for node in s.walk(*formulas) if isinstance(node, s.Apply))
+        used |= {"walk with memory" for node in calls if node.name == "walk" and len(node.arguments) > 2}
         used -= self._defined  # the modeler's own function may have the name of a newer one
         new = [name for name in _LEGENDS if name in used and f"{name}()" not in self._defined]
         self._defined |= {f"{name}()" for name in new}

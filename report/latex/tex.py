@@ -10,7 +10,7 @@ from typing import Any
 
 from ...analysis.symbolic.syntax_trees import from_sympy
 from ...dsl.ir.model import Model
-from ...dsl.unparsing import number, without_sign
+from ...dsl.unparsing import number, operation, quotient, without_sign
 from ...grammar import syntax as s
 from .tex_names import as_word, escaped, split_name, split_symbol
 
@@ -78,6 +78,14 @@ def sides(node: s.Node) -> tuple[list[s.Node], list[s.Node]]:
         above += top if sign == "*" else bottom
         below += bottom if sign == "*" else top
     return [factor for factor in above if not _is_one(factor)] or [number(1)], below
+
+
+def with_sum_outside(node: s.Node) -> s.Node:
+    """Return a fraction whose last factor is a sum over an index as a fraction times that sum."""
+    above, below = sides(node)
+    if below and len(above) > 1 and is_open_ended(above[-1]):
+        return operation("*", quotient(above[:-1], below), above[-1])
+    return node
 
 
 def cases(node: s.Node) -> list[tuple[s.Node, s.Node | None]]:
@@ -234,7 +242,7 @@ class Printer:
             is_simple = isinstance(base, s.Name) or self(base).isdigit()
             return f"{{{self(base) if is_simple else self._grouped(base)}}}^{{{self._exponent(power)}}}"
         if is_product(node):
-            above, below = sides(node)
+            above, below = sides(with_sum_outside(node))
             if not below:
                 return self._product(above)
             top, bottom = (
@@ -253,6 +261,12 @@ class Printer:
                 return f"{self(top)}/{self(bottom)}"
         return self(power)
 
+    def pair_of(self, indices: Sequence[Any]) -> str:
+        """Return the indices of a matrix's row and column, with brackets if each has several."""
+        shown = [self.name(index.name) for index in indices]
+        half = len(shown) // 2
+        return ",".join(shown) if half < 2 else f"({','.join(shown[:half])}),({','.join(shown[half:])})"
+
     def operator(self, node: s.Apply) -> tuple[str, Sequence[s.Node]]:
         """Return what stands before the brackets of a call, and what stands within them."""
         indices = node.arguments[:-1]
@@ -265,9 +279,8 @@ class Printer:
                 for index in indices
             ]
             return " ".join(sign + limit for limit in limits or [""]), node.arguments[-1:]
-        if sign and 0 < len(indices) <= 2:
-            below = ",".join(self.name(getattr(index, "name", "")) for index in indices)
-            return f"{sign}_{{{below}}}", node.arguments[-1:]
+        if sign and indices and all(isinstance(index, s.Name | s.Option) for index in indices):
+            return f"{sign}_{{{self.pair_of(indices)}}}", node.arguments[-1:]
         return _UPRIGHT.get(node.name) or self.name(node.name), node.arguments
 
     def _call(self, node: s.Apply) -> str:

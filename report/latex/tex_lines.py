@@ -8,7 +8,18 @@ from typing import Any
 
 from ...dsl.unparsing import without_sign
 from ...grammar import syntax as s
-from .tex import Printer, as_syntax, cases, indicator, is_open_ended, is_product, is_sum, sides, signed_terms
+from .tex import (
+    Printer,
+    as_syntax,
+    cases,
+    indicator,
+    is_open_ended,
+    is_product,
+    is_sum,
+    sides,
+    signed_terms,
+    with_sum_outside,
+)
 
 Pieces = list[tuple[str, float]]  # LaTeX, and its width in letters
 _NO_WIDTH = re.compile(
@@ -35,7 +46,7 @@ class Breaker(Printer):
 
     def width(self, formula: Any) -> float:
         """Return about how many letters wide a formula is in print."""
-        node = as_syntax(formula)
+        node = with_sum_outside(as_syntax(formula))
         parts = s.children(node)
         if isinstance(node, s.Name) or not parts:
             shown = self(node).replace(r"\_", "x")
@@ -59,7 +70,7 @@ class Breaker(Printer):
 
     def pieces(self, formula: Any, room: float) -> Pieces:
         """Return a formula in pieces. Only what is wider than `room` gives up its fraction bar."""
-        node = as_syntax(formula)
+        node = with_sum_outside(as_syntax(formula))
         if _needs_brackets(node):
             pieces: Pieces = []
             for negative, size in signed_terms(node):

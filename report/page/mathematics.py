@@ -14,6 +14,7 @@ from importlib import resources
 
 from markupsafe import Markup
 
+from ...dsl.captions import captioned, captions_of
 from ...dsl.ir.model import Model
 from ...grammar.errors import optional
 from ..latex.mathml import WebTex
@@ -67,6 +68,7 @@ class Html:
 
     def __init__(self, model: Model | None = None) -> None:
         self.tex: Breaker = WebTex(model)
+        self._captions = model and captions_of(model)
 
     def _flowing(self, pieces: Iterable[tuple[str, float]]) -> Markup:
         """Return each piece as a formula of its own, because MathML never wraps. The {} spaces a sign."""
@@ -99,4 +101,5 @@ class Html:
         return markup.join([self.paragraph(*pieces_of(caption)), grid])
 
     def elasticities(self, ranked: Sequence[tuple[str, float]], caption: Text) -> str:
-        return markup.join([self.paragraph(*pieces_of(caption)), markup.figure(elasticity_sheet(ranked))])
+        bars = [(captioned(name, self._captions, with_unit=False), value) for name, value in ranked]
+        return markup.join([self.paragraph(*pieces_of(caption)), markup.figure(elasticity_sheet(bars))])

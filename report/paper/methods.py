@@ -68,8 +68,8 @@ def figure_path(paper: Path) -> Path:
 def _index_letters(model: Model) -> dict[str, str]:
     """Return a letter for each dimension: its initial if no name or index has that, or else a free one."""
     indices = {index.name for node in walk(*expressions(model)) for index in node.free}
-    symbols = (quantity.symbol or quantity.name for quantity in model.quantities.values())
-    taken = {"t", "d", "e", "o", *indices, *(re.split(r"[_\d]", symbol)[0] for symbol in symbols)}
+    typeset = " ".join(map(Breaker(model).name, model.quantities))
+    taken = {"t", "d", "e", "o", *indices, *re.findall(r"\b[a-z]\b", typeset.replace("_", " "))}
     letters = {}
     for dim in model.dims:
         wishes = dim[0].lower() + "ijklmnpqrsuvw" + ascii_lowercase

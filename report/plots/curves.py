@@ -62,7 +62,7 @@ def total(results: Results, name: str) -> Curve:
     if about is None:
         return Curve(name, name, results[name])
     values = results._curves(name) if isinstance(results, Members) else results._flat(name).sum(axis=-1)
-    label = name
+    label = about.symbol or name
     if about.dims and about.adds:
         label += " (total)"
     elif about.dims:

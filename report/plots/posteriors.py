@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ...dsl.captions import captioned
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import element_names
 from ...grammar.errors import EpigenError
@@ -102,7 +103,8 @@ def _marginals(sampled: Sampled) -> list[_Marginal]:
         if not variable.step:
             draws, prior = (sampled.estimated(name, own) for own in (sampled.draws, sampled.prior))
             columns = [np.moveaxis(array, 2, 0).reshape(array.shape[2], -1) for array in (draws, prior)]
-            marginals += map(_Marginal, sampled.labels(name), *columns)
+            labels = (captioned(label, sampled.provenance.captions) for label in sampled.labels(name))
+            marginals += map(_Marginal, labels, *columns)
     return marginals
 
 

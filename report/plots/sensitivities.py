@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...analysis.numeric.sensitivity import Estimates
+from ...dsl.captions import captioned
 from ...runtime.analyses.sensitivity import Sensitivity
 from ..text.sensitivity import ranked, title
 from . import style
@@ -30,7 +31,8 @@ def sensitivity_sheet(study: Sensitivity) -> Sheet:
         ax.barh(rows + shift, value, height, xerr=errors, color=colour, label=label, error_kw=pen)
 
     def finish(ax: Axes, heading: str) -> None:
-        ax.set_yticks(rows, [style.literal(study.params[place], 24, 1) for place in order])
+        labels = (captioned(study.params[place], study.captions, with_unit=False) for place in order)
+        ax.set_yticks(rows, [style.literal(label, 24, 1) for label in labels])
         ax.set_ylim(len(order) - 0.4, -0.6)
         ax.axvline(0, color=style.GREY, linewidth=0.8)
         style.frame(ax, heading)

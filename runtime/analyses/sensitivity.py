@@ -10,6 +10,7 @@ import numpy as np
 
 from ...analysis.numeric.r0_draws import r0_of_each
 from ...analysis.numeric.sensitivity import Indices, indices, saltelli_design
+from ...dsl.captions import Captions, captions_of
 from ...dsl.evaluation.constants import Constants
 from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.model import hidden
@@ -50,6 +51,7 @@ class Sensitivity(NamedTuple):
     n: int
     runs: int
     seed: int
+    captions: Captions
 
 
 def _measure(plans: Plans, asked: Question) -> str | None:
@@ -148,4 +150,4 @@ def sensitivity(
         raise RunError(message, hint="narrow the params' distributions to where the model holds")
     inputs = np.hstack([dense(override.value).reshape(-1, runs).T for override in overrides])
     estimates = indices(inputs, outcomes, partial_rank_correlations, seed)
-    return Sensitivity(model.name, scenario, outcome, labels, estimates, size, runs, seed)
+    return Sensitivity(model.name, scenario, outcome, labels, estimates, size, runs, seed, captions_of(model))

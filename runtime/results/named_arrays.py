@@ -23,6 +23,7 @@ class Series(NamedTuple):
     adds: bool = True  # whether its strata have a meaningful total
     kind: str = ""  # "compartment" or "output", where that is known
     unit: str = ""  # the modeler's own, or the time that a count covers, as in "per week"
+    symbol: str = ""  # which a plot shows in place of the name
 
 
 class Catalogue(NamedTuple):

@@ -189,6 +189,7 @@ def _catalogue(plan: Plan, names: Sequence[str], times: Floats) -> Catalogue:
         name: Series(
             dims=model.dims_of(name),
             description=model.quantities[name].description,
+            symbol=model.quantities[name].symbol,
             adds=name not in shares,
             kind="compartment" if name in compartments else "output",
             unit=per_step(model.clock, times) if units.get(name) == PER_STEP else units.get(name, ""),

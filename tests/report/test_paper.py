@@ -7,6 +7,7 @@ import pytest
 
 import epigen
 from epigen import specs
+from epigen.report.text.formulas import plain
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
@@ -83,3 +84,20 @@ def test_the_command_writes_a_paper_and_refuses_options_of_the_page(command, tmp
     assert not list(tmp_path.iterdir())
     assert command("report", "sir", "-o", "paper.tex").returncode == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["paper-flows.pdf", "paper.tex"]
+
+
+def test_each_strain_of_a_stratified_model_has_a_formula_with_its_own_label():
+    r0 = epigen.parse("""
+    dim age = 30
+    dim strain = ["old", "new"]
+    compartments S over age
+    compartments I over age, strain
+    param beta[strain] = [0.3, 0.5]
+    param C[i in age, j in age] = 1 / (1 + abs(i - j)) / 3000
+    S -> I @ beta * sum(j, C[age, j] * I[j, strain])
+    I -> @ 0.1
+    init S = 1000
+    """).r0()
+    assert plain(r0.expression).startswith("largest(strain, radius(age, age', ")
+    for label, each in r0.by_infection.items():
+        assert plain(each.expression) == f"""radius(age, age', 10*C[age, age']*S[age]*beta["{label}"])"""

@@ -2,6 +2,7 @@ import datetime
 import xml.etree.ElementTree as xml
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import dates, pyplot
 from matplotlib.axes import Axes
@@ -114,3 +115,14 @@ def test_a_wrong_plot_option_is_refused(command):
     assert ".png, .svg or .pdf" in command("run", "sir", "--plot", "p.jpg").stderr
     assert "there is no folder" in command("run", "sir", "--plot", "nowhere/p.png").stderr
     assert command("run", "sir", "--log").returncode == 2
+
+
+def test_labels_show_a_symbol_and_a_unit():
+    text = DECAY.format('compartments A "alive" {symbol = "A₁", unit = "people"}')
+    model = epigen.parse(
+        text.replace("0.01)", '0.01) {symbol = "κ", unit = "per day"}') + "\nobserve y ~ poisson(A)"
+    )
+    assert "A₁: alive (people)" in [line.get_label() for line in model.simulate(keep=["A"]).plot().lines]
+    data = pd.DataFrame({"time": [1, 2], "y": [90, 82]})
+    figure = model.infer(data, prior=True, draws=200, seed=1).plot().figure
+    assert any("κ (per day)" in (ax.get_title("left") + ax.get_xlabel()) for ax in figure.axes)
