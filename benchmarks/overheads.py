@@ -1,6 +1,8 @@
 """What a feature costs: one call's time over that of the plainest call for like work."""
 
+import ctypes
 import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -80,10 +82,31 @@ def _extra_compiler(row: Row, folder: Path, rounds: int) -> bool:
     return compare(row, pairs, "the system's compiler", 1.3)
 
 
+def _c_target(row: Row, folder: Path, rounds: int) -> bool:
+    """The C is built as any host would, for no particular CPU. Each side does a thousand runs."""
+    model = epigen.load(inputs.MODELS / "seird.epi")
+    source = model.compile(folder, target="c")
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", folder / "model.so", "-lm"], check=True)
+    library = ctypes.CDLL(str(folder / "model.so"))
+    simulate = library[f"{source.stem}_simulate"]
+    run = model.simulate(method="native")
+    expected = np.column_stack([run[name] for name in run])
+    out = np.empty_like(expected)
+    arguments = None, ctypes.c_void_p(run.time.ctypes.data), len(run.time), ctypes.c_void_p(out.ctypes.data)
+    pairs = _in_turns(
+        lambda: [simulate(*arguments) for _ in range(1000)],
+        lambda: [model.simulate(method="native").method for _ in range(1000)],
+        rounds,
+    )
+    is_right = np.abs(out - expected).max() < 1e-6 * expected.max()
+    return compare(row, pairs, "native", 1.5) and bool(is_right)
+
+
 CHECKS: dict[str, Check] = {
     "triggers": Check(_triggers, "<= 5x as long"),
     "delays": Check(_delays, "<= 3x as long"),
     "default-method": Check(_default_method, "<= 3x as long"),
     "csv": Check(_csv, "<= 2x as long"),
+    "c-target": Check(_c_target, "<= 1.5x as long"),
     "extra-compiler": Check(_extra_compiler, "<= 1.3x as long"),
 }

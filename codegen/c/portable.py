@@ -134,7 +134,7 @@ class PortableSource:
         stem = stem or self.name
         return {
             f"{stem}.c": self.render("portable.c.j2", stem=stem, for_r=for_r),
-            f"{stem}.h": self.render("portable.h.j2"),
+            f"{stem}.h": self.render("portable.h.j2", stem=stem),
         }
 
     @property
@@ -163,11 +163,11 @@ class PortableSource:
         printer = RoutinePrinter(program, strict=True, reserved=[f"{self.name}_{word}" for word in _PUBLIC])
         context |= routines_context(printer, [*names, *["observe"] * can_run], with_events=can_run)
         constants = shared_constants(program, printer) | stepper_constants(program) | self._constants()
-        if elimination:
-            constants |= rosenbrock.constants(elimination)
+        stiff_tables = rosenbrock.constants(elimination) if elimination else {}
         return context | {
             "parts": stepper_parts(program, context),
-            "constants": constants,
+            "constants": constants | stiff_tables,
+            "stiff_tables": {word: "" for word in stiff_tables if word not in constants},
             "defaults": self._defaults(printer),
             "index": portable.packed.index.tolist(),
             "time_series": portable.series_of_times,

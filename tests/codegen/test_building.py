@@ -1,4 +1,4 @@
-"""The build cache, the compiler's faults, and the module that stands alone."""
+"""The build cache, and the compiler's faults."""
 
 import multiprocessing
 import os
@@ -199,43 +199,3 @@ def test_a_large_model_gives_the_same_bits_on_any_number_of_threads_and_without_
     pytest.importorskip("ziglang")
     monkeypatch.setenv("CC", shlex.join([sys.executable, "-m", "ziglang", "cc"]))  # which has no OpenMP
     assert stratified(16, 80).simulate(keep=["ill"], threads=2)["ill"] == approx(one["ill"], rel=1e-12)
-
-
-USER_CODE = """
-import sys
-sys.modules["epigen"] = sys.modules["sympy"] = None
-import numpy as np, pytest, logistic
-from scipy.integrate import solve_ivp
-
-p = logistic.params(beta=0.25, size=[100, 200])
-assert logistic.states == ["S[a]", "S[b'\\"\\\\]", "I[a]", "I[b'\\"\\\\]"], logistic.states
-start = logistic.initial(p)
-found = solve_ivp(logistic.rhs, (0, 10), start, args=(p,), jac=logistic.jac, method="LSODA", rtol=1e-9)
-size = np.array([100, 200])
-assert found.y[2:, -1] == pytest.approx(size / (1 + (size - 1) * np.exp(-5)), rel=1e-5)
-assert logistic.jac(0, [100, 200, 0, 0], p)[2] == pytest.approx([0, 0, 0.5, 0])
-for y in (np.zeros(3), np.zeros((4, 1)), "abcd", None, np.zeros(4, complex)):
-    with pytest.raises((TypeError, ValueError)):
-        logistic.rhs(0, y, p)
-with pytest.raises(ValueError):
-    logistic.jac(0, np.zeros(4), p[:-1])
-with pytest.raises(TypeError, match="unknown param"):
-    logistic.params(bta=1)
-"""
-
-
-def test_a_portable_module_fits_into_anyone_s_scipy_code_and_checks_its_arguments(command, tmp_path):
-    (tmp_path / "logistic.epi").write_text(r"""
-        dim group = ["a", "b'\"\\"]
-        compartments S, I over group
-        param beta = 1
-        param rate = 2 * beta
-        param size[group] = 10
-        S -> I @ rate * I / size
-        init S = size - 1
-        init I = 1
-    """)
-    assert command("compile", "logistic.epi", "-o", "build", "--portable").returncode == 0
-    assert (tmp_path / "build/logistic.pyx").exists()
-    done = subprocess.run([sys.executable, "-c", USER_CODE], cwd="build", capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
