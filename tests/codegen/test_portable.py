@@ -74,7 +74,8 @@ int main(void) {
   int code = town_simulate(NULL, times, n_times, out) || town_simulate(params, times, n_times, out);
   for (int k = 0; k < town_n_series; k++) {
     printf("%s\n", town_series_names[k]);
-    for (int i = 0; i < n_times; i++) printf("%.17g%c", out[i * town_n_series + k], i + 1 < n_times ? ' ' : '\n');
+    for (int i = 0; i < n_times; i++) printf("%.17g ", out[i * town_n_series + k]);
+    printf("\n");
   }
   free(times), free(params), free(out);
   return code;
@@ -222,11 +223,12 @@ close(run$time, 0:10)
 close(run[[2]], 100 * 0.5^(0:10 / 4))
 close(run[[3]], 100 * exp(-(0:10)))
 close(decay_simulate(c(1, 2), rate = setNames(c(2, 1), c('f"\u00e9', "near")))[[2]], 100 * exp(-c(1, 2)))
-for (bad in list(list(bta = 1), list(rate = 1:3), list(half_life = -1), list(times = c(2, 1)), list(size = NA)))
+for (bad in list(list(bta = 1), list(rate = 1:3), list(half_life = -1), list(times = 2:1), list(size = NA)))
   stopifnot(inherits(try(do.call(decay_simulate, bad), silent = TRUE), "try-error"))
 
 p <- decay_params(rate = c(1, 2))
-solved <- deSolve::ode(suppressWarnings(decay_initial(p)), 0:3, decay_rhs, p, jacfunc = decay_jacobian, jactype = "fullusr")
+start <- suppressWarnings(decay_initial(p))
+solved <- deSolve::ode(start, 0:3, decay_rhs, p, jacfunc = decay_jacobian, jactype = "fullusr")
 close(solved[, 3], 100 * exp(-2 * 0:3))
 """
 

@@ -4,11 +4,13 @@ A check takes a subject and an estimate. Where it can, it compares two views of 
 """
 
 import re
+import tempfile
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import sympy
+from c_host import CHost, assert_same_series
 from conformance.constructs import GAMMA, PEOPLE
 from conformance.subjects import ESTIMATES, HELD, TRUTH
 from pytest import approx
@@ -337,3 +339,15 @@ def report(subject, estimate):
 @checks("compile", costly=True)
 def compiled_module(subject, estimate):
     assert subject.model.compile(params=estimate.params).is_file()
+
+
+@checks("compile", costly=True)
+def c_target(subject, estimate):
+    """The estimate gives the C's defaults, and a param that is passed wins over it."""
+    with tempfile.TemporaryDirectory() as folder:
+        host = CHost(subject.model, folder, params=estimate.params)
+    run = subject.model.simulate(params=estimate.params)
+    assert_same_series(host.simulate(run.time), run)
+    changes = {"beta": 0.7, "gamma": 0.25, "seeds": 12}
+    times = run.time[run.time <= subject.construct.certain_until]
+    assert_same_series(host.simulate(times, changes), subject.model.simulate(times, estimate.point | changes))
