@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .results.filter_run import FilterRun
     from .results.fit import Fit, load_fit
     from .results.forecast import Forecast
+    from .results.nowcast import Nowcast, nowcast
     from .results.posterior import Posterior, load_posterior
     from .results.predictive_forecast import PredictiveForecast
 
@@ -30,6 +31,7 @@ __all__ = [
     "Forecast",
     "Model",
     "ModelError",
+    "Nowcast",
     "Posterior",
     "PredictiveForecast",
     "Run",
@@ -37,6 +39,7 @@ __all__ = [
     "load",
     "load_fit",
     "load_posterior",
+    "nowcast",
     "parse",
 ]
 

@@ -26,6 +26,10 @@ def _home(name: str) -> ModuleType | None:
             from .results import forecast
 
             return forecast
+        case "Nowcast" | "nowcast":
+            from .results import nowcast
+
+            return nowcast
         case "Posterior" | "load_posterior":
             from .results import posterior
 

@@ -40,7 +40,12 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
     ],
     "Run it": [running.run, running.ensemble, running.compare],
     "Learn from data": [data.data, fitting.fit, inferring.infer, inferring.filter_],
-    "Forecast and decide": [forecasting.forecast, forecasting.backtest, reporting.report],
+    "Forecast and decide": [
+        forecasting.nowcast,
+        forecasting.forecast,
+        forecasting.backtest,
+        reporting.report,
+    ],
     "Build": [building.compile_, building.cache],
 }
 # These print a summary, which --latex turns into a document. A command of formulas has its own --latex.

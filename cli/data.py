@@ -50,5 +50,5 @@ def data(
     elif dim:
         raise typer.BadParameter("it goes with a model", param_hint="--dim")
     _data.protect([output, plot], files)
-    dataset, clock = _data.read(model, files, matches(match), reading, until, loss)
+    dataset, clock, _ = _data.read(model, files, matches(match), reading, until, loss)
     _data.write(dataset, clock, output, plot, log)

@@ -13,6 +13,12 @@ Days = Annotated[float, typer.Option("--days", metavar="N", help="How many days 
 Hub = Annotated[
     str | None, typer.Option("--hub", metavar="FILE", help="Write the hubverse's table: .csv or .parquet.")
 ]
+HubConfig = Annotated[
+    Path | None,
+    typer.Option(
+        "--hub-config", metavar="tasks.json", help="With --hub: follow the hub's own configuration."
+    ),
+]
 Weekly = Annotated[bool, typer.Option("--weekly", help="With --hub: add daily counts up to weeks.")]
 Location = Annotated[str | None, typer.Option("--location", metavar="CODE", help="With --hub: the place.")]
 Targets = Annotated[
@@ -23,18 +29,26 @@ Targets = Annotated[
 ]
 
 
-def _hub_options(hub: str | None, targets: list[str] | None, **options: Any) -> dict[str, Any]:
+def _hub_options(
+    hub: str | None, config: Path | None, targets: list[str] | None, **options: Any
+) -> dict[str, Any]:
     """Return those of the hub's options that were given, as `to_hub` takes them."""
     if targets:
         alone = len(targets) == 1 and "=" not in targets[0]
         options["target"] = targets[0] if alone else o.pairs(targets, "--target")
-    given = {name: value for name, value in options.items() if value not in (None, False)}
+    given = {name: value for name, value in options.items() if value is not None and value is not False}
     if hub is not None:
         from ..inference.forecasting.hubverse import check_hub_path
 
         check_hub_path(hub)
-    elif given:
-        raise typer.BadParameter("it goes with --hub", param_hint="--" + next(iter(given)).replace("_", "-"))
+    elif given or config:
+        flag = "--" + next(iter(given), "hub_config").replace("_", "-")
+        raise typer.BadParameter("it goes with --hub", param_hint=flag)
+    if config is not None:
+        from ..inference.forecasting.hub_config import read_config
+
+        read_config(config)  # so that a wrong file is refused before the work
+        given["config"] = config
     return given
 
 
@@ -68,9 +82,10 @@ def forecast(
     output: o.Output = None,
     long: o.Long = False,
     hub: Hub = None,
+    hub_config: HubConfig = None,
     samples: Annotated[
         int | None,
-        typer.Option("--samples", metavar="N", min=1, help="With --hub: trajectories, not quantiles."),
+        typer.Option("--samples", metavar="N", min=0, help="With --hub: trajectories, not quantiles."),
     ] = None,
     weekly: Weekly = False,
     reference_date: Annotated[
@@ -96,7 +111,13 @@ def forecast(
 
     outputs.check(output, long, plot, log)
     for_hub = _hub_options(
-        hub, targets, samples=samples, weekly=weekly, reference_date=reference_date, location=location
+        hub,
+        hub_config,
+        targets,
+        samples=samples,
+        weekly=weekly,
+        reference_date=reference_date,
+        location=location,
     )
     loaded, params = o.opened(model, sets, None)
     outputs.guard(loaded, params, [output, hub, plot], fitted, earlier)
@@ -142,9 +163,16 @@ def backtest(
         str | None, typer.Option("-o", "--output", metavar="FILE", help="Write each forecast's scores.")
     ] = None,
     hub: Hub = None,
+    hub_config: HubConfig = None,
     weekly: Weekly = False,
     location: Location = None,
     targets: Targets = None,
+    against: Annotated[
+        Path | None,
+        typer.Option(
+            "--against", metavar="SCORES.csv", help="Show other models' scores on the same forecasts."
+        ),
+    ] = None,
     plot: o.Plot = None,
     log: o.Log = False,
     *,
@@ -157,9 +185,9 @@ def backtest(
       epigen backtest flu.epi flu.csv --origins 2025-01-04,2025-01-11 --days 21
     """
     outputs.check(output, plot=plot, log=log)
-    for_hub = _hub_options(hub, targets, weekly=weekly, location=location)
+    for_hub = _hub_options(hub, hub_config, targets, weekly=weekly, location=location)
     loaded, params = o.opened(model, sets, None)
-    outputs.guard(loaded, params, [output, hub, plot], *data)
+    outputs.guard(loaded, params, [output, hub, plot], *data, against, hub_config)
     result = loaded.backtest(
         data,
         matches(match),
@@ -172,6 +200,7 @@ def backtest(
         scenario=scenario,
         threads=threads,
         cluster=cluster,
+        against=against,
         **reading,
     )
     if output is not None:
@@ -179,3 +208,37 @@ def backtest(
     _deliver(result, output, hub, plot, log)
     if hub is not None:
         result.to_hub(hub, **for_hub)
+
+
+@with_data_options
+def nowcast(
+    data: DataFiles,
+    match: Matches = None,
+    draws: Annotated[
+        int, typer.Option("--draws", metavar="N", min=1, help="How many values to draw.")
+    ] = 4000,
+    seed: o.Seed = None,
+    output: Annotated[
+        str | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write each recent value's quantiles."),
+    ] = None,
+    long: o.Long = False,
+    plot: o.Plot = None,
+    log: o.Log = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Complete recent counts from a file's earlier versions.
+
+    \b
+    Example:
+      epigen nowcast versions.csv --as-of 2025-01-09 --plot nowcast.png
+    """
+    from ..results.nowcast import nowcast as completed
+    from ._data import protect
+
+    outputs.check(output, long, plot, log)
+    protect([output, plot], data)
+    outputs.deliver(
+        completed(data, matches(match), draws=draws, seed=seed, **reading), output, long, plot, log
+    )

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 from .._estimates import EstimateSource, with_remembered_labels
-from ..grammar.errors import DataError, ModelError
+from ..grammar.errors import DataError, ModelError, warn
 from ..inference.observations.options import DataKeywords, data_options
 from .base import ModelBase, Params
 
@@ -48,6 +48,7 @@ class ForecastMethods(ModelBase):
         from ..inference.forecasting import forecast as cases
         from ..inference.forecasting import horizon
         from ..inference.forecasting.posteriors import plans_of, warn_of_caveats
+        from ..inference.forecasting.prediction import beyond_belief
         from ..inference.forecasting.predictive import predict
         from ..inference.optimisation.inheritance import usable_params
         from ..inference.optimisation.results import Fitted
@@ -73,6 +74,9 @@ class ForecastMethods(ModelBase):
                 raise ModelError("a forecast from a posterior takes no periods and no earlier fit", hint=hint)
             prediction = predict(plans, estimates._sampled, days, options)
             warn_of_caveats(plans_of(plans, estimates._sampled).model, estimates._sampled)
+            if doubt := beyond_belief(prediction):
+                warn(doubt.message, hint=doubt.hint, code=doubt.code)
+                prediction.notes.append(f"Warning: {doubt.message}.")
             return PredictiveForecast(**vars(prediction))
         assert isinstance(estimates, Fitted)
         plans = plans_at(plans, start_date(estimates.settings.start), estimates.until)
@@ -96,12 +100,14 @@ class ForecastMethods(ModelBase):
         scenario: str | None = None,
         threads: int | None = None,
         cluster: Any = None,
+        against: Any = None,
         **reading: Unpack[DataKeywords],
     ) -> Backtest:
         """Infer and forecast `days` from each origin, with only the data up to it, and score the forecasts.
 
-        `origins` are times or dates, and "A..B" is every row from A to B. The other options are those of
-        `infer`.
+        `origins` are times or dates, and "A..B" is every row from A to B. In a file of versions, each origin
+        has the first version with its row. `against` is a table of other models' scores to show too.
+        The other options are those of `infer`.
 
         >>> tested = model.backtest("ill.csv", origins="2021-03-13..2021-03-20", days=7, seed=1)
         >>> tested.scores["log_wis"].mean()
@@ -124,4 +130,4 @@ class ForecastMethods(ModelBase):
             cluster=cluster,
         )
         with progress_bar("origins") as progress:
-            return Backtest(**vars(backtest(plans, data, origins, days, options, progress)))
+            return Backtest(**vars(backtest(plans, data, origins, days, options, progress, against)))

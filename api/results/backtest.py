@@ -10,7 +10,9 @@ import numpy as np
 
 from .._pickling import Stored
 from ..inference.forecasting.backtest import Backtested
-from ..inference.forecasting.hubverse import HubOptions, Table, hub_table
+from ..inference.forecasting.hub_config import HubSource, read_config
+from ..inference.forecasting.hubverse import HubOptions
+from ..inference.forecasting.submission import table_for
 from ..report.plots.fans import backtest_sheet
 from ..report.plots.sheets import Sheet, draw
 from ..report.summary.blocks import Summary
@@ -52,6 +54,13 @@ class Backtest(Shown, Backtested, Stored):
         frame = pd.DataFrame(columns)
         return frame.rename(columns={"time": "date"}) if self.clock.origin else frame
 
+    @property
+    def against(self) -> pd.DataFrame | None:
+        """The mean scores of each model in `against=`, and this one's own on the forecasts that both made."""
+        import pandas as pd
+
+        return None if self._against is None else pd.DataFrame(self._against).set_index("model")
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes `scores` as .csv, .parquet or .nc.
 
@@ -69,14 +78,21 @@ class Backtest(Shown, Backtested, Stored):
         weekly: bool = False,
         location: str | None = None,
         target: str | Mapping[str, str] | None = None,
+        config: HubSource | None = None,
     ) -> pd.DataFrame:
         """Every forecast's quantiles in one hubverse table, with its origin as the reference date.
+
+        With a hub's `config`, each forecast is in the form of its round, as in `PredictiveForecast.to_hub`.
 
         >>> tested.to_hub("forecasts.csv", location="DE")
         """
         options = HubOptions(weekly=weekly, location=location, target=target)
-        tables = [hub_table(prediction, options) for prediction in self._predictions()]
-        return hub_frame(Table(tables[0].header, [row for table in tables for row in table.rows]), path)
+        hub = None if config is None else read_config(config)
+        tables = [table_for(prediction, hub, options) for prediction in self._predictions()]
+        rows = [row for table in tables for row in table.rows]
+        return hub_frame(
+            tables[0]._replace(rows=rows, round=tables[0].round if len(tables) == 1 else None), path
+        )
 
     def _sheet(self, log: bool = False) -> Sheet:
         return backtest_sheet(self, log)

@@ -6,8 +6,10 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..inference.forecasting.hubverse import HubOptions, Table, hub_table, write_table
+from ..inference.forecasting.hub_config import HubSource, read_config
+from ..inference.forecasting.hubverse import HubOptions, Table, write_table
 from ..inference.forecasting.prediction import HUB_LEVELS, Prediction
+from ..inference.forecasting.submission import table_for
 from ..report.plots.curves import Chosen
 from ..report.plots.fans import fan_sheet
 from ..report.plots.sheets import Sheet
@@ -49,12 +51,15 @@ class PredictiveForecast(Prediction, TimeSeries):
         reference_date: Any = None,
         location: str | None = None,
         target: str | Mapping[str, str] | None = None,
+        config: HubSource | None = None,
     ) -> pd.DataFrame:
         """The observations as a hubverse model output table, also written to `path` (.csv or .parquet).
 
         `samples` gives so many trajectories in place of quantiles. `weekly` adds daily counts up to weeks
         that end on Saturday, or on the day of `reference_date`, which is by default that of the last data.
         `location` and `target` are the hub's own names, the latter by observation if there are several.
+        `config` is the hub's tasks.json, which then gives the columns, the round, the horizons, the quantiles
+        and the samples, and against which the table is checked.
 
         >>> forecast.to_hub("2024-11-23-team-model.csv", target="wk inc flu hosp", location="06")
         """
@@ -66,4 +71,4 @@ class PredictiveForecast(Prediction, TimeSeries):
             location=location,
             target=target,
         )
-        return hub_frame(hub_table(self, options), path)
+        return hub_frame(table_for(self, None if config is None else read_config(config), options), path)

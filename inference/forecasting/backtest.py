@@ -1,16 +1,16 @@
-"""Time series cross-validation: from each origin, infer on the data up to it, forecast, and score."""
+"""Time series cross-validation: from each origin, infer on the data known then, forecast, and score."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Clock, Model
 from ...dsl.param_values import as_floats
 from ...grammar.errors import DataError, Diagnostic, EpigenError, ModelError, RunError, listing, warn
@@ -22,15 +22,27 @@ from ..density.problem import InferenceOptions, InferenceProblem, build_problem,
 from ..observations.dataset import Dataset, Measurements, format_time
 from ..observations.matching import wanted_observations
 from ..observations.reading import read_data
+from ..observations.rows import SAME_SPAN, Spans
 from ..sampling.infer import infer
 from . import horizon
-from .prediction import HUB_LEVELS, Prediction, matching_rows, predictive_quantiles, same_series
+from .against import compared, read_rivals
+from .hubverse import stratum_labels
+from .prediction import (
+    HUB_LEVELS,
+    Prediction,
+    beyond_belief,
+    matching_rows,
+    predictive_quantiles,
+    same_series,
+)
 from .predictive import predict
 from .scores import Scores, flat_baseline, score
 
 
 @dataclass(eq=False, repr=False)
 class Backtested:
+    """The forecasts of a backtest, and their scores."""
+
     name: str  # the model's
     clock: Clock
     scenario: str | None
@@ -40,14 +52,16 @@ class Backtested:
     _data: list[Measurements]  # all of it
     _forecasts: list[dict[str, Any]]  # the fields of each origin's `Prediction`, with its observations alone
     _columns: dict[str, Any]  # of the table of scores
+    _against: dict[str, Any] | None = None  # the columns of the table of other models
 
     def _predictions(self) -> list[Prediction]:
         return [Prediction(**fields) for fields in self._forecasts]
 
 
 class _Task(NamedTuple):
-    question: InferenceProblem
+    problem: InferenceProblem
     origin: float
+    wanted: list[Measurements]  # the spans of the rows that will be scored, without their values
 
 
 class _Outcome(NamedTuple):
@@ -56,7 +70,7 @@ class _Outcome(NamedTuple):
 
 
 def _origins(model: Model, given: Any, dataset: Dataset) -> list[float]:
-    """Times, dates, or text such as "2021-05-01,2021-05-08". "A..B" stands for every row from A to B."""
+    """Read origins given as times, dates or text. "A..B" stands for every row from A to B."""
     items = given.split(",") if isinstance(given, str) else list(given) if np.iterable(given) else [given]
     rows = np.unique(np.concatenate([series.end for series in dataset.series]))
     origins: set[float] = set()
@@ -80,26 +94,64 @@ def _origins(model: Model, given: Any, dataset: Dataset) -> list[float]:
     return sorted(origins)
 
 
-def _blind(question: InferenceProblem) -> InferenceProblem:
-    """Without what was held out, so that no later step can read it."""
-    held = [series.take(slice(0)) for series in question.dataset.held]
-    return replace(question, dataset=replace(question.dataset, held=held))
+def _first_version(whole: Dataset, origin: float) -> tuple[str | None, bool]:
+    """Return the first version that has the origin's row, and whether the file begins too late for it."""
+    found = []
+    for series in whole.versioned:
+        history = series.history
+        row = int(np.searchsorted(series.end, origin + SAME_SPAN * series.spacing)) - 1
+        if history and row >= 0 and not np.isnan(history.values[row]).all():
+            first = np.argmin(np.isnan(history.values[row]))
+            is_late = (
+                len(history.labels) > 1 and first == 0 and not np.isnan(history.values[row + 1 :, 0]).all()
+            )
+            found.append((-series.end[row], history.times[first], history.labels[first], is_late))
+    return min(found)[2:] if found else (None, False)
+
+
+def _task(
+    plans: Plans, data: Any, options: InferenceOptions, origin: float, later: Sequence[Measurements]
+) -> _Task:
+    """Pose one origin's problem without what was held out, so that no later step can read it."""
+    problem = build_problem(plans, data, replace(options, until=origin))
+    dataset = replace(
+        problem.dataset, held=[series.take(slice(0)) for series in problem.dataset.held], versioned=[]
+    )
+    wanted = [
+        series.blank_at(Spans(series.start[usable], series.end[usable]))
+        for series in later
+        if not series.extra
+        and (usable := (series.start >= origin - SAME_SPAN * series.spacing) & (series.replicates == 0)).any()
+    ]
+    return _Task(replace(problem, dataset=dataset), origin, wanted)
+
+
+def _later_rows(whole: Dataset, origin: float, ahead: float) -> list[Measurements]:
+    """Return each series' rows that end after the origin, and within the time that is forecast."""
+    return [
+        series.take(
+            (series.end - origin > (tiny := SAME_SPAN * series.spacing))
+            & (series.end - origin <= ahead + tiny)
+        )
+        for series in whole.series
+    ]
 
 
 def _forecast(days: float, task: _Task, progress: Any = None) -> _Outcome:
-    """One origin's. A failure is reported, and does not end the others."""
-    question = task.question
+    """Infer and forecast from one origin. A failure is reported, and does not end the others."""
+    problem = task.problem
     try:
-        sampled = infer(question, progress and (lambda done, _: progress(done)))
-        keep = [question.binding.groups[0].observation.name]
-        options = horizon.ForecastOptions(keep=keep, threads=question.threads)
-        prediction = predict(question.plans, sampled, days, options, task.origin)
+        sampled = infer(problem, progress and (lambda done, _: progress(done)))
+        keep = [problem.binding.groups[0].observation.name]
+        options = horizon.ForecastOptions(keep=keep, threads=problem.threads)
+        prediction = predict(problem.plans, sampled, days, options, task.origin, task.wanted)
     except EpigenError as error:
         return _Outcome(None, list(error.diagnostics))
-    return _Outcome(prediction, sampled.problems)
+    return _Outcome(prediction, [*sampled.problems, *filter(None, [beyond_belief(prediction)])])
 
 
 def _outcomes(tasks: Sequence[_Task], days: float, threads: int, cluster: Any) -> Iterator[_Outcome]:
+    """Yield each origin's outcome in order, from a cluster or from threads."""
     if cluster is not None:
         with connected(cluster, threads) as workers:
             yield from workers.map(_forecast, days, tasks)
@@ -127,37 +179,77 @@ def _outcomes(tasks: Sequence[_Task], days: float, threads: int, cluster: Any) -
             abandoned.set()
 
 
-def _scored(prediction: Prediction, later: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
-    """The columns of the table, for each series that has values to score. A censored one is left out."""
-    for rows in prediction._rows:
-        data = same_series(rows, later)
-        past = same_series(rows, prediction._past)
-        if data is None or past is None:
+def _draws_for(prediction: Prediction, data: Measurements) -> tuple[Floats, Ints]:
+    """Return the draws for the data as (draw, row), with NaN where there are none, and the horizons."""
+    draws = np.full((prediction.draws, len(data)), np.nan)
+    horizons = np.unique(data.end, return_inverse=True)[1] + 1
+    for rows, values in prediction._others:
+        if same_series(data, [rows]):
+            here, there = matching_rows(rows, data)
+            draws[:, there] = values[:, here]
+    if own := same_series(data, prediction._rows):
+        here, there = matching_rows(own, data)
+        draws[:, there] = prediction._draws_of(own)[:, here]
+        if len(there) == len(data):  # then a row that the data lack still counts as a step
+            horizons[there] = here + 1
+    return draws, horizons
+
+
+def _scored(
+    prediction: Prediction, later: Sequence[Measurements], unscored: dict[str, list[str]]
+) -> Iterator[dict[str, Any]]:
+    """Yield the table's columns for each series. `unscored` gains each other row's place, by reason."""
+    for data in later:
+        past = same_series(data, prediction._past)
+        draws, horizons = _draws_for(prediction, data)
+        left_out = {
+            "it is censored": data.censored,
+            "its observation needs a column() that is not known in advance": np.full(
+                len(data), bool(data.extra)
+            ),
+            "its series has no value before the origin": np.full(len(data), past is None),
+            "its span begins before the origin": np.isnan(draws).all(axis=0),
+        }
+        usable = np.ones(len(data), dtype=bool)
+        for reason, which in left_out.items():
+            unscored.setdefault(reason, []).extend(map(data.place, np.flatnonzero(usable & which)))
+            usable &= ~which
+        if past is None or not usable.any():
             continue
-        data = data.take(~data.censored).as_reported()
-        here, there = matching_rows(rows, data)
-        quantiles = predictive_quantiles(prediction._draws_of(rows)[:, here], HUB_LEVELS)
-        if not len(here) or np.isnan(quantiles).any():
-            continue
-        ends = rows.end[here]
-        observed = data.values[there]
-        baseline = score(flat_baseline(past, ends), observed)
+        data = data.take(usable).as_reported()
+        quantiles = predictive_quantiles(draws[:, usable], HUB_LEVELS)
+        baseline = score(flat_baseline(past, data), data.values)
         yield {
-            "origin": np.full(len(ends), prediction.origin),
-            "target": np.full(len(ends), rows.label),
-            "horizon": here + 1,
-            "time": ends,
-            "observed": observed,
+            "origin": np.full(len(data), prediction.origin),
+            "target": np.full(len(data), data.label),
+            "horizon": horizons[usable],
+            "time": data.end,
+            "observed": data.values,
             "median": quantiles[HUB_LEVELS.index(0.5)],
-            **score(quantiles, observed)._asdict(),
+            **score(quantiles, data.values)._asdict(),
             **{f"baseline_{name}": values for name, values in zip(Scores._fields, baseline, strict=True)},
         }
 
 
+def _strata_columns(
+    prediction: Prediction, data: Sequence[Measurements], columns: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return a column of labels for each dimension of the observations, beside the table's own."""
+    labels = {
+        series.label: stratum_labels(prediction._catalogue, series)
+        for series in data
+        if series.name in prediction
+    }
+    dims = dict.fromkeys(dim for own in labels.values() for dim in own if dim not in (*columns, "date"))
+    return {
+        dim: np.array([labels.get(label, {}).get(dim, "") for label in columns["target"]]) for dim in dims
+    }
+
+
 def _warnings(clock: Clock, tasks: Sequence[_Task], outcomes: Sequence[_Outcome]) -> list[Diagnostic]:
-    """One for the origins that failed, and one for those whose posterior has a problem."""
+    """Return a warning for the origins that failed, and one for those whose forecast is in doubt."""
     warnings = []
-    for failed, what in ((True, "there is no forecast, and no score,"), (False, "the posterior is in doubt")):
+    for failed, what in ((True, "there is no forecast, and no score,"), (False, "the forecast is in doubt")):
         troubled = [
             (task.origin, outcome.problems[0])
             for task, outcome in zip(tasks, outcomes, strict=True)
@@ -178,24 +270,37 @@ def backtest(
     days: float,
     options: InferenceOptions,
     progress: Callable[[int, int], None] | None = None,
+    against: Any = None,
 ) -> Backtested:
-    """Each origin gives what `infer` with `until` and then `forecast` would, with the same seed."""
+    """Score a forecast from each origin, as `infer` with `until` and `as_of` and then `forecast` would give
+    it.
+    """
     model = plans_at(plans, start_date(options.start)).model
     if not model.observations:
         build_problem(plans, data, options)  # which says what is missing
-    horizon.horizon(model.clock, days)
+    ahead = horizon.horizon(model.clock, days)
     threads = thread_count(options.threads)
-    whole = read_data(data, wanted_observations(model, options.match), model.clock, options.reading)
+    rivals = None if against is None else read_rivals(against, model.clock, options.reading.conditions)
+    wanted = wanted_observations(model, options.match)
+    whole = read_data(data, wanted, model.clock, replace(options.reading, nowcast=False), by_version=True)
     whole.warn()
-    if not whole.series:
-        raise DataError(f"{whole.name} has no value within the model's time", code="observation")
     times = _origins(model, origins, whole)
 
     each = replace(
         options, seed=check_seed(options.seed), cluster=None, threads=max(1, threads // len(times))
     )
-    questions = [build_problem(plans, data, replace(each, until=origin)) for origin in times]
-    tasks = [_Task(_blind(question), origin) for question, origin in zip(questions, times, strict=True)]
+    versions = [_first_version(whole, origin) for origin in times]
+    later = [_later_rows(whole, origin, ahead) for origin in times]
+    tasks = [
+        _task(
+            plans,
+            data,
+            replace(each, reading=replace(each.reading, as_of=as_of or each.reading.as_of)),
+            origin,
+            rows,
+        )
+        for origin, (as_of, _), rows in zip(times, versions, later, strict=True)
+    ]
     outcomes = []
     for outcome in _outcomes(tasks, days, threads, options.cluster):
         outcomes.append(outcome)
@@ -206,23 +311,47 @@ def backtest(
     if not predictions:
         raise ModelError(outcomes[0].problems)
     parts: list[dict[str, Floats]] = []
-    for question, outcome in zip(questions, outcomes, strict=True):
+    unscored: dict[str, list[str]] = {}
+    for rows, outcome in zip(later, outcomes, strict=True):
         if outcome.prediction:
-            parts += _scored(outcome.prediction, question.dataset.held)
+            parts += _scored(outcome.prediction, rows, unscored)
+    notes = [_unscored_note(reason, places) for reason, places in unscored.items() if places]
     if not parts:
-        hint = "an observation with column() cannot be forecast, and censored values are not scored"
+        hint = " ".join(notes) or "forecast more days"
         raise DataError(f"no value within {days:g} days of an origin can be scored", hint=hint)
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    strata = _strata_columns(predictions[0], whole.series, columns)
+    columns |= strata
+
     warnings = _warnings(model.clock, tasks, outcomes)
+    if early := [origin for origin, (_, is_late) in zip(times, versions, strict=True) if is_late]:
+        message = (
+            f"the file has no version as early as"
+            f" {listing(format_time(model.clock, origin) for origin in early)}, so its first version is used,"
+            f" with any revisions that were made by then"
+        )
+        warnings.append(Diagnostic(message, None, "for an honest score, begin later", "warning", "forecast"))
     for warning in warnings:
         warn(warning.message, warning.span, warning.hint, code=warning.code)
+    if whole.versioned:
+        notes.insert(0, "Each origin had the first version with its row, and is scored against the latest.")
+    matched = {series.name: series.column for series in wanted}
     return Backtested(
         name=model.name,
         clock=model.clock,
         scenario=options.scenario,
-        seed=questions[0].seed,
+        seed=tasks[0].problem.seed,
         origins=times,
-        notes=[f"Warning: {warning.message}." for warning in warnings],
+        notes=[*(f"Warning: {warning.message}." for warning in warnings), *notes],
         _data=[series.as_reported() for series in whole.series],
         _forecasts=[dict(vars(prediction)) for prediction in predictions],
-        _columns={name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
+        _columns=columns,
+        _against=compared(rivals, columns, list(strata), matched) if rivals else None,
+    )
+
+
+def _unscored_note(reason: str, places: Sequence[str]) -> str:
+    others = len(set(places)) - 1
+    return f"The value in {places[0]} is not scored, as {reason}." + f" Nor are {others:,} more." * bool(
+        others
     )

@@ -1,4 +1,4 @@
-"""What is asked of any forecast, and how far `--days` reaches in a model's own time."""
+"""The options of a forecast, and how far `--days` reaches in a model's own time."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class ForecastOptions:
 
 
 def horizon(clock: Clock, days: Any) -> float:
-    """In the model's unit. Where the model states none, a day is taken to be one unit."""
+    """Return so many days in the model's unit. Where the model states none, a day is taken to be one unit."""
     if isinstance(days, bool) or not isinstance(days, int | float | np.number) or not 0 < days < np.inf:
         raise ModelError(f"days must be a number above 0, not {days!r}")
     if clock.unit_in_days:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,11 +22,11 @@ from ...runtime.solvers.simulate import run_once
 from ..density.binding import Binding, distinct
 from ..observations.dataset import Measurements
 from ..observations.matching import nearest
-from ..observations.rows import SAME_SPAN
+from ..observations.rows import SAME_SPAN, Spans, time_tolerance
 from ..sampling.record import Sampled
 from .horizon import ForecastOptions, horizon
 from .posteriors import caveats, data_end, plans_of, posterior_estimates
-from .prediction import Prediction, matching_rows, same_series
+from .prediction import Prediction, location_in, matching_rows, same_series
 
 _NOISE_STREAM = 2  # tells the noise of observation from other random numbers of the same seed
 
@@ -55,12 +55,34 @@ def _future_rows(
     return future
 
 
-def _observed(binding: Binding, runs: Members, times: Floats, seed: int) -> dict[str, Floats]:
-    """A draw of each observation for each run, as (draw, time, *dimensions)."""
+def _unreported_rows(model: Model, sampled: Sampled, origin: float) -> Iterator[Measurements]:
+    """Yield the days of the last week on which a daily count has no value, which that week's total needs."""
+    for series in sampled.series:
+        if model.clock.origin and series.kind == "count" and series.spacing == 1:
+            days = np.arange(max(np.floor(origin) - 5, model.clock.start + 1), origin + 0.5)
+            seen = series.take(np.isfinite(series.high - series.low))
+            days = days[~((seen.start < days[:, None]) & (days[:, None] <= seen.end)).any(axis=1)]
+            yield series.blank_at(Spans(days - 1, days))
+
+
+def _off_the_spans(wanted: Sequence[Measurements], rows: Sequence[Measurements]) -> Iterator[Measurements]:
+    """Yield those of the wanted rows that are not among the forecast's own."""
+    for series in wanted:
+        own = same_series(series, rows)
+        yield series.take(np.setdiff1d(np.arange(len(series)), matching_rows(series, own)[0]))
+
+
+def _draw_cells(binding: Binding, runs: Members, seed: Sequence[int]) -> Floats:
+    """Draw each cell's observation once for each run, as (draw, cell)."""
     at = nearest(runs.time, binding.times)
     arguments = binding.arguments({name: runs[name][:, at] for name in binding.sources}, len(runs))
-    values = binding.draw(np.random.default_rng([seed, _NOISE_STREAM]), arguments)
-    values = values + np.concatenate([np.full(len(series), series.baseline) for series in binding.series])
+    baselines = np.concatenate([np.full(len(series), series.baseline) for series in binding.series])
+    return np.asarray(binding.draw(np.random.default_rng(seed), arguments) + baselines)
+
+
+def _observed(binding: Binding, runs: Members, times: Floats, seed: int) -> dict[str, Floats]:
+    """Draw each observation once for each run, as (draw, time, *dimensions)."""
+    values = _draw_cells(binding, runs, [seed, _NOISE_STREAM])
     arrays = {}
     for group in binding.groups:
         shape = binding.model.extent(group.observation.indices)
@@ -71,7 +93,10 @@ def _observed(binding: Binding, runs: Members, times: Floats, seed: int) -> dict
 
 
 def _catalogue(model: Model, runs: Members, observed: Sequence[str]) -> Catalogue:
-    """The observations come first, in the place of any series of the same name."""
+    """Describe the forecast's series.
+
+    The observations come first, in the place of any series of their name.
+    """
     series = {
         observation.name: Series(tuple(index.dim for index in observation.indices), observation.description)
         for observation in model.observations
@@ -85,6 +110,7 @@ def _catalogue(model: Model, runs: Members, observed: Sequence[str]) -> Catalogu
 
 
 def _changes_the_past(plans: Plans, sampled: Sampled, params: Layers, scenario: str | None) -> bool:
+    """Say whether the forecast's own params or scenario change the state at the end of the data."""
     if not params.given and scenario == sampled.scenario:
         return False
     times = [data_end(sampled)]
@@ -102,6 +128,7 @@ def _changes_the_past(plans: Plans, sampled: Sampled, params: Layers, scenario: 
 
 
 def _notes(rows: Sequence[Measurements], arrays: dict[str, Floats], runs: Members) -> list[str]:
+    """Return the notes on values that could not be drawn, and on baselines."""
     notes = [
         f"{name} needs the column {column} of each row, so it is NaN where the data have none."
         for name, column in dict.fromkeys(
@@ -122,14 +149,18 @@ def _notes(rows: Sequence[Measurements], arrays: dict[str, Floats], runs: Member
     return notes
 
 
-def _location(sampled: Sampled) -> str | None:
-    return next((value for column, value in sampled.where.items() if column.lower() == "location"), None)
-
-
 def predict(
-    plans: Plans, sampled: Sampled, days: Any, options: ForecastOptions, origin: float | None = None
+    plans: Plans,
+    sampled: Sampled,
+    days: Any,
+    options: ForecastOptions,
+    origin: float | None = None,
+    wanted: Sequence[Measurements] = (),
 ) -> Prediction:
-    """`days` count from `origin`, which is by default the last value that the posterior has seen."""
+    """Draw the observations for `days` after `origin`, which is by default the last value that was seen.
+
+    Any `wanted` rows that are off the forecast's own spans are drawn too, and kept apart.
+    """
     plans = plans_of(plans, sampled)
     model = plans.model
     origin = data_end(sampled) if origin is None else origin
@@ -142,16 +173,18 @@ def predict(
     binding = Binding(model, rows)
     if not binding.size:
         raise ModelError(f"{days:g} days do not reach the next time at which anything is observed")
-    tiny = 1e-9 * model.clock.every
+    tiny = time_tolerance(model.clock)
     times = distinct(np.concatenate([series.end for series in rows]), tiny)
     # A plain incidence counts from the output time before, which for the first is the end of the data.
     shown = np.append(max(data_end(sampled), 2 * times[0] - times[1]) if len(times) > 1 else origin, times)
-    needed = distinct(np.concatenate([binding.times, shown]), tiny)
-
     start = params.estimates.state
+    # A filter keeps the past only at the times of the data, so it cannot fill the days between them.
+    unreported = _unreported_rows(model, sampled, origin) if start is None else ()
+    others = Binding(model, [*unreported, *_off_the_spans(wanted, rows)])
+    needed = distinct(np.concatenate([binding.times, shown, others.times if others.size else []]), tiny)
 
     def run(at: Floats, also: Sequence[str]) -> tuple[Members, Floats | None]:
-        """With the chance that the outbreak is over at each of `times`, for a stochastic posterior."""
+        """Run the draws, and for a stochastic posterior give the chance that the outbreak is over."""
         asked = ensembles.EnsembleOptions(
             seed=seed, times=at, keep=options.keep, also=also, threads=options.threads
         )
@@ -163,7 +196,11 @@ def predict(
             over = over[nearest(runs.time, times)]
         return with_past(runs, at[earlier], start), over
 
-    runs, over = run(needed, binding.sources)
+    runs, over = run(needed, list(dict.fromkeys([*binding.sources, *others.sources])))
+    other_draws = []
+    if others.size:
+        edges = np.cumsum([len(series) for series in others.series[:-1]], dtype=np.int64)
+        other_draws = np.split(_draw_cells(others, runs, [seed, _NOISE_STREAM, 1]), edges, axis=1)
     arrays = _observed(binding, runs, times, seed)
     observations = list(arrays)
     notes = _notes(rows, arrays, runs)
@@ -190,6 +227,7 @@ def predict(
         _rows=binding.series,
         _past=[series.as_reported() for series in sampled.series],
         _held=[series.as_reported() for series in sampled.held],
-        _location=_location(sampled),
+        _location=location_in(sampled.where),
         over=over,
+        _others=list(zip(others.series, other_draws, strict=True)),
     )

@@ -8,13 +8,15 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ..observations.dataset import Measurements
+from ..observations.rows import usual_gap
 from .prediction import HUB_LEVELS, predictive_quantiles
 
 _BASELINE_PATHS = 20_000
+_ALIKE = 0.15  # spans within this share of one another, as months are, have changes of one kind
 
 
 class Scores(NamedTuple):
-    """One of each for each value that was forecast."""
+    """The scores of some forecasts, with one number in each for each value that was forecast."""
 
     wis: Floats
     log_wis: Floats
@@ -23,10 +25,10 @@ class Scores(NamedTuple):
 
 
 def weighted_interval_score(quantiles: Floats, observed: Floats) -> Floats:
-    """Of quantiles as (level, value) at `HUB_LEVELS`. Lower is better.
+    """Return the score of quantiles, given as (level, value) at `HUB_LEVELS`. Lower is better.
 
-    Bracher, Ray, Gneiting and Reich, "Evaluating epidemic forecasts in an interval format". It equals twice
-    the mean pinball loss.
+    See Bracher, Ray, Gneiting and Reich, "Evaluating epidemic forecasts in an interval format". It equals
+    twice the mean pinball loss.
     """
     levels = np.array(HUB_LEVELS)[:, None]
     pinball = ((observed < quantiles) - levels) * (quantiles - observed)
@@ -40,9 +42,10 @@ def _covered(quantiles: Floats, observed: Floats, low: float, high: float) -> Fl
 
 
 def score(quantiles: Floats, observed: Floats) -> Scores:
-    """The log scale is log(1 + x), with a negative quantile taken as 0. It is NaN for a negative value.
+    """Score quantiles against the observed values, on their own scale and on that of log(1 + x).
 
-    Bosse and others, "Scoring epidemiological forecasts on transformed scales".
+    On the log scale a negative quantile is taken as 0, and a negative value gives NaN. See Bosse and others,
+    "Scoring epidemiological forecasts on transformed scales".
     """
     logged = np.log1p(np.where(observed < 0, np.nan, observed))
     return Scores(
@@ -53,22 +56,27 @@ def score(quantiles: Floats, observed: Floats) -> Scores:
     )
 
 
-def flat_baseline(past: Measurements, ends: Floats) -> Floats:
-    """Quantiles as (level, end) of a random walk from the last value, whose steps are the past changes.
+def flat_baseline(past: Measurements, rows: Measurements) -> Floats:
+    """Return the forecast hubs' baseline for some later rows, as quantiles (level, row).
 
-    Each change counts with both signs, so the median stays flat. This is the forecast hubs' baseline.
+    It is a random walk from the last value, whose steps are the past changes. Each change counts with both
+    signs, so the median stays flat. Counts are compared per unit of time, since spans may differ.
     """
-    values = past.values
-    if past.kind == "count":  # a late report covers more time than the others
-        lengths = past.end - past.start
-        values = values * np.median(lengths) / lengths
+    past = past.take(past.replicates == 0)
+    scales = np.ones(len(rows))
+    if past.kind == "count":
+        alike = np.abs(past.lengths / past.lengths[-1] - 1) < _ALIKE
+        past = past.take(alike) if alike[-2:].all() else past
+        scales = rows.lengths
+    values = past.values / (past.lengths if past.kind == "count" else 1)
     changes = np.diff(values) if len(values) > 1 else np.zeros(1)
-    ahead = np.maximum(np.round((ends - past.end[-1]) / past.spacing).astype(int), 1)
+    ahead = np.maximum(np.round((rows.end - past.end[-1]) / usual_gap(past.end, past.spacing)).astype(int), 1)
     rng = np.random.default_rng(0)
     totals = np.zeros(_BASELINE_PATHS // 2)
-    quantiles = np.empty((len(HUB_LEVELS), len(ends)))
+    quantiles = np.empty((len(HUB_LEVELS), len(rows)))
     for step in range(1, ahead.max(initial=0) + 1):
         totals += rng.choice(np.concatenate([changes, -changes]), len(totals))
-        spread = predictive_quantiles(np.concatenate([totals, -totals, [0]]), HUB_LEVELS)
-        quantiles[:, ahead == step] = values[-1] + spread[:, None]
-    return quantiles.clip(0) if (values >= 0).all() else quantiles
+        if step in ahead:
+            spread = predictive_quantiles(np.concatenate([totals, -totals, [0]]), HUB_LEVELS)
+            quantiles[:, ahead == step] = values[-1] + spread[:, None]
+    return (scales * (quantiles.clip(0) if (values >= 0).all() else quantiles)).round(9)

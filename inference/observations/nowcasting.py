@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
@@ -40,16 +41,22 @@ class Growth(NamedTuple):
     scatter: Floats  # the sd of its logarithm, beyond the chance of single late reports
     is_count: bool
 
+    @property
+    def is_open(self) -> NDArray[np.bool_]:
+        """Whether each row may still change."""
+        return np.asarray((self.factor != 1) | (self.scatter > 0))
+
     def moments(self, reported: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the sd of each complete value."""
         late = self.is_count * np.maximum(self.factor - 1, 0)
         mean = reported * self.factor + 0.5 * late
         return mean, np.sqrt((mean * self.scatter) ** 2 + (reported.clip(0) + 0.5) * late * (1 + late))
 
-    def draws(self, reported: Floats, count: int, rng: Generator) -> Floats:
-        """Draw the complete values, as (draw, row)."""
+    def draws(self, reported: Floats, first: int, count: int, rng: Generator) -> Floats:
+        """Draw the complete values of the rows from `first` on, as (draw, row)."""
+        reported = reported[first:]
         noise = rng.standard_t(_TAIL, (count, len(reported))) * np.sqrt((_TAIL - 2) / _TAIL)
-        factor = self.factor * np.exp(self.scatter * noise.clip(-10, 10))
+        factor = self.factor[first:] * np.exp(self.scatter[first:] * noise.clip(-10, 10))
         if not self.is_count:
             return reported * factor
         # Given the cases that came in time, and Jeffreys's prior, the late ones are negative binomial.
@@ -180,5 +187,5 @@ def completed(series: Measurements, growth: Growth) -> Measurements:
     high = mean + reach
     if growth.is_count:
         low, high = low.round(), high.round()
-    changed = ~series.censored & ((growth.factor != 1) | (growth.scatter > 0))
+    changed = ~series.censored & growth.is_open
     return replace(series, low=np.where(changed, low, series.low), high=np.where(changed, high, series.high))

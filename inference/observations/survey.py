@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ...dsl.tables.line_lists import first_rows
 from ...dsl.tables.numbers import is_number
 from ...dsl.tables.period_columns import KEY_TITLE, Times
 from ...dsl.tables.table import body_of
-from ...dsl.tables.times import read_times, time_column_indices, version_column
+from ...dsl.tables.times import read_times, time_column_indices
 from ...grammar.errors import DataError, listing
 from .dataset import Dataset, Remarks, SeriesRequest
 from .findings import looks_like_total
@@ -35,6 +35,7 @@ from .sources import Source, open_sources
 
 _MOST_COLUMNS = 12
 _MOST_STRATA = 12
+_COUNT = re.compile(r"\b(?:n|counts?|cases|confirm|value|deaths|admissions|total)\b")
 _NEW_EVENTS = re.compile(r"\b(?:new|inc|incidence|daily|weekly)\b")
 # Titles of numbers that are not counts of events.
 _LEVEL = re.compile(
@@ -45,19 +46,30 @@ _LEVEL = re.compile(
 class Survey(NamedTuple):
     dataset: Dataset
     clock: Clock
+    axes: Mapping[str, tuple[Axis, ...]] = {}  # of each series, as the file's columns of labels give them
 
 
 def survey(
-    paths: Sequence[Path], match: Mapping[str, str] | None, options: DataOptions, until: str | None
+    data: Any,
+    match: Mapping[str, str] | None,
+    options: DataOptions,
+    until: str | None,
+    every_stratum: bool = False,
 ) -> Survey:
-    """Read the matched columns, or without `match` every column of numbers, on a clock made for them."""
+    """Read the matched columns, or without `match` every column of numbers, on a clock made for them.
+
+    With `every_stratum`, a long table is split by its labels however many there are, even under `match`.
+    """
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if not isinstance(match, Mapping | None):
+        raise DataError(f"match must be a dict from names to columns, not {match!r:.60}")
     remarks = Remarks()
     formulas = [parse_formula(column, lambda _: False) for column in (match or {}).values()]
     names = [formula.column for formula in formulas] + [formula.label for formula in formulas]
     if match:
         line_list = all(formula.counts_rows for formula in formulas)
     else:
-        heads = [first_rows(path, options.reading) for path in paths]
+        heads = [first_rows(path, options.reading) if isinstance(path, Path) else None for path in paths]
         line_list = all(head is not None and _is_line_list(head, options.time) for head in heads)
     sources = open_sources(list(paths), names, options, remarks, line_list)
     times = [_times(source) for source in sources]
@@ -65,9 +77,16 @@ def survey(
     end = math.inf if until is None else parse_time(until, clock, "until")
 
     if match:
-        wanted = [SeriesRequest(name, column) for name, column in match.items()]
+        axes = _keys(sources[0], times[0], math.inf) if every_stratum and not line_list else None
+        wanted = [
+            SeriesRequest(name, column, axes=() if formula.summed or formula.label else axes or ())
+            for (name, column), formula in zip(match.items(), formulas, strict=True)
+        ]
     else:
-        every = (_columns(*pair, line_list, remarks) for pair in zip(sources, times, strict=True))
+        every = (
+            _columns(*pair, line_list, math.inf if every_stratum else _MOST_STRATA, remarks)
+            for pair in zip(sources, times, strict=True)
+        )
         wanted = list({series.column: series for some in every for series in some}.values())
     parts = []
     errors = []
@@ -90,8 +109,9 @@ def survey(
         parts[0],
         series=[series for part in parts for series in part.series],
         held=[series for part in parts for series in part.held],
+        versioned=[series for part in parts for series in part.versioned],
     )
-    return Survey(dataset, clock)
+    return Survey(dataset, clock, {series.name: series.axes for series in wanted})
 
 
 def _is_line_list(head: Table, time: str | None) -> bool:
@@ -129,7 +149,9 @@ def _clock(times: Sequence[Times]) -> Clock:
     return Clock(start=-7 * max(gap, 100), end=last - origin, origin=datetime.date.fromordinal(origin))
 
 
-def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) -> list[SeriesRequest]:
+def _columns(
+    source: Source, times: Times, line_list: bool, most_strata: float, remarks: Remarks
+) -> list[SeriesRequest]:
     """Return a request for each column of a table that seems to hold a series."""
     table = source.table
     if source.is_across:
@@ -137,7 +159,12 @@ def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) ->
         remarks.note(f"The times of {table.name} run across its columns, so each row is a series.")
         return [SeriesRequest(name, name) for name in _first_few(names, remarks)]
     repeats = len(np.unique(times.last)) < len(times.last)
-    axes = _keys(source, times) if repeats and not line_list else ()
+    axes = _keys(source, times, most_strata) if repeats and not line_list else ()
+    has_reports = source.versions and source.versions.is_report
+    if has_reports and not any(
+        _has_numbers(table, at) for at, title in enumerate(table.columns) if _COUNT.search(words_of(title))
+    ):
+        return [SeriesRequest("cases", "count()", "count")]
     if axes is None or line_list:
         remarks.note(
             f"Many rows of {table.name} share a time, so they are counted as the cases of a line list, which"
@@ -151,7 +178,7 @@ def _columns(source: Source, times: Times, line_list: bool, remarks: Remarks) ->
         for place, title in enumerate(table.columns)
         if title
         and place not in not_series
-        and title != version_column(table)
+        and title != (source.versions and source.versions.column)
         and not KEY_TITLE.search(words_of(title))
         if title not in (axis.name for axis in axes) and _has_numbers(table, place)
     ]
@@ -169,7 +196,7 @@ def _first_few(names: list[str], remarks: Remarks) -> list[str]:
     return names[:_MOST_COLUMNS]
 
 
-def _keys(source: Source, times: Times) -> tuple[Axis, ...] | None:
+def _keys(source: Source, times: Times, most_strata: float = _MOST_STRATA) -> tuple[Axis, ...] | None:
     """Return the columns that tell the rows of one time apart, as axes, or None if none do."""
     table = source.table
     cells = body_of(source.table).cells
@@ -177,7 +204,7 @@ def _keys(source: Source, times: Times) -> tuple[Axis, ...] | None:
         return None
     groups = np.unique(times.last, return_inverse=True)[1]
     moments = groups.max() + 1
-    version = version_column(table)
+    version = source.versions.column if source.versions else None
     coded = [place for place, title in enumerate(table.columns) if KEY_TITLE.search(words_of(title))]
     coded += [place for place, title in enumerate(table.columns) if words_of(title) == "location"]
     # Names say more than codes, and a state makes its region needless.
@@ -192,7 +219,7 @@ def _keys(source: Source, times: Times) -> tuple[Axis, ...] | None:
                 axes.append(Axis(table.columns[place], tuple(labels)))
     if groups.max() + 1 < len(cells):
         return None
-    if math.prod(len(axis.labels) for axis in axes) > _MOST_STRATA:
+    if math.prod(len(axis.labels) for axis in axes) > most_strata:
         choices = " ".join(f"--where '{axis.name}={axis.labels[0]}'" for axis in axes)
         names = listing(f"{axis.name} ({len(axis.labels):,})" for axis in axes)
         raise DataError(f"{table.name} holds many series, by {names}", hint=f"pick one, as with {choices}")
@@ -211,7 +238,7 @@ def _with_kind(
     formula = parse_formula(series.column, lambda name: any(source.has(name) for source in sources))
     if formula.differences or formula.counts_rows or (named and _NEW_EVENTS.search(words_of(series.name))):
         return series._replace(kind="count")
-    plain = replace(options, per=None)
+    plain = replace(options, per=None, nowcast=False)
     strata = read_sources(sources, [series], clock, plain, math.inf, Remarks(), check_names=False).series
     named_total = re.search(r"total|^[DR]$", series.name) and all(
         never_falls(stratum.values) for stratum in strata

@@ -48,8 +48,7 @@ def find_versions(table: Table, time: str | None, options: DataOptions, wanted: 
         return None
     times = time_column_indices(table, time)
     reports = [index for index in titled(table, REPORT_TITLE) if time is None or index not in times]
-    dates = table.date_columns()
-    reports = [index for index in reports if index in dates or not dates]
+    reports = [index for index in reports if index in table.date_columns()]
     if len(reports) != 1 or not set(times) - set(reports):
         return None
     return Versions(table.columns[reports[0]], True)

@@ -76,12 +76,14 @@ def _panels(prediction: Prediction, name: str, log: bool) -> list[Panel]:
     ]
 
 
-def fan_sheet(prediction: Prediction, series: Chosen = None, log: bool = False) -> Sheet:
+def fan_sheet(
+    prediction: Prediction, series: Chosen = None, log: bool = False, what: str = "forecast"
+) -> Sheet:
     """Return a fan chart of each chosen series, or by default of each observation."""
     names = prediction.observations if series is None else curves.names(prediction, series)
     panels = [panel for name in names for panel in _panels(prediction, name, log)]
     notes = [note for note in prediction.notes if note.startswith("Warning")]
-    title = f"{prediction._catalogue.name}: forecast"
+    title = f"{prediction._catalogue.name}: {what}"
     if prediction.scenario:
         title += f", scenario {prediction.scenario}"
     return Sheet(title, panels, True, notes[0] if notes else "").shortened()

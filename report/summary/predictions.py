@@ -82,6 +82,45 @@ def _score_rows(label: str, columns: Mapping[str, Any], chosen: Any) -> list[tup
     return rows
 
 
+def _against_table(against: Mapping[str, Any]) -> Table:
+    """Return a table of other models' mean scores, each beside this model's on the same forecasts."""
+    header = ["model", "values"]
+    rows = [
+        [str(model), f"{count:,}"]
+        for model, count in zip(against["model"], against["forecasts"], strict=True)
+    ]
+    for name, title in (("wis", "WIS"), ("log_wis", "log WIS")):
+        if not np.isnan(against[name]).all():
+            header += [title, "ours", "ratio"]
+            for row, theirs, ours in zip(rows, against[name], against[f"own_{name}"], strict=True):
+                row += [number(theirs), number(ours), f"{ours / theirs:.2f}"] if theirs > 0 else ["n/a"] * 3
+    return Table(
+        header, rows, "other models", subtitle="on the forecasts that both made; a ratio under 1 favours ours"
+    )
+
+
+def nowcast_summary(completed: Prediction) -> Summary:
+    """Return a table for each series, of its recent values as reported and as they may end."""
+    blocks: list[Block] = []
+    for rows in completed._rows[:_MOST_SERIES]:
+        quantiles = predictive_quantiles(completed._draws_of(rows), _LEVELS).T
+        lines = [
+            (when(completed, rows.end[at]), number(rows.values[at]), *map(number, quantiles[at]))
+            for at in range(len(rows))[-_MOST_ROWS:]
+        ]
+        blocks.append(
+            Table(
+                ("ending", "reported", *_HEADER),
+                lines,
+                rows.label,
+                subtitle=row_unit(rows, completed._catalogue.clock),
+            )
+        )
+    blocks += [left_out(len(completed._rows) - _MOST_SERIES, "series"), *notices(completed.notes)]
+    about = f"nowcast from the earlier versions, {completed.draws:,} draws, seed {completed.seed}"
+    return Summary(completed._catalogue.name, [about], blocks)
+
+
 def backtest_summary(tested: Backtested) -> Summary:
     columns = tested._columns
     first, last = (moment(tested.clock, origin) for origin in (tested.origins[0], tested.origins[-1]))
@@ -96,6 +135,8 @@ def backtest_summary(tested: Backtested) -> Summary:
         for step in horizons[:: -(-len(horizons) // 7)] if len(horizons) > 1 else ():
             rows += _score_rows(f" {step} ahead", columns, (names == name) & (columns["horizon"] == step))
         blocks.append(Table((name, "values", "", "WIS", "log WIS", "in 50%", "in 90%"), rows, align="<><"))
+    if tested._against:
+        blocks.append(_against_table(tested._against))
     method = (
         "WIS is the mean weighted interval score, and lower is better; log WIS is that of log(1 + x). The"
         " last columns say how often each interval held the value. The baseline stays at the last value."

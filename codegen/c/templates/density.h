@@ -128,19 +128,50 @@ static double log_count_range(int family, double low, double high, const real *a
   return log1p(-below);
 }
 
+/* Returns the log chance of a Poisson or negative binomial count from `low` to a finite `high`, in all lanes.
+   Each term is a simple multiple of the one before, so a range of thousands, as a nowcast gives, stays cheap. */
+static real log_sum_by_ratios(int family, double low, double high, const real *args, real *gradient) {
+  int sign, steps = 0;
+  real density = value_density(family, low, args, gradient) - lgamma_r(low + 1, &sign);
+  real mean = checked_mean(args[0]), k = family == NEGBIN ? checked_k(args[1]) : splat(1e100), share = 1 / (mean + k);
+  real term = ONE, total = ONE, in_k = ZERO, above = ZERO, in_k_total = ZERO; /* relative to the term at `low` */
+  for (double y = low; y < high; y++) {
+    term *= (y + k) * share * mean * (1 / (y + 1));
+    in_k += 1 / (y + k);
+    total += term, above += term * (y + 1 - low), in_k_total += term * in_k;
+    if (++steps % 16 == 0 || y + 1 >= high) { /* before the terms can overflow */
+      real scale = 1 / total;
+      density += fn_log(total);
+      term *= scale, above *= scale, in_k_total *= scale, total = ONE;
+    }
+  }
+  gradient[0] += times_safe(1 / mean - share, above);
+  if (family == NEGBIN) gradient[1] += in_k_total - above * share;
+  return density;
+}
+
+/* Returns the log chance that a standard normal is above z. Where erfc underflows, it is Laplace's series. */
+static double log_above(double z) {
+  double s = 1 / (z * z);
+  if (z < 30) return log(0.5 * erfc(z * M_SQRT1_2));
+  return -0.5 * z * z - log(z / (0.5 * M_2_SQRTPI * M_SQRT1_2)) + log1p(-s * (1 - 3 * s * (1 - 5 * s)));
+}
+
 static double log_normal_range(double low, double high, double mean, double sd, double *gradient) {
   double a = (low - mean) / sd, b = (high - mean) / sd;
-  double chance = 0.5 * (a > 0 ? erfc(a * M_SQRT1_2) - erfc(b * M_SQRT1_2) : erfc(-b * M_SQRT1_2) - erfc(-a * M_SQRT1_2));
-  double scale = 0.5 * M_2_SQRTPI * M_SQRT1_2 / (sd * chance), at_a = exp(-0.5 * a * a), at_b = exp(-0.5 * b * b);
+  double near = log_above(a > 0 ? a : -b), far = log_above(a > 0 ? b : -a);
+  double chance = near + log1p(-exp(far - near)), scale = 0.5 * M_2_SQRTPI * M_SQRT1_2 / sd;
+  double at_a = exp(-0.5 * a * a - chance), at_b = exp(-0.5 * b * b - chance);
   gradient[0] = (at_a - at_b) * scale;
   gradient[1] = ((at_a ? a * at_a : 0) - (at_b ? b * at_b : 0)) * scale;
-  return sd > 0 ? log(chance) : NAN;
+  return sd > 0 ? chance : NAN;
 }
 
 /* Returns the whole log of the chance of a value from `low` to `high`. */
-__attribute__((unused, noinline, cold))
+__attribute__((unused, noinline))
 static real range_density(int family, double low, double high, const real *args, real *gradient) {
   real density = ZERO;
+  if (family <= NEGBIN && high < INFINITY) return log_sum_by_ratios(family, low, high, args, gradient);
   if (family == LOGNORMAL) low = log(fmax(low, 0)), high = log(high);
   for (int l = 0; l < LANES; l++) {
     real own[3] = {splat(lane(args[0], l)), splat(lane(args[1], l)), splat(lane(args[2], l))};
