@@ -9,6 +9,8 @@ from . import options as o
 from . import outputs
 from .data_options import DataFiles, Matches, matches, with_data_options
 
+_TABLES = (".csv", ".tsv", ".xlsx", ".parquet")
+
 Days = Annotated[float, typer.Option("--days", metavar="N", help="How many days to forecast past the data.")]
 Hub = Annotated[
     str | None, typer.Option("--hub", metavar="FILE", help="Write the hubverse's table: .csv or .parquet.")
@@ -18,6 +20,10 @@ HubConfig = Annotated[
     typer.Option(
         "--hub-config", metavar="tasks.json", help="With --hub: follow the hub's own configuration."
     ),
+]
+Method = Annotated[
+    str | None,
+    typer.Option("--method", metavar="laplace", help="Approximate the posterior, which is much quicker."),
 ]
 Weekly = Annotated[bool, typer.Option("--weekly", help="With --hub: add daily counts up to weeks.")]
 Location = Annotated[str | None, typer.Option("--location", metavar="CODE", help="With --hub: the place.")]
@@ -57,11 +63,15 @@ def _deliver(result: Any, output: str | None, hub: str | None, plot: str | None,
     outputs.save_sheet(lambda: result._sheet(log=log), plot)
 
 
+@with_data_options
 def forecast(
     model: o.ModelName,
     fitted: Annotated[
         Path,
-        typer.Argument(metavar="FILE", help="What 'epigen infer' or 'epigen fit' saved."),
+        typer.Argument(
+            metavar="FILE",
+            help="What 'epigen infer' or 'epigen fit' saved, or a table of data to infer from first.",
+        ),
     ],
     days: Days,
     periods: Annotated[
@@ -98,15 +108,26 @@ def forecast(
     targets: Targets = None,
     plot: o.Plot = None,
     log: o.Log = False,
+    match: Matches = None,
+    start: o.Start = None,
+    method: Method = None,
+    draws: Annotated[
+        int | None, typer.Option("--draws", metavar="N", min=1, help="With data: as in 'infer'.")
+    ] = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
-    """Forecast from a posterior, or give the best, middle and worst case from a fit.
+    """Forecast from a posterior or from data, or give three cases from a fit.
 
     \b
     Example:
       epigen forecast flu.epi posterior.nc --days 28 --hub forecast.csv
       epigen forecast seird fit.json --days 30 --plot forecast.png
     """
+    from .._estimates import Estimated
     from .._saved import load_estimates
+    from ..dsl.layers import Layers
+    from ..inference.sampling.saved import is_posterior_file
     from ..results.fit import Fit
 
     outputs.check(output, long, plot, log)
@@ -120,8 +141,22 @@ def forecast(
         location=location,
     )
     loaded, params = o.opened(model, sets, None)
-    outputs.guard(loaded, params, [output, hub, plot], fitted, earlier)
-    estimates = load_estimates(fitted)
+    outputs.guard(loaded, params, [output, hub, plot], fitted, earlier, hub_config)
+    given = {"match": matches(match), "start": start, "method": method, "draws": draws}
+    inferring = {name: value for name, value in given.items() if value is not None} | reading
+    is_saved = is_posterior_file(fitted) or fitted.suffix.lower() == ".json"
+    if is_saved and inferring:
+        flag = "--" + next(iter(inferring)).replace("_", "-")
+        raise typer.BadParameter(
+            "it goes with a table of data, and not with saved estimates", param_hint=flag
+        )
+    if inferring or fitted.suffix.lower() in _TABLES:
+        estimates: Estimated = loaded.infer(
+            fitted, params=params, scenario=scenario, seed=seed, threads=threads, **inferring
+        )
+        params = Layers({})  # the posterior holds them now
+    else:
+        estimates = load_estimates(fitted)
     if hub is not None and isinstance(estimates, Fit):
         raise typer.BadParameter("it needs a posterior from 'epigen infer', not a fit", param_hint="--hub")
     result = loaded.forecast(
@@ -159,6 +194,7 @@ def backtest(
     scenario: o.Scenario = None,
     threads: o.Threads = None,
     cluster: o.ClusterAddress = None,
+    method: Method = None,
     output: Annotated[
         str | None, typer.Option("-o", "--output", metavar="FILE", help="Write each forecast's scores.")
     ] = None,
@@ -200,6 +236,7 @@ def backtest(
         scenario=scenario,
         threads=threads,
         cluster=cluster,
+        method=method,
         against=against,
         **reading,
     )

@@ -100,6 +100,7 @@ class ForecastMethods(ModelBase):
         scenario: str | None = None,
         threads: int | None = None,
         cluster: Any = None,
+        method: str | None = None,
         against: Any = None,
         **reading: Unpack[DataKeywords],
     ) -> Backtest:
@@ -114,6 +115,7 @@ class ForecastMethods(ModelBase):
         """
         from ..inference.density.problem import InferenceOptions
         from ..inference.forecasting.backtest import backtest
+        from ..inference.sampling.infer import check_method
         from ..report.text.progress import progress_bar
         from ..results.backtest import Backtest
 
@@ -128,6 +130,8 @@ class ForecastMethods(ModelBase):
             seed=seed,
             threads=threads,
             cluster=cluster,
+            method=method,
         )
+        check_method(options)
         with progress_bar("origins") as progress:
             return Backtest(**vars(backtest(plans, data, origins, days, options, progress, against)))

@@ -208,26 +208,29 @@ def _in_hub_labels(
 
 
 def _with_nation(series: list[HubSeries], task: Task) -> list[HubSeries]:
-    """Add the nation as the sum of the places, draw by draw, if it is the only location that they lack."""
-    places = {one.labels.get("location") for one in series}
-    lacking = set(task.columns.get("location", Allowed((), ())).values) - places
-    if len(lacking) != 1 or not all(one.is_count for one in series):
-        return series
-    (nation,) = map(str, lacking)
+    """Give the nation as the sum of the places, draw by draw, if the forecast has every one of them."""
+    codes = set(map(str, task.columns.get("location", Allowed((), ())).values))
     # A nation's code is letters among numbers, as US is, or begins those of its parts, as DE does DE-BY.
-    if nation.isdigit() or not all(
-        str(place).isdigit() or str(place).startswith(f"{nation}-") for place in places
-    ):
+    nations = [
+        code
+        for code in codes
+        if not code.isdigit()
+        and all(part.isdigit() or part.startswith(f"{code}-") for part in codes - {code})
+    ]
+    places = [one for one in series if one.labels.get("location") not in nations]
+    has_all = {str(one.labels.get("location")) for one in places} == codes - set(nations)
+    if not (nations and places and has_all and all(one.is_count for one in series)):
         return series
+    (nation,) = nations
     groups: dict[tuple[Any, ...], list[HubSeries]] = {}
-    for one in series:
+    for one in places:
         groups.setdefault(tuple((one.labels | {"location": nation}).items()), []).append(one)
     totals = []
     for labels, parts in groups.items():
         ends = np.array(sorted(set.intersection(*(set(part.ends) for part in parts))))
         draws = np.sum([part.draws[:, np.isin(part.ends, ends)] for part in parts], axis=0)
         totals.append(parts[0]._replace(labels=dict(labels), ends=ends, draws=draws))
-    return [*totals, *series]
+    return [*totals, *places]
 
 
 def _sample_count(prediction: Prediction, config: HubConfig, task: Task, options: HubOptions) -> int | None:
