@@ -73,18 +73,20 @@ def starts_as_params(model: Model) -> Model:
     return replace(model, quantities=quantities)
 
 
-def with_inputs(setting: Setting, params: Collection[str]) -> tuple[Model, list[str]]:
-    """Return the lowered model that the observations need, and the names of its inputs.
+def with_inputs(
+    setting: Setting, params: Collection[str], outputs: Collection[str] = ()
+) -> tuple[Model, list[str]]:
+    """Return the lowered model that the observations and the `outputs` need, and the names of its inputs.
 
     The inputs are these params and each walk's present level. Whatever follows an input is a let, so that
     compiled code recomputes it.
     """
-    model = only_readings(setting.model)
+    model = only_readings(setting.model, outputs)
     sources = {reading.source for observation in model.observations for reading in observation.readings}
     inputs = [*params, *(walk.name + NOW for walk in model.walks if walk.name + NOW in model.quantities)]
     quantities = dict(model.quantities)
     for output in model.of_kind("output"):
-        if output.name not in sources:
+        if output.name not in sources and output.name not in outputs:
             quantities[output.name] = replace(output, kind="let")
     for name in inputs:
         quantities[name] = replace(quantities[name], kind="param", expr=ZERO)

@@ -21,11 +21,20 @@ from .checking.definitions import check_prior
 from .checking.expressions import Resolver
 from .checking.scope import AlreadyReported, Scope
 from .evaluation.files import read_replacement
-from .evaluation.overrides import Override, Selection, covers, selected_dims, selected_shape, specificity
+from .evaluation.overrides import (
+    GIVEN,
+    Override,
+    Selection,
+    covers,
+    selected_dims,
+    selected_shape,
+    specificity,
+)
 from .ir.arrays import Floats, Value, dense
 from .ir.distributions import DISTRIBUTIONS
 from .ir.expr import Ref
 from .ir.model import Model, Prior, Walk, hidden
+from .lowering.controls import PERIODS
 from .lowering.walks import padded
 
 
@@ -39,7 +48,9 @@ def locate(model: Model, key: str) -> tuple[str, Selection]:
     head, bracket, inside = key.partition("[")
     name = unicodedata.normalize("NFKC", head.strip())
     settable = [q.name for q in model.of_kind("param", "compartment") if not hidden(q.name)]
-    if name not in settable:
+    # A plan gives a control a value for each period, and it and its followers are then lets that can be set.
+    is_planned = name + GIVEN in model.quantities or (name.endswith(PERIODS) and name in model.quantities)
+    if name not in settable and not is_planned:
         if name in model.quantities and not hidden(name):
             raise ModelError(
                 f"'{name}' is not a param, so it cannot be set",

@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...grammar.errors import Span
-from ..ir.algebra import add, bottom_up, call, mul, num, ordered, reduce
-from ..ir.expr import TIME, Call, Expr, Index, fresh, ref
+from ..ir.algebra import add, bottom_up, call, mul, neg, num, ordered, rebuild, reduce, subtract
+from ..ir.expr import TIME, Call, Expr, Index, Num, fresh, ref, walk
 from ..ir.functions import FINAL, HIGHEST
-from ..ir.model import Constraint, Control, Model, Objective, Quantity
+from ..ir.model import Constraint, Control, Model, Quantity
 from .events import split_followers
 
 PERIODS = "#periods"  # after the name of a control: the param that holds its value in each period
@@ -28,8 +28,8 @@ def with_periods(model: Model, names: Collection[str] | None = None) -> Model:
     """Return the checked model with each control that has `every`, or those named, varying by period.
 
     The control becomes a let, which reads the param `name + PERIODS` over (period, *dimensions). That param
-    has the control's own value unless it is set. The first period's value also holds in a warm-up, and the
-    last one's after the end.
+    has the control's own value unless it is set, and a value that is set for the control itself wins over
+    it. The first period's value also holds in a warm-up, and the last one's after the end.
     """
     periodic = [
         control
@@ -39,7 +39,6 @@ def with_periods(model: Model, names: Collection[str] | None = None) -> Model:
     ]
     if not periodic:
         return model
-    model = split_followers(model, [control.name for control in periodic])
     quantities = dict(model.quantities)
     dims = dict(model.dims)
     for control in periodic:
@@ -52,8 +51,10 @@ def with_periods(model: Model, names: Collection[str] | None = None) -> Model:
         length = control.every * (1 if control.every.is_integer() else 1 - 1e-12)
         begins = add(num(model.clock.start), mul(add(period, num(-1)), num(length)))
         now = reduce("pick", (period,), values.ref, call("<=", begins, TIME))
-        quantities |= {values.name: values, control.name: replace(param, kind="let", expr=now)}
-    return replace(model, dims=dims, quantities=quantities)
+        quantities |= {values.name: values, control.name: replace(param, expr=now)}
+    return split_followers(
+        replace(model, dims=dims, quantities=quantities), [c.name + PERIODS for c in periodic]
+    )
 
 
 class Summary(NamedTuple):
@@ -64,50 +65,83 @@ class Summary(NamedTuple):
     source: str
 
 
-class Goals(NamedTuple):
-    """An objective and constraints that a run's outputs are enough to evaluate.
+class Limit(NamedTuple):
+    """A constraint as `left <= right`. An equality gives two, one for each direction.
 
-    The objective, and the sides of a constraint that holds once, read only params and `summaries`. Each side
-    of a constraint that holds at all times is a hidden output.
+    If it holds at all times, each side is a hidden output, and so is `excess`, the left less the right.
+    Otherwise the sides read only summaries.
     """
 
+    constraint: Constraint
+    left: Expr
+    right: Expr
+    excess: str | None
+
+
+class Goals(NamedTuple):
+    """An objective and constraints that a run's hidden outputs are enough to evaluate."""
+
     model: Model  # with those outputs added
+    outputs: tuple[str, ...]
     summaries: tuple[Summary, ...]
-    objective: Objective | None
-    constraints: tuple[Constraint, ...]
+    objective: Expr  # what is to be made least; it reads only summaries
+    limits: tuple[Limit, ...]
+
+
+def _calls(expr: Expr, *functions: str) -> bool:
+    return any(isinstance(node, Call) and node.function in functions for node in walk(expr))
 
 
 def lower_goals(model: Model) -> Goals:
     """Return the objective and the constraints of a checked model, in terms of hidden outputs."""
     outputs: dict[Expr, Quantity] = {}
     summaries: dict[str, Summary] = {}
+    without_finals = bottom_up(lambda x: x.args[0] if isinstance(x, Call) and x.function == FINAL else x)
 
     def output(expr: Expr, span: Span) -> Quantity:
         indices = ordered(expr.free, model.dims)
         return outputs.setdefault(expr, Quantity("output", f"goal#{len(outputs) + 1}", indices, expr, span))
 
+    def summary(kind: str, expr: Expr, span: Span) -> Expr:
+        source = output(expr, span)
+        name = f"{source.name}#{kind}"
+        summaries[name] = Summary(name, kind, source.name)
+        return ref(name, source.indices)
+
     def summarised(expr: Expr, span: Span) -> Expr:
-        def summary(node: Expr) -> Expr:
-            if not (isinstance(node, Call) and node.function in (FINAL, HIGHEST)):
-                return node
-            source = output(node.args[0], span)
-            name = f"{source.name}#{node.function}"
-            summaries[name] = Summary(name, node.function, source.name)
-            return ref(name, source.indices)
+        """Any part without a peak is known at the end of the run, params and controls included."""
+        if isinstance(expr, Num):
+            return expr
+        if not _calls(expr, HIGHEST):
+            return summary(FINAL, without_finals(expr), span)
+        if isinstance(expr, Call) and expr.function == HIGHEST:
+            return summary(HIGHEST, expr.args[0], span)
+        return rebuild(expr, lambda child: summarised(child, span))
 
-        return bottom_up(summary)(expr)
+    def limit(constraint: Constraint, left: Expr, right: Expr) -> Limit:
+        span = constraint.span
+        caps_peak = isinstance(left, Call) and left.function == HIGHEST and not _calls(right, FINAL, HIGHEST)
+        if caps_peak:
+            left = left.children[0]
+        elif not constraint.at_all_times:
+            return Limit(constraint, summarised(left, span), summarised(right, span), None)
+        excess = output(subtract(left, right), span)
+        return Limit(constraint, output(left, span).ref, output(right, span).ref, excess.name)
 
-    def lowered(constraint: Constraint) -> Constraint:
-        left, right = (
-            output(side, constraint.span).ref
-            if constraint.at_all_times
-            else summarised(side, constraint.span)
-            for side in (constraint.left, constraint.right)
-        )
-        return constraint._replace(left=left, right=right)
-
-    objective = model.objective
-    objective = objective and objective._replace(expr=summarised(objective.expr, objective.span))
-    constraints = tuple(map(lowered, model.constraints))
-    quantities = {**model.quantities, **{quantity.name: quantity for quantity in outputs.values()}}
-    return Goals(replace(model, quantities=quantities), tuple(summaries.values()), objective, constraints)
+    assert model.objective
+    goal = model.objective
+    objective = summarised(goal.expr, goal.span)
+    limits = []
+    for constraint in model.constraints:
+        limits.append(limit(constraint, constraint.left, constraint.right))
+        if constraint.is_equality:
+            limits.append(limit(constraint, constraint.right, constraint.left))
+    hidden = {quantity.name: quantity for quantity in outputs.values()}
+    lowered = replace(model, quantities={**model.quantities, **hidden})
+    return Goals(
+        lowered,
+        tuple(hidden),
+        tuple(summaries.values()),
+        neg(objective) if goal.maximize else objective,
+        tuple(limits),
+    )

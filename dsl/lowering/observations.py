@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -30,10 +30,10 @@ def arguments(observation: Observation, dims: Dims, readings: Mapping[str, Float
     return list(np.broadcast_arrays(*values))
 
 
-def only_readings(model: Model) -> Model:
+def only_readings(model: Model, outputs: Collection[str] = ()) -> Model:
     """Return a checked model without the outputs and lets that no flow, event or observation needs.
 
-    Their integrals would be states of the lowered model, and slow every run of a likelihood.
+    Their integrals would be states of the lowered model, and slow every run. It keeps the named `outputs`.
     """
     exprs = expressions(model, definitions=False)
     exprs += [requirement.condition for requirement in model.requirements]
@@ -44,7 +44,7 @@ def only_readings(model: Model) -> Model:
     changes += [change for change, _ in model.disease_free]
     exprs += [part for change in changes for part in (change.value, change.guard)]
 
-    roots = names_in(exprs)
+    roots = {*names_in(exprs), *outputs}
     roots |= {quantity.name for quantity in model.of_kind("param", "compartment", "tally", "flow")}
     roots |= {reading.source for observation in model.observations for reading in observation.readings}
     quantities = model.quantities

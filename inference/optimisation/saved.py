@@ -2,55 +2,21 @@
 
 from __future__ import annotations
 
-import datetime
-import json
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock
-from ...dsl.provenance import Provenance
 from ...grammar import limits
-from ...grammar.decoding import read_text
-from ...grammar.errors import DataError, EpigenError
-from ...runtime.results.writing import text_file
 from ..observations.observed import Observed
+from .documents import Node, read_clock, read_document, read_param, read_provenance, write_document
 from .losses import TITLES
 from .results import Estimate, Fitted, Settings
 
 FORMAT = "epigen-fit"
 VERSION = 1
-
-
-def _plain(item: Any) -> Any:
-    """JSON has no infinity, so an open bound or an unknown error is null."""
-    if hasattr(item, "_asdict"):
-        item = item._asdict()
-    if isinstance(item, np.ndarray | np.generic):
-        item = item.tolist()
-    if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return [_plain(value) for value in item]
-    if isinstance(item, datetime.date):
-        return item.isoformat()
-    return None if isinstance(item, float) and not math.isfinite(item) else item
-
-
-def _laid_out(item: Any, indent: str = "") -> str:
-    """As `json.dumps` with an indent, but with each list of numbers on one line."""
-    inner = indent + "  "
-    if isinstance(item, dict) and item:
-        lines = [f"{inner}{_laid_out(key)}: {_laid_out(value, inner)}" for key, value in item.items()]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(item, list) and item and isinstance(item[0], dict | list | str):
-        return "[\n" + ",\n".join(inner + _laid_out(value, inner) for value in item) + f"\n{indent}]"
-    return json.dumps(item)
 
 
 def write_fit(fit: Fitted, path: str | os.PathLike[str]) -> None:
@@ -73,73 +39,10 @@ def write_fit(fit: Fitted, path: str | os.PathLike[str]) -> None:
         "time": fit.time,
         "curves": fit.curves,
     }
-    with text_file(path) as file:
-        file.write(_laid_out(_plain(document)) + "\n")
+    write_document(document, path)
 
 
-class _Node:
-    """A part of the document, which knows its place for the error that it may have to give."""
-
-    def __init__(self, value: Any, file: str, place: str = "") -> None:
-        self.value = value
-        self.file = file
-        self.place = place
-
-    def require(self, holds: Any, wanted: str) -> None:
-        if not holds:
-            raise DataError(
-                f"{self.file} is damaged: {self.place or 'it'} must be {wanted}", hint="fit again"
-            )
-
-    def of(self, kind: type, wanted: str) -> Any:
-        self.require(type(self.value) is kind, wanted)
-        return self.value
-
-    def __getitem__(self, key: str) -> _Node:
-        return _Node(self.of(dict, "an object").get(key), self.file, f"{self.place}.{key}".lstrip("."))
-
-    def each(self) -> list[_Node]:
-        return [
-            _Node(item, self.file, f"{self.place}[{at}]") for at, item in enumerate(self.of(list, "a list"))
-        ]
-
-    def by_key(self, read: Callable[[_Node], Any]) -> dict[str, Any]:
-        return {key: read(self[key]) for key in self.of(dict, "an object")}
-
-    def text(self) -> str:
-        return str(self.of(str, "text"))
-
-    def texts(self) -> list[str]:
-        return [item.text() for item in self.each()]
-
-    def array(self, *shape: int | None) -> Floats:
-        """With no `shape`, any. None is any length."""
-        try:
-            array = np.array(self.value)
-        except ValueError:
-            array = np.array("")
-        self.require(array.dtype.kind in "fi" and np.isfinite(array).all(), "made of finite numbers")
-        fits = len(shape) == array.ndim and all(
-            a in (None, b) for a, b in zip(shape, array.shape, strict=True)
-        )
-        self.require(fits or not shape, f"of shape {' by '.join(str(size or 'n') for size in shape)}")
-        return array.astype(float)
-
-    def number(self, null: float | None = None) -> float:
-        if self.value is None and null is not None:
-            return null
-        self.require(type(self.value) in (int, float) and abs(self.value) < 1e308, "a number")
-        return float(self.value)
-
-    def times(self, least: int, start: float) -> Floats:
-        array = self.array(None)
-        self.require(
-            len(array) >= least and (np.diff(array) > 0).all() and (array >= start).all(), "rising times"
-        )
-        return array
-
-
-def _estimate(node: _Node) -> Estimate:
+def _estimate(node: Node) -> Estimate:
     bounds = node["bounds"].each()
     node["bounds"].require(len(bounds) == 2, "two numbers")
     return Estimate(
@@ -153,7 +56,7 @@ def _estimate(node: _Node) -> Estimate:
     )
 
 
-def _observed(node: _Node, clock: Clock) -> Observed:
+def _observed(node: Node, clock: Clock) -> Observed:
     time = node["time"].times(1, clock.start - 1e-9 * clock.every)
     held = node["held_time"].times(0, time[-1])
     window = node["window"].number(0.0)
@@ -183,30 +86,12 @@ def _observed(node: _Node, clock: Clock) -> Observed:
     return observed
 
 
-def _clock(node: _Node) -> Clock:
-    origin = None
-    if node["origin"].value is not None:
-        try:
-            origin = datetime.date.fromisoformat(node["origin"].text())
-        except ValueError:
-            node["origin"].require(False, "a date")
-    return Clock(
-        start=node["start"].number(),
-        end=node["end"].number(),
-        every=node["every"].number(),
-        discrete=node["discrete"].of(bool, "true or false"),
-        origin=origin,
-        unit="" if node["unit"].value is None else node["unit"].text(),
-        warmup=node["warmup"].number(0.0),
-    )
-
-
-def _settings(node: _Node) -> Settings:
+def _settings(node: Node) -> Settings:
     node["loss"].require(node["loss"].text() in TITLES, f"one of {', '.join(TITLES)}")
     node["seed"].require(node["seed"].of(int, "a whole number") >= 0, "0 or more")
     return Settings(
         data=node["data"].text(),
-        where=node["where"].by_key(_Node.text),
+        where=node["where"].by_key(Node.text),
         free=node["free"].texts(),
         loss=node["loss"].text(),
         scenario=None if node["scenario"].value is None else node["scenario"].text(),
@@ -220,42 +105,9 @@ def _settings(node: _Node) -> Settings:
     )
 
 
-def _provenance(node: _Node) -> Provenance:
-    try:
-        return Provenance.from_json(node.value)
-    except ValueError as error:
-        raise DataError(f"{node.file} is damaged: {error}", hint="fit again") from None
-
-
-def _param(node: _Node) -> Floats | float:
-    return node.array() if type(node.value) is list else node.number()
-
-
-def _document(path: Path) -> _Node:
-    hint = "'epigen fit -o FIT.json' writes one"
-    try:
-        document = json.loads(read_text(path, limits.TABLE_BYTES))
-    except EpigenError as error:
-        raise DataError(error.diagnostics) from None
-    except (ValueError, RecursionError) as error:
-        where = f" (line {error.lineno}: {error.msg})" if isinstance(error, json.JSONDecodeError) else ""
-        raise DataError(f"{path} is not a saved fit, as it is not JSON{where}", hint=hint) from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(f"{path} is not a saved fit", hint=hint)
-    node = _Node(document, str(path))
-    version = node["version"].of(int, "a whole number")
-    if version > VERSION:
-        raise DataError(
-            f"{path} is a fit of version {version}, and this epigen reads up to version {VERSION}",
-            hint="upgrade epigen",
-        )
-    node["version"].require(version >= 1, "1 or more")
-    return node
-
-
 def read_fit(path: Path) -> Fitted:
-    node = _document(path)
-    clock = _clock(node["model"]["clock"])
+    node = read_document(path, "fit", VERSION, "'epigen fit -o FIT.json' writes one")
+    clock = read_clock(node["model"]["clock"])
     estimates = {estimate.name: estimate for estimate in map(_estimate, node["estimates"].each())}
     observed = [_observed(item, clock) for item in node["observations"].each()]
     time = node["time"].times(1, -math.inf)
@@ -263,7 +115,7 @@ def read_fit(path: Path) -> Fitted:
     covariance = node["covariance"].array(len(estimates), len(estimates))
     node["covariance"].require((np.diag(covariance) >= 0).all(), "a covariance matrix")
     return Fitted(
-        params=node["params"].by_key(_param),
+        params=node["params"].by_key(read_param),
         loss=node["loss"].number(),
         estimates=estimates,
         covariance=covariance,
@@ -279,5 +131,5 @@ def read_fit(path: Path) -> Fitted:
         fingerprint=node["model"]["fingerprint"].text(),
         reach=node["reach"].number(math.inf),
         loss_error=None if node["loss_error"].value is None else node["loss_error"].number(),
-        provenance=_provenance(node["provenance"]),
+        provenance=read_provenance(node["provenance"]),
     )

@@ -48,19 +48,16 @@ def test_a_requirement_holds_at_all_times_if_it_changes_with_time():
     lines = (
         "maximize -final(sum(X))\nrequire 0.5 <= sum(u) <= 1 and peak(X) == size with 0.9\nrequire 2 > size"
     )
-    goals = lower_goals(checked(DECAY + lines))
-    assert goals.objective.maximize
-    assert [(c.text, c.at_all_times, c.is_equality, c.share) for c in goals.constraints] == [
+    model = checked(DECAY + lines)
+    assert model.objective.maximize
+    assert [(c.text, c.at_all_times, c.is_equality, c.share) for c in model.constraints] == [
         ("0.5 <= sum(u)", True, False, 0.9),
         ("sum(u) <= 1", True, False, 0.9),
         ("peak(X) == size", False, True, 0.9),
         ("2 > size", False, False, None),
     ]
-    assert goals.constraints[-1].left.name == "size"
-    assert [(s.kind, goals.model.shape(s.source)) for s in goals.summaries] == [
-        ("final", ()),
-        ("highest", (2,)),
-    ]
+    # An equality is two limits, and only an upper one on a peak is a limit at all times.
+    assert [bool(limit.excess) for limit in lower_goals(model).limits] == [True, True, True, False, False]
 
 
 @pytest.mark.parametrize(
