@@ -17,16 +17,16 @@ from ...grammar.errors import RunError
 from .budget import STEPS, TooLarge, bounded
 from .symbols import Symbolic
 
-_UNROLLED_STATES = 200
+UNROLLED_STATES = 200
 _T = TypeVar("_T")
 
 
-def _in_stages(setting: Setting) -> Model:
+def in_stages(setting: Setting) -> Model:
     """Return the model with the stages of its stays written out, but `delay` and `cumulative` kept."""
     return lower_stages(lower_stays(setting.model, steady=False), setting.stages())
 
 
-def _or_refuse(work: Callable[[], _T], what: str) -> _T:
+def or_refuse(work: Callable[[], _T], what: str) -> _T:
     """Return the result of some algebra, or raise RunError to say that `what` is too large."""
     try:
         return bounded(work, 6 * STEPS)
@@ -37,9 +37,9 @@ def _or_refuse(work: Callable[[], _T], what: str) -> _T:
 
 def _unrolled(model: Model) -> dict[Any, Any]:
     """Return the net rate of each element of the state, by its symbol."""
-    if model.state_size > _UNROLLED_STATES:
+    if model.state_size > UNROLLED_STATES:
         raise TooLarge(
-            f"the model has {model.state_size:,} states, and {_UNROLLED_STATES} is the most that are unrolled"
+            f"the model has {model.state_size:,} states, and {UNROLLED_STATES} is the most that are unrolled"
         )
     convert = Symbolic(model)
     states = convert.state_symbols()
@@ -48,13 +48,13 @@ def _unrolled(model: Model) -> dict[Any, Any]:
 
 def equations(setting: Setting, unrolled: bool) -> dict[str, Any]:
     """Return each compartment's net rate with lets written out, or if `unrolled` each stratum's."""
-    model = _in_stages(setting)
+    model = in_stages(setting)
     if unrolled:
-        rates = _or_refuse(lambda: _unrolled(model), "the equations")
+        rates = or_refuse(lambda: _unrolled(model), "the equations")
         return {symbol.name: rate for symbol, rate in rates.items()}
     nets = net_flows(model, model.flows)
     convert = Symbolic(model, indexed=True)
-    return _or_refuse(
+    return or_refuse(
         lambda: {shown_name(state.name): convert(nets.get(state.name, ZERO)) for state in model.states},
         "the equations",
     )
@@ -64,7 +64,7 @@ def jacobian(setting: Setting) -> tuple[list[Any], Any]:
     """Return the states, and the derivatives of their rates. What is delayed or accumulated is held fixed."""
 
     def work() -> tuple[list[Any], Any]:
-        rates = _unrolled(_in_stages(setting))
+        rates = _unrolled(in_stages(setting))
         column = sp.Matrix(list(rates.values()))
         past = {call: sp.Dummy(real=True) for call in column.atoms(sp.core.function.AppliedUndef)}
         # Only for real symbols does sympy know the derivative of abs, and floor has none but 0.
@@ -77,4 +77,4 @@ def jacobian(setting: Setting) -> tuple[list[Any], Any]:
         back = {dummy: original for original, dummy in (past | flat | real).items()}
         return list(rates), matrix.xreplace(back).xreplace(back)
 
-    return _or_refuse(work, "the Jacobian")
+    return or_refuse(work, "the Jacobian")

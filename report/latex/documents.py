@@ -14,6 +14,7 @@ from ..text import bifurcation, sensitivity
 from .derivations import r0_blocks
 from .equations import EquationBlocks, jacobian_blocks
 from .equilibria import equilibria_blocks
+from .optimal_control import optimality_blocks
 from .prose import typeset
 from .tex_lines import Breaker
 from .tex_names import escaped
@@ -21,6 +22,7 @@ from .writer import Equation, Latex, document
 
 if TYPE_CHECKING:
     from ...analysis.numeric.bifurcation import Diagram
+    from ...analysis.symbolic.pontryagin import Conditions
     from ...runtime.analyses.sensitivity import Sensitivity
 
 
@@ -58,6 +60,11 @@ def r0_latex(r0: Reproduction, solved: dict[str, float], sentences: Sequence[str
 
 def equilibria_latex(model: Model, equilibria: Sequence[Equilibrium]) -> str:
     return _document(model, equilibria_blocks(Latex(Breaker(model)), model, equilibria))
+
+
+def optimality_latex(conditions: Conditions) -> str:
+    """Return the conditions that Pontryagin's principle gives for a model's controls."""
+    return _document(conditions.model, optimality_blocks(Latex(Breaker(conditions.model)), conditions))
 
 
 def summary_blocks(out: Latex, summary: Summary) -> list[str]:
