@@ -203,15 +203,15 @@ class _StratifiedDerivation:
                 model.dims_of(name), np.unravel_index(own, model.shape(name) or 1), strict=False
             ):
                 present.setdefault(dim, set()).update(places.tolist())
-        labels = {}
-        for dim, places in present.items():
-            if len(places) == 1 < len(model.dims[dim]):
+        labels: dict[Any, Any] = {}
+        for dim, strata in present.items():
+            if len(strata) == 1 < len(model.dims[dim]):
                 indices = [
                     index for name in self.names for index in self.model.indices_of(name) if index.dim == dim
                 ]
-                label = Stratum(model.dims[dim][min(places)])
+                label = Stratum(model.dims[dim][min(strata)])
                 labels |= {self.convert(each): label for index in indices for each in (index, _primed(index))}
-            elif len(places) < len(model.dims[dim]):
+            elif len(strata) < len(model.dims[dim]):
                 raise TooLarge(f"this infection has only some of the strata of {dim}")
         return labels
 

@@ -90,7 +90,7 @@ class Typesetter:
         )
         if len(web) != len(document):
             return [whole]
-        lines = []
+        lines: list[Label] = []
         first = 0
         for last in range(1, len(web) + 1):
             if last == len(web) or _outline("{}" + " ".join(web[first : last + 1]), RATE_SIZE)[0] > room:

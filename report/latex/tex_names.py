@@ -166,7 +166,7 @@ def split_symbol(symbol: str, text: Callable[[str], str] = escaped) -> tuple[str
     if match is None:
         return rf"\text{{{text(symbol)}}}", [], ""
     style = match["style"]
-    base, *marks = unicodedata.normalize("NFD", match["styled"] or match["plain"])
+    base, *marks = list(unicodedata.normalize("NFD", match["styled"] or match["plain"]))
     if len(marks) == 1 and marks[0] in _MATH_ACCENTS:
         style = _MATH_ACCENTS[marks[0]]
     elif base in _SCRIPT_CAPITALS and not marks:

@@ -68,7 +68,7 @@ class Html:
 
     def __init__(self, model: Model | None = None) -> None:
         self.tex: Breaker = WebTex(model)
-        self._captions = model and captions_of(model)
+        self._captions = captions_of(model) if model else None
 
     def _flowing(self, pieces: Iterable[tuple[str, float]]) -> Markup:
         """Return each piece as a formula of its own, because MathML never wraps. The {} spaces a sign."""

@@ -18,6 +18,7 @@ from ...dsl.ir.rewriting import expressions
 from ...dsl.setting import Setting
 from ...grammar import syntax as s
 from ...grammar.errors import EpigenError, warn
+from ...runtime.analyses.uncompiled import solve_uncompiled
 from ..diagram.arrows import FlowChart
 from ..diagram.formats import picture
 from ..diagram.layout import Layout
@@ -219,7 +220,7 @@ class _Methods:
         return [f"{method} {first}", *rest]
 
     def equilibria(self) -> list[str]:
-        states = equilibria(self.setting, steps=STEPS // 2)
+        states = equilibria(self.setting, solve_uncompiled, steps=STEPS // 2)
         for state in states:
             state.notes = [note for note in state.notes if not note.startswith(_ON_ALGEBRA)]
         return equilibria_blocks(self.out, self.model, states, _WIDEST_FORMULA)

@@ -59,7 +59,7 @@ class Delays:
             return Call("delay", (value, lag, history))
         return where(early, history, Call("delay", (value, lag, ZERO)))
 
-    def _history(self, value: Expr, lag: Expr, before_start: bool = True) -> Expr:
+    def _history(self, value: Expr, lag: Expr, *, before_start: bool = True) -> Expr:
         """Return what `value` was `lag` ago, for as long as that is before the start.
 
         Assignment rules hold at all times, and initial assignments at all times up to the start, so both are
