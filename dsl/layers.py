@@ -27,6 +27,7 @@ class Estimates:
     sample: Callable[[int, int, int | None], Draws] | None = None  # makes draws: (count, seed, threads)
     state: Any = None  # the `FilteredStart` of a stochastic posterior
     made_by: str = "fit"  # for messages
+    fixed: Collection[str] = ()  # the keys that a fit or an inference must not estimate again
 
     @property
     def size(self) -> int:

@@ -42,6 +42,7 @@ class Setting:
     scenario: str | None
     overrides: tuple[Override, ...]  # in the order in which they apply, so a later one wins
     beneath: int = 0  # how many of the first overrides were not set
+    fixed: tuple[tuple[str, Selection], ...] = ()  # the estimates that are not to be estimated again
 
     @staticmethod
     def of(model: Model, scenario: str | None = None, params: Params = None) -> Setting:
@@ -55,7 +56,8 @@ class Setting:
     def _with_estimates(self, model: Model, estimates: Estimates) -> Setting:
         """Put estimates beneath the scenario. Under their own scenario, what was held then wins again."""
         inherited = parse_overrides(model, estimates.point)
-        setting = self.adding(Source.FIT, inherited)
+        fixed = tuple(locate(model, key) for key in estimates.fixed)
+        setting = replace(self, fixed=fixed).adding(Source.FIT, inherited)
         if estimates.scenario != self.scenario:
             return setting
         changed = [key for key in estimates.held if key.partition("[")[0] + BASE in self.model.quantities]
@@ -97,7 +99,7 @@ class Setting:
                 added.append(override._replace(name=self._entry(name, selection)))
         unset = [*added, *unset] if source is Source.PRIOR else [*unset, *added]
         given.sort(key=specificity)
-        return Setting(self.model, self.scenario, (*unset, *given), len(unset))
+        return Setting(self.model, self.scenario, (*unset, *given), len(unset), self.fixed)
 
     def holder(self, name: str, selection: Selection = ()) -> str | None:
         """Return the quantity that takes a varied value, or None if the scenario discards that value."""

@@ -80,6 +80,13 @@ class ModelBase:
             )
         return Resolved(plans, values, own if scenario is None else scenario)
 
+    def _resolve_held(self, params: Params, scenario: str | None) -> Resolved:
+        """Do as `_resolve` does, for a method that estimates params and holds those that it is given."""
+        from ..inference.density.unknowns import holding_estimates
+
+        plans, values, scenario = self._resolve(params, scenario)
+        return Resolved(plans, holding_estimates(plans.model, scenario, values), scenario)
+
     def _setting(self, params: Params, scenario: str | None) -> Setting:
         """Return the model under a scenario, with one value for each param."""
         plans, values, scenario = self._resolve(params, scenario)

@@ -59,7 +59,7 @@ class FitMethods(ModelBase):
         from ..report.text.progress import progress_bar
         from ..results.fit import Fit, as_fit
 
-        plans, values, scenario = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve_held(params, scenario)
         if earlier is not None:
             earlier = as_fit(earlier)
             plans = with_remembered_labels(plans, earlier.provenance)

@@ -119,7 +119,7 @@ class ForecastMethods(ModelBase):
         from ..report.text.progress import progress_bar
         from ..results.backtest import Backtest
 
-        plans, values, scenario = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve_held(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),

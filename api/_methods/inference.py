@@ -73,7 +73,7 @@ class InferenceMethods(ModelBase):
         from ..report.text.progress import progress_bar
         from ..results.posterior import Posterior, announced
 
-        plans, values, scenario = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve_held(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),
@@ -130,7 +130,7 @@ class InferenceMethods(ModelBase):
         if stochastic:
             hint = "log_likelihood(stochastic=True) gives a particle filter's estimate"
             raise ModelError("a stochastic model's density has no gradient", hint=hint, code="unsupported")
-        plans, values, scenario = self._resolve(params, scenario)
+        plans, values, scenario = self._resolve_held(params, scenario)
         options = InferenceOptions(
             match=match,
             reading=data_options(reading),

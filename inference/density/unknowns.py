@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from ...dsl.ir.arrays import Floats, Ints, dense
 from ...dsl.ir.dependencies import followers
 from ...dsl.ir.expr import Expr, Index
 from ...dsl.ir.model import Model, Walk, hidden
+from ...dsl.layers import Layers, Params
 from ...dsl.lowering import walks as lowered_walks
-from ...dsl.param_values import locate
+from ...dsl.param_values import locate, walk_named
 from ...dsl.setting import Setting, Source
 from ...grammar.errors import ModelError, Span
 from ...runtime.ensemble.draws import Draw, parse_vary
@@ -66,8 +67,8 @@ def split_item(item: str) -> tuple[str, str]:
 
 
 def set_parts(setting: Setting) -> list[Part]:
-    """Return the parts of params for which the user has set a value."""
-    return [(override.name, override.selection) for override in setting.given]
+    """Return the parts of params for which the user has set a value, or fixed an earlier estimate."""
+    return [*setting.fixed, *((override.name, override.selection) for override in setting.given)]
 
 
 def open_params(setting: Setting) -> list[str]:
@@ -83,6 +84,17 @@ def open_params(setting: Setting) -> list[str]:
             if not is_set.all():
                 names.append(param.name)
     return names
+
+
+def holding_estimates(model: Model, scenario: str | None, params: Params) -> Params:
+    """Return `params` with any earlier estimates in them held, unless that leaves no param to estimate.
+
+    Then they only say where the search starts, as the levels of a walk always do.
+    """
+    layers = Layers.of(params)
+    keys = [key for key in layers.estimates.point if not walk_named(model, key)]
+    held = Layers(layers.given, replace(layers.estimates, fixed=keys))
+    return held if keys and open_params(Setting.of(model, scenario, held)) else params
 
 
 def unknown_params(setting: Setting, items: Iterable[str], fixed: Sequence[Part]) -> list[Unknown]:

@@ -73,13 +73,17 @@ def posterior_estimates(model: Model, sampled: Sampled) -> Estimates:
         keys.get(name, name): array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
         for name, array in sampled.draws.items()
     }
-    values = {**{key: np.median(array, axis=0) for key, array in draws.items()}, **sampled.fixed}
+    # An earlier estimate of what was drawn here only said where the search started.
+    drawn = {*sampled.draws, *(variable.label for variable in sampled.variables.values() if variable.step)}
+    started = {key for key in sampled.provenance.inherited if key.partition("[")[0] in drawn}
+    fixed = {key: value for key, value in sampled.fixed.items() if key not in started | sampled.draws.keys()}
+    values = {**{key: np.median(array, axis=0) for key, array in draws.items()}, **fixed}
     lost = [key for key, value in values.items() if not _takes(model, key, value)]
     if lost:
         labels = [sampled.variables[key].label if key in sampled.variables else key for key in lost]
         message = f"this model does not take the posterior's {listing(labels)}"
         raise ModelError(message, hint=f"it was drawn for the model '{sampled.name}'; infer again")
-    held = [key for key in sampled.fixed if key not in sampled.provenance.inherited]
+    held = [key for key in fixed if key not in sampled.provenance.inherited]
     made_by = "approximate posterior" if sampled.approximate else "posterior"
     return Estimates(values, sampled.scenario, held, draws, state=_filtered_start(sampled), made_by=made_by)
 

@@ -13,7 +13,7 @@ from ...dsl.ir.dependencies import definitions, names_in
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
 from ...dsl.layers import FittedParams, Layers
-from ...dsl.param_values import as_numbers, locate, merged
+from ...dsl.param_values import as_numbers, merged
 from ...grammar import limits
 from ...grammar.errors import DataError, ModelError, listing, warn
 from ...runtime.ensemble.cluster import connected
@@ -83,8 +83,6 @@ def _free_items(problem: InferenceProblem, options: FitOptions, penalised: bool)
             message = f"a fit cannot estimate {listing(refused)}, on which a walk's steps depend"
             raise ModelError(message, hint="set it, or use infer")
         return items
-    estimated = (locate(model, key) for key in Layers.of(options.params).estimates.point)
-    held += [name for name, selection in estimated if not selection]
     items = [name for name in open_params(problem.setting) if name not in held]
     if not items:
         hint = "name some with --free, or give them bounds: param beta = 0.3 ~ uniform(0, 1)"

@@ -104,11 +104,17 @@ def test_to_leave_out_or_to_edit_that_scenario_gives_a_warning(model, under_half
         assert any("scenario 'half' has changed" in str(warning.message) for warning in told)
 
 
-def test_estimates_that_were_held_in_an_inference_stay_beneath_its_scenario(fit, tmp_path):
-    model = epigen.parse(DECAY.replace("size = 10000", "size = 10000 ~ uniform(1000, 30000)"))
-    slower = DATA.assign(left=np.round(2e4 * np.exp(-0.1 * DAYS)))
-    model.infer(slower, params=fit.params, scenario="half", seed=1, draws=400).save(tmp_path / "size.nc")
-    assert model.simulate(params=tmp_path / "size.nc")["A"][-1] == left(0.1, 2e4)
+@pytest.mark.parametrize("method", ["fit", "infer"])
+def test_earlier_estimates_are_held_beneath_the_scenario_or_are_the_start(model, fit, method, tmp_path):
+    path = tmp_path / ("fit.json" if method == "fit" else "posterior.nc")
+    slower = DATA.assign(left=np.round(1e4 * np.exp(-0.12 * DAYS)))
+    getattr(model, method)(slower, params=fit, seed=1).save(path)
+    assert model.simulate(params=path)["A"][-1] == left(0.12)
+
+    sized = epigen.parse(DECAY.replace("size = 10000", "size = 10000 ~ uniform(1000, 30000)"))
+    getattr(sized, method)(slower, params=fit.params, scenario="half", seed=1).save(path)
+    start, *_, end = sized.simulate(params=path)["A"]
+    assert end == approx(start * np.exp(-5 * fit.params["rate"]), rel=1e-4) and start < 9700
 
 
 def test_each_value_of_a_sweep_meets_the_same_draws(model, posterior):

@@ -258,9 +258,12 @@ def fit(subject, estimate):
 def infer(subject, estimate):
     """The posterior is SciPy's likelihood on a grid, as the prior is flat."""
     if estimate.params is not None:
-        with nothing_is_left_to_vary():
-            subject.model.infer(subject.data, subject.match, params=estimate.params, seed=1)
-    draws = subject.infer()["beta"]
+        # It leaves nothing else to estimate, so it is only where the search starts.
+        draws = subject.model.infer(subject.data, subject.match, params=estimate.params, seed=1, draws=400)[
+            "beta"
+        ]
+    else:
+        draws = subject.infer()["beta"]
     grid = np.linspace(0.25, 0.9, 131)
     if subject.construct.certain_until < subject.end:
         assert draws.mean() == approx(TRUTH["beta"], abs=2 * draws.std())

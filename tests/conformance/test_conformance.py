@@ -36,9 +36,6 @@ FAILING = [
     "delay-in-a-flow/*/sensitivity",
     "delay-in-a-flow/*/report",
     "window/*/rt",
-    "*/*fit/fit",
-    "*/*posterior/fit",
-    "*/posterior/infer",
 ]
 
 SAMPLE_SEED = 1
