@@ -3,14 +3,15 @@ PYTHON ?= python3
 
 .PHONY: demo docs site test test-lowest test-arviz conformance lint bench cross
 
-demo: .venv-all/ready
+demo: .venv-demo/ready
 	mkdir -p demo
-	.venv-all/bin/epigen r0 seird
-	.venv-all/bin/epigen run seird -o demo/seird.csv --plot demo/seird.png
+	.venv-demo/bin/epigen r0 seird
+	.venv-demo/bin/epigen run seird -o demo/seird.csv --plot demo/seird.png
 	sed -n '/^```csv admissions.csv/,/^```/p' docs/tutorial.md | sed '/^```/d' > demo/admissions.csv
-	.venv-all/bin/epigen infer tracker demo/admissions.csv --match count=value \
+	.venv-demo/bin/epigen infer tracker demo/admissions.csv --match count=value \
 		--start 2025-09-27 --set population=7e6 --seed 1 -o demo/posterior.nc
-	.venv-all/bin/epigen report tracker --params demo/posterior.nc -o demo/report.html
+	.venv-demo/bin/epigen report tracker --params demo/posterior.nc -o demo/report.html
+	.venv-demo/bin/epigen explore hospital -o demo/explore.html
 
 docs: .venv-dev/ready
 	.venv-dev/bin/python docs/examples.py
@@ -31,16 +32,21 @@ conformance: .venv-dev/ready
 test-lowest: .venv-lowest/ready
 	EPIGEN_BACKEND=cython .venv-lowest/bin/pytest -q -p no:cacheprovider tests/api/test_dependencies.py
 
-lint: .venv-dev/ready
+lint: .venv-dev/ready node_modules/ready
 	.venv-dev/bin/ruff check
 	.venv-dev/bin/ruff format --check
 	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" .ci/typecheck
+	npm run --silent lint
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
 cross: .venv-compiler/ready
 	.venv-compiler/bin/python .ci/cross_compile.py $(ARGS)
+
+node_modules/ready: package.json
+	npm install --silent --no-package-lock --no-audit --no-fund
+	touch $@
 
 .venv-lowest/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

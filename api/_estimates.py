@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from .dsl.layers import Estimates
 from .dsl.loading import with_labels
 from .dsl.provenance import Provenance
 from .grammar.errors import ModelError, listing
 from .runtime.solvers.plan import Plans
+
+if TYPE_CHECKING:
+    from .inference.observations.observed import Observed
 
 
 class Estimated:
@@ -27,6 +30,10 @@ class Estimated:
         It warns if the model has changed since, and raises `ModelError` if they do not suit it at all.
         """
         raise NotImplementedError
+
+    def _observed(self) -> Sequence[Observed]:
+        """Return the data from which the estimates were made, if there were any."""
+        return []
 
     def __or__(self, given: Mapping[str, Any]) -> SetOver:
         return SetOver(self, given)

@@ -45,6 +45,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
         forecasting.forecast,
         forecasting.backtest,
         reporting.report,
+        reporting.explore,
     ],
     "Build": [building.compile_, building.cache],
 }

@@ -1,11 +1,13 @@
 """The commands that make reports and diagrams."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from .._estimates import SetOver
 from ..grammar.errors import EpigenError
 from . import options as o
 
@@ -49,6 +51,53 @@ def report(
     loaded.report(
         output, params, scenario, fitted, keep=o.names(keep), n=n, seed=seed, days=days, threads=threads
     )
+    if output != "-":
+        print(f"wrote {output}", file=sys.stderr)
+
+
+def explore(
+    model: o.ModelName,
+    sets: o.Sets = None,
+    scenario: o.Scenario = None,
+    fitted: o.Fitted = None,
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="FILE", help="An .html file; - is standard output.")
+    ] = "explore.html",
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--vary",
+            metavar="NAME[=DISTRIBUTION]",
+            help="Give these params sliders, in place of the usual ones. A distribution gives the range.",
+        ),
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option("--keep", metavar="A,B", help="Chart these series; by default, the outputs."),
+    ] = None,
+    until: o.Until = None,
+    n: Annotated[
+        int, typer.Option("-n", metavar="N", min=0, help="With --params: draws for the bands.")
+    ] = 200,
+    seed: o.Seed = 1,
+) -> None:
+    """Write a page on which anyone can move the params, offline.
+
+    \b
+    Example:
+      epigen explore hospital -o hospital.html
+    """
+    if Path(output).suffix.lower() not in ("", ".html", ".htm"):
+        raise EpigenError(f"the page is HTML, so it cannot be {output}", hint="end its name in .html")
+    loaded, values = o.opened(model, sets, None)
+    params = values if fitted is None else SetOver(fitted, values.given)
+    ranges = o.pairs([item for item in vary or () if "=" in item], "--vary")
+    # A comma parts names, but not the labels between brackets.
+    names = [
+        name.strip() for item in vary or () if "=" not in item for name in re.split(r",(?![^\[]*\])", item)
+    ]
+    sliders = dict.fromkeys(names, "") | ranges
+    loaded.explore(output, params, scenario, vary=sliders, keep=o.names(keep), until=until, n=n, seed=seed)
     if output != "-":
         print(f"wrote {output}", file=sys.stderr)
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._estimates import EstimateSource, SetOver
 from ..dsl.layers import Layers
@@ -19,6 +19,9 @@ from .analysis import AnalysisMethods
 from .base import Params
 from .ensembles import EnsembleMethods
 from .forecasting import ForecastMethods
+
+if TYPE_CHECKING:
+    from ..inference.observations.observed import Observed
 
 _RUNS = ((100, 1000), (3000, 200))  # up to so many states, so many runs unless more are asked for
 _FORECAST_DAYS = 28
@@ -169,6 +172,63 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         setting = Setting.of(self._model)
         protect_inputs(path, setting)
         _write(path, diagram_file(setting, suffix))
+
+    def explore(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        params: Params = None,
+        scenario: str | None = None,
+        *,
+        vary: Sequence[str] | Mapping[str, str] | None = None,
+        keep: Sequence[str] | None = None,
+        until: Any = None,
+        n: int = 200,
+        seed: int | None = 1,
+    ) -> str:
+        """Return one HTML page in which the model runs as sliders move, and write it to `path` if given.
+
+        `vary` names the params that get a slider in place of the usual ones. As a dict, it gives each a
+        distribution, whose range the slider takes. `keep` names the series to chart. A fit or a posterior as
+        `params` adds its data, and bands from `n` draws. A notebook shows the page itself.
+
+        >>> page = epigen.load("sir").explore("sir.html", vary=["beta"], keep=["I"])
+        """
+        from .._saved import load_estimates
+        from ..inference.forecasting.horizon import horizon
+        from ..report.explore.contents import Exploration, explore_page
+        from ..runtime.ensemble.ensemble import check_seed
+        from ..runtime.ensemble.variation import check_count
+        from ..runtime.ensemble.walks import with_room
+        from ..runtime.results.writing import protect_inputs
+
+        check_count(n or None)
+        seed = check_seed(seed)
+        source, given = params if isinstance(params, SetOver) else (params, {})
+        saved = [Path(source)] if isinstance(source, str | os.PathLike) else []
+        observed: Sequence[Observed] = []
+        if not isinstance(source, Mapping | Layers | None):
+            estimates = load_estimates(source)
+            observed = estimates._observed()
+            params = estimates | given
+        plans, resolved, scenario = self._resolve(params, scenario)
+        clock = plans.model.clock
+        if until is None and observed:
+            last = max(data.time[-1] for data in observed)
+            until = (
+                last + horizon(clock, _FORECAST_DAYS) if clock.end <= last and clock.unit_in_days else None
+            )
+        times = output_times(plans.model, None, until)
+        plans = with_room(plans, times[-1])
+        if path is not None:
+            protect_inputs(path, Setting.of(plans.model, scenario, resolved), *saved)
+        values = Layers.of(resolved).with_draws(n, seed) if n else Layers.of(resolved)
+        if not isinstance(vary, Mapping | None):
+            vary = dict.fromkeys([vary] if isinstance(vary, str) else vary, "")
+        draws = n if values.estimates.draws else 0
+        page = explore_page(Exploration(plans, values, scenario, times, vary, keep, observed, draws, seed))
+        if path is not None:
+            _write(path, page)
+        return page
 
     def _outcomes(
         self, values: Layers, runs: int, seed: int, threads: int | None, names: Sequence[str]

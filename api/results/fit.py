@@ -12,6 +12,7 @@ from .._estimates import Estimated
 from .._pickling import Stored
 from ..dsl.layers import Draws, Estimates, FittedParams
 from ..grammar.errors import DataError
+from ..inference.observations.observed import Observed
 from ..inference.optimisation.inheritance import usable_params
 from ..inference.optimisation.results import Fitted
 from ..inference.optimisation.saved import read_fit, write_fit
@@ -43,6 +44,9 @@ class Fit(Shown, Fitted, Estimated, Stored):
         plans = plans_at(plans, start_date(self.settings.start), self.until)
         estimates = usable_params(plans.model, self).layers().estimates
         return plans, replace(estimates, sample=partial(self._draws, plans))
+
+    def _observed(self) -> list[Observed]:
+        return self.observed
 
     def _draws(self, plans: Plans, count: int, seed: int, threads: int | None) -> Draws:
         """Return so many draws of the free params, from the uncertainty of their estimates."""

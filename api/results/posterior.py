@@ -16,6 +16,7 @@ from ..dsl.layers import Estimates
 from ..grammar.errors import DataError, listing, optional, suggest, warn
 from ..inference.filtering.paths import visible_paths
 from ..inference.forecasting.posteriors import plans_of, posterior_estimates, warn_of_caveats
+from ..inference.observations.observed import Observed
 from ..inference.sampling.groups import layout_of
 from ..inference.sampling.record import COLUMNS, Sampled
 from ..inference.sampling.saved import read_posterior, write_posterior
@@ -55,6 +56,9 @@ class Posterior(Shown, Estimated, Stored):
         estimates = posterior_estimates(plans.model, self._sampled)
         warn_of_caveats(plans.model, self._sampled)
         return plans, estimates
+
+    def _observed(self) -> list[Observed]:
+        return [Observed.of(series, series.take(slice(0))) for series in self._sampled.series]
 
     def __getitem__(self, name: str) -> Floats:
         """A param, or a walk's level after each of its steps."""

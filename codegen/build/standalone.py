@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ...dsl.setting import Setting
@@ -12,13 +13,13 @@ from . import toolchain
 TARGETS = ("cython", "c", "r")
 
 
-def portable_source(setting: Setting) -> PortableSource:
+def portable_source(setting: Setting, walks: Sequence[str] = ()) -> PortableSource:
     """Return the source of a model's C, or refuse a model that the C could not run."""
     if span := setting.model.equilibrium_start:
         message = "'init equilibrium' cannot be compiled to C, as only epigen can search for that start"
         hint = "reach it by a warm-up instead, as in: time 0 to 3650 days warmup 80 years"
         raise ModelError(message, span, hint, code="unsupported")
-    return PortableSource(setting)
+    return PortableSource(setting, walks)
 
 
 def _written(folder: Path, texts: dict[str, str]) -> list[Path]:

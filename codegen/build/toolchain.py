@@ -56,7 +56,7 @@ def _on_path(command: str) -> Compiler | None:
     return [program, *words[1:]] if program else None
 
 
-def _zig() -> Compiler | None:
+def bundled_compiler() -> Compiler | None:
     """Return the command of the clang in the package `ziglang`, which the extra `compiler` installs."""
     package = importlib.util.find_spec("ziglang")
     if package is None or package.origin is None:
@@ -77,7 +77,7 @@ def compilers() -> Iterator[Compiler]:
     usual = [sysconfig.get_config_var("CC") or "cc", "cc", "gcc", "clang"]
     if system := next(filter(None, map(_on_path, usual)), None):
         yield system
-    if zig := _zig():
+    if zig := bundled_compiler():
         yield zig
 
 
@@ -119,7 +119,7 @@ def flags(routines: Sequence[str], portable: bool, command: Compiler) -> list[st
 
 
 @contextlib.contextmanager
-def _saying_if_slow(command: Compiler) -> Iterator[None]:
+def saying_if_slow(command: Compiler) -> Iterator[None]:
     """Tell a user at a terminal or a notebook that a long compilation is still going on."""
     message = "still compiling the model"
     if is_zig(command):
@@ -137,7 +137,7 @@ def _saying_if_slow(command: Compiler) -> Iterator[None]:
         timer.cancel()
 
 
-def _run(command: Sequence[str], folder: Path) -> str | None:
+def run_tool(command: Sequence[str], folder: Path) -> str | None:
     """Run a tool in a folder. Return the line that best says why it failed, or None if it did not."""
     import subprocess
 
@@ -168,7 +168,7 @@ def translate(driver: Path) -> Path:
     # In a process of its own, as Cython keeps global state and is not safe in threads.
     main = "from Cython.Compiler.Main import main; main(command_line=1)"
     script = f"import sys; sys.path[:] = {sys.path!r}; {main}"
-    if problem := _run([sys.executable, "-I", "-S", "-c", script, driver.name], driver.parent):
+    if problem := run_tool([sys.executable, "-I", "-S", "-c", script, driver.name], driver.parent):
         raise BuildError(f"Cython failed: {problem}")
     return driver.with_suffix(".c")
 
@@ -177,7 +177,7 @@ def _compile(command: Compiler, name: str, folder: Path, options: Sequence[str])
     """Compile NAME.c into a module. Return what went wrong, or None if nothing did."""
     includes = [f"-I{path}" for path in python_headers()]
     files = [f"{name}.c", "-o", name + SUFFIX]
-    problem = _run([*command, *includes, *files, *options, *python_linking(), "-lm"], folder)
+    problem = run_tool([*command, *includes, *files, *options, *python_linking(), "-lm"], folder)
     if problem or (folder / (name + SUFFIX)).is_file():
         return problem
     return "it wrote no module"
@@ -205,12 +205,12 @@ def compile_module(
     for command in commands:
         options = [*others, *flags(routines, portable, command)]
         extras = [[]] if is_zig(command) else [_GCC_ONLY, []]
-        with _saying_if_slow(command):
+        with saying_if_slow(command):
             for extra in extras:
                 problem = _compile(command, name, folder, [*options, *extra])
                 if problem is None:
                     return folder / (name + SUFFIX)
-    hint = "" if is_zig(commands[-1]) or _zig() else NO_COMPILER_HINT
+    hint = "" if is_zig(commands[-1]) or bundled_compiler() else NO_COMPILER_HINT
     if "Python.h" in str(problem):
         hint = "install Python's headers, such as Debian's python3-dev"
     raise BuildError(f"the C compiler {Path(commands[-1][0]).name} failed: {problem}", hint=hint)

@@ -7,7 +7,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ...dsl.evaluation import stops
@@ -99,8 +99,8 @@ def _wrapped(code: str) -> str:
 class PortableSource:
     """The text of a model's files for other hosts. `name` is the prefix of their functions."""
 
-    def __init__(self, setting: Setting) -> None:
-        self.portable = portable = PortableProgram(setting)
+    def __init__(self, setting: Setting, walks: Sequence[str] = ()) -> None:
+        self.portable = portable = PortableProgram(setting, walks)
         self.name = module_name(setting.model)
         model = portable.model
         self.param_names = [name for param in portable.params for name in model.element_names(param.name)]

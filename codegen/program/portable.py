@@ -10,6 +10,7 @@ The engine leaves that work to NumPy. Here it becomes further routines:
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -83,10 +84,11 @@ def _with_live_formulas(model: Model, settable: list[str], overridden: set[str])
 class PortableProgram:
     """A model's `program` with the routines above, and the defaults and tables that a host needs."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, walks: Sequence[str] = ()) -> None:
+        """`walks` names the walks whose levels a host may give among the params."""
         self.checked = setting.model
         lowered = starts_as_params(setting.lowered())
-        settable = _settable(setting, lowered)
+        settable = [*_settable(setting, lowered), *walks]
         self.stops = Stops(Constants(lowered))
         self.model = model = _with_live_formulas(lowered, settable, {o.name for o in setting.overrides})
         self.first_valued = [q for q in model.of_kind("param") if q.name + _FORMULA in model.quantities]

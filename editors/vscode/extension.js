@@ -14,7 +14,9 @@ async function start() {
   try {
     await client.start();
   } catch {
-    window.showErrorMessage(`Could not run "${command} lsp". Install epigen with its extra "lsp", or set epigen.path.`);
+    window.showErrorMessage(
+      `Could not run "${command} lsp". Install epigen with its extra "lsp", or set epigen.path.`,
+    );
   }
 }
 
@@ -24,7 +26,9 @@ async function stop() {
 
 exports.activate = (context) => {
   context.subscriptions.push(
-    workspace.onDidChangeConfiguration((change) => change.affectsConfiguration("epigen.path") && stop().then(start)),
+    workspace.onDidChangeConfiguration(
+      (change) => change.affectsConfiguration("epigen.path") && stop().then(start),
+    ),
   );
   return start();
 };
