@@ -9,6 +9,9 @@ import pytest
 
 import epigen
 from epigen import specs
+from epigen.codegen.program.stochastic_scheme import Scheme
+from epigen.dsl.lowering.controls import lower_goals, with_periods
+from epigen.dsl.setting import Setting
 from epigen.grammar.tokens import KEYWORDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
@@ -23,6 +26,8 @@ param v[a] = [1, 2]
 param C[a, a] = [[1, 2], [0, 1]]
 param M[a, a] = table("t.csv", "n", default=0)
 let N = S + I
+let twice(u) = u + u
+let mixed(u) = sum(j, C[a, j] * u[j])
 S -> I @ p * I / N as f
 I -> R @ 0.2
 init S = 10
@@ -47,14 +52,26 @@ RULES = {
         | {place} -> {place} + {count} {place} @ {e} | d{place}/dt = {e} - {e}
         | observe {new} ~ {density} | param {new} = {k} ~ {prior}({k}, {k}, low={k})
         | at {k} every {length} until {k}: {action} | when {e} > {e} after {k}: {action}
-        | {place} -> {place} after erlang(2, {k}) with {e}""",
+        | {place} -> {place} after erlang(2, {k}) with {e}
+        | let {own}(u, w) = {body} | let {own}(u, w) = {body} | override {replacement} | continuous {stock}
+        | control {new} = {k} in [{k}, {k}] | control {new}[a] = {k} in [0, 1] every {length}
+        | minimize {summary} | maximise {e} | require {e} <= {e} | require {summary} >= {k} with {n}
+        | param {new} = {k} {{symbol = "s", unit = "u"}}""",
+    "own": "g | h | gamma | peak",
+    "body": """u | u * w + {e} | sum(j, u[j] * C[a, j]) | sum(i, w * I[i]) | u[{sub}] | u[a={sub}] | S[w]
+        | {own}(w, {e}) | delay(u, w, 0) | u * noise(w) | steps(u, w)""",
+    "replacement": """param p = {k} | let p = {e} | let N = {e} | {flow} as f | dim b = {n} | time 0 to {n}
+        | dim a = {n} | let g(u) = u | observe {new} ~ {density} | for X in S, I: X -> R @ {e} as f
+        | init S = 1""",
+    "stock": "R | I | S, I | S, I, R | {new}",
+    "summary": "final(sum({e})) | peak(sum({e})) | final({e}) + {k}",
     "count": "1 | 2 | 0.5",
     "length": "1 | 2.5 | 1 day | 36 hours | p | 0",
     "density": """poisson({e}) | negbin({e} * incidence({e}), {k}) | binomial(column("n"), {e})
-        | normal(sum({e} * column("n")), {k})""",
+        | normal(sum({e} * column("n")), {k}) | multinomial({e}) | dirichletmultinomial({e}, {k})""",
     "action": "{flow} | {place} = {e} | {param} = {e}",
     "flow": "{place} -> {place} @ {e} | {place} -> {place} : {e} | -> {place} : {e} | S, {place} -> @ {e}",
-    "place": "S | I | R | S | I | S[{i}] | I[{sub}] | {new}",
+    "place": "S | I | R | S | I | S[{i}] | I[{sub}] | I[a={sub}] | {new}",
     "param": "p | v | v[{sub}] | M | C[{sub}, {sub}]",
     "e": """{k} | {k} | {place} | {place} | t | N | f | {new} | ({e} {op} {e})
         | ({e} {op} {e}) | {fn}({e}) | -{e}
@@ -62,7 +79,8 @@ RULES = {
         | mod({e}, {k}) | cumulative({e}) | incidence({e}) | delay({e}, {k}, {k}) | (not {e})
         | {curve}([{n}, {k}], [{e}, {e}]) | {curve}(v, {e}) | series("s.csv", "n") | walk({length}, {k})
         | {curve}([0, {k}], [{e}, {e}], period={length}) | weekday({e}) | incidence({e}, {length})
-        | delay({e}, {prior}({k}, {k}), {k})""",
+        | delay({e}, {prior}({k}, {k}), {k}) | noise({k}) | walk(1, {k}, decay={k})
+        | {own}({e}, {k}) | twice({e}) | mixed({e})""",
     "k": """{n} | {n} | {n} | p | p | v | a | v[{sub}] | C[{sub}, {sub}] | M[{sub}, {sub}] | ({k} {op} {k})
         | {fn}({k}) | radius(C) | radius(i, j, M[i, j] * {k}) | sum({k}) | (a == "x") | [{k}, {k}]""",
     "file": """matrix("g.csv") | table("t.csv", default={n})
@@ -148,6 +166,7 @@ def test_a_generated_model_is_refused_or_runs(seed):
             with only_epigen_errors(text):
                 model.simulate(scenario=rng.choice([None, *model.scenarios]))
                 ran += 1
+                Scheme(Setting.of(with_periods(lower_goals(model._model).model)))
     # Of 96 random statements, about a quarter are valid, and every other model that they make is tried.
     assert loaded >= 6
     assert ran >= loaded / 2

@@ -1,5 +1,7 @@
 """Parts that can be reused: `override`, functions and subscripts by name, against the models written out."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -185,3 +187,46 @@ def test_subscripts_by_name_carry_the_other_dimensions_over():
 )
 def test_a_mistake_gets_a_hint(line, words):
     assert words in errors(BASE + line)
+
+
+def test_a_national_model_of_three_strains_is_a_base_and_a_variant(shared, write):
+    whole = (shared / "benchmarks/inference/variants/variants.epi").read_text(encoding="utf-8")
+    lines = [line for line in whole.splitlines() if not re.match(r'[SR]\[age, "|observe (alpha|delta)', line)]
+    write("unvaccinated.epi", re.sub(r"(param ve_\w+\[.*?\]) = .*", r"\1 = 0", "\n".join(lines)))
+    variant = """include "unvaccinated.epi"
+        override param ve_inf[vax, strain] = [[0, 0, 0], [0.6, 0.5, 0.35],
+            [0.85, 0.8, 0.65], [0.5, 0.45, 0.3]]
+        override param ve_sev[vax] = [0, 0.5, 0.8, 0.7]
+        for X in S, R: X[vax="none"] -> X[vax="dose1"] @ 0.04 * (t >= opens)
+        for X in S, R: X[vax="dose1"] -> X[vax="dose2"] @ 1 / 70
+        for X in S, R: X[vax="dose2"] -> X[vax="waned"] @ 1 / 180
+        observe typed[strain] ~ multinomial(sum(age, vax, E))"""
+    run, expected = epigen.load(write("vaccinated.epi", variant)).simulate(), epigen.parse(whole).simulate()
+    np.testing.assert_allclose(run["R"], expected["R"], rtol=1e-6, atol=1e-3)
+    np.testing.assert_allclose(run["typed"].sum(axis=1), 1)
+
+
+NEW_WORDS = "noise override continuous control final peak require minimize maximise multinomial decay symbol"
+
+
+@pytest.mark.parametrize("word", NEW_WORDS.split())
+def test_a_new_word_is_still_a_name(word):
+    as_compartment = """compartments W, B
+        init W = 90
+        W -> B @ 0.1 as f
+        W, B -> @ 0.01
+        W + B -> 2 B : 0.001 * W * B
+        for X in W, B: X -> @ 0.02
+        at 3: W = 50
+        when W < 30: W -> B @ 0.5"""
+    as_param = """compartments A, B
+        dim d = 2
+        param W[d] = 2
+        dA/dt = sum(W) - A
+        at 1 +
+          W[1] every 2: B = W[2]
+        at sum(W) every 4: A -> B @ 0.5
+        scenario s { W = 1 }"""
+    for text in (as_compartment, as_param):
+        plain, named = (epigen.parse(f"time 0 to 9\n{text}".replace("W", name)) for name in ("W", word))
+        assert (plain.simulate()["B"] == named.simulate()["B"]).all()
