@@ -8,12 +8,12 @@ from typing import Literal
 
 from ...grammar import syntax as s
 from ...grammar.errors import ModelError, Span, listing, suggest
-from ..ir.algebra import add, every, ratio, rebuild, replacing, where
+from ..ir.algebra import add, div, every, ratio, rebuild, replacing, total, where
 from ..ir.distributions import DENSITIES
 from ..ir.expr import ONE, Add, Call, Expr, Index, Mul, Num, Ref, ref
 from ..ir.inlining import inliner
 from ..ir.model import Observation, Quantity, Reading
-from ..ir.observations import mean
+from ..ir.observations import MULTINOMIALS, TOTAL, mean
 from .arguments import by_name
 from .definitions import check_indices, declared_indices
 from .expressions import Resolver
@@ -23,6 +23,7 @@ from .scope import Scope, Stage
 _NOT_A_NUMBER = Call("sqrt", (Num(-1.0),))
 _OTHER_NAMES = {
     **dict.fromkeys(("nbinom", "negbinom", "negative_binomial", "neg_binomial_2"), "write negbin(mean, k)"),
+    **dict.fromkeys(("dirichlet_multinomial", "dirmult"), "write dirichletmultinomial(weight, k)"),
     "gaussian": "write normal(mean, sd)",
 }
 
@@ -111,6 +112,18 @@ def _density_arguments(node: s.Apply) -> list[s.Node]:
     return [given[name] for name in DENSITIES[node.name]]
 
 
+def _shares(density: s.Apply, written: Sequence[Expr], indices: tuple[Index, ...]) -> list[Expr]:
+    """Return a multinomial's arguments with its weights scaled to add up to 1 over the last dimension."""
+    if not indices:
+        hint = f"give the observation a dimension: observe typed[strain] ~ {density.name}(...)"
+        raise ModelError("a multinomial needs categories to count", density.span, hint, code="observation")
+    weight, *others = written
+    if any(indices[-1] in other.free for other in others):
+        message = f"k is for a whole sample, so it cannot differ by {indices[-1].dim}"
+        raise ModelError(message, density.span, "the categories are the last dimension", code="observation")
+    return [div(weight, total(indices[-1:], weight)), *others]
+
+
 def check_observation(scope: Scope, statement: s.Observation) -> Observation:
     target, density, description = statement
     resolver = Resolver(scope, target, density)
@@ -122,6 +135,16 @@ def check_observation(scope: Scope, statement: s.Observation) -> Observation:
     written = [resolver.value(argument, Stage.OUTPUT, what) for argument in _density_arguments(density)]
     indices = check_indices(resolver, target, written)
 
+    arguments = written
+    expected = _NOT_A_NUMBER
+    if density.name in MULTINOMIALS:
+        arguments = _shares(density, written, indices)
+        expected = expected if columns else arguments[0]  # a run has no total, so it gives the shares
+        columns["column#" + TOTAL] = TOTAL
+        arguments = [ref("column#" + TOTAL), *arguments]
+    elif not columns:
+        expected = mean(density.name, written)
+
     def may_hold_incidence(quantity: Quantity) -> bool:
         symbol = scope.symbols.get(quantity.name)
         return symbol.stage == Stage.OUTPUT if symbol else quantity.name.startswith("list#")
@@ -129,11 +152,10 @@ def check_observation(scope: Scope, statement: s.Observation) -> Observation:
     inline = inliner(scope.quantities, may_hold_incidence)
     by_stratum = replacing(lambda use: ref(use.name, indices) if use.name in columns else use)
     cut = _Readings(scope, target.name, columns, target.span)
-    args = tuple(cut.rewrite(by_stratum(inline(argument))) for argument in written)
+    args = tuple(cut.rewrite(by_stratum(inline(argument))) for argument in arguments)
 
     symbol = scope.symbols.get(target.name)
     if symbol and symbol.kind == "observation":
-        expected = _NOT_A_NUMBER if columns else mean(density.name, written)
         symbol.dims = tuple(index.dim for index in indices)
         scope.quantities[target.name] = Quantity(
             "output", target.name, indices, expected, target.span, description

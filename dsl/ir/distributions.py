@@ -208,6 +208,8 @@ DENSITIES = {
     "betabinomial": ("n", "p", "k"),
     "normal": ("mean", "sd"),
     "lognormal": ("meanlog", "sdlog"),
+    "multinomial": ("weight",),
+    "dirichletmultinomial": ("weight", "k"),
 }
 
 

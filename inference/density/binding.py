@@ -11,12 +11,14 @@ from numpy.random import Generator
 
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.model import Model, Observation, Reading
+from ...dsl.ir.observations import MULTINOMIALS
 from ...dsl.lowering.observations import INCREMENT, arguments
 from ...grammar.errors import DataError
 from ..observations.dataset import Dataset, Measurements
 from ..observations.matching import nearest
 from ..observations.rows import Rows
 from .families import FAMILIES, Family
+from .multinomial import draw_samples, samples_of, with_totals
 
 __all__ = ["Binding", "Group", "bind", "distinct", "nearest", "own_arguments"]
 
@@ -85,6 +87,8 @@ class Binding:
         self.size = 0
         for observation in model.observations:
             own = [column for column in series if column.name == observation.name and len(column.end)]
+            if own and observation.density in MULTINOMIALS:
+                own = with_totals(model, observation, own)
             if own:
                 self.series += own
                 self.groups.append(_group(observation, own, self.size))
@@ -167,8 +171,15 @@ class Binding:
     def draw(self, rng: Generator, args: Floats) -> Floats:
         """A value for each cell, as (run, cell)."""
         return np.concatenate(
-            [group.family.draw(rng, *own_arguments(group, args)) for group in self.groups], -1
+            [self._draw(rng, group, own_arguments(group, args)) for group in self.groups], -1
         )
+
+    def _draw(self, rng: Generator, group: Group, args: Sequence[Floats]) -> Floats:
+        observation = group.observation
+        if observation.density not in MULTINOMIALS:
+            return group.family.draw(rng, *args)
+        own = [series for series in self.series if series.name == observation.name]
+        return draw_samples(rng, samples_of(self.model, observation, own), *args)
 
     def locate(self, cell: int) -> tuple[Measurements, int]:
         """A cell's series, and its position there."""

@@ -22,7 +22,7 @@ _DRAWS = 500  # are enough for the mean and the sd of each prediction
 
 def surveys(binding: Binding) -> set[str]:
     """Return the series that sample a population afresh each time, so that their errors cannot build up."""
-    sampled = {line.name for line in binding.model.observations if line.density.endswith("binomial")}
+    sampled = {line.name for line in binding.model.observations if line.density.endswith("nomial")}
     return {series.label for series in binding.series if series.name in sampled}
 
 

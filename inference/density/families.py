@@ -314,6 +314,52 @@ class BetaBinomial(Binomial):
         return rng.binomial(_trials(n), rng.beta(np.maximum(p * k, _TINY), np.maximum((1 - p) * k, _TINY)))
 
 
+def _log_total_ways(y: Floats, n: Floats) -> Floats:
+    """Return a cell's part of log(n!) - n log(n + 1) + n, in proportion to its count."""
+    return y / np.maximum(n, 1) * (special.gammaln(n + 1) - n * np.log1p(n) + n)
+
+
+class Multinomial(Binomial):
+    """One category of a multinomial sample, with the sample's total and its own share as arguments.
+
+    The log densities of a sample's cells add up to the sample's. They are divided so that each is nearly
+    that of a Poisson count, whose slope and curvature then serve. multinomial.py draws whole samples.
+    """
+
+    links: tuple[Link, ...] = (LOG, LOG)
+
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
+        return _mean(args[0]), _mean(args[1])
+
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
+        n, p = args
+        return special.xlogy(y, p * (n + 1)) - n * p + _log_total_ways(y, n)
+
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
+        size = np.maximum(args[0] * args[1], 0.5 * y)
+        return size, size
+
+
+class DirichletMultinomial(BetaBinomial):
+    """As `Multinomial`, with the shares drawn from a Dirichlet distribution of concentration k."""
+
+    links = (LOG, LOG, LOG)
+
+    def checked(self, *args: Floats) -> tuple[Floats, ...]:
+        return _mean(args[0]), _mean(args[1]), _positive(args[2], _LARGEST_K)
+
+    def kernel(self, y: Floats, *args: Floats) -> Floats:
+        n, p, k = args
+        balanced = (n * p - y) * np.log1p(k / (n + 1))  # adds up to 0 over the sample
+        of_sample = n * np.log1p(n) - n - _log_rising(k, n)
+        return _log_rising(p * k, y) + p * of_sample + balanced + _log_total_ways(y, n)
+
+    def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
+        n, p, k = args
+        size = np.maximum(n * p, 0.5 * y) * (1 + k) / (n + k)
+        return size, size, 0.5 * (1 - p) * (n / (n + k)) ** 2
+
+
 class Normal(Family):
     counts = False
     links = (IDENTITY, LOG)
@@ -379,4 +425,6 @@ FAMILIES: dict[str, Family] = {
     "betabinomial": BetaBinomial(),
     "normal": Normal(),
     "lognormal": LogNormal(),
+    "multinomial": Multinomial(),
+    "dirichletmultinomial": DirichletMultinomial(),
 }

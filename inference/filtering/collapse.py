@@ -6,6 +6,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.distributions import DENSITIES
+from ...dsl.ir.observations import MULTINOMIALS
 from ...grammar.errors import Diagnostic
 from ..density.binding import Binding
 
@@ -15,6 +16,8 @@ _RULES = {
     "negbin": "a mean of at least 0, and k above 0",
     "binomial": "n of at least 0, and p from 0 to 1",
     "betabinomial": "n of at least 0, p from 0 to 1, and k above 0",
+    "multinomial": "weights of at least 0",
+    "dirichletmultinomial": "weights of at least 0, and k above 0",
     "normal": "an sd above 0",
     "lognormal": "an sdlog above 0",
 }
@@ -23,6 +26,7 @@ _CURES = {
     "negbin": "a mean of 0 allows no count above 0, so add a small background, as in negbin(mean + 0.01, k)",
     "binomial": "a binomial allows no count above its n, so try poisson(n * p + 0.01) or negbin",
     "betabinomial": "a betabinomial allows no count above its n, so try negbin(n * p + 0.01, k)",
+    **dict.fromkeys(MULTINOMIALS, "a weight of 0 allows no count above 0, so add a small background to each"),
     "lognormal": "a median of 0 allows no value, so add a small background inside the log",
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Model, Observation, element_names, hidden
+from ...dsl.ir.observations import MULTINOMIALS, TOTAL
 from ...dsl.layers import Layers
 from ...grammar.errors import ModelError, RunError, warn
 from ...runtime.ensemble import ensemble as ensembles
@@ -20,6 +21,7 @@ from ...runtime.results.trajectory import Trajectory
 from ...runtime.solvers.plan import Plans
 from ...runtime.solvers.simulate import run_once
 from ..density.binding import Binding, distinct
+from ..density.multinomial import with_totals
 from ..observations.dataset import Measurements
 from ..observations.matching import nearest
 from ..observations.rows import SAME_SPAN, Spans, time_tolerance
@@ -36,18 +38,26 @@ def _future_rows(
 ) -> list[Measurements]:
     """Return each stratum's rows to forecast, at its own spans. One without data follows the latest.
 
-    A `column()` is known only where a row that was held out gives it.
+    A `column()` is known only where a row that was held out gives it. So is the total of a multinomial
+    sample, which is otherwise taken to be that of the last sample.
     """
     own = {series.position or 0: series for series in sampled.series if series.name == observation.name}
     if not own:
         return []
     latest = max(own.values(), key=lambda series: series.end[-1])
     labels = element_names(observation.name, [model.dims[index.dim] for index in observation.indices])
+    held_out = [series for series in sampled.held if series.name == observation.name and len(series.end)]
+    if held_out and observation.density in MULTINOMIALS:
+        held_out = with_totals(model, observation, held_out)
     future = []
     for position, label in enumerate(labels):
         rows = replace(own.get(position, latest).future(model.clock, end), position=position, label=label)
         rows = rows.take(rows.end > origin + SAME_SPAN * rows.spacing)
-        if held := same_series(rows, sampled.held):
+        if observation.density in MULTINOMIALS:
+            totals = own.get(position, latest).extra[TOTAL]
+            last = totals[totals > 0][-1] if totals.any() else 0.0
+            rows = replace(rows, extra={**rows.extra, TOTAL: np.full(len(rows.end), last)})
+        if held := same_series(rows, held_out):
             here, there = matching_rows(rows, held)
             for name, column in rows.extra.items():
                 column[here] = held.extra[name][there]
@@ -138,6 +148,10 @@ def _notes(rows: Sequence[Measurements], arrays: dict[str, Floats], runs: Member
             if np.isnan(series.extra[column]).any()
         )
     ]
+    for name in dict.fromkeys(series.name for series in rows if TOTAL in series.extra):
+        notes.append(
+            f"Each sample of {name} is as large as the last one, unless held-out data give its size."
+        )
     if runs.failures:
         notes.append(f"{len(runs.failures):,} of {len(runs):,} draws could not be run, and are left out.")
     if not notes and any(np.isnan(array).all() for array in arrays.values()):

@@ -15,7 +15,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.expr import Add, Call, Expr, Mul, Num, Reduce, Ref
 from ...dsl.ir.model import Observation
-from ...dsl.ir.observations import mean
+from ...dsl.ir.observations import TOTAL, mean
 
 Rule = Literal["add", "average", "add squares"]
 _MOST_COLUMNS = 8  # for which every choice between adding and averaging is tried
@@ -35,6 +35,7 @@ def column_roles(observation: Observation) -> dict[str, ColumnRole]:
     args = observation.args
     expected = mean(observation.density, args)
     columns = {reading.name: reading.source for reading in observation.readings if reading.kind == "column"}
+    columns = {name: title for name, title in columns.items() if title != TOTAL}  # which is in no file
     counted = {reading.name: 1 for reading in observation.readings if reading.kind == "incidence"}
     trials = args[0].names if observation.density.endswith("binomial") else frozenset()
     if not trials.isdisjoint(counted):

@@ -14,6 +14,7 @@ from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import definitions, varying
 from ...dsl.ir.expr import ONE, Add, Call, Expr, Mul, Num, Ref, walk
 from ...dsl.ir.model import Model, Observation, hidden
+from ...dsl.ir.observations import MULTINOMIALS
 from ...dsl.tables import Axis
 from ...dsl.tables.periods import enclosing
 from ...grammar.errors import ModelError, listing, suggest
@@ -218,6 +219,8 @@ def _wanted_observation(model: Model, observation: Observation, column: str) -> 
 
 def _is_survey(model: Model, observation: Observation) -> bool:
     """Say whether each row is a sample of its own, so that the values may fall although the share cannot."""
+    if observation.density in MULTINOMIALS:
+        return True
     if any(reading.kind == "column" for reading in observation.readings):
         return any(role.is_factor for role in column_roles(observation).values())
     if not observation.density.endswith("binomial"):

@@ -201,7 +201,8 @@ def test_a_national_model_of_three_strains_is_a_base_and_a_variant(shared, write
         for X in S, R: X[vax="dose1"] -> X[vax="dose2"] @ 1 / 70
         for X in S, R: X[vax="dose2"] -> X[vax="waned"] @ 1 / 180
         observe typed[strain] ~ multinomial(sum(age, vax, E))"""
-    run, expected = epigen.load(write("vaccinated.epi", variant)).simulate(), epigen.parse(whole).simulate()
+    models = epigen.load(write("vaccinated.epi", variant)), epigen.parse(whole)
+    run, expected = (model.simulate(until=1, params={"opens": 0}) for model in models)
     np.testing.assert_allclose(run["R"], expected["R"], rtol=1e-6, atol=1e-3)
     np.testing.assert_allclose(run["typed"].sum(axis=1), 1)
 

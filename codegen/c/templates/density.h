@@ -2,7 +2,7 @@
    Each leaves out the part that depends on the value alone, and writes its derivative in each argument.
    Arguments that are not valid give NaN or -INFINITY. */
 
-enum { POISSON, NEGBIN, BINOMIAL, BETABINOMIAL, NORMAL, LOGNORMAL };
+enum { POISSON, NEGBIN, BINOMIAL, BETABINOMIAL, NORMAL, LOGNORMAL, MULTINOMIAL, DIRICHLETMULTINOMIAL };
 #define ROUNDING 1e-6 /* a mean or a chance that strays no further past its bound is at the bound */
 
 INLINE real checked_mean(real x) { return SELECT(x >= -ROUNDING, greater(x, ZERO), splat(NAN)); }
@@ -77,6 +77,30 @@ INLINE real betabinomial_density(double y, const real *args, real *gradient) {
   return density;
 }
 
+/* Returns a cell's part of log(n!) - n log(n + 1) + n. The total n is data, so it needs no derivative. */
+INLINE real log_total_ways(double y, real n) {
+  real unused;
+  return y ? y / n * (log_rising(ONE, n, &unused, NULL) - n * log_one_plus(n) + n) : ZERO;
+}
+
+/* These two are one category's part of its sample's density, as `Multinomial` in families.py explains. */
+INLINE real multinomial_density(double y, const real *args, real *gradient) {
+  real n = args[0], p = checked_mean(args[1]);
+  gradient[0] = ZERO;
+  gradient[1] = (y ? y / p : ZERO) - n;
+  return (y ? y * fn_log(p * (n + 1)) : ZERO) - n * p + log_total_ways(y, n);
+}
+
+INLINE real dirichletmultinomial_density(double y, const real *args, real *gradient) {
+  real n = args[0], p = checked_mean(args[1]), k = checked_k(args[2]), in_alpha, in_k;
+  real balance = log_one_plus(k / (n + 1)), of_sample = n * log_one_plus(n) - n - log_rising(k, n, &in_k, NULL);
+  real density = log_rising(p * k, splat(y), &in_alpha, NULL) + p * of_sample + (n * p - y) * balance;
+  gradient[0] = ZERO;
+  gradient[1] = k * in_alpha + of_sample + n * balance;
+  gradient[2] = p * (in_alpha - in_k) + (n * p - y) / (n + 1 + k);
+  return density + log_total_ways(y, n);
+}
+
 INLINE real normal_density(double y, const real *args, real *gradient) {
   real precision = 1 / args[1], z = (y - args[0]) * precision;
   gradient[0] = z * precision;
@@ -92,6 +116,8 @@ INLINE real value_density(int family, double y, const real *args, real *gradient
     case NEGBIN: return negbin_density(y, args, gradient);
     case BINOMIAL: return binomial_density(y, args, gradient);
     case BETABINOMIAL: return betabinomial_density(y, args, gradient);
+    case MULTINOMIAL: return multinomial_density(y, args, gradient);
+    case DIRICHLETMULTINOMIAL: return dirichletmultinomial_density(y, args, gradient);
     case NORMAL: return normal_density(y, args, gradient);
     default: return lognormal_density(y, args, gradient);
   }
