@@ -50,7 +50,18 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
     "Build": [building.compile_, building.cache],
 }
 # These print a summary, which --latex turns into a document. A command of formulas has its own --latex.
-_SUMMARISING = {"run", "ensemble", "compare", "data", "fit", "infer", "filter", "forecast", "backtest"}
+_SUMMARISING = {
+    "run",
+    "ensemble",
+    "compare",
+    "data",
+    "fit",
+    "infer",
+    "filter",
+    "nowcast",
+    "forecast",
+    "backtest",
+}
 
 
 def _name(command: Callable[..., None]) -> str:

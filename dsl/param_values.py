@@ -191,7 +191,7 @@ def _from_file(model: Model, name: str, path: Path, dims: list[str]) -> Value:
     if not dims:
         raise ModelError(f"'{name}' is a single number, so it cannot come from {path}")
     try:
-        return read_replacement(path, dims, model.dims, source)
+        return read_replacement(path, dims, model.dims, source, name)
     except DataError as error:
         first = error.diagnostics[0]
         raise DataError(first.message, param.span, first.hint or "the file is read for this param") from None

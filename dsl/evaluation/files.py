@@ -34,7 +34,7 @@ def read_values(path: Path, over: Sequence[str], dims: Dims, source: FileSource)
         )
         return regrouped[..., None]
     if source.function == "any":
-        cells = tables.read_any(path, axes, source.options)
+        cells = tables.read_any(path, axes, source.options, source.column)
     elif source.function == "matrix":
         return tables.read_matrix(path, axes, source.options)[..., None]
     else:
@@ -50,10 +50,12 @@ def read_values(path: Path, over: Sequence[str], dims: Dims, source: FileSource)
     return values.reshape(*shape, 1)
 
 
-def read_replacement(path: Path, over: Sequence[str], dims: Dims, source: FileSource | None) -> Value:
+def read_replacement(
+    path: Path, over: Sequence[str], dims: Dims, source: FileSource | None, name: str
+) -> Value:
     """Read a file in place of a param's own: in the same way, or by its form if its columns differ."""
     try:
-        return read_values(path, over, dims, source or FileSource("any"))
+        return read_values(path, over, dims, source or FileSource("any", name))
     except DataError as error:
         if source and (source.function == "matrix" or "has no column" in error.diagnostics[0].message):
             # Where `by` gave the direction, the order of other columns must not decide it instead.

@@ -37,8 +37,8 @@ def read_matrix(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Float
     return cells.values[np.argsort(cells.positions[:, 0])]
 
 
-def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Cells:
-    """Read a value for every stratum, from a grid or from a long table."""
+def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions, column: str | None = None) -> Cells:
+    """Read a value for every stratum, from a grid or a long table. Of several columns, `column` is taken."""
     grid = _grid(path, axes, options)
     values = None
     if not axes and grid.cells.shape == (1, 1):
@@ -48,7 +48,7 @@ def read_any(path: Path, axes: Sequence[Axis], options: ReadOptions) -> Cells:
     elif len(axes) == 2 and not _is_long(grid, *axes):
         values = _matrix(grid, *axes)
     if values is None:
-        return only_values(grid, axes)
+        return only_values(grid, axes, column)
     return Cells(np.argwhere(np.ones(values.shape, dtype=bool)).astype(np.int64), values.ravel())
 
 

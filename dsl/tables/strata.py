@@ -143,8 +143,8 @@ def read_strata(
     return Cells(positions, np.ones(len(positions)) if value is None else numbers_at(table, value, False))
 
 
-def only_values(grid: Grid, axes: Sequence[Axis]) -> Cells:
-    """Read a complete long table whose one column of values has not been named."""
+def only_values(grid: Grid, axes: Sequence[Axis], column: str | None = None) -> Cells:
+    """Read the one column of values of a complete long table, or of several the one titled `column`."""
     table = _keyed_table(grid, axes)
     keys = key_columns(table, axes, None)
     rest = [place for place in _unnumbered(table, len(axes) + 1) if place not in keys]
@@ -152,6 +152,7 @@ def only_values(grid: Grid, axes: Sequence[Axis]) -> Cells:
     numeric = [place for place in rest if any(map(is_number, body_of(table).cells[:20, place]))] or rest
     if len(numeric) == 2 and numeric[0] == 0 and is_counter(body_of(table).cells[:, 0]):
         numeric = numeric[1:]
+    numeric = [place for place in numeric if column and place in matching(column, table.columns)] or numeric
     if len(numeric) != 1:
         present = f"it has {listing(title_of(table, place) for place in numeric) or 'none'}"
         raise DataError(f"{table.name} needs one column of values beside {_names(axes)}, and {present}")

@@ -14,12 +14,14 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.distributions import LOG_ROOT_TWO_PI, Frozen
 
 MOST_TERMS = 1000  # a range of counts up to this wide is summed term by term
 _ROUNDING = 1e-6  # a mean or a chance that strays no further past its bound is at the bound
 _LARGEST_K = 1e15  # from here on there is no overdispersion to speak of
+_MANY_RANGES = 8
+_CANCELLING = 1e-4  # a difference that is a smaller share of its two chances has lost too many digits
 _TINY = 1e-300  # about the least number that a double holds in full
 _STEP = 1e-4  # of a central difference on a link's scale, whose error is then about 1e-9
 
@@ -72,6 +74,7 @@ class Family:
     least = 0.0  # of the support
     links: tuple[Link, ...]
     noise: int | None = None  # the argument that sets the dispersion
+    tails_take_arrays = False  # whether `tails` takes a value for each cell
     widest_sum = 30  # a wider range of counts is found sooner from the tails than term by term
 
     def checked(self, *args: Floats) -> tuple[Floats, ...]:
@@ -152,10 +155,27 @@ class Family:
         """
         logs = self.log_density(low, *args)
         censored = np.flatnonzero(low < high)
+        if self.tails_take_arrays and len(censored) > _MANY_RANGES:
+            censored = self._fill_plain_ranges(logs, low, high, args)
         for bounds in set(zip(low[censored].tolist(), high[censored].tolist(), strict=True)):
             alike = np.flatnonzero((low == bounds[0]) & (high == bounds[1]))
             logs[..., alike] = self.log_range(*bounds, *(arg[..., alike] for arg in args))
         return logs
+
+    @np.errstate(all="ignore")
+    def _fill_plain_ranges(self, logs: Floats, low: Floats, high: Floats, args: Sequence[Floats]) -> Ints:
+        """Work out all finite ranges at once, as a nowcast has many. Return the cells that need more care."""
+        finite = np.flatnonzero((low < high) & np.isfinite(high))
+        own = self.checked(*(arg[..., finite] for arg in args))
+        before = np.where(low[finite] > 0, self.at_most(low[finite] - 1, *own), 0)
+        chance = self.at_most(high[finite], *own) - before
+        logs[..., finite] = np.log(chance)
+        is_sure = (chance > _CANCELLING * before + _TINY).reshape(-1, len(finite) or 1).all(axis=0)
+        return np.setdiff1d(np.flatnonzero(low < high), finite[is_sure[: len(finite)]])
+
+    def at_most(self, y: Floats, *args: Floats) -> Floats:
+        """Return the chance of at most y."""
+        return self.tails(y, *args)[0]
 
     def scores(self, low: Floats, high: Floats, args: Sequence[Floats]) -> list[Floats]:
         """Return the derivative of `log_cells` with respect to each argument, on the scale of its link.
@@ -190,6 +210,7 @@ def _trials(n: Floats) -> Floats:
 
 
 class Poisson(Family):
+    tails_take_arrays = True
     links = (LOG,)
 
     def checked(self, *args: Floats) -> tuple[Floats, ...]:
@@ -213,6 +234,7 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Family):
+    tails_take_arrays = True
     links = (LOG, LOG)
     noise = 1
 
@@ -222,6 +244,13 @@ class NegativeBinomial(Family):
     def kernel(self, y: Floats, *args: Floats) -> Floats:
         mean, k = args
         return _log_rising(k, y) + special.xlogy(y, mean / k) - (y + k) * np.log1p(mean / k)
+
+    def at_most(self, y: Floats, *args: Floats) -> Floats:
+        """This form is several times quicker than that of `tails`, but loses digits where k is huge."""
+        mean, k = args
+        if np.any(k > 1e4 * mean):
+            return super().at_most(y, mean, k)
+        return np.asarray(special.betainc(k, y + 1, k / (mean + k)))
 
     def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         mean, k = args
