@@ -110,7 +110,7 @@ class ForecastMethods(ModelBase):
         has the first version with its row. `against` is a table of other models' scores to show too.
         The other options are those of `infer`.
 
-        >>> tested = model.backtest("ill.csv", origins="2021-03-13..2021-03-20", days=7, seed=1)
+        >>> tested = model.backtest("ill.csv", origins="2021-03-18..2021-03-20", days=7, seed=1)
         >>> tested.scores["log_wis"].mean()
         """
         from ..inference.density.problem import InferenceOptions

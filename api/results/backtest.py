@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class Backtest(Shown, Backtested, Stored):
     """Forecasts from several origins, scored against what followed.
 
-    >>> tested = model.backtest("deaths.csv", origins=["2021-05-01", "2021-05-08"], days=21, seed=1)
+    >>> tested = model.backtest("ill.csv", origins=["2021-03-13", "2021-03-20"], days=7, seed=1)
     >>> tested.scores.groupby("horizon")["log_wis"].mean()
     """
 
@@ -38,7 +38,7 @@ class Backtest(Shown, Backtested, Stored):
 
     @property
     def forecasts(self) -> list[PredictiveForecast]:
-        """That of each origin, with its observations alone."""
+        """The forecast from each origin, with its observations alone."""
         return [PredictiveForecast(**fields) for fields in self._forecasts]
 
     @property
@@ -62,7 +62,7 @@ class Backtest(Shown, Backtested, Stored):
         return None if self._against is None else pd.DataFrame(self._against).set_index("model")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes `scores` as .csv, .parquet or .nc.
+        """Write `scores` as .csv, .parquet or .nc.
 
         >>> tested.save("scores.csv")
         """
@@ -80,7 +80,7 @@ class Backtest(Shown, Backtested, Stored):
         target: str | Mapping[str, str] | None = None,
         config: HubSource | None = None,
     ) -> pd.DataFrame:
-        """Every forecast's quantiles in one hubverse table, with its origin as the reference date.
+        """Return all the forecasts' quantiles as one hubverse table, with each origin as a reference date.
 
         With a hub's `config`, each forecast is in the form of its round, as in `PredictiveForecast.to_hub`.
 
@@ -98,7 +98,7 @@ class Backtest(Shown, Backtested, Stored):
         return backtest_sheet(self, log)
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
-        """Forecasts over the data, and the score at each origin. Gives the axes of the first panel.
+        """Plot the forecasts over the data, and the score at each origin. Return the first axes.
 
         >>> tested.plot(log=True).figure.savefig("scores.png")
         """

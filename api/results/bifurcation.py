@@ -14,15 +14,15 @@ if TYPE_CHECKING:
 
 
 class Bifurcation(Diagram, Stored):
-    """`direction` is that at R0 = 1. Each of `points` has a `kind`, a `value`, an `r0` and a `period`."""
+    """The equilibria along a param, with `points` where they change and the `direction` at R0 = 1."""
 
     def __repr__(self) -> str:
         return bifurcation_text(self)
 
     def to_pandas(self) -> pd.DataFrame:
-        """A row for each point of each branch: the param, `stable`, `infected` and each compartment's size.
+        """Return a row for each point of each branch: the param, `stable`, `infected` and each size.
 
-        >>> model.bifurcation("beta", 1, 12).to_pandas().query("stable")
+        >>> epigen.load("sirs").bifurcation("beta", 1e-7, 1e-6).to_pandas().query("stable")
         """
         import pandas as pd
 
@@ -30,9 +30,9 @@ class Bifurcation(Diagram, Stored):
         return pd.DataFrame(rows, columns=header)
 
     def plot(self, ax: Axes | None = None, compartment: str | None = None) -> Axes:
-        """The infected, or one compartment, against the param: solid where stable, and dashed where not.
+        """Plot the infected, or one compartment, against the param. An unstable branch is dashed.
 
-        >>> model.bifurcation("beta", 1, 12).plot().figure.savefig("diagram.png")
+        >>> epigen.load("sirs").bifurcation("beta", 1e-7, 1e-6).plot().figure.savefig("diagram.png")
         """
         from ..report.plots.bifurcations import plot_diagram
 

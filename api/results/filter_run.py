@@ -23,9 +23,9 @@ class FilterRun(Shown, Diagnosed, Stored):
     """
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plots both series. Gives the axes of the first panel; `.figure.axes` has the other.
+        """Plot both series, and return the axes of the first panel.
 
-        Example: `model.filter("ill.csv").plot()`
+        >>> model.filter("ill.csv", particles=200, seed=1).plot()
         """
         return draw(self._sheet(), ax)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Forecast(Shown, cases.Cases, Stored):
-    """`forecast["D"]` has shape (case, time, *dimensions), and `forecast.cases` names the cases."""
+    """The cases that follow a fit. A series is (case, time, *dimensions), and `cases` names them."""
 
     def _summary(self) -> Summary:
         from ..report.summary.fitting import forecast_summary
@@ -29,7 +29,7 @@ class Forecast(Shown, cases.Cases, Stored):
         return fit_sheet(self.fit, log, self)
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
-        """Plot the data, the fit and the cases. Return the axes of the first panel."""
+        """Plot the data, the fit and the cases, and return the axes of the first panel."""
         from ..report.plots.sheets import draw
 
         return draw(self._sheet(log), ax)

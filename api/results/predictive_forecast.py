@@ -29,10 +29,10 @@ def hub_frame(table: Table, path: str | os.PathLike[str] | None) -> pd.DataFrame
 
 
 class PredictiveForecast(Prediction, TimeSeries):
-    """Draws of what follows the data. `forecast["deaths"]` has shape (draw, time, *dimensions).
+    """Draws of what follows the data. `forecast["ill"]` has shape (draw, time, *dimensions).
 
     >>> forecast = model.forecast(posterior, days=28, seed=1)
-    >>> low, high = forecast.band("deaths", 0.9)
+    >>> low, high = forecast.band("ill", 0.9)
     """
 
     def _summary(self) -> Summary:
@@ -53,7 +53,7 @@ class PredictiveForecast(Prediction, TimeSeries):
         target: str | Mapping[str, str] | None = None,
         config: HubSource | None = None,
     ) -> pd.DataFrame:
-        """The observations as a hubverse model output table, also written to `path` (.csv or .parquet).
+        """Return the observations as a hubverse table, and write it to any `path` (.csv or .parquet).
 
         `samples` gives so many trajectories in place of quantiles. `weekly` adds daily counts up to weeks
         that end on Saturday, or on the day of `reference_date`, which is by default that of the last data.

@@ -61,7 +61,7 @@ class Prediction(Results):
     def quantiles(self, name: str, levels: Sequence[float] = HUB_LEVELS) -> Floats:
         """Return quantiles as (level, time, *dimensions), by default at the 23 levels of the forecast hubs.
 
-        >>> low, median, high = forecast.quantiles("deaths", [0.05, 0.5, 0.95])
+        >>> low, median, high = forecast.quantiles("ill", [0.05, 0.5, 0.95])
         """
         if not all(0 <= level <= 1 for level in levels):
             raise EpigenError(f"a quantile's level is a share from 0 to 1, not {levels!r:.60}")

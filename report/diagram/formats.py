@@ -10,7 +10,7 @@ from typing import Any
 from ...analysis.symbolic.budget import TooLarge
 from ...analysis.symbolic.typed_model import TypedModel
 from ...dsl.setting import Setting
-from ...grammar.errors import EpigenError, require
+from ...grammar.errors import EpigenError, optional
 from ..latex.writer import document
 from ..text.layout import printable
 from .arrows import FlowChart, as_text
@@ -106,9 +106,9 @@ def _matplotlib_path(outline: str) -> Any:
 
 def picture(drawing: Drawing, kind: str) -> bytes:
     """Return the drawing as a "pdf" or a "png", at its natural size in print."""
-    require("matplotlib", "report", "a flow diagram")
-    from matplotlib import patches, rc_context, transforms
-    from matplotlib.figure import Figure
+    with optional("report", "a flow diagram"):
+        from matplotlib import patches, rc_context, transforms
+        from matplotlib.figure import Figure
 
     inches = [NATURAL_SCALE * side / 72 for side in drawing.frame[1:]]
     figure = Figure((inches[0], inches[1]))

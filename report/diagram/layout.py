@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...dsl.unparsing import name
-from ...grammar.errors import require
+from ...grammar.errors import optional
 from .arrows import Arrow, Box, FlowChart
 from .labels import NAME_SIZE, Label, Typesetter, text_label
 
@@ -141,7 +141,8 @@ class Layout:
     def _graph(self, direction: str, compact: bool) -> Any:
         """Return Graphviz's layout. If `compact`, an exit or an arrival may lie beside its box."""
         gap = 0.3 if compact else 0.45
-        pygraphviz = require("pygraphviz", "report", "a flow diagram")
+        with optional("report", "a flow diagram"):
+            import pygraphviz
         graph = pygraphviz.AGraph(directed=True, strict=False, rankdir=direction, nodesep=gap, ranksep=0.25)
         graph.node_attr.update(label="", shape="box", fixedsize="true")
         ids = {box.name: f"n{at}" for at, box in enumerate(self._chart.boxes)}

@@ -1,4 +1,4 @@
-"""`epigen fit`, `--params` and `epigen forecast`, on the papers' data."""
+"""`epigen fit`, `--params` and `epigen forecast`, on data that a test makes and on the papers'."""
 
 import json
 import re
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import epigen
 
@@ -26,14 +27,43 @@ scenario apart { beta = beta / 2 }
 
 
 @pytest.fixture
-def school(command, shared, tmp_path):
+def school(command, tmp_path):
+    """Fits the model to a SciPy run of it, with the rates of the real outbreak."""
+
+    def rates(_, state):
+        infection = 1.669 * state[0] * state[1] / 763
+        return [-infection, infection - state[1] / 2.255]
+
+    ill = solve_ivp(rates, (0, 14), [762, 1], t_eval=range(1, 15), rtol=1e-9).y[1]
+    noise = 0.02 * (-1) ** np.arange(14)
+    pd.DataFrame({"date": pd.date_range("1978-01-22", periods=14), "in_bed": ill + noise}).to_csv(
+        "ill.csv", index=False
+    )
     (tmp_path / "school.epi").write_text(SCHOOL)
+    return lambda *more: command("fit", "school.epi", "ill.csv", "--match", "I=in_bed", "--seed", 1, *more)
+
+
+def test_the_options_of_a_fit_reach_it(school, command):
+    options = ["--loss", "log", "--free", "beta", "--set", "days=2.255", "--scenario", "apart", "--starts", 2]
+    done = school(*options, "--profile", "--skip", "1978-01-25", "--plot", "fit.svg", "-o", "fit.json")
+    assert done.returncode == 0 and "<svg" in Path("fit.svg").read_text()
+    fit = epigen.load_fit("fit.json")
+    assert fit.params == pytest.approx({"beta": 2 * 1.669, "days": 2.255}, rel=1e-3)
+    assert (fit.settings.loss, fit.settings.intervals, len(fit.observed[0].time)) == ("log", "profile", 13)
+
+    again = json.loads(
+        school("--params", "fit.json", "--free", "days", "--scenario", "apart", "-o", "-").stdout
+    )
+    assert again["params"] == pytest.approx(fit.params, rel=2e-3) and again["settings"]["free"] == ["days"]
+    later = json.loads(school("--start", "1978-01-20", "-o", "-").stdout)
+    assert later["params"]["beta"] < 1.6
+    assert school("--particles", 10).returncode == school("--method", "leap").returncode == 2
+
+
+def test_the_boarding_school_outbreak_gives_the_known_rates(command, shared):
+    Path("school.epi").write_text(SCHOOL)
     data = shared / "data" / "classic" / "boarding_school_1978.csv"
-    return lambda *more: command("fit", "school.epi", data, "--match", "I=in_bed", "--seed", 1, *more)
-
-
-def test_the_boarding_school_outbreak_gives_the_known_rates(school):
-    done = school("-o", "-")
+    done = command("fit", "school.epi", data, "--match", "I=in_bed", "--seed", 1, "-o", "-")
     assert json.loads(done.stdout)["params"] == pytest.approx({"beta": 1.669, "days": 2.255}, abs=5e-4)
     assert max(map(len, done.stderr.splitlines()[3:])) <= 80
 
