@@ -141,7 +141,7 @@ def _forecast(days: float, task: _Task, progress: Any = None) -> _Outcome:
     """Infer and forecast from one origin. A failure is reported, and does not end the others."""
     problem = task.problem
     try:
-        sampled = infer(problem, progress and (lambda done, _: progress(done)))
+        sampled = infer(problem, progress and (lambda done, *_: progress(done)))
         keep = [problem.binding.groups[0].observation.name]
         options = horizon.ForecastOptions(keep=keep, threads=problem.threads)
         prediction = predict(problem.plans, sampled, days, options, task.origin, task.wanted)
