@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...dsl.captions import Captions, captions_of
 from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, ModelError
@@ -64,6 +65,7 @@ class Diagram:
     branches: list[BranchCurve]
     shares: bool  # whether sizes are shares of a population that has no steady size
     notes: list[str]
+    captions: Captions | None = None
 
     @property
     def logarithmic(self) -> bool:
@@ -280,4 +282,5 @@ def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Sol
         branches=[sweep.curve(number, crossings) for number in range(len(branches.branches))],
         shares=sweep.search.dynamics.groups is not None,
         notes=notes,
+        captions=captions_of(setting.model),
     )

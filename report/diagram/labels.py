@@ -6,6 +6,7 @@ import functools
 import re
 import xml.etree.ElementTree as xml
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 from ...dsl.ir.model import Model
@@ -90,15 +91,12 @@ class Typesetter:
         )
         if len(web) != len(document):
             return [whole]
-        lines: list[Label] = []
-        first = 0
-        for last in range(1, len(web) + 1):
-            if last == len(web) or _outline("{}" + " ".join(web[first : last + 1]), RATE_SIZE)[0] > room:
-                shown = ("{}" + " ".join(pieces[first:last]) for pieces in (web, document))
-                lines += (
-                    [self._label("" if lines else whole.text, *shown, size=RATE_SIZE)]
-                    if any(web[first:last])
-                    else []
-                )
-                first = last
+        starts = [0]
+        for at in range(1, len(web)):
+            if web[at] and _outline(" ".join(["{}", *web[starts[-1] : at + 1]]), RATE_SIZE)[0] > room:
+                starts.append(at)
+        lines = []
+        for first, last in pairwise([*starts, len(web)]):
+            for_outline, for_document = (" ".join(["{}", *pieces[first:last]]) for pieces in (web, document))
+            lines.append(self._label("" if first else whole.text, for_outline, for_document, RATE_SIZE))
         return lines

@@ -95,7 +95,8 @@ def bifurcation_latex(model: Model, diagram: Diagram) -> str:
 
 
 def sensitivity_latex(model: Model, study: Sensitivity) -> str:
-    out = Latex()
-    table = out.table(("param", "first", "total", "PRCC"), sensitivity.rows_of(study))
+    out = Latex(Breaker(model))
+    rows = [(out.symbol_or_text(param), *cells) for param, *cells in sensitivity.rows_of(study)]
+    table = out.table(("param", "first", "total", "PRCC"), rows)
     about = f"{sensitivity.LEGEND} There were {study.runs:,} draws, with seed {study.seed}."
     return _document(model, [out.heading(sensitivity.title(study)), out.paragraph(about), table])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...analysis.numeric.bifurcation import Diagram
+from ...dsl.captions import captioned
 from ...grammar.errors import ModelError, listing, suggest
 from ..text.bifurcation import STABILITY, stretches, title
 from . import style
@@ -27,7 +28,7 @@ def diagram_sheet(diagram: Diagram, compartment: str | None = None) -> Sheet:
     if compartment is None and names and diagram.branches[0].kind == "steady":
         compartment = names[-1]
     curves = [branch.sizes[compartment] if compartment else branch.infected for branch in diagram.branches]
-    shown = compartment or "infected"
+    shown = captioned(compartment, diagram.captions) if compartment else "infected"
 
     def draw_panel(ax: Axes) -> None:
         for branch, curve in zip(diagram.branches, curves, strict=True):
@@ -43,7 +44,7 @@ def diagram_sheet(diagram: Diagram, compartment: str | None = None) -> Sheet:
             ax.plot(point.value, height, marker, color=style.INK, markerfacecolor="white", ms=5, label=label)
         ax.set_xscale("log" if diagram.logarithmic else "linear")
         ax.set_xlim(diagram.low, diagram.high)
-        ax.set_xlabel(style.literal(diagram.param), fontsize=style.FONT)
+        ax.set_xlabel(style.literal(captioned(diagram.param, diagram.captions)), fontsize=style.FONT)
         ax.set_ylabel(style.literal(f"{shown}, as a share" if diagram.shares else shown), fontsize=style.FONT)
         style.frame(ax)
         style.value_axis(ax, [np.zeros(1), *curves], log=False)
