@@ -65,6 +65,15 @@ def _joined_by(word: str, expr: Expr) -> list[Expr]:
     return [expr]
 
 
+def _chained(*tests: s.Node) -> s.Node | None:
+    """Return `a <= t` and `t < b` as `a <= t < b`, or None if the tests are not such a pair."""
+    match tests:
+        case s.Operation((first,), _, (low, middle)), s.Operation((second,), _, (same, high)):
+            if middle == same and {first, second} <= {"<", "<="}:
+                return s.Operation((first, second), NOWHERE, (low, middle, high))
+    return None
+
+
 class Unparser:
     """Converts expressions to syntax, in the order of their terms. Only those with strata need the `model`.
 
@@ -172,7 +181,8 @@ class Unparser:
         if function in COMPARISONS:
             return self._comparison(function, *args)
         if function in ("and", "or"):
-            return operation(function, *map(self, _joined_by(function, call)))
+            tests = list(map(self, _joined_by(function, call)))
+            return (function == "and" and _chained(*tests)) or operation(function, *tests)
         if function in ("if", "not", "pow"):
             return operation("^" if function == "pow" else function, *map(self, args))
         if function in DISTRIBUTED_DELAYS:

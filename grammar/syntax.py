@@ -129,7 +129,7 @@ _SIGN = 7
 def _tightness(node: Node) -> int:
     """Return how tightly a node's operator binds. Comparisons have 4, a sign 7, and an atom 9."""
     if not isinstance(node, Operation):
-        return 9
+        return _BINDING["*"] if isinstance(node, Duration) else 9  # as in 1/(5 days)
     is_sign = len(node.operands) == 1 and node.operators[0] != "not"
     return _SIGN if is_sign else _BINDING.get(node.operators[0], 4)
 
@@ -161,7 +161,7 @@ def text_of(node: Node, tight: bool = False) -> str:
         case Number():
             return digits(node.value)
         case Duration():
-            return f"{digits(node.value)} {node.unit}"
+            return f"{digits(node.value)} {node.unit[:-1] if node.value == 1 else node.unit}"
         case Date():
             return node.value.isoformat()
         case Text():

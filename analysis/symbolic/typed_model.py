@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from ...dsl.checking.verbatim import NUMBER, TYPED, fold_numbers
+from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.ir.algebra import (
     add,
     bottom_up,
@@ -21,7 +22,7 @@ from ...dsl.ir.algebra import (
     unsigned,
 )
 from ...dsl.ir.dependencies import names_in, reachable, sources
-from ...dsl.ir.expr import ZERO, Call, Expr, Index, Mul, Num, Reduce, Ref, Rewrite, Sub, walk
+from ...dsl.ir.expr import ZERO, Add, Call, Expr, Index, Mul, Num, Reduce, Ref, Rewrite, Sub, walk
 from ...dsl.ir.model import Flow, Model, Quantity, hidden
 from ...dsl.ir.pairing import pair_flows, rate_per_person
 from ...dsl.ir.polynomials import Expander, plus
@@ -153,11 +154,18 @@ class TypedModel:
         typed = {line.target.name for line in self.statements if isinstance(line, s.Equation)}
         rates = []
         for state in self.model.states:
-            net = nets.get(state.name, ZERO)
+            net = bottom_up(self._unguarded)(nets.get(state.name, ZERO))
             if state.name not in typed:
                 net = add(*sorted(terms(net), key=lambda term: unsigned(term)[0]))
             rates.append((state.ref, _with_distinct_indices(net)))
         return rates
+
+    def _unguarded(self, node: Expr) -> Expr:
+        """Return a flow between neighbouring strata without a test of its range that every stratum passes."""
+        match node:
+            case Call("if", (Call(_, (Add(), Num())) as test, value, _)) if not test.names:
+                return value if Evaluator(self.model.dims, {}).over(test).all() else node
+        return node
 
     def lets(self, exprs: Iterable[Expr]) -> list[Quantity]:
         """Return the lets, named flows and outputs that these expressions read, in the order of the text."""

@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from ...analysis.symbolic.syntax_trees import from_sympy
+from ...dsl.ir.distributions import DISTRIBUTIONS
 from ...dsl.ir.model import Model
 from ...dsl.unparsing import number, operation, quotient, without_sign
 from ...grammar import syntax as s
@@ -147,7 +148,7 @@ class Printer:
             case s.Number(value):
                 return self._number(value)
             case s.Duration(value, unit):
-                return rf"{self._number(value)} \text{{ {unit}}}"
+                return rf"{self._number(value)} \text{{ {unit[:-1] if value == 1 else unit}}}"
             case s.Date() | s.Text():
                 return rf"\text{{{self.text(str(node.value))}}}"
             case s.Name(name, _, subscripts):
@@ -281,6 +282,10 @@ class Printer:
             return " ".join(sign + limit for limit in limits or [""]), node.arguments[-1:]
         if sign and indices and all(isinstance(index, s.Name | s.Option) for index in indices):
             return f"{sign}_{{{self.pair_of(indices)}}}", node.arguments[-1:]
+        if node.name in DISTRIBUTIONS and not self.has_symbol(
+            node.name
+        ):  # gamma and beta are no letters here
+            return as_word(node.name), node.arguments
         return _UPRIGHT.get(node.name) or self.name(node.name), node.arguments
 
     def _call(self, node: s.Apply) -> str:

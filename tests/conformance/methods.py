@@ -6,6 +6,7 @@ A check takes a subject and an estimate. Where it can, it compares two views of 
 import re
 import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -337,6 +338,29 @@ def report(subject, estimate):
     if subject.construct.susceptible and "could not be worked out" not in page:
         shown = [float(number) for number in re.findall(r"\b\d\.\d+\b", page)]
         assert approx(subject.construct.susceptible * estimate.point["beta"] / GAMMA, rel=1e-3) in shown
+
+
+@checks("report", costly=True)
+def paper(subject, estimate):
+    """A paper has an equation for each compartment, and the R0 of the closed form."""
+    with tempfile.TemporaryDirectory() as folder:
+        document = subject.model.report(f"{folder}/paper.tex", estimate.params)
+    assert "#" not in document.replace(r"\#", "")
+    assert len(re.findall(r"\\frac\{d|\(t \+ ", document)) == len(subject.model.compartments)
+    for reason in re.findall(r"^% .* is left out: (.*)", document, re.MULTILINE):
+        assert subject.construct.named and re.search(subject.construct.named, reason, re.IGNORECASE), reason
+    if subject.construct.susceptible and "is left out" not in document:
+        shown = [float(number) for number in re.findall(r"= (\d[\d.]*)", document)]
+        assert approx(subject.construct.susceptible * estimate.point["beta"] / GAMMA, rel=1e-3) in shown
+
+
+@checks("diagram", NO_ESTIMATE, costly=True)
+def diagram(subject, _):
+    """The diagram has the arrows of infection, recovery and waning."""
+    with tempfile.TemporaryDirectory() as folder:
+        subject.model.diagram(path := Path(folder) / "flows.svg")
+        titles = re.findall(r"<title>(\w*) → (\w*):", path.read_text(encoding="utf-8"))
+    assert {"S", "I", "R"} <= {source for source, _ in titles} & {target for _, target in titles}
 
 
 @checks("compile", costly=True)
