@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Iterator
 
-from ...dsl.ir.expr import TIME, Index, Reduce, Ref, Sub, ref
+from ...dsl.ir.expr import TIME, Call, Index, Reduce, Ref, Sub, ref, walk
 from ..program.nests import Loop, lifetimes, nest, sparse_factor, sums_rows
 from ..program.program import Program, Slot
 from ..program.statements import Statement
@@ -16,6 +16,7 @@ _ARGUMENTS = ("t", "y", "p", "w", "index", "out")
 _STACK_CELLS = 256  # a temporary array up to this size lives on the stack
 _INLINED_STATEMENTS = 40  # a small model's rates are inlined into the stepper, up to this many statements
 _INLINED_STATES = 32
+_LANE_BY_LANE = {"log", "log10", "sin", "cos", "tan", "tanh"}  # each is a call of the C library for each lane
 _THREADED_TRIPS = 16  # a shorter loop is not worth sharing among threads
 _TILE = 10  # how many vector sums fit in registers beside their operands
 
@@ -115,9 +116,15 @@ class RoutinePrinter:
         unused = [f"(void){argument};" for argument in _ARGUMENTS if argument not in self._used]
         if unused and self.strict:
             head.append(" ".join(unused))
-        is_small = len(statements) <= _INLINED_STATEMENTS and self.program.sizes["y"] <= _INLINED_STATES
-        inline = "inline " if is_small and name in ("rhs", "triggers") else ""
+        inline = "inline " if name in ("rhs", "triggers") and self._is_cheap(statements) else ""
         return "\n".join(shared_loops + _block(f"static {inline}void {name}({_PARAMETERS})", head + body))
+
+    def _is_cheap(self, statements: list[Statement]) -> bool:
+        """Return whether a call would cost much beside these statements, so that inlining them pays."""
+        calls = {node.function for node in walk(*(s.expr for s in statements)) if isinstance(node, Call)}
+        if self.lanes > 1 and calls & _LANE_BY_LANE:
+            return False
+        return len(statements) <= _INLINED_STATEMENTS and self.program.sizes["y"] <= _INLINED_STATES
 
     def _shared_loop(self, name: str, loop: Loop, declared: list[str]) -> list[str]:
         """Return a loop's body as a function, so that each thread has its own temporaries, and its caller."""

@@ -135,7 +135,9 @@ class SumRewriter:
         for weight, rest in self._weighted(body):
             capped = unbounded(weight, self.unbounded)
             table = self._sparse_copy(call("cap", weight) if capped else weight, row, index)
-            loops.append(self._loop(index, [table, rest], capped))
+            negative, rest = unsigned(rest)  # inside, a sign would hide the table once this is written out
+            loop = self._loop(index, [table, rest], capped)
+            loops.append(neg(loop) if negative else loop)
         return mul(factor, add(*loops))
 
     def _loop(self, index: Index, groups: list[Expr], capped: bool = False) -> Expr:

@@ -105,7 +105,9 @@ def test_a_c_program_gets_the_engine_s_series_with_no_warning_and_no_fault_of_me
 BUNDLED = sorted(path.stem for path in (Path(__file__).parents[2] / "specs").glob("*.epi"))
 
 
-@pytest.mark.parametrize("name", BUNDLED if os.environ.get("EPIGEN_TEST_LARGE") else ["seird", "sir_spatial"])
+@pytest.mark.parametrize(
+    "name", BUNDLED if os.environ.get("EPIGEN_TEST_LARGE") else ["seird", "seir_national"]
+)
 def test_a_bundled_model_gives_the_engine_s_series(name, tmp_path):
     model = epigen.load(name)
     if name == "tuberculosis":

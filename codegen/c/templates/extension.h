@@ -4,8 +4,10 @@
 #include <stddef.h>
 #include <structmember.h>
 
+#define NOT_INLINED static __attribute__((noinline)) /* dozens of copies would only slow the build */
+
 /* Returns the memory of a contiguous array of 8-byte items, which the caller keeps alive, and gives its number of rows. */
-static void *sized(PyObject *array, ptrdiff_t width, ptrdiff_t *rows) {
+NOT_INLINED void *sized(PyObject *array, ptrdiff_t width, ptrdiff_t *rows) {
   Py_buffer view;
   if (PyErr_Occurred() || PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)) return NULL;
   void *memory = view.buf;
@@ -16,7 +18,7 @@ static void *sized(PyObject *array, ptrdiff_t width, ptrdiff_t *rows) {
 }
 
 /* Returns the memory of such an array, which must have at least so many items. */
-static void *address(PyObject *array, ptrdiff_t least) {
+NOT_INLINED void *address(PyObject *array, ptrdiff_t least) {
   ptrdiff_t items = least;
   void *memory = sized(array, 1, &items);
   if (items < least) PyErr_SetString(PyExc_ValueError, "an array is too short");
@@ -24,13 +26,13 @@ static void *address(PyObject *array, ptrdiff_t least) {
 }
 
 /* Returns a field of a named tuple. The reference is borrowed from the tuple. */
-static PyObject *field(PyObject *record, const char *name) {
+NOT_INLINED PyObject *field(PyObject *record, const char *name) {
   PyObject *item = PyErr_Occurred() ? NULL : PyObject_GetAttrString(record, name);
   Py_XDECREF(item);
   return item;
 }
 
-static double number_field(PyObject *record, const char *name) {
+NOT_INLINED double number_field(PyObject *record, const char *name) {
   PyObject *item = field(record, name);
   return item ? PyFloat_AsDouble(item) : 0;
 }
