@@ -14,6 +14,7 @@ from ...codegen.build.webassembly import build_webassembly
 from ...codegen.c.portable import PortableSource
 from ...dsl.evaluation.overrides import selected_positions
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.dependencies import influences
 from ...dsl.ir.model import Model, Quantity
 from ...dsl.layers import Layers
 from ...dsl.lowering.scenarios import BASE
@@ -32,7 +33,7 @@ from ..summary.blocks import counted
 from ..summary.series import when
 from .charts import Charts
 from .page import ExplorePage, page_html
-from .sliders import scenario_targets, sliders_for, values_of
+from .sliders import Slider, scenario_targets, sliders_for, values_of
 
 _NOW = " now"  # marks an output that only tells the page what value a param's formula has
 _DRAW_DIGITS = 6  # more would only make the file larger
@@ -199,6 +200,15 @@ def explore_page(exploration: Exploration) -> ExplorePage:
     shown, left_out = charts.contents(columns)
     keys = key_columns(run)
     first = exploration.scenario or "baseline"
+    charted = influences(source.portable.model, [curve.name for curve in charts.shown])
+    acting = {name.partition("#")[0] for name in charted}
+
+    def placed(slider: Slider) -> dict[str, Any]:
+        name, bracket, labels = slider.key.partition("[")
+        column = columns.get(name + _NOW + bracket + labels)
+        places = {"index": presets.indices[slider.key], "column": column, "isIdle": name not in acting}
+        return slider._asdict() | places
+
     contents = {
         "name": source.name,
         "module": base64.b64encode(build_webassembly(source)).decode(),
@@ -207,10 +217,7 @@ def explore_page(exploration: Exploration) -> ExplorePage:
         "grids": charts.grids,
         "origin": model.clock.origin and model.clock.origin.isoformat(),
         "timeUnit": model.clock.unit,
-        "sliders": [
-            slider._asdict() | {"index": presets.indices[slider.key], "column": columns.get(_now(slider.key))}
-            for slider in sliders
-        ],
+        "sliders": sorted(map(placed, sliders), key=lambda slider: slider["isIdle"]),
         "scenarios": _scenarios(presets, settings, first),
         "firstScenario": first,
         "charts": shown,
@@ -220,11 +227,5 @@ def explore_page(exploration: Exploration) -> ExplorePage:
     span = (
         f"{when(run, run.time[0])} to {when(run, run.time[-1])} {model.clock.unit * (not model.clock.origin)}"
     )
-    about = f"{span.strip()}. Choose a scenario or move a slider, and the figures and charts follow."
+    about = f"{span.strip()}. Change a setting, and the figures and charts follow."
     return page_html(model.title or model.name, about, _notes(exploration, run, left_out), contents)
-
-
-def _now(key: str) -> str:
-    """Return the name of the column that holds the value of a param's element."""
-    name, bracket, labels = key.partition("[")
-    return name + _NOW + bracket + labels

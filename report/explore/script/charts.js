@@ -38,11 +38,12 @@ class ChartView {
       origin === null
         ? { values: plain, label: timeUnit || "time", size: 24, labelSize: 20 }
         : { values: dates, size: 44 };
-    const noDots = { points: { show: false } };
+    const noDots = { points: { show: false }, pxAlign: false };
     this.plot = new uPlot(
       {
         width: holder.clientWidth,
         height: CHART_HEIGHT,
+        pxAlign: false,
         legend: { show: false },
         cursor: { y: false, drag: { x: false }, points: { show: false } },
         tzDate: (seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC"),

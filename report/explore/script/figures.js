@@ -1,8 +1,5 @@
 // The headline figures: each chart's peak, final value or total, and how much of it is averted.
 
-// A smaller relative difference between two runs is the solver's noise, and no effect.
-const SOLVER_NOISE = 1e-5;
-
 /** Return the central 90% of these values as text. @param {number[]} values */
 function interval(values) {
   const sorted = Float64Array.from(values).sort();

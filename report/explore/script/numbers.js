@@ -1,6 +1,8 @@
 // Numbers and times as the reader sees them.
 
 const DAY_MS = 86_400_000;
+// A smaller relative difference between two values is the solver's noise, and no effect.
+const SOLVER_NOISE = 1e-5;
 
 /** Return a quantile of sorted values, by linear interpolation. @param {Float64Array} sorted @param {number} level */
 function quantile(sorted, level) {

@@ -31,7 +31,9 @@ class SliderControl {
       title: "Back to the default",
       ariaLabel: `Reset ${name}`,
     });
-    const detail = [label === key ? "" : key, unit].filter(Boolean).join(", ");
+    const detail = [label === key ? "" : key, unit, slider.isIdle ? "which changes no chart" : ""]
+      .filter(Boolean)
+      .join(", ");
     const title = element(
       "label",
       { htmlFor: this.range.id },
@@ -68,7 +70,9 @@ class SliderControl {
     this.range.value = String(
       logarithmic ? (LOG_POSITIONS * Math.log(value / low)) / Math.log(high / low) : value,
     );
-    if (this.origin === null) this.box.value = String(isMoved ? value : Number(value.toPrecision(4)));
+    const shown = isMoved ? value : Number(value.toPrecision(4));
+    const isTiny = shown !== 0 && Math.abs(shown) < 1e-3;
+    if (this.origin === null) this.box.value = isTiny ? shown.toExponential() : String(shown);
     // A date that is still being typed must not be written over.
     else if (this.typed() !== value) this.box.valueAsDate = dateOf(this.origin, value);
     this.range.ariaValueText = this.box.value;

@@ -83,9 +83,11 @@ class CompiledModel {
  * @param {Float64Array} curve @param {Chart} chart @param {number[]} times @returns {Figures}
  */
 function figuresOf(curve, chart, times) {
-  const top = curve.reduce((best, value, at) => (value > curve[best] ? at : best), 0);
+  const peak = curve.reduce((most, value) => (value > most ? value : most), -Infinity);
+  // On a plateau, as when all beds are full, the highest point is the solver's noise.
+  const top = curve.findIndex((value) => value >= peak - SOLVER_NOISE * Math.abs(peak));
   const total = curve.reduce((sum, value) => sum + value, 0);
-  return { peak: curve[top], peakTime: times[chart.shown[top]], final: curve[curve.length - 1], total };
+  return { peak, peakTime: times[chart.shown[top]], final: curve[curve.length - 1], total };
 }
 
 /** Answer the page: its first message is the contents, and each later one a job. */

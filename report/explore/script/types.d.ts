@@ -20,6 +20,8 @@ interface Slider {
   step: number;
   logarithmic: boolean;
   isDate: boolean;
+  /** Whether no chart depends on it, as none does on the noise of observation. */
+  isIdle: boolean;
 }
 
 /** Values by their places among the compiled model's params, with a row for each run. */
