@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from . import filtering, inputs, overheads, posteriors, race, startup, table
+from . import exploring, filtering, inputs, overheads, posteriors, race, startup, table
 from .workloads import WORKLOADS
 
-CHECKS = startup.CHECKS | overheads.CHECKS | posteriors.CHECKS | filtering.CHECKS
+CHECKS = startup.CHECKS | overheads.CHECKS | posteriors.CHECKS | filtering.CHECKS | exploring.CHECKS
 
 
 def main() -> int:

@@ -200,8 +200,9 @@ def explore_page(exploration: Exploration) -> ExplorePage:
     shown, left_out = charts.contents(columns)
     keys = key_columns(run)
     first = exploration.scenario or "baseline"
+    # `influences` does not follow events, so in a model with any, every slider is taken to act.
     charted = influences(source.portable.model, [curve.name for curve in charts.shown])
-    acting = {name.partition("#")[0] for name in charted}
+    acting = {name.partition("#")[0] for name in (moved if model.events else charted)}
 
     def placed(slider: Slider) -> dict[str, Any]:
         name, bracket, labels = slider.key.partition("[")

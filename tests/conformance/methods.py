@@ -3,7 +3,10 @@
 A check takes a subject and an estimate. Where it can, it compares two views of the one model.
 """
 
+import json
 import re
+import shutil
+import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -378,3 +381,21 @@ def c_target(subject, estimate):
     changes = {"beta": 0.7, "gamma": 0.25, "seeds": 12}
     times = run.time[run.time <= subject.construct.certain_until]
     assert_same_series(host.simulate(times, changes), subject.model.simulate(times, estimate.point | changes))
+
+
+@checks("explore", costly=True)
+def explore(subject, estimate):
+    """The page's own solver, run in Node.js, gives the engine's run under the scenario."""
+    if not shutil.which("node"):
+        pytest.skip("needs Node.js")
+    page = subject.model.explore(None, estimate.params, keep=["ill"], until=subject.end, n=4)
+    contents, solver = re.findall(r'id="(?:contents|solver)">(.*?)</script>', page, re.DOTALL)
+    script = f"""{solver.removesuffix("serve();")}
+        const contents = {contents};
+        const {{ indices, rows }} = contents.scenarios[1].point;
+        const params = new Float64Array(contents.paramCount).fill(NaN);
+        indices.forEach((index, at) => (params[index] = rows[0][at]));
+        console.log(JSON.stringify([...new CompiledModel(contents).run(params).curves[0]]));"""
+    curve = json.loads(subprocess.check_output(["node", "-"], input=script, text=True))
+    run = subject.model.simulate(params=estimate.params, scenario="half", until=subject.end)
+    assert curve[-1] == approx(run["ill"][-1], **SAME_RUN)
