@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Fit(Shown, Fitted, Estimated, Stored):
-    """`params` reproduce the fit and `loss` is its misfit. `estimates` has each error and 95% interval."""
+    """The estimates of a fit. `params` reproduce it, `loss` is its misfit, and `estimates` has the errors."""
 
     def __post_init__(self) -> None:
         self.params = params = FittedParams(self.params, self.settings.scenario, self.settings.given)
@@ -60,11 +60,11 @@ class Fit(Shown, Fitted, Estimated, Stored):
         return fit_summary(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes JSON, which `load_fit`, `--params` and `epigen forecast` read."""
+        """Write the fit as JSON, which `load_fit`, `--params` and `epigen forecast` read."""
         write_fit(self, path)
 
     def plot(self, ax: Axes | None = None, log: bool = False) -> Axes:
-        """The data and the fitted curves. Gives the axes of the first panel."""
+        """Plot the data and the fitted curves, and return the axes of the first panel."""
         from ..report.plots.sheets import draw
 
         return draw(self._sheet(log), ax)
@@ -81,7 +81,7 @@ def as_fit(source: Fitted | str | os.PathLike[str]) -> Fitted:
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` or `epigen fit -o` wrote."""
+    """Return the fit that `Fit.save` or `epigen fit -o` wrote."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"expected a fit or the path of a saved one, not {type(path).__name__}")
     return Fit(**vars(read_fit(Path(path))))

@@ -61,7 +61,7 @@ class Posterior(Shown, Estimated, Stored):
         return [Observed.of(series, series.take(slice(0))) for series in self._sampled.series]
 
     def __getitem__(self, name: str) -> Floats:
-        """A param, or a walk's level after each of its steps."""
+        """Return the draws of a param, or of a walk's level after each of its steps."""
         for quantity, variable in self._sampled.variables.items():
             if variable.label == name:
                 return self._sampled.draws[quantity]
@@ -79,7 +79,7 @@ class Posterior(Shown, Estimated, Stored):
 
     @property
     def name(self) -> str:
-        """The model's."""
+        """The name of the model."""
         return self._sampled.name
 
     @property
@@ -98,7 +98,7 @@ class Posterior(Shown, Estimated, Stored):
         return visible_paths(self._sampled)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each estimated number: mean, sd, q5, q50, q95, ess_bulk, ess_tail and r_hat.
+        """Return a row for each estimated number: mean, sd, q5, q50, q95, ess_bulk, ess_tail and r_hat.
 
         >>> posterior.summary().loc["beta", "q50"]
         """
@@ -110,14 +110,14 @@ class Posterior(Shown, Estimated, Stored):
         return pd.DataFrame(rows, pd.Index(labels, name="param"), list(COLUMNS))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes NetCDF, which `load_posterior`, `--params` and ArviZ read.
+        """Write the posterior as NetCDF, which `load_posterior`, `--params` and ArviZ read.
 
         >>> posterior.save("posterior.nc")
         """
         write_posterior(self._sampled, path)
 
     def to_arviz(self) -> Any:
-        """As ArviZ's own object, with the pointwise log likelihood and the predictive draws.
+        """Return ArviZ's own object, with the pointwise log likelihood and the predictive draws.
 
         >>> arviz.loo(posterior.to_arviz())
         """
@@ -135,9 +135,9 @@ class Posterior(Shown, Estimated, Stored):
         ax: Axes | None = None,
         log: bool = False,
     ) -> Axes:
-        """The data within the predictive band, each posterior over its prior, and the closest pairs.
+        """Plot the data within the predictive band, each posterior over its prior, and the closest pairs.
 
-        Gives the axes of the first panel. `log` puts the data on a log scale.
+        It returns the axes of the first panel. `log` puts the data on a log scale.
 
         >>> posterior.plot("pairs").figure.savefig("pairs.png")
         """
@@ -145,14 +145,14 @@ class Posterior(Shown, Estimated, Stored):
 
 
 def announced(sampled: Sampled) -> Posterior:
-    """The posterior, after a warning for each of its problems."""
+    """Return the posterior, after a warning for each of its problems."""
     for problem in sampled.problems:
         warn(problem.message, problem.span, problem.hint, code=problem.code)
     return Posterior(sampled)
 
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:
-    """The posterior that `Posterior.save` or `epigen infer -o` wrote. It warns again if it had not converged.
+    """Return the posterior that `Posterior.save` or `epigen infer -o` wrote, and repeat its warnings.
 
     >>> epigen.load_posterior("posterior.nc")["beta"]
     """
