@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from ...dsl.ir.distributions import DENSITIES
+from ...dsl.ir.model import Model
 from ..program.density import DensityProgram
 from . import tableau
 from .source import Source, module_source
@@ -13,17 +15,30 @@ from .tableau import Row
 _STAGE = "k[{} * STATES + i]"
 
 
-def _stages() -> dict[str, object]:
-    """Return the sums of the Runge-Kutta method, and those of its transpose for the way back."""
-    *inner, last = tableau.WEIGHTS
+# Bogacki and Shampine, "A 3(2) pair of Runge-Kutta formulas". Where daily data keep every step short, it is
+# accurate enough with half the stages. A small model would gain less from it than it costs to compile.
+_THIRD_ORDER = ((1 / 2,), (0.0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)), (1 / 2, 3 / 4, 1.0), (-5 / 72, 1 / 12, 1 / 9, -1 / 8)
+_LEAST_STATES_FOR_THIRD_ORDER = 64
+
+
+def stage_counts(model: Model) -> list[int]:
+    """Return the number of stages of each Runge-Kutta method in a model's module, the most accurate first."""
+    has_both = model.state_size >= _LEAST_STATES_FOR_THIRD_ORDER and not model.clock.discrete
+    return [len(tableau.WEIGHTS), len(_THIRD_ORDER[0])][: 1 + has_both]
+
+
+def _method(weights: Sequence[Sequence[float]], nodes: Sequence[float], error: Sequence[float]) -> dict[str, object]:
+    """Return the sums of a Runge-Kutta method, and those of its transpose for the way back."""
+    *inner, last = weights
     backwards = []
     for stage, weight in enumerate(last):
         later = Row((0.0, *(row[stage] if stage < len(row) else 0.0 for row in inner)))
         backwards.append(" + ".join(filter(None, [f"{weight!r} * s->weights[i]", later.sum(_STAGE)])))
     return {
-        "nodes": [0.0, *tableau.NODES],
-        "forwards": [Row(weights).sum(_STAGE) for weights in tableau.WEIGHTS],
-        "error": Row(tableau.ERROR).sum(_STAGE),
+        "stages": len(weights),
+        "nodes": [0.0, *nodes],
+        "forwards": [Row(tuple(row)).sum(_STAGE) for row in weights],
+        "error": Row(tuple(error)).sum(_STAGE),
         "backwards": backwards,
     }
 
@@ -46,8 +61,9 @@ def density_source(density: DensityProgram, lanes: int) -> Source:
         max(observation["arity"] * observation["strata"], observation["readings"])
         for observation in observations
     ]
+    methods = [_method(tableau.WEIGHTS, tableau.NODES, tableau.ERROR), _method(*_THIRD_ORDER)]
     context = {
-        **_stages(),
+        "methods": methods[: len(stage_counts(model))],
         "discrete": model.clock.every if model.clock.discrete else None,
         "observations": observations,
     }
@@ -55,7 +71,6 @@ def density_source(density: DensityProgram, lanes: int) -> Source:
         "WEIGHTS": density.weight_slot(model.states[0].name),
         "WEIGHT_COUNT": density.weight_count,
         "SCRATCH": max(density.weight_count + 1, *scratch),
-        "STEP_SIZE": 2 + model.state_size * (1 if model.clock.discrete else 6),
     }
     parts = ["density_state", "density_steps", "density_rows", "density_sweeps"]
     return module_source(

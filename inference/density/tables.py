@@ -25,7 +25,9 @@ class LikelihoodTables(NamedTuple):
     p: Floats
     index: Ints  # type: ignore[assignment]
     times: Floats
-    stops: Ints  # for each time and one more: its first load and firing, and its place in the record or -1
+    # For each time and one more: its first load and firing, its place in the record or -1, and whether the
+    # rates go through it without a jump.
+    stops: Ints
     loads: Ints  # the slot in p, the place among the weights, the column of values, and the one before or -1
     firings: Ints  # the number of the jump
     fires: Floats  # for each firing, which strata
@@ -159,8 +161,11 @@ def likelihood_tables(
     each = np.arange(len(times) + 1)
     record = np.full(len(each), -1)
     record[nearest(times, binding.times)] = np.arange(len(binding.times)) * program.sizes["out"]
+    is_smooth = np.ones(len(each), dtype=np.int64)
+    is_smooth[nearest(times, np.concatenate(wanted[:2]))] = 0
+    is_smooth[load_stops] = is_smooth[firing_stops] = 0
     stops = np.column_stack(
-        [np.searchsorted(load_stops[order], each), np.searchsorted(firing_stops, each), record]
+        [np.searchsorted(load_stops[order], each), np.searchsorted(firing_stops, each), record, is_smooth]
     )
 
     packed = pack(program, evaluator)

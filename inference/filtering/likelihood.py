@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,8 @@ class Diagnosed(Results):
         return float(self[LOG_LIKELIHOOD].sum())
 
 
-def filter_for(question: InferenceProblem, stochastic: Any, keeps_paths: bool = False) -> ParticleFilter:
+def filter_for(question: InferenceProblem, stochastic: bool | str, keeps_paths: bool = False) -> ParticleFilter:
+    """Return the problem's filter, after any warnings about its initial conditions."""
     setting = question.setting
     particle_filter = ParticleFilter(setting, question.binding, chosen_method(stochastic), keeps_paths)
     plan = question.plans.plan(setting).remembered(
@@ -50,14 +50,15 @@ def filter_for(question: InferenceProblem, stochastic: Any, keeps_paths: bool = 
 
 
 def emit(warnings: list[Diagnostic]) -> None:
+    """Give each distinct warning once."""
     for warning in dict.fromkeys(warnings):
         warn(warning.message, warning.span, warning.hint, code=warning.code)
 
 
 def _filter(
-    question: InferenceProblem, particles: int | None, stochastic: Any
+    question: InferenceProblem, particles: int | None, stochastic: bool | str
 ) -> tuple[Diagnosed, Diagnostic | None]:
-    """Also gives the collapse, if there is one. Any other failure is raised."""
+    """Run one filter, and return it with its collapse, if it had one. Any other failure is raised."""
     count = check_particles(PARTICLES if particles is None else particles)
     particle_filter = filter_for(question, stochastic)
     seeds = draw_seeds(np.random.default_rng(question.seed), 1)
@@ -82,8 +83,8 @@ def _filter(
     return diagnosed, collapse
 
 
-def diagnose(question: InferenceProblem, particles: int | None = None, stochastic: Any = True) -> Diagnosed:
-    """A collapse is a warning if any data came before it, since those help to find the cause."""
+def diagnose(question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True) -> Diagnosed:
+    """Run one filter. A collapse is only a warning if data came before it, which help to find its cause."""
     diagnosed, collapse = _filter(question, particles, stochastic)
     if collapse and not len(diagnosed.time):
         raise RunError([collapse])
@@ -91,7 +92,8 @@ def diagnose(question: InferenceProblem, particles: int | None = None, stochasti
     return diagnosed
 
 
-def log_likelihood(question: InferenceProblem, particles: int | None = None, stochastic: Any = True) -> float:
+def log_likelihood(question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True) -> float:
+    """Return one filter's estimate of the log likelihood."""
     diagnosed, collapse = _filter(question, particles, stochastic)
     if collapse:
         raise RunError([collapse])

@@ -10,6 +10,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic
 from ...runtime.ensemble.cluster import Cluster
+from ..density.density import LogDensity
 from . import convergence, warm_up
 from .chains import LEAST_DRAWS, Trace, advance, stacked
 from .convergence import Mixing
@@ -38,27 +39,29 @@ class HamiltonianState(NamedTuple):
 
 
 class HamiltonianSampler:
-    def __init__(self, target: Standardised, draws: int, seed: int, cluster: Cluster | None) -> None:
-        self.density = target.density
+    def __init__(self, density: LogDensity, mode: Floats, draws: int, seed: int, cluster: Cluster | None) -> None:
+        self.density = density
+        self.mode = mode
         self.draws = draws
         self.least = math.ceil(max(draws, LEAST_DRAWS) / CHAINS)
         self.seed = seed
         self.cluster = cluster
-        self._latest_target = target
+        self._latest_target: Standardised | None = None
 
     def _target(self, state: HamiltonianState) -> Standardised:
         """Return the coordinates about the state's centre, which are too costly to build at each step."""
-        if self._latest_target.centre is not state.centre:
+        if self._latest_target is None or self._latest_target.centre is not state.centre:
             self._latest_target = Standardised(self.density, state.centre)
         return self._latest_target
 
     def init(self) -> HamiltonianState:
-        target = self._latest_target
+        target, scales = warm_up.first_coordinates(self.density, self.mode)
+        self._latest_target = target
         windows = warm_up.windows_of(1)
         return HamiltonianState(
             centre=target.centre,
-            chains=warm_up.scattered_chains(target, random_stream(self.seed)),
-            tuning=warm_up.first_tuning(target),
+            chains=warm_up.scattered_chains(target, scales, random_stream(self.seed)),
+            tuning=warm_up.first_tuning(target, scales),
             windows=windows,
             trace=Trace(windows[0].iterations),
             leapfrogs_left=MOST_LEAPFROGS * max(1.0, self.draws / 4000),

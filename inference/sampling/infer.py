@@ -11,6 +11,7 @@ from ...dsl.ir.arrays import Floats
 from ...grammar.errors import ModelError
 from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.results.memory import available_memory
+from ..density.arrow import ArrowFactor
 from ..density.density import LogDensity
 from ..density.modes import Mode, candidates, find_modes
 from ..density.problem import InferenceOptions, InferenceProblem, refuse_impossible
@@ -98,11 +99,14 @@ def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator)
 
 
 def _modes(problem: InferenceProblem, density: LogDensity, rng: np.random.Generator) -> list[Mode]:
-    """Return the posterior's modes, or raise an error that says why no values explain the data."""
+    """Return the posterior's modes, and tune the solver near the best. Raise an error if there is none."""
+    priors = density.priors
+    density.likelihood.loosen()
     modes = find_modes(density, rng)
     if not modes:
-        priors = density.priors
         refuse_impossible(problem.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16)))
+    near = modes[0].point + ArrowFactor(modes[0].precision).coloured(rng.standard_normal((1, 32, density.size)))[0]
+    density.likelihood.tune(priors.values(near[np.argsort(-density(near))[:16]]))
     return modes
 
 

@@ -21,7 +21,7 @@ from .independence import IndependenceSampler, IndependenceState, Proposals, Spa
 from .mass_matrix import MassRoot
 from .mixture import Mixture
 from .ridge import Ridge
-from .stepping import Draws, Sampler, random_stream
+from .stepping import Draws, Sampler
 from .warm_up import Aims, Window
 
 # The most coordinates in which a mixture is fitted sooner than Hamiltonian Monte Carlo warms up.
@@ -47,15 +47,11 @@ class PosteriorSampler:
     def __init__(
         self, density: LogDensity, modes: list[Mode], draws: int, seed: int, cluster: Cluster | None
     ) -> None:
-        """Also choose the solver's tolerance, from values that are typical of the posterior."""
-        standardised = Standardised(density, modes[0].point)
-        typical = standardised.points(random_stream(seed).standard_normal((32, density.size)))
-        density.likelihood.tune(density.priors.values(typical[np.argsort(-density(typical))[:16]]))
         self.stages: list[Sampler[Any]] = [
             IndependenceSampler(density, space, draws, seed + 2 + stage, cluster)
-            for stage, space in enumerate(_independence_spaces(standardised, modes))
+            for stage, space in enumerate(_independence_spaces(density, modes))
         ]
-        self.hamiltonian = HamiltonianSampler(standardised, draws, seed + 1, cluster)
+        self.hamiltonian = HamiltonianSampler(density, modes[0].point, draws, seed + 1, cluster)
         self.stages.append(self.hamiltonian)
 
     def init(self) -> SamplerState:
@@ -86,9 +82,8 @@ class PosteriorSampler:
         return state.inner.draws
 
 
-def _independence_spaces(standardised: Standardised, modes: list[Mode]) -> list[Space]:
+def _independence_spaces(density: LogDensity, modes: list[Mode]) -> list[Space]:
     """Return the coordinates in which independence Metropolis is worth trying, in order."""
-    density = standardised.density
     size = density.size
     has_funnel = bool(density.priors.pooled or density.priors.walks)
     most = _MOST_WITH_A_FUNNEL if has_funnel else _MOST_INDEPENDENT
@@ -98,6 +93,7 @@ def _independence_spaces(standardised: Standardised, modes: list[Mode]) -> list[
     # Where a gradient costs a run for each coordinate, a poorer proposal is still worth using.
     least = 0.15 if density.has_gradient else max(0.01, 0.3 / size)
     if has_funnel:
+        standardised = Standardised(density, modes[0].point)
         return [Space(standardised, standardised.points, standard, least)]
     spaces = [Space(density, np.asarray, _mixture_at(modes), least)]
     ridge = Ridge(density, modes[0])

@@ -14,12 +14,15 @@ from numpy.random import Generator
 
 from ...dsl.ir.arrays import Floats
 from ..density.arrow import Partition
+from ..density.density import LogDensity
+from ..density.marginal import Marginal, pooled_scale
 from .chains import select
 from .coordinates import Standardised
 from .hamiltonian import CHAINS, HamiltonianChains, Tuning, chains_at
 from .mass_matrix import diagonal_root, fitted_root
 
 _QUARTER_PERIOD = 1.6  # of a standard normal's orbit, after which a draw is independent of the last
+_MOST_HYPERS = 12  # with more, their marginal's mode takes longer to find than the warm-up takes to get there
 _STUCK = 0.05  # a chain that accepts less than this has stopped moving
 
 
@@ -39,23 +42,36 @@ def windows_of(warm_up: int) -> tuple[Window, ...]:
     """Return the windows of the first warm-up, or of a later one, counted from 1."""
     if warm_up > 1:
         return Window(60, "mass"), Window(100 * (warm_up - 1), "mass"), Window(40, "step size")
-    centring = Window(15, "coordinates"), Window(25, "coordinates")
-    return *centring, Window(30, "mass"), Window(45, "mass"), Window(20, "step size")
+    import os
+    return tuple(Window(int(w[:-1]), {"c":"coordinates","m":"mass","s":"step size"}[w[-1]]) for w in os.environ.get("WW","15c 20m 25m 12s").split())
 
 
-def first_tuning(target: Standardised) -> Tuning:
-    """Return the tuning that suits a standard normal."""
-    return Tuning(
-        0.6 / target.size**0.25,
-        _QUARTER_PERIOD,
-        16,
-        diagonal_root(target.density.strata.partition, np.ones(target.size)),
-    )
+def first_coordinates(density: LogDensity, mode: Floats) -> tuple[Standardised, Floats]:
+    """Return coordinates about the mode of the marginal posterior, and a guess at each one's sd.
+
+    The search held the sds at arbitrary values, which are far from the posterior of a large model.
+    """
+    scales = np.ones(density.size)
+    if len(density.priors.hyper_columns) > _MOST_HYPERS or pooled_scale(density):
+        return Standardised(density, mode), scales
+    marginal = Marginal(density, mode)
+    sds = np.sqrt(np.diag(np.linalg.inv(marginal.maximise()))).clip(max=1)
+    target = Standardised(density, marginal.anchor.points[0])
+    scales[target.first] = 1 / target.first_sd
+    scales[marginal.outer] *= sds
+    scales[np.setdiff1d(target.first, marginal.outer)] = 1
+    return target, scales
 
 
-def scattered_chains(target: Standardised, rng: Generator) -> HamiltonianChains:
+def first_tuning(target: Standardised, scales: Floats) -> Tuning:
+    """Return the tuning that suits independent normals with these sds."""
+    root = diagonal_root(target.density.strata.partition, scales)
+    return Tuning(0.9 / target.size**0.25, _QUARTER_PERIOD, 16, root)
+
+
+def scattered_chains(target: Standardised, scales: Floats, rng: Generator) -> HamiltonianChains:
     """Start the chains as far apart as the approximation says, or nearer where that is far too unlikely."""
-    position = rng.standard_normal((CHAINS, target.size))
+    position = scales * rng.standard_normal((CHAINS, target.size))
     least = target(np.zeros((1, target.size)))[0] - 2 * target.size - 10
     for _ in range(20):
         unlikely = ~(target(position) > least)
