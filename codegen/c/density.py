@@ -15,16 +15,19 @@ from .tableau import Row
 _STAGE = "k[{} * STATES + i]"
 
 
-# Bogacki and Shampine, "A 3(2) pair of Runge-Kutta formulas". Where daily data keep every step short, it is
-# accurate enough with half the stages. A small model would gain less from it than it costs to compile.
-_THIRD_ORDER = ((1 / 2,), (0.0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)), (1 / 2, 3 / 4, 1.0), (-5 / 72, 1 / 12, 1 / 9, -1 / 8)
-_LEAST_STATES_FOR_THIRD_ORDER = 64
+# The classical method of fourth order, whose error is judged by one of third order that ends at the new state.
+# Where daily data keep every step short, it is accurate enough with two stages fewer. A small model would gain
+# less from it than it costs to compile.
+_CLASSICAL_WEIGHTS = (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+_CLASSICAL_NODES = 1 / 2, 1 / 2, 1.0, 1.0
+_CLASSICAL_ERROR = 0.0, 0.0, 0.0, 1 / 6, -1 / 6
+_LEAST_STATES_FOR_BOTH = 64
 
 
 def stage_counts(model: Model) -> list[int]:
     """Return the number of stages of each Runge-Kutta method in a model's module, the most accurate first."""
-    has_both = model.state_size >= _LEAST_STATES_FOR_THIRD_ORDER and not model.clock.discrete
-    return [len(tableau.WEIGHTS), len(_THIRD_ORDER[0])][: 1 + has_both]
+    has_both = model.state_size >= _LEAST_STATES_FOR_BOTH and not model.clock.discrete
+    return [len(tableau.WEIGHTS), len(_CLASSICAL_WEIGHTS)][: 1 + has_both]
 
 
 def _method(weights: Sequence[Sequence[float]], nodes: Sequence[float], error: Sequence[float]) -> dict[str, object]:
@@ -61,7 +64,7 @@ def density_source(density: DensityProgram, lanes: int) -> Source:
         max(observation["arity"] * observation["strata"], observation["readings"])
         for observation in observations
     ]
-    methods = [_method(tableau.WEIGHTS, tableau.NODES, tableau.ERROR), _method(*_THIRD_ORDER)]
+    methods = [_method(tableau.WEIGHTS, tableau.NODES, tableau.ERROR), _method(_CLASSICAL_WEIGHTS, _CLASSICAL_NODES, _CLASSICAL_ERROR)]
     context = {
         "methods": methods[: len(stage_counts(model))],
         "discrete": model.clock.every if model.clock.discrete else None,

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from .dependencies import reachable
-from .expr import Expr, Reduce, Ref, ref, walk
+from .expr import Call, Expr, Index, Num, Reduce, Ref, Sub, ref, walk
 from .model import Model, Observation
 
 
@@ -22,6 +23,7 @@ class Separation(NamedTuple):
 
     dim: str
     own: frozenset[str]  # the names of which each element belongs to one stratum
+    homes: dict[str, int]  # the stratum of each of those that is not over the dimension, as an event in one
     shared: frozenset[str]  # the rest of the unknown names that the observations depend on
 
 
@@ -84,19 +86,62 @@ def separations(
     for dim in dict.fromkeys(index.dim for line in observations for index in line.indices):
         leaders = [name for name in unknown if dim in dims_of.get(name, ())]
         own = reachable(leaders, lambda name: readers.get(name, ()))
-        if own and all(dims_of[name].count(dim) == 1 for name in own):
-            axes = {name: dims_of[name].index(dim) for name in own}
-            if all(_keeps_to_its_stratum(effect, axes) for effect in effects if effect.target.name in own):
-                found.append(Separation(dim, frozenset(own), frozenset(relevant.intersection(unknown) - own)))
+        axes = {name: dims_of[name].index(dim) for name in own if dim in dims_of[name]}
+        own_effects = [effect for effect in effects if effect.target.name in own]
+        homes = _homes(own_effects, axes)
+        placed = all(dims_of[name].count(dim) == 1 or name in homes for name in own)
+        if own and placed and all(_keeps_to_its_stratum(effect, axes, homes) for effect in own_effects):
+            shared = frozenset(relevant.intersection(unknown) - own)
+            found.append(Separation(dim, frozenset(own), homes, shared))
     return found
 
 
-def _keeps_to_its_stratum(effect: _Effect, axes: dict[str, int]) -> bool:
-    """Return whether an effect on one stratum reads no other. `axes` has the axis of the strata, by name."""
-    stratum = effect.target.subs[axes[effect.target.name]]
-    for node in walk(effect.expr):
-        if isinstance(node, Ref) and node.name in axes and node.subs[axes[node.name]] != stratum:
-            return False
-        if isinstance(node, Reduce) and stratum.base in node.bound and not node.names.isdisjoint(axes):
-            return False
-    return True
+def _stratum(element: Ref, axes: dict[str, int], homes: dict[str, int]) -> Sub | None:
+    """Return the stratum of an element, if it has one. `axes` has the axis of the strata, by name."""
+    if element.name in axes:
+        return element.subs[axes[element.name]]
+    return Sub(None, homes[element.name]) if element.name in homes else None
+
+
+def _homes(effects: list[_Effect], axes: dict[str, int]) -> dict[str, int]:
+    """Return a stratum for each name that is not over the dimension, but reads some one stratum of it."""
+    homes: dict[str, int] = {}
+    known = -1
+    while known < len(homes):
+        known = len(homes)
+        for target, expr in effects:
+            for node in walk(expr) if target.name not in axes else ():
+                stratum = _stratum(node, axes, homes) if isinstance(node, Ref) else None
+                if stratum and stratum.base is None:
+                    homes.setdefault(target.name, stratum.offset)
+    return homes
+
+
+def _positions_tested(test: Expr, stratum: Sub) -> set[Sub]:
+    """Return the fixed strata that a stratum's index is known to equal where a condition holds."""
+    match test:
+        case Call("==", (Index() as index, Num(position))) if stratum == Sub(index):
+            return {Sub(None, int(position) - 1)}
+        case Call("and"):
+            return {known for part in test.args for known in _positions_tested(part, stratum)}
+    return set()
+
+
+def _keeps_to_its_stratum(effect: _Effect, axes: dict[str, int], homes: dict[str, int]) -> bool:
+    """Return whether an effect on one stratum reads no other."""
+    stratum = _stratum(effect.target, axes, homes)
+    assert stratum
+
+    @functools.cache
+    def keeps(node: Expr, allowed: frozenset[Sub]) -> bool:
+        match node:
+            case Ref():
+                return _stratum(node, axes, homes) in {None, *allowed}
+            case Reduce() if stratum.base in node.bound:
+                return node.names.isdisjoint(axes.keys() | homes.keys())
+            case Call("if", (test, yes, no)):
+                where_true = allowed | _positions_tested(test, stratum)
+                return keeps(test, allowed) and keeps(yes, where_true) and keeps(no, allowed)
+        return all(keeps(child, allowed) for child in node.children)
+
+    return keeps(effect.expr, frozenset({stratum}))

@@ -14,32 +14,32 @@ from typing import Any
 import numpy as np
 
 from ...codegen.build.processor import vector_lanes
-from ...codegen.c.density import density_source
+from ...codegen.c.density import density_source, stage_counts
 from ...codegen.program.density import DensityProgram
 from ...dsl.adjoints import has_adjoint, with_inputs
 from ...dsl.ir.arrays import Floats
 from ...dsl.setting import Setting
-from ...grammar.errors import Diagnostic
 from ...runtime.solvers.plan import Plans
 from .binding import Binding, own_arguments
 from .families import MOST_TERMS
 from .likelihood import Likelihood
-from .tables import likelihood_tables
+from .tables import LikelihoodTables, likelihood_tables
 from .unknowns import Unknown
 
-_STIFF_STEPS = (
-    20_000  # past so many at the first guess, the ordinary solvers and their implicit method are quicker
-)
+# Past so many steps at the first guess, the ordinary solvers and their implicit method are quicker.
+_STIFF_STEPS = 20_000
 _RESOLVED = 1e-10  # a count below this share of its running total has lost most of its digits
-_TAPE_BYTES = 1e9
+_TAPE_BYTES = 1e9  # the most memory for the record of steps that the adjoint goes back over
 _HEADROOM = 30  # a run may take this many times the usual number of steps
 _THREADED_WORK = 100_000  # runs times steps times states, about a millisecond
 _WORK_AT_ONCE = 20_000_000  # so that Ctrl-C is soon seen
+_ROUGH_TOLERANCE = 1e-2  # for the search, whose mode is then refined
 
 
 def _module(
     plans: Plans, setting: Setting, unknowns: list[Unknown]
 ) -> tuple[DensityProgram, ModuleType] | None:
+    """Return the density's program and compiled module, or None if the model has no adjoint."""
     plan = plans.plan(setting)
     params = tuple(unknown.holder for unknown in unknowns if not unknown.walk)
 
@@ -60,6 +60,7 @@ class CompiledLikelihood(Likelihood):
         super().__init__(plain.plans, plain.setting, plain.binding, plain.unknowns, plain.threads)
         self.guess = guess
         self.rtol = 1e-6
+        self.stages = self._stage_counts[0]  # which names the Runge-Kutta method
         self.usual_steps = 0.0
         self.most_steps = float(_STIFF_STEPS * (20 if self.setting.model.walks else 1))
 
@@ -73,18 +74,37 @@ class CompiledLikelihood(Likelihood):
         return self._density[0].program.model.state_size
 
     @cached_property
-    def _native(self) -> Any:
+    def _stage_counts(self) -> list[int]:
         assert self._density
-        density, module = self._density
+        return stage_counts(self._density[0].program.model)
+
+    @cached_property
+    def _tables(self) -> LikelihoodTables:
+        assert self._density
+        density = self._density[0]
         evaluator = density.program.constants.evaluate(self.overrides(self.guess[None]))
-        return module.Likelihood(likelihood_tables(density, self.binding, self.unknowns, evaluator))
+        return likelihood_tables(density, self.binding, self.unknowns, evaluator)
+
+    @cached_property
+    def _idle(self) -> list[Any]:
+        """The compiled objects that no thread is using. Each keeps its working memory between calls."""
+        return []
+
+    def _evaluate_part(self, *arguments: object) -> None:
+        assert self._density
+        try:
+            native = self._idle.pop()
+        except IndexError:
+            native = self._density[1].Likelihood(self._tables)
+        native.evaluate(*arguments, self.rtol, self.most_steps, self.stages)
+        self._idle.append(native)
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
         return ThreadPoolExecutor(self.threads - 1, "epigen")
 
     def _evaluate(self, values: Floats, gradient: Floats | None = None, args: Floats | None = None) -> Floats:
-        """For each run, the log likelihood less its constant, and the steps tried: inf if they ran out."""
+        """Return each run's log likelihood less its constant, and its steps: inf if they ran out."""
         runs = len(values)
         results = np.empty((runs, 2))
         arrays = np.ascontiguousarray(values), results, gradient, args
@@ -93,11 +113,11 @@ class CompiledLikelihood(Likelihood):
         share = 8 * math.ceil(min(runs / threads, _WORK_AT_ONCE / work) / 8)
         for start in range(0, runs, share * threads):
             first, *others = (
-                (*arrays, at, min(at + share, runs), self.rtol, self.most_steps)
+                (*arrays, at, min(at + share, runs))
                 for at in range(start, min(start + share * threads, runs), share)
             )
-            pending = [self._pool.submit(self._native.evaluate, *part) for part in others]
-            self._native.evaluate(*first)
+            pending = [self._pool.submit(self._evaluate_part, *part) for part in others]
+            self._evaluate_part(*first)
             for future in pending:
                 future.result()
         return results
@@ -119,8 +139,8 @@ class CompiledLikelihood(Likelihood):
         args[:, self._evaluate(values, args=args)[:, 0] == -np.inf] = np.nan
         return args
 
-    def allow_for(self, values: Floats) -> bool:
-        """Sets the limit on steps from those that these values need. False if all pass the present one."""
+    def limit_steps(self, values: Floats) -> bool:
+        """Set the limit on steps from those that these values need. Return False if none can be solved."""
         steps = self._evaluate(values)[:, 1]
         if not np.isfinite(steps).any():
             return False
@@ -129,26 +149,35 @@ class CompiledLikelihood(Likelihood):
         self.most_steps = min(_HEADROOM * self.usual_steps + 2000, max(tape, 2 * self.usual_steps))
         return True
 
-    def tune(self, typical: Floats) -> None:
-        self.most_steps *= _HEADROOM
-        super().tune(typical)
-        self.allow_for(typical)
+    def _work(self, values: Floats) -> float:
+        """Return how often the rates are evaluated for some values."""
+        return self.stages * float(self._evaluate(values)[:, 1].sum())
 
-    def limits_met(self, draws: Floats) -> list[Diagnostic]:
-        if self._evaluate(draws)[:, 1].max() < self.most_steps / 2:
-            return []
-        message = (
-            "some draws make the model so stiff that the solver gives up, so the posterior may be cut off"
-        )
-        return [
-            Diagnostic(
-                message, None, "give the fastest rates priors with a lighter tail", "warning", "solver"
-            )
-        ]
+    def loosen(self) -> None:
+        if len(self._stage_counts) > 1:
+            exact = self.rtol, self.stages
+            work = self._work(self.guess[None])
+            self.rtol, self.stages = _ROUGH_TOLERANCE, self._stage_counts[-1]
+            if not self._work(self.guess[None]) < 0.7 * work:
+                self.rtol, self.stages = exact
+
+    def tune(self, typical: Floats) -> None:
+        """Also choose the Runge-Kutta method that is accurate enough with the least work."""
+        self.most_steps *= _HEADROOM
+        self.stages = self._stage_counts[0]
+        solved, exact = self._exactly(typical)
+        self._choose_tolerance(solved, exact, self.tolerances)
+        if len(self._stage_counts) > 1 and len(solved):
+            first = self.rtol, self.stages
+            work = self._work(solved)
+            self.stages = self._stage_counts[1]
+            if not (self._choose_tolerance(solved, exact, (1e-2, 1e-3, 1e-4)) and self._work(solved) < work):
+                self.rtol, self.stages = first
+        self.limit_steps(typical)
 
 
 def _sums_too_long(binding: Binding) -> bool:
-    """Compiled code sums a range of counts term by term, or for one without end, the counts below it."""
+    """Return whether a range of counts is too wide for compiled code, which sums it term by term."""
     return any(
         (group.low[cell] if group.high[cell] == math.inf else group.high[cell] - group.low[cell]) > MOST_TERMS
         for group in binding.groups
@@ -158,11 +187,11 @@ def _sums_too_long(binding: Binding) -> bool:
 
 
 def fastest(plain: Likelihood, guess: Floats) -> Likelihood:
-    """The compiled likelihood where there is one and the model is not stiff at the guessed values."""
+    """Return the compiled likelihood, or the plain one if there is none or the model is stiff."""
     if _sums_too_long(plain.binding) or not _module(plain.plans, plain.setting, plain.unknowns):
         return plain
     compiled = CompiledLikelihood(plain, guess)
-    return compiled if compiled.allow_for(guess[None]) else plain
+    return compiled if compiled.limit_steps(guess[None]) else plain
 
 
 def loses_counts(likelihood: Likelihood, values: Floats) -> bool:

@@ -12,7 +12,6 @@ from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
 from ...dsl.lowering.observations import with_increments
 from ...dsl.setting import Setting
-from ...grammar.errors import Diagnostic
 from ...runtime.solvers.batch import prepare_batch, solve_batch
 from ...runtime.solvers.plan import Plan, Plans
 from ...runtime.solvers.request import Request
@@ -35,7 +34,7 @@ def observing_plan(plans: Plans, setting: Setting) -> Plan:
 
 
 class Likelihood:
-    """Values are (run, column). A run that fails has a log likelihood of -inf."""
+    """The log likelihood of values that are (run, column). That of a run which fails is -inf."""
 
     has_gradient = False
     tolerances: Sequence[float] = (1e-6, 1e-7, RTOL)  # those that may do for sampling
@@ -54,7 +53,7 @@ class Likelihood:
         self.patient = False  # whether a run that the stepper cannot finish goes on to the slower solvers
 
     def __getstate__(self) -> dict[str, object]:
-        """For a cluster's worker, which has one thread and loads its own modules."""
+        """Pickle it for a cluster's worker, which has one thread and loads its own modules."""
         own = {name: value for name, value in vars(self).items() if not hasattr(type(self), name)}
         return own | {"threads": 1}
 
@@ -69,12 +68,12 @@ class Likelihood:
 
     @cached_property
     def _people(self) -> float:
-        """At the setting's own values, so that a run's tolerance does not depend on its batch."""
+        """The population at the setting's own values, so that no run's tolerance depends on its batch."""
         plan = self._plan
         return population(plan, plan.inputs(self.setting.overrides, self.binding.end).packed.p)
 
     def overrides(self, values: Floats) -> Sequence[Override]:
-        """All that a run of these values needs, the setting's own included."""
+        """Return all the overrides that runs of these values need, the setting's own included."""
         return with_values(self.setting, self.unknowns, values).overrides
 
     def _solve(self, values: Floats) -> Floats:
@@ -95,7 +94,7 @@ class Likelihood:
         return args
 
     def arguments(self, values: Floats) -> Floats:
-        """Of each cell's density, as (argument, run, cell)."""
+        """Return the arguments of each cell's density, as (argument, run, cell)."""
         room = self._request.cells + self._plan.program.sizes["p"]
         step = max(1, _CELLS // room)
         return np.concatenate(
@@ -108,26 +107,24 @@ class Likelihood:
     def with_gradient(self, values: Floats) -> tuple[Floats, Floats]:
         raise NotImplementedError
 
-    def tune(self, typical: Floats) -> None:
-        """Takes the loosest tolerance that leaves the log likelihood of typical values as it is."""
+    def loosen(self) -> None:
+        """Give up accuracy until `tune` is called, if that saves much time in the search for a mode."""
+
+    def _exactly(self, typical: Floats) -> tuple[Floats, Floats]:
+        """Return the values that have a likelihood, and their log likelihood at the tightest tolerance."""
         self.patient = True
         self.rtol = self.tolerances[-1] / 10
         exact = self(typical)
-        typical = typical[np.isfinite(exact)]
-        exact = exact[np.isfinite(exact)]
-        for rtol in self.tolerances if len(exact) else ():
+        return typical[np.isfinite(exact)], exact[np.isfinite(exact)]
+
+    def _choose_tolerance(self, typical: Floats, exact: Floats, tolerances: Sequence[float]) -> bool:
+        """Take the first tolerance that keeps the log likelihoods as they are. Return whether any does."""
+        for rtol in tolerances if len(exact) else ():
             self.rtol = rtol
             if np.ptp(self(typical) - exact) < _ERROR:
-                return
+                return True
+        return False
 
-    def limits_met(self, draws: Floats) -> list[Diagnostic]:
-        """Warnings that a posterior with these draws was cut off where the solver fails."""
-        self.failure = ""
-        # Half as far again from their centre, the draws reach where a sampler would have been turned back.
-        centre = np.median(draws, axis=0)
-        beyond = (centre + 1.5 * (draws - centre)).clip(draws.min(axis=0), draws.max(axis=0))
-        failed = np.isnan(self.arguments(beyond)).all(axis=(0, 2))
-        if not self.failure or failed.mean() < 0.02:
-            return []
-        message = f"the solver fails near the draws, so they may miss part of the posterior: {self.failure}"
-        return [Diagnostic(message, None, "mend that, or narrow the priors", "warning", "solver")]
+    def tune(self, typical: Floats) -> None:
+        """Choose the loosest tolerance that leaves the log likelihood of typical values as it is."""
+        self._choose_tolerance(*self._exactly(typical), self.tolerances)

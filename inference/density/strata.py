@@ -31,20 +31,22 @@ class Strata(NamedTuple):
         return np.asarray((by_term[..., self.terms] * self.counted).swapaxes(1, 2))
 
 
-def stratum_of(model: Model, indices: tuple[Index, ...], dim: str, places: Ints) -> Ints:
-    """Return the position along one dimension of some elements, which are counted flat."""
-    return np.unravel_index(places, model.extent(indices))[[index.dim for index in indices].index(dim)]
+def stratum_of(model: Model, separation: Separation, name: str, indices: tuple[Index, ...], places: Ints) -> Ints:
+    """Return the stratum of some elements of a name, which are counted flat. It is -1 if they are shared."""
+    if name in separation.homes or name not in separation.own:
+        return np.full(len(places), separation.homes.get(name, -1))
+    axis = [index.dim for index in indices].index(separation.dim)
+    return np.unravel_index(places, model.extent(indices))[axis]
 
 
 def cell_strata(binding: Binding, separation: Separation) -> Ints:
     """Return the stratum of each cell, or -1 for one that depends on nothing of any stratum's own."""
-    strata = np.full(binding.size, -1)
-    for group in binding.groups:
-        if observed(group.observation) in separation.own:
-            strata[group.cells] = stratum_of(
-                binding.model, group.observation.indices, separation.dim, group.stratum
-            )
-    return strata
+    return np.concatenate(
+        [
+            stratum_of(binding.model, separation, observed(group.observation), group.observation.indices, group.stratum)
+            for group in binding.groups
+        ]
+    )
 
 
 def _partition(priors: Priors, separation: Separation) -> tuple[Partition, Ints]:
@@ -60,7 +62,7 @@ def _partition(priors: Priors, separation: Separation) -> tuple[Partition, Ints]
     for unknown in priors.unknowns:
         if unknown.holder in separation.own and unknown.name not in priors.hyper_names:
             places = unknown.places // unknown.steps if unknown.walk else unknown.places
-            strata[unknown.columns] = stratum_of(model, unknown.indices, separation.dim, places)
+            strata[unknown.columns] = stratum_of(model, separation, unknown.holder, unknown.indices, places)
             sizes.append(np.bincount(strata[unknown.columns], minlength=count))
     kinds = np.unique(sizes, axis=1, return_inverse=True)[1].ravel()
     regular = np.flatnonzero(kinds == np.bincount(kinds).argmax())
