@@ -15,9 +15,9 @@ from .tableau import Row
 _STAGE = "k[{} * STATES + i]"
 
 
-# The classical method of fourth order, whose error is judged by one of third order that ends at the new state.
-# Where daily data keep every step short, it is accurate enough with two stages fewer. A small model would gain
-# less from it than it costs to compile.
+# The classical method of fourth order, with an error estimate of third order from the new state's rates.
+# Where daily data keep every step short, it is accurate enough with two stages fewer. A small model would
+# gain less from it than it costs to compile.
 _CLASSICAL_WEIGHTS = (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 _CLASSICAL_NODES = 1 / 2, 1 / 2, 1.0, 1.0
 _CLASSICAL_ERROR = 0.0, 0.0, 0.0, 1 / 6, -1 / 6
@@ -30,7 +30,9 @@ def stage_counts(model: Model) -> list[int]:
     return [len(tableau.WEIGHTS), len(_CLASSICAL_WEIGHTS)][: 1 + has_both]
 
 
-def _method(weights: Sequence[Sequence[float]], nodes: Sequence[float], error: Sequence[float]) -> dict[str, object]:
+def _method(
+    weights: Sequence[Sequence[float]], nodes: Sequence[float], error: Sequence[float]
+) -> dict[str, object]:
     """Return the sums of a Runge-Kutta method, and those of its transpose for the way back."""
     *inner, last = weights
     backwards = []
@@ -64,7 +66,10 @@ def density_source(density: DensityProgram, lanes: int) -> Source:
         max(observation["arity"] * observation["strata"], observation["readings"])
         for observation in observations
     ]
-    methods = [_method(tableau.WEIGHTS, tableau.NODES, tableau.ERROR), _method(_CLASSICAL_WEIGHTS, _CLASSICAL_NODES, _CLASSICAL_ERROR)]
+    methods = [
+        _method(tableau.WEIGHTS, tableau.NODES, tableau.ERROR),
+        _method(_CLASSICAL_WEIGHTS, _CLASSICAL_NODES, _CLASSICAL_ERROR),
+    ]
     context = {
         "methods": methods[: len(stage_counts(model))],
         "discrete": model.clock.every if model.clock.discrete else None,

@@ -69,6 +69,10 @@ class CompiledLikelihood(Likelihood):
         return _module(self.plans, self.setting, self.unknowns)
 
     @cached_property
+    def _lanes(self) -> int:
+        return vector_lanes()
+
+    @cached_property
     def _states(self) -> int:
         assert self._density
         return self._density[0].program.model.state_size
@@ -110,7 +114,7 @@ class CompiledLikelihood(Likelihood):
         arrays = np.ascontiguousarray(values), results, gradient, args
         work = (1 + self.usual_steps) * self._states * (1 if gradient is None else 3)
         threads = self.threads if work * runs > _THREADED_WORK else 1
-        share = 8 * math.ceil(min(runs / threads, _WORK_AT_ONCE / work) / 8)
+        share = self._lanes * math.ceil(min(runs / threads, _WORK_AT_ONCE / work) / self._lanes)
         for start in range(0, runs, share * threads):
             first, *others = (
                 (*arrays, at, min(at + share, runs))
@@ -145,7 +149,7 @@ class CompiledLikelihood(Likelihood):
         if not np.isfinite(steps).any():
             return False
         self.usual_steps = float(np.median(steps[np.isfinite(steps)]))
-        tape = _TAPE_BYTES / (8 * vector_lanes() * 6 * self._states)
+        tape = _TAPE_BYTES / (8 * self._lanes * 6 * self._states)
         self.most_steps = min(_HEADROOM * self.usual_steps + 2000, max(tape, 2 * self.usual_steps))
         return True
 

@@ -65,6 +65,7 @@ class _Scope:
         self.priors = priors
         self.evaluator = Evaluator(priors.setting.model.dims, priors.fixed_values)
         self.overrides: list[Override] = []
+        self.is_stale = False  # whether the definitions that follow the hyperparameters are out of date
 
     def give(self, unknown: Unknown, values: Floats) -> None:
         """Record the values of a param, if other priors depend on it."""
@@ -74,8 +75,7 @@ class _Scope:
         self.evaluator.values[unknown.holder] = unknown.whole(values)
         if priors.indirect:
             self.overrides.append(Override(unknown.name, (), unknown.whole(values)))
-            overrides = priors.setting.adding(Source.VARIED, self.overrides).overrides
-            self.evaluator = priors.constants.evaluate(overrides, priors.read)
+            self.is_stale = True
 
     def args(self, unknown: Unknown) -> list[Any]:
         """Return the arguments of a prior, each as (element or 1, run or 1). A walk's are by stratum."""
@@ -86,6 +86,10 @@ class _Scope:
 
     def argument(self, unknown: Unknown, arg: Expr) -> Any:
         """Evaluate one argument of a prior for the unknown elements."""
+        if self.is_stale:
+            overrides = self.priors.setting.adding(Source.VARIED, self.overrides).overrides
+            self.evaluator = self.priors.constants.evaluate(overrides, self.priors.read)
+            self.is_stale = False
         if isinstance(arg, Ref) and not arg.subs:
             return np.asarray(self.evaluator.values[arg.name])[None]
         if not arg.free:

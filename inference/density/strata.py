@@ -31,7 +31,9 @@ class Strata(NamedTuple):
         return np.asarray((by_term[..., self.terms] * self.counted).swapaxes(1, 2))
 
 
-def stratum_of(model: Model, separation: Separation, name: str, indices: tuple[Index, ...], places: Ints) -> Ints:
+def stratum_of(
+    model: Model, separation: Separation, name: str, indices: tuple[Index, ...], places: Ints
+) -> Ints:
     """Return the stratum of some elements of a name, which are counted flat. It is -1 if they are shared."""
     if name in separation.homes or name not in separation.own:
         return np.full(len(places), separation.homes.get(name, -1))
@@ -43,7 +45,13 @@ def cell_strata(binding: Binding, separation: Separation) -> Ints:
     """Return the stratum of each cell, or -1 for one that depends on nothing of any stratum's own."""
     return np.concatenate(
         [
-            stratum_of(binding.model, separation, observed(group.observation), group.observation.indices, group.stratum)
+            stratum_of(
+                binding.model,
+                separation,
+                observed(group.observation),
+                group.observation.indices,
+                group.stratum,
+            )
             for group in binding.groups
         ]
     )

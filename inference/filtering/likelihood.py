@@ -37,7 +37,9 @@ class Diagnosed(Results):
         return float(self[LOG_LIKELIHOOD].sum())
 
 
-def filter_for(question: InferenceProblem, stochastic: bool | str, keeps_paths: bool = False) -> ParticleFilter:
+def filter_for(
+    question: InferenceProblem, stochastic: bool | str, keeps_paths: bool = False
+) -> ParticleFilter:
     """Return the problem's filter, after any warnings about its initial conditions."""
     setting = question.setting
     particle_filter = ParticleFilter(setting, question.binding, chosen_method(stochastic), keeps_paths)
@@ -83,7 +85,9 @@ def _filter(
     return diagnosed, collapse
 
 
-def diagnose(question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True) -> Diagnosed:
+def diagnose(
+    question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True
+) -> Diagnosed:
     """Run one filter. A collapse is only a warning if data came before it, which help to find its cause."""
     diagnosed, collapse = _filter(question, particles, stochastic)
     if collapse and not len(diagnosed.time):
@@ -92,7 +96,9 @@ def diagnose(question: InferenceProblem, particles: int | None = None, stochasti
     return diagnosed
 
 
-def log_likelihood(question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True) -> float:
+def log_likelihood(
+    question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True
+) -> float:
     """Return one filter's estimate of the log likelihood."""
     diagnosed, collapse = _filter(question, particles, stochastic)
     if collapse:

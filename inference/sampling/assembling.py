@@ -13,10 +13,11 @@ from ...dsl.layers import Layers
 from ...dsl.param_values import as_numbers, merged
 from ...dsl.provenance import Provenance
 from ...grammar.errors import Diagnostic
+from ..density.doubts import priors_on_derived, unsuited_densities
 from ..density.priors import Priors
 from ..density.problem import InferenceProblem
 from ..density.unknowns import Unknown
-from .record import Sampled, Variable
+from .record import PRIOR, Sampled, Variable
 
 _PRIOR_DRAWS = 2000
 
@@ -65,6 +66,10 @@ def assemble(
     coords = {index.dim: model.dims[index.dim] for index in indices}
     for walk in priors.walks:
         coords[variables[walk.name].dims[-1]] = tuple(map(str, range(1, walk.steps + 1)))
+    problems = list(problems)
+    if method != PRIOR:
+        problems += unsuited_densities(problem.binding, predictive.reshape(-1, predictive.shape[2]))
+        problems += priors_on_derived(priors)
     draws = priors.arrays(values.reshape(-1, priors.size))
     prior = priors.arrays(priors.values(priors.draw(np.random.default_rng(problem.seed), _PRIOR_DRAWS)))
     return Sampled(
@@ -81,17 +86,15 @@ def assemble(
         variables=variables,
         coords=coords,
         observed_dims=observed_dims,
-        draws={
-            name: draws[name].reshape(*values.shape[:2], *draws[name].shape[1:]).copy() for name in variables
-        },
-        prior={name: prior[name][None].copy() for name in variables},
+        draws={name: draws[name].reshape(*values.shape[:2], *draws[name].shape[1:]) for name in variables},
+        prior={name: prior[name][None] for name in variables},
         pointwise=pointwise,
         predictive=predictive,
         # A sampler without momentum has only the potential energy.
         stats={"energy": -stats["lp"], **stats} if stats else {},
         method=method,
         seed=problem.seed,
-        problems=list(problems),
+        problems=problems,
         notes=[*dataset.notes, *notes],
         filtered=dict(filtered or {}),
         attrs=dict(attrs or {}),

@@ -20,6 +20,7 @@ Chains = TypeVar("Chains", bound=tuple[Any, ...])
 
 LEAST_DRAWS = 1600  # of all chains together; with fewer, R-hat is above 1.01 by chance alone
 _LEAST_BEFORE_THINNING = 500  # draws of each chain
+_LARGE = 3_000_000  # numbers in a trace
 _CLUSTER_ITERATIONS = 200  # in one task, which is long enough to outweigh the cost of sending it
 # Chains that are this far from agreeing, after a quarter of their iterations, will not come to agree.
 _HOPELESS_R_HAT = 1.2
@@ -111,17 +112,19 @@ class Trace(Generic[Chains]):
     def extended(self, mixing: Mixing, least: int, limit: int) -> Trace[Chains] | None:
         """Return the trace with a later check, or None if the chains are hopeless or at their `limit`.
 
-        A trace with twice the `least` draws of each chain drops every other one, which bounds its memory.
+        A trace with twice the `least` draws of each chain drops every other one, which bounds its memory. A
+        large one does so at once, and then grows back to the `least`.
         """
         promising = mixing.r_hat.max() < _HOPELESS_R_HAT and mixing.ess.min() > _HOPELESS_ESS
         if self.iterations >= limit or (self.iterations >= limit // 4 and not promising):
             return None
         draws = self.draws
         thinning = self.thinning
-        if len(draws) >= max(2 * least, _LEAST_BEFORE_THINNING):
+        is_large = len(draws) * sum(field.size for field in draws[0]) > _LARGE
+        if len(draws) >= max(least if is_large else 2 * least, _LEAST_BEFORE_THINNING // (1 + is_large)):
             draws = draws[len(draws) % 2 + 1 :: 2]
             thinning *= 2
         # R-hat less 1 falls as one over the length, and 0.008 leaves a margin under the limit of 0.01.
         growth = float(np.clip(np.nan_to_num((mixing.r_hat.max() - 1) / 0.008 - 1, nan=1), 0.3, 1))
         wanted = min(math.ceil((1 + growth) * len(draws)), math.ceil(limit / thinning))
-        return Trace(max(wanted, len(draws) + 1), draws, thinning)
+        return Trace(max(wanted, len(draws) + 1, least), draws, thinning)

@@ -10,7 +10,7 @@ import numpy as np
 from ...dsl.ir.arrays import Floats
 from ...grammar.errors import Diagnostic, listing
 from ..density.priors import Priors
-from .diagnostics import bulk_diagnostics
+from .diagnostics import bulk_diagnostics, in_parts
 
 # The limits of R-hat and the ESS are those that Vehtari and others recommend.
 R_HAT = 1.01
@@ -31,7 +31,10 @@ class Mixing(NamedTuple):
 
 def values_of(priors: Priors, points: Floats) -> Floats:
     """Return draws in the params' own units. Both are (chain, draw, column)."""
-    return np.array([priors.values(chain) for chain in points])
+    values = np.empty(points.shape)
+    for own, chain in zip(values, points, strict=True):
+        own[:] = priors.values(chain)
+    return values
 
 
 def mixing_of(draws: Floats) -> Mixing:
@@ -50,7 +53,8 @@ def unfinished_warm_up() -> Diagnostic:
 
 def _most_correlated(draws: Floats, column: int) -> int | None:
     """Return the param whose ranks follow this one's most closely, if any follow closely."""
-    ranks = draws.reshape(-1, draws.shape[2]).argsort(axis=0).argsort(axis=0).astype(float)
+    some = draws[:, :: max(1, draws.shape[1] // 50)]
+    ranks = some.reshape(-1, draws.shape[2]).argsort(axis=0).argsort(axis=0).astype(float)
     ranks -= ranks.mean(axis=0)
     correlation = np.abs(ranks[:, column] @ ranks) / (ranks[:, column] @ ranks[:, column])
     correlation[column] = 0
@@ -70,10 +74,9 @@ def shortfalls(labels: Sequence[str], draws: Floats, mixing: Mixing | None = Non
     )
     if poor[1:]:
         message += f" (so do {listing([labels[at] for at in poor[1:]], 4)})"
-    partner = _most_correlated(draws, worst)
     if mixing.r_hat[worst] < 1.03:
         hint = f"ask for more draws, or give {labels[worst]} a narrower prior"
-    elif partner is not None:
+    elif (partner := _most_correlated(draws, worst)) is not None:
         hint = f"the data hardly tell it from {labels[partner]}: set one of the two, or narrow its prior"
     else:
         hint = f"the chains disagree: look at the plot of pairs, and give {labels[worst]} a narrower prior"
@@ -84,8 +87,8 @@ def divergences(labels: Sequence[str], draws: Floats, diverging: np.ndarray) -> 
     """Return a warning if many trajectories diverged, which names the param that is most unusual there."""
     if diverging.mean() <= DIVERGENT_SHARE:
         return []
-    flat = draws.reshape(-1, draws.shape[2])
-    shares = flat.argsort(axis=0).argsort(axis=0)[diverging.ravel()].mean(axis=0) / len(flat)
+    parts = (part.reshape(diverging.size, -1).argsort(axis=0).argsort(axis=0) for part in in_parts(draws))
+    shares = np.concatenate([ranks[diverging.ravel()].mean(axis=0) for ranks in parts]) / diverging.size
     worst = int(np.abs(shares - 0.5).argmax())
     side = "low" if shares[worst] < 0.5 else "high"
     message = (

@@ -13,6 +13,8 @@ from scipy import special
 
 from ...dsl.ir.arrays import Floats
 
+_NUMBERS = 100_000  # of draws and params at a time
+
 
 def _halves(draws: Floats) -> Floats:
     """Return each half of a chain as a chain of its own, as (param, chain, draw)."""
@@ -72,12 +74,22 @@ def _effective_size(chains: Floats) -> Floats:
     return np.asarray(np.where(np.ptp(chains, axis=(1, 2)) > 0, total / time, total))
 
 
+def in_parts(draws: Floats) -> list[Floats]:
+    """Split draws by param into parts that are small enough to be worked on in the processor's cache."""
+    step = max(1, _NUMBERS // (draws.shape[0] * draws.shape[1]))
+    return [draws[..., first : first + step] for first in range(0, draws.shape[2], step)]
+
+
 def bulk_diagnostics(draws: Floats) -> tuple[Floats, Floats]:
     """Return R-hat and the bulk ESS, which share the work of ranking."""
-    chains = _halves(draws)
-    ranked = _rank_normalised(chains)
-    folded = _rank_normalised(np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True)))
-    return np.fmax(_scale_reduction(ranked), _scale_reduction(folded)), _effective_size(ranked)
+    r_hats, sizes = [], []
+    for part in in_parts(draws):
+        chains = _halves(part)
+        ranked = _rank_normalised(chains)
+        folded = _rank_normalised(np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True)))
+        r_hats.append(np.fmax(_scale_reduction(ranked), _scale_reduction(folded)))
+        sizes.append(_effective_size(ranked))
+    return np.concatenate(r_hats), np.concatenate(sizes)
 
 
 def ess_tail(draws: Floats) -> Floats:

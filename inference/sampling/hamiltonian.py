@@ -1,7 +1,9 @@
 """The transition of Hamiltonian Monte Carlo, with all chains in step so that each gradient is one batch.
 
-The method is that of Neal, "MCMC using Hamiltonian dynamics". The chains share their number of leapfrog
-steps, and each jitters its own step size.
+The method is that of Shahbaba, Lan, Johnson and Neal, "Split Hamiltonian Monte Carlo". The motion under a
+normal that is close to the target is a rotation, which is exact, and only the rest of the force is taken in
+steps. So steps need hardly shrink as the unknowns grow in number. The chains share their number of steps, and
+each jitters its own step size.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats, Ints
 from .coordinates import Standardised
-from .mass_matrix import MassRoot
+from .mass_matrix import Reference
 from .stepping import random_stream
 
 CHAINS = 16
@@ -36,11 +38,11 @@ class Tuning(NamedTuple):
     step_size: float
     length: float  # of the mean trajectory
     most_steps: int
-    root: MassRoot
+    reference: Reference
 
     @property
     def usual_steps(self) -> float:
-        return min(max(self.length / self.step_size, 1), self.most_steps)
+        return min(self.length / self.step_size + 0.5, self.most_steps)
 
 
 def chains_at(target: Standardised, position: Floats) -> HamiltonianChains:
@@ -65,26 +67,27 @@ class HamiltonianKernel(NamedTuple):
         momentum = rng.standard_normal((CHAINS, self.target.size))[which]
         jitter, threshold = rng.random((2, CHAINS))[:, which]
         length = tuning.length * (0.6 + 0.8 * (iteration * _GOLDEN % 1))
-        steps = min(max(round(length / tuning.step_size), 1), tuning.most_steps)
+        steps = min(math.ceil(length / tuning.step_size), tuning.most_steps)
         # Now and then a chain takes far shorter steps, which get it out of a place of high curvature.
         factor = np.where(jitter < 0.05, 0.1 + 10 * jitter, 0.8 + 0.4 * jitter)
-        size = min(tuning.step_size, length) * factor[:, None]
+        size = min(tuning.step_size, length / steps) * factor[:, None]
+        cosine, sine = np.cos(size), np.sin(size)
 
+        reference = tuning.reference
         energy = 0.5 * (momentum**2).sum(axis=1) - chains.log_density
-        position = chains.position
-        diverging = np.zeros(len(position), dtype=bool)
-        force = tuning.root.times(chains.gradient, transposed=True)
+        diverging = np.zeros(len(energy), dtype=bool)
+        whitened = start = reference.whitened(chains.position)
+        kick = 0.5 * size * reference.excess_force(whitened, chains.gradient)
         for _ in range(steps):
-            momentum += 0.5 * size * force
-            position = position + size * tuning.root.times(momentum)
+            momentum += kick
+            whitened, momentum = cosine * whitened + sine * momentum, cosine * momentum - sine * whitened
+            whitened[diverging] = start[diverging]  # such a chain waits where the model is quick to solve
+            position = reference.positions(whitened)
             log_density, gradient = self.target.with_gradient(position)
-            force = tuning.root.times(gradient, transposed=True)
-            momentum += 0.5 * size * force
+            kick = 0.5 * size * reference.excess_force(whitened, gradient)
+            momentum += kick
             error = 0.5 * (momentum**2).sum(axis=1) - log_density - energy
             diverging |= ~(error < _DIVERGENT_ENERGY)
-            if diverging.any():  # such a chain waits at its start, where the model is quick to solve
-                position[diverging] = chains.position[diverging]
-                size[diverging] = momentum[diverging] = 0
         acceptance = np.where(diverging, 0.0, np.exp(-np.maximum(error, 0)))
         moved = threshold < acceptance
         return HamiltonianChains(

@@ -21,6 +21,7 @@ from .stepping import FEWEST_DRAWS, Draws, random_stream
 MOST_ITERATIONS = 64_000  # of all chains together, unless more draws than a quarter of this are asked for
 MOST_LEAPFROGS = 60_000  # of each chain, for each 4,000 draws asked for
 MOST_WARM_UPS = 3
+_DRAWS_AT_ONCE = 16  # of each chain, when positions are turned into points
 _SLOW_MIXING = 0.06  # effective draws for each iteration, below which a new warm-up is worth its cost
 
 
@@ -39,7 +40,9 @@ class HamiltonianState(NamedTuple):
 
 
 class HamiltonianSampler:
-    def __init__(self, density: LogDensity, mode: Floats, draws: int, seed: int, cluster: Cluster | None) -> None:
+    def __init__(
+        self, density: LogDensity, mode: Floats, draws: int, seed: int, cluster: Cluster | None
+    ) -> None:
         self.density = density
         self.mode = mode
         self.draws = draws
@@ -172,8 +175,15 @@ class HamiltonianSampler:
 
     def result(self, state: HamiltonianState) -> Draws:
         """Return the draws that the state has kept."""
-        draws = stacked(state.trace.draws)
-        points = self._target(state).points(draws.position.reshape(-1, self.density.size))
+        target = self._target(state)
+        kept = state.trace.draws
+        points = np.empty((CHAINS, len(kept), target.size))
+        for first in range(0, len(kept), _DRAWS_AT_ONCE):
+            positions = np.stack([draw.position for draw in kept[first : first + _DRAWS_AT_ONCE]], axis=1)
+            points[:, first : first + _DRAWS_AT_ONCE] = target.points(np.concatenate(positions)).reshape(
+                positions.shape
+            )
+        draws = stacked([draw._replace(position=np.empty((CHAINS, 0))) for draw in kept])
         stats = {
             "lp": draws.log_density,
             "energy": draws.energy,
@@ -181,4 +191,4 @@ class HamiltonianSampler:
             "diverging": np.diff(draws.divergences, axis=1, prepend=0) > 0,
         }
         method = "Hamiltonian Monte Carlo"
-        return Draws(points.reshape(draws.position.shape), stats, method, state.problems or [])
+        return Draws(points, stats, method, state.problems or [])

@@ -12,7 +12,9 @@ from ...grammar.errors import ModelError
 from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.results.memory import available_memory
 from ..density.arrow import ArrowFactor
+from ..density.compiled import loses_counts
 from ..density.density import LogDensity
+from ..density.doubts import binomial_walls
 from ..density.modes import Mode, candidates, find_modes
 from ..density.problem import InferenceOptions, InferenceProblem, refuse_impossible
 from . import laplace
@@ -98,16 +100,24 @@ def _against_data(density: LogDensity, values: Floats, rng: np.random.Generator)
     return pointwise.reshape(shape), predictive.reshape(shape)
 
 
-def _modes(problem: InferenceProblem, density: LogDensity, rng: np.random.Generator) -> list[Mode]:
-    """Return the posterior's modes, and tune the solver near the best. Raise an error if there is none."""
+def _search(
+    problem: InferenceProblem, density: LogDensity, rng: np.random.Generator
+) -> tuple[LogDensity, list[Mode]]:
+    """Return the density to sample, with its solver tuned, and its modes. Raise an error if there is none."""
     priors = density.priors
     density.likelihood.loosen()
     modes = find_modes(density, rng)
+    at_best = priors.values((modes[0].point if modes else priors.guess)[None])[0]
+    if loses_counts(density.likelihood, at_best):
+        return _search(problem, LogDensity(priors, problem.likelihood(priors.unknowns)), rng)
     if not modes:
         refuse_impossible(problem.likelihood(priors.unknowns), priors.values(candidates(density, rng, 16)))
-    near = modes[0].point + ArrowFactor(modes[0].precision).coloured(rng.standard_normal((1, 32, density.size)))[0]
+    near = (
+        modes[0].point
+        + ArrowFactor(modes[0].precision).coloured(rng.standard_normal((1, 32, density.size)))[0]
+    )
     density.likelihood.tune(priors.values(near[np.argsort(-density(near))[:16]]))
-    return modes
+    return density, modes
 
 
 @one_blas_thread()
@@ -125,7 +135,7 @@ def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sample
         laplace.refuse_unsuitable(density)
     with cluster_for(problem) as cluster:
         run.show(0, "searching for the mode")
-        modes = _modes(problem, density, np.random.default_rng(searching))
+        density, modes = _search(problem, density, np.random.default_rng(searching))
         if problem.options.method:
             draws = laplace.approximate(
                 density, modes[0].point, count, np.random.default_rng(sampling), run.show
@@ -142,6 +152,9 @@ def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sample
     values = draws.points
     for chain in values:  # in place, since the draws are most of the memory
         chain[:] = priors.values(chain)
+    problems += binomial_walls(
+        problem, priors, np.median(values[:, :: math.ceil(values.shape[1] / 50)], axis=(0, 1))
+    )
     pointwise, predictive = _against_data(density, values, np.random.default_rng(predicting))
     return assemble(
         problem,

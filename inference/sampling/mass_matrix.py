@@ -1,6 +1,6 @@
-"""The mass matrix of Hamiltonian Monte Carlo, and its fit to the draws of a warm-up.
+"""The normal that gives Hamiltonian Monte Carlo its mass matrix, and its fit to the draws of a warm-up.
 
-It is dense over the shared coordinates and within each stratum, and 0 between those.
+Its covariance is dense over the shared coordinates and within each stratum, and 0 between those.
 """
 
 from __future__ import annotations
@@ -17,19 +17,32 @@ from .coordinates import times
 _TINY = 1e-10  # keeps a coordinate that never moved from dividing by zero
 
 
-class MassRoot(NamedTuple):
-    """A matrix whose transpose times itself is the inverse of the mass matrix."""
+class Reference(NamedTuple):
+    """A normal distribution that is close to the target. Its covariance is the inverse of the mass matrix."""
 
-    columns: list[Ints]  # of each part, stratum by stratum
-    parts: list[Floats]  # each is (stratum, row, column)
+    mean: Floats
+    columns: list[Ints]  # of each part of the covariance, stratum by stratum
+    roots: list[Floats]  # each is (stratum, row, column), and its transpose times itself is that part
+    inverses: list[Floats]  # of the roots
 
-    def times(self, rows: Floats, transposed: bool = False) -> Floats:
-        if len(self.parts[0]) == len(self.parts) == 1:  # one dense matrix
-            return times(rows, self.parts[0].mT if transposed else self.parts[0])
+    def _times(self, rows: Floats, parts: list[Floats]) -> Floats:
+        if len(parts[0]) == len(parts) == 1:  # one dense matrix
+            return times(rows, parts[0])
         product = np.empty(rows.shape)
-        for columns, part in zip(self.columns, self.parts, strict=True):
-            product[:, columns] = times(rows[:, columns], part.mT if transposed else part)
+        for columns, part in zip(self.columns, parts, strict=True):
+            product[:, columns] = times(rows[:, columns], part)
         return product
+
+    def whitened(self, positions: Floats) -> Floats:
+        """Return positions in the coordinates in which this distribution is a standard normal."""
+        return self._times(positions - self.mean, self.inverses)
+
+    def positions(self, whitened: Floats) -> Floats:
+        return self.mean + self._times(whitened, self.roots)
+
+    def excess_force(self, whitened: Floats, gradients: Floats) -> Floats:
+        """Return the target's gradients less this distribution's, in whitened coordinates."""
+        return self._times(gradients, [root.mT for root in self.roots]) + whitened
 
 
 def _by_stratum(partition: Partition) -> list[Ints]:
@@ -37,12 +50,15 @@ def _by_stratum(partition: Partition) -> list[Ints]:
     return [part for part in (partition.shared[None], partition.own) if part.size]
 
 
-def diagonal_root(partition: Partition, scales: Floats) -> MassRoot:
-    """Return the root that suits independent coordinates with these sds."""
+def _reference(parts: list[Ints], mean: Floats, roots: list[Floats]) -> Reference:
+    return Reference(mean, [part.ravel() for part in parts], roots, [np.linalg.inv(root) for root in roots])
+
+
+def independent_reference(partition: Partition, scales: Floats) -> Reference:
+    """Return independent normals with a mean of 0 and these sds."""
     parts = _by_stratum(partition)
-    return MassRoot(
-        [part.ravel() for part in parts], [scales[part][:, None] * np.eye(part.shape[1]) for part in parts]
-    )
+    roots = [scales[part][:, None] * np.eye(part.shape[1]) for part in parts]
+    return _reference(parts, np.zeros(len(scales)), roots)
 
 
 def _power(matrices: Floats, exponent: float) -> Floats:
@@ -71,14 +87,15 @@ def _fitted_part(positions: Floats, gradients: Floats) -> tuple[Floats, float]:
     return _power(covariance, 0.5) * scale, max(float(whitened.std(axis=1).max()), greatest / by_chance)
 
 
-def fitted_root(partition: Partition, positions: Floats, gradients: Floats) -> tuple[MassRoot, float]:
-    """Return the root that suits some draws, and their greatest sd in its units.
+def fitted_reference(partition: Partition, positions: Floats, gradients: Floats) -> tuple[Reference, float]:
+    """Return the normal that suits some draws, and their greatest sd in its units.
 
-    The inverse mass matrix is the geometric mean of the draws' covariance and the inverse of their
+    Its covariance is the geometric mean of the draws' covariance and the inverse of their
     gradients', as in nutpie. For a normal distribution that is exact even from few draws.
     """
     parts = _by_stratum(partition)
     fits = [
         _fitted_part(positions[:, part].swapaxes(0, 1), gradients[:, part].swapaxes(0, 1)) for part in parts
     ]
-    return MassRoot([part.ravel() for part in parts], [root for root, _ in fits]), max(sd for _, sd in fits)
+    reference = _reference(parts, positions.mean(axis=0), [root for root, _ in fits])
+    return reference, max(sd for _, sd in fits)

@@ -13,7 +13,7 @@ from ...dsl.ir.model import Clock, element_names
 from ...dsl.provenance import Provenance
 from ...grammar.errors import Diagnostic
 from ..observations.dataset import Measurements
-from .diagnostics import bulk_diagnostics, ess_tail
+from .diagnostics import bulk_diagnostics, ess_tail, in_parts
 
 PRIOR = "the priors alone"  # the `method` of draws that have not seen the data
 LAPLACE = "the Laplace approximation"  # the `method` of draws that are only approximate
@@ -27,6 +27,15 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     estimated: tuple[int, ...]  # the flat positions of its elements that were not held
     step: float | None = None  # for a walk, whose last axis counts its steps
+
+
+def _statistics(draws: Floats) -> Floats:
+    flat = draws.reshape(-1, draws.shape[2])
+    r_hat, ess = bulk_diagnostics(draws)
+    quantiles = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
+    return np.column_stack(
+        [flat.mean(axis=0), flat.std(axis=0, ddof=1), *quantiles, ess, ess_tail(draws), r_hat]
+    )
 
 
 @dataclass(eq=False, repr=False)
@@ -89,20 +98,16 @@ class Sampled:
     def estimated(self, name: str, draws: dict[str, Floats] | None = None) -> Floats:
         """Return the draws of a quantity's estimated elements, as (chain, draw, element)."""
         array = (self.draws if draws is None else draws)[name]
-        return array.reshape(*array.shape[:2], -1)[..., list(self.variables[name].estimated)]
+        flat = array.reshape(*array.shape[:2], -1)
+        estimated = list(self.variables[name].estimated)
+        return flat if len(estimated) == flat.shape[2] else flat[..., estimated]
 
     @cached_property
     def statistics(self) -> dict[str, Floats]:
         """Each quantity's summary, as (element, column) in the order of `COLUMNS`."""
-        statistics = {}
-        for name in self.draws:
-            draws = self.estimated(name)
-            flat = draws.reshape(-1, draws.shape[2])
-            r_hat, ess = bulk_diagnostics(draws)
-            quantiles = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
-            columns = [flat.mean(axis=0), flat.std(axis=0, ddof=1), *quantiles, ess, ess_tail(draws), r_hat]
-            statistics[name] = np.column_stack(columns)
-        return statistics
+        return {
+            name: np.concatenate([*map(_statistics, in_parts(self.estimated(name)))]) for name in self.draws
+        }
 
     def cells(self) -> list[slice]:
         """Return where each series lies in `pointwise` and `predictive`."""

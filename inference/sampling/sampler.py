@@ -18,7 +18,7 @@ from .coordinates import Standardised
 from .hamiltonian import HamiltonianChains, Tuning
 from .hamiltonian_sampler import HamiltonianSampler, HamiltonianState
 from .independence import IndependenceSampler, IndependenceState, Proposals, Space
-from .mass_matrix import MassRoot
+from .mass_matrix import Reference
 from .mixture import Mixture
 from .ridge import Ridge
 from .stepping import Draws, Sampler
@@ -39,7 +39,7 @@ class SamplerState(NamedTuple):
 STATE_CLASSES = (
     *(SamplerState, Draws, Trace),
     *(IndependenceState, Mixture, Proposals),
-    *(HamiltonianState, HamiltonianChains, Tuning, MassRoot, Window, Aims),
+    *(HamiltonianState, HamiltonianChains, Tuning, Reference, Window, Aims),
 )
 
 

@@ -19,9 +19,11 @@ from ..density.marginal import Marginal, pooled_scale
 from .chains import select
 from .coordinates import Standardised
 from .hamiltonian import CHAINS, HamiltonianChains, Tuning, chains_at
-from .mass_matrix import diagonal_root, fitted_root
+from .mass_matrix import fitted_reference, independent_reference
 
-_QUARTER_PERIOD = 1.6  # of a standard normal's orbit, after which a draw is independent of the last
+# A little over a quarter of a standard normal's orbit, after which a draw is independent of the last.
+_LENGTH = 1.8
+_LONGEST_STEP = 1.1  # a longer one saves a gradient, but loses as much by rejections
 _MOST_HYPERS = 12  # with more, their marginal's mode takes longer to find than the warm-up takes to get there
 _STUCK = 0.05  # a chain that accepts less than this has stopped moving
 
@@ -34,7 +36,7 @@ class Window(NamedTuple):
 class Aims(NamedTuple):
     """What a warm-up aims for. Each later warm-up is more cautious."""
 
-    acceptance: float = 0.8
+    acceptance: float = 0.85
     stretch: float = 1.0  # of trajectories, beyond what the spread of the draws calls for
 
 
@@ -42,8 +44,7 @@ def windows_of(warm_up: int) -> tuple[Window, ...]:
     """Return the windows of the first warm-up, or of a later one, counted from 1."""
     if warm_up > 1:
         return Window(60, "mass"), Window(100 * (warm_up - 1), "mass"), Window(40, "step size")
-    import os
-    return tuple(Window(int(w[:-1]), {"c":"coordinates","m":"mass","s":"step size"}[w[-1]]) for w in os.environ.get("WW","15c 20m 25m 12s").split())
+    return Window(15, "coordinates"), Window(20, "mass"), Window(25, "mass"), Window(12, "step size")
 
 
 def first_coordinates(density: LogDensity, mode: Floats) -> tuple[Standardised, Floats]:
@@ -65,8 +66,8 @@ def first_coordinates(density: LogDensity, mode: Floats) -> tuple[Standardised, 
 
 def first_tuning(target: Standardised, scales: Floats) -> Tuning:
     """Return the tuning that suits independent normals with these sds."""
-    root = diagonal_root(target.density.strata.partition, scales)
-    return Tuning(0.9 / target.size**0.25, _QUARTER_PERIOD, 16, root)
+    reference = independent_reference(target.density.strata.partition, scales)
+    return Tuning(0.5, _LENGTH, 16, reference)
 
 
 def scattered_chains(target: Standardised, scales: Floats, rng: Generator) -> HamiltonianChains:
@@ -85,7 +86,7 @@ def next_step_size(sizes: Sequence[float], acceptance: float, aims: Aims) -> flo
     """Return the step size after an iteration, by Robbins and Monro's method. `sizes` are this window's."""
     gain = 2.0 / (1 + (len(sizes) - 1) / 4) ** 0.6 * (0.2 / (1 - aims.acceptance)) ** 0.5
     change = min(max(gain * (acceptance - aims.acceptance), -1.2), 0.4)
-    return math.exp(min(math.log(sizes[-1]) + change, 0.3))
+    return min(sizes[-1] * math.exp(change), _LONGEST_STEP)
 
 
 def settled_step_size(sizes: Sequence[float]) -> float:
@@ -123,7 +124,11 @@ def recentred(
         return target, chains, tuning
     scale = np.ones(target.size)
     scale[moved.first] = moved.positions(points)[:, moved.first].std(axis=0).clip(0.1, 10)
-    return moved, moved_chains, tuning._replace(root=diagonal_root(density.strata.partition, scale))
+    return (
+        moved,
+        moved_chains,
+        tuning._replace(reference=independent_reference(density.strata.partition, scale)),
+    )
 
 
 def with_fitted_mass(
@@ -131,6 +136,8 @@ def with_fitted_mass(
 ) -> Tuning:
     """Fit the mass matrix and the length of trajectories to some stacked draws."""
     size = draws.position.shape[2]
-    root, widest = fitted_root(partition, draws.position.reshape(-1, size), draws.gradient.reshape(-1, size))
-    length = _QUARTER_PERIOD * aims.stretch * max(widest / 1.2, 1.0)
-    return tuning._replace(root=root, length=length, most_steps=most_steps)
+    reference, widest = fitted_reference(
+        partition, draws.position.reshape(-1, size), draws.gradient.reshape(-1, size)
+    )
+    length = _LENGTH * aims.stretch * max(widest / 1.2, 1.0)
+    return tuning._replace(reference=reference, length=length, most_steps=most_steps)

@@ -131,7 +131,7 @@ def test_draws_that_have_not_converged_never_look_as_if_they_had(monkeypatch, tm
 
 
 def test_a_second_warm_up_mends_a_first_that_was_too_short(wandering, monkeypatch):
-    """The first is cut to two iterations, from a step size that is far too long."""
+    """The first is cut to two iterations, and leaves trajectories that are far too short."""
     warm_up = hamiltonian_sampler.warm_up
     windows_of, begun = warm_up.windows_of, set()
 
@@ -141,7 +141,7 @@ def test_a_second_warm_up_mends_a_first_that_was_too_short(wandering, monkeypatc
 
     first_tuning = warm_up.first_tuning
     monkeypatch.setattr(warm_up, "windows_of", windows)
-    monkeypatch.setattr(warm_up, "first_tuning", lambda target: first_tuning(target)._replace(step_size=3))
+    monkeypatch.setattr(warm_up, "first_tuning", lambda *given: first_tuning(*given)._replace(length=0.05))
     posterior = epigen.parse(RANDOM_WALK).infer(towns(), draws=1600, seed=1)
     assert 2 in begun and posterior.converged
     assert_matches(posterior["sd"], wandering["sd"].mean(), wandering["sd"].std())
