@@ -14,7 +14,7 @@ from .scoring import Scored, differenced, scored
 from .strata import strata_of
 
 _STEP = 1e-3
-_LEAST_CURVATURE = 0.05  # far in a tail a prior is flat, and a step there must still be finite
+LEAST_CURVATURE = 0.05  # far in a tail a prior is flat, and a step there must still be finite
 
 
 class PriorShape(NamedTuple):
@@ -92,7 +92,7 @@ class LogDensity:
             hypers=hypers,
             log_density=prior.log_density[:runs],
             gradient=np.nan_to_num(gradients[0], posinf=0, neginf=0),
-            curvature=np.nan_to_num(curvature, posinf=0).clip(_LEAST_CURVATURE),
+            curvature=np.nan_to_num(curvature, posinf=0).clip(LEAST_CURVATURE),
             mean=mean[0],
             log_sd=log_sd[0],
             mean_change=np.nan_to_num((mean[2:] - mean[0]) / _STEP).transpose(1, 0, 2),

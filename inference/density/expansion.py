@@ -11,7 +11,7 @@ import numpy as np
 
 from ...dsl.ir.arrays import Floats, Ints
 from .arrow import Arrow, ArrowInformation, Partition, Sensitivity
-from .density import LogDensity, PriorShape
+from .density import LEAST_CURVATURE, LogDensity, PriorShape
 from .optimiser import Flags, QuadraticApproximation
 from .scoring import Scored, noise_terms, term_cells
 
@@ -35,6 +35,9 @@ def prior_residuals(
     latent = priors.columns_of([*priors.pooled, *priors.walks])
     scale = np.sqrt(shape.curvature)
     scale[:, latent] = np.exp(-shape.log_sd[:, latent])
+    # A hyperparameter's curvature includes that of the priors which it shifts, which count it themselves.
+    shifted = ((shape.mean_change * scale[:, None]) ** 2).sum(axis=2)
+    scale[:, shape.hypers] = np.sqrt(np.fmax(shape.curvature[:, shape.hypers] - shifted, LEAST_CURVATURE))
     changes = priors.shocks(points, partition.directions(density.size))
     moving = np.isin(shape.hypers, partition.shared)
     changes[:, np.searchsorted(partition.shared, shape.hypers[moving])] -= shape.mean_change[:, moving]
