@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .results.filter_run import FilterRun
     from .results.fit import Fit, load_fit
     from .results.forecast import Forecast
+    from .results.identifiability import Identifiability
     from .results.nowcast import Nowcast, nowcast
     from .results.posterior import Posterior, load_posterior
     from .results.predictive_forecast import PredictiveForecast
@@ -29,6 +30,7 @@ __all__ = [
     "FilterRun",
     "Fit",
     "Forecast",
+    "Identifiability",
     "Model",
     "ModelError",
     "Nowcast",

@@ -30,6 +30,10 @@ def _home(name: str) -> ModuleType | None:
             from .results import nowcast
 
             return nowcast
+        case "Identifiability":
+            from .results import identifiability
+
+            return identifiability
         case "Posterior" | "load_posterior":
             from .results import posterior
 

@@ -158,7 +158,6 @@ def sensitivity(
     seed: o.Seed = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
-    latex: o.Latex = False,
     until: o.Until = None,
     threads: o.Threads = None,
     sets: o.Sets = None,
@@ -171,21 +170,13 @@ def sensitivity(
     Example:
       epigen sensitivity seir R0 -n 4096 --seed 1 --plot sobol.png
     """
-    o.one_format(latex, as_json)
     outputs.check(None, plot=plot)
     loaded, params = o.opened(model, sets, fitted)
     outputs.guard(loaded, params, [plot], fitted)
     study = loaded._sensitivity(params, scenario, outcome, of, n, seed, until, threads)
-    from ..report.text import sensitivity as report
+    from ..report.summary.sensitivity import sensitivity_json, sensitivity_summary
 
-    if latex:
-        from ..report.latex.documents import sensitivity_latex
-
-        print(sensitivity_latex(loaded._model, study))
-    elif as_json:
-        print(outputs.as_json(report.sensitivity_json(study)))
-    else:
-        print(report.sensitivity_text(study))
+    outputs.show(outputs.as_json(sensitivity_json(study)) if as_json else sensitivity_summary(study), None)
     if plot is not None:
         from ..report.plots import save_plot
         from ..report.plots.sensitivities import plot_sensitivity

@@ -21,6 +21,7 @@ from . import (
     exchange,
     fitting,
     forecasting,
+    identifying,
     inferring,
     reporting,
     running,
@@ -37,6 +38,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
         equilibria.equilibria,
         equilibria.bifurcation,
         analysing.sensitivity,
+        identifying.identify,
     ],
     "Run it": [running.run, running.ensemble, running.compare],
     "Learn from data": [data.data, fitting.fit, inferring.infer, inferring.filter_],
@@ -51,6 +53,9 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
 }
 # These print a summary, which --latex turns into a document. A command of formulas has its own --latex.
 _SUMMARISING = {
+    "identify",
+    "bifurcation",
+    "sensitivity",
     "run",
     "ensemble",
     "compare",

@@ -48,11 +48,14 @@ def bifurcation(
         str | None,
         typer.Option("--show", metavar="NAME", help="With --plot: a compartment, not the infected."),
     ] = None,
+    against: Annotated[
+        str | None,
+        typer.Option("--against", metavar="R0", help="With --plot: R0 on the axis, not the param."),
+    ] = None,
     output: Annotated[
         str | None, typer.Option("-o", "--output", metavar="FILE", help="Write the branches as CSV.")
     ] = None,
     as_json: o.Json = False,
-    latex: o.Latex = False,
     sets: o.Sets = None,
     scenario: o.Scenario = None,
     fitted: o.Fitted = None,
@@ -63,9 +66,8 @@ def bifurcation(
     Example:
       epigen bifurcation sirs beta --from 1e-7 --to 1e-6 --plot diagram.png
     """
-    o.one_format(latex, as_json)
-    if shown is not None and plot is None:
-        raise typer.BadParameter("it goes with --plot", param_hint="--show")
+    if (shown or against) and plot is None:
+        raise typer.BadParameter("it goes with --plot", param_hint="--show" if shown else "--against")
     if output not in (None, "-") and not str(output).lower().endswith(".csv"):
         raise typer.BadParameter("end its name in .csv", param_hint="--output")
     outputs.check(None, plot=plot)
@@ -73,14 +75,9 @@ def bifurcation(
     outputs.guard(loaded, params, [output, plot], fitted)
     ends = o.one_number(loaded, low, "--from"), o.one_number(loaded, high, "--to")
     diagram = loaded.bifurcation(param, *ends, params, scenario)
-    from ..report.text import bifurcation as report
+    from ..report.summary import bifurcation as report
 
-    if latex:
-        from ..report.latex.documents import bifurcation_latex
-
-        outputs.show(bifurcation_latex(loaded._model, diagram), output)
-    else:
-        outputs.show(outputs.as_json(report.bifurcation_json(diagram)) if as_json else diagram, output)
+    outputs.show(outputs.as_json(report.bifurcation_json(diagram)) if as_json else diagram, output)
     if output is not None:
         from ..runtime.results.writing import write_rows
 
@@ -88,4 +85,4 @@ def bifurcation(
     if plot is not None:
         from ..report.plots import save_plot
 
-        save_plot(diagram.plot(compartment=shown), plot)
+        save_plot(diagram.plot(compartment=shown, against=against), plot)

@@ -11,19 +11,21 @@ import numpy as np
 
 from ...dsl.captions import Captions, captions_of
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.model import hidden
 from ...dsl.setting import Setting
-from ...grammar.errors import EpigenError, ModelError
+from ...grammar.errors import EpigenError, ModelError, listing
 from .branches import Branches, Crossing
 from .constructs import BIFURCATIONS
 from .continuation import LENGTH, Member
 from .delay_chains import has_delays
 from .elasticity import Parameter
 from .equilibria import EquilibriumSearch, stability
+from .infection import target_of
 from .long_run import LongRun, long_run
-from .states import by_compartment, written_name
+from .r0_draws import r0_of_each
+from .states import by_compartment, populations, written_name
 from .steady_form import SteadyForm
 from .subsystem import Solver
-from .threshold import Threshold
 
 _SEARCHES = 5  # values of the param at which branches that meet no other are sought
 _STARTS = 8
@@ -49,6 +51,7 @@ class BranchCurve(NamedTuple):
     sizes: dict[str, Floats]  # each compartment's total
     infected: Floats
     stable: list[bool | None]
+    r0: Floats | None = None  # at each point; NaN where it is not defined
 
 
 @dataclass
@@ -66,6 +69,9 @@ class Diagram:
     shares: bool  # whether sizes are shares of a population that has no steady size
     notes: list[str]
     captions: Captions | None = None
+    counted: tuple[
+        str, ...
+    ] = ()  # the compartments in `infected`, if other hosts or a reservoir are left out
 
     @property
     def logarithmic(self) -> bool:
@@ -100,6 +106,7 @@ class _Sweep:
                 f"events or changes in time whose effect on a conserved total depends on {key}", None, hint
             )
         self.search = EquilibriumSearch(middle.setting)
+        self.counted, self.uncounted = self._of_one_host()
         self._at = functools.lru_cache(256)(self._search_at)
         self.branches = Branches(self._member, self.search.strains, self.search.dynamics.scale)
 
@@ -109,6 +116,17 @@ class _Sweep:
         if _is_logarithmic(self._low, self._high):
             return float(self._low * (self._high / self._low) ** share)
         return float(self._low + (self._high - self._low) * share)
+
+    def _of_one_host(self) -> tuple[list[str], list[str]]:
+        """Return the infected compartments of the first kind of host, and the others, such as vectors."""
+        infection = self.search.infection
+        if infection is None:
+            return [], []
+        infected = [name for name in infection.infected if not hidden(written_name(name))]
+        entries = [target_of(flow) for flow in infection.infections]
+        first = next((name for name in infected if name in entries), infected[0])
+        hosts = next(group for group in populations(self.search.model) if first in group)
+        return [name for name in infected if name in hosts], [name for name in infected if name not in hosts]
 
     def _long_run(self, coordinate: float) -> LongRun:
         """Return the model at a coordinate, as it is once its events are over."""
@@ -145,15 +163,14 @@ class _Sweep:
                     self.branches.add(x, coordinate)
             self.branches.cut_short |= search.cut_short
 
-    def r0(self, coordinate: float) -> float:
-        """Return R0 at a coordinate, or NaN where it is not defined."""
+    def r0(self, values: Floats) -> Floats:
+        """Return R0 at some values of the param, or NaN where it is not defined."""
+        # The long run has its past in its start already, so R0 gets no solver to run that again.
+        setting, solver = (self.search.form.setting, None) if self.notes else (self._setting, self._solver)
         try:
-            overrides = self._parameter.set_to(self.value(coordinate))
-            # The long run has its past in its start already, so R0 gets no solver to run that again.
-            lasting = self.search.form.setting if self.notes else self._setting
-            return Threshold(lasting.plus(*overrides), None if self.notes else self._solver).value
+            return r0_of_each(setting.plus(*self._parameter.set_to(values)), solver)
         except EpigenError:
-            return math.nan
+            return np.full(len(values), math.nan)
 
     def _sizes(self, x: Floats) -> dict[str, Any]:
         """Return a state by the modeler's names for the compartments."""
@@ -166,7 +183,7 @@ class _Sweep:
         }
 
     def _infected(self, x: Floats) -> float:
-        return float(x[self.search.infected].sum())
+        return float(x[self.search.marks(self.counted)].sum())
 
     def point(self, crossing: Crossing) -> BifurcationPoint:
         """Describe a crossing in the modeler's terms."""
@@ -178,7 +195,7 @@ class _Sweep:
         return BifurcationPoint(
             kind=crossing.kind,
             value=self.value(crossing.coordinate),
-            r0=self.r0(crossing.coordinate),
+            r0=float(self.r0(np.array([self.value(crossing.coordinate)]))[0]),
             period=period,
             state=self._sizes(crossing.x),
             infected=self._infected(crossing.x),
@@ -222,12 +239,14 @@ class _Sweep:
                 stable.append(self._is_stable(middle, (states[place] + states[following]) / 2))
         sizes = list(map(self._sizes, states))
         endemic = branch.live[self.search.infected].any()
+        values = np.array([self.value(round(coordinate, 14)) for coordinate in coordinates])
         return BranchCurve(
             kind="steady" if self.search.infection is None else "endemic" if endemic else "disease-free",
-            values=np.array([self.value(round(coordinate, 14)) for coordinate in coordinates]),
+            values=values,
             sizes={name: np.array([np.sum(size[name]) for size in sizes]) for name in sizes[0]},
             infected=np.array(list(map(self._infected, states))),
             stable=stable,
+            r0=self.r0(values),
         )
 
 
@@ -254,7 +273,7 @@ def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Sol
     at_one = [
         c
         for c, point in zip(crossings, points, strict=True)
-        if not point.infected and abs(point.r0 - 1) < 1e-4
+        if not sweep.search.is_endemic(c.x) and abs(point.r0 - 1) < 1e-4
     ]
     direction = None
     if at_one:
@@ -267,6 +286,12 @@ def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Sol
         )
         shared = [c for c in crossings if c.kind == "transcritical" and not sweep.search.is_endemic(c.x)]
         direction = ("backward" if shared[0].forward is False else "forward") if shared else None
+    counted = tuple(map(written_name, sweep.counted))
+    if sweep.uncounted:
+        others = listing(map(written_name, sweep.uncounted))
+        notes.append(
+            f"The infected are those in {listing(counted)}. Of another kind, and not added: {others}."
+        )
     if branches.cut_short:
         notes.append(
             "The search was cut short by its limit of steps, so a branch may be missing or incomplete."
@@ -283,4 +308,5 @@ def bifurcation(setting: Setting, key: str, low: float, high: float, solver: Sol
         shares=sweep.search.dynamics.groups is not None,
         notes=notes,
         captions=captions_of(setting.model),
+        counted=counted if sweep.uncounted else (),
     )

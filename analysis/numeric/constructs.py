@@ -73,8 +73,17 @@ EQUILIBRIA = Analysis("equilibria", _USUAL)
 BIFURCATIONS = Analysis("a bifurcation diagram", _USUAL)
 FINAL_SIZE = Analysis("the final size", _USUAL)
 OUTBREAK = Analysis("the chance of an outbreak", {*_USUAL, _RUNNING_TOTAL} - _NOT_BRANCHING)
+IDENTIFIABILITY = Analysis("identifiability", {*_USUAL, _RUNNING_TOTAL} - {"a random walk"})
+# With any other construct, identifiability is tested by runs.
+POWER_SERIES = Analysis(
+    "a power series",
+    {*_NOT_BRANCHING, _RUNNING_TOTAL, "an Erlang stay", "a reaction", "a warm-up", "discrete time"},
+)
 
-_HINTS = {_RUNNING_TOTAL: "a running total never comes to rest; use a compartment with a way out"}
+_HINTS = {
+    "a random walk": "its steps are unknown too; test the model with a param in its place",
+    _RUNNING_TOTAL: "a running total never comes to rest; use a compartment with a way out",
+}
 _CALLS = {
     "cumulative": _RUNNING_TOTAL,
     "delay": "a fixed delay",

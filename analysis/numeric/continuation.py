@@ -69,6 +69,7 @@ class Continuation:
         """A `rough` branch takes longer steps, and only serves for guesses."""
         self._longest = _LONGEST_STEP * (4 if rough else 1)
         self._tolerance = 1e-2 if rough else 1e-4  # on Newton's last change, whose square is the error
+        self._rough = rough
         self._family = family
         self._face = Branch(live, np.zeros((0, 0)))
         self._ended = ended
@@ -155,7 +156,7 @@ class Continuation:
             )
             if point is None or np.abs(point - guess).max() > 0.15 * step:
                 step = min(step, to_edge) / 2
-                point = self._past_a_corner(last, edge) if step < _CORNER else None
+                point = self._past_a_corner(last, edge) if step < _CORNER and not self._rough else None
                 if point is not None:
                     tangent = np.sign(edge - last[-1]) * along_the_parameter
                 elif step < _SHORTEST_STEP:

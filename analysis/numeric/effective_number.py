@@ -105,9 +105,9 @@ def _past_as_params(form: SteadyForm, infection: Infection) -> dict[Call, Quanti
     }
     if not vanishing:
         return params
-    probe = _standing_in(model, vanishing)
-    empty = WhenEmpty(probe, [*absent, *(state.name for state in vanishing.values())])
-    infected = set(map(written_name, infection.infected))
+    probe = replace(form.setting, model=_standing_in(model, vanishing)).lowered(steady=True)
+    empty = WhenEmpty(probe, [*infection.absent, *(state.name for state in vanishing.values())])
+    infected = set(infection.infected)
     flows = [flow for flow in probe.flows if {source_of(flow), target_of(flow)} & infected]
     carrying = {name for flow in flows for name in empty.first_order(flow.rate)}
     return {use: param for use, param in params.items() if param.name not in carrying}

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override, selected_dims
-from ...dsl.ir.arrays import Sparse, dense, stored
+from ...dsl.ir.arrays import Floats, Sparse, dense, stored
 from ...dsl.ir.dependencies import names_in, with_dependencies
 from ...dsl.ir.model import hidden
 from ...dsl.lowering.stages import START
@@ -134,9 +134,9 @@ class Parameter:
         numbers = dense(values.get(self.name + START, values.get(self.name, np.ones(1))))
         self.present = float(numbers[self._selection].mean())
 
-    def set_to(self, value: float) -> list[Override]:
-        """Return the overrides that give it this value."""
-        return [Override(self.name, self._selection, np.full((*self._shape, 1), value))]
+    def set_to(self, value: float | Floats) -> list[Override]:
+        """Return the overrides that give it this value, or one value for each run."""
+        return [Override(self.name, self._selection, np.full((*self._shape, np.size(value)), value))]
 
 
 @dataclass

@@ -27,6 +27,7 @@ from .infection import Infection
 from .states import Mask, positions, reached
 from .steady_form import SteadyForm
 from .strains import cycles_of_transmission, links
+from .switches import holding
 from .tolerances import FAINTER_TRACE, NEGLIGIBLE
 from .vector_field import DENSE_STATES
 
@@ -225,9 +226,11 @@ class EquilibriumSearch:
             )
 
         branches = Branches(family, self.strains, self.dynamics.scale, rough=True)
+        dynamics = self.dynamics
         for x in known:
             judged = stability(self.dynamics, x, x > 0)
-            if not self.is_endemic(x) or (judged and not judged.neutral):
+            at_a_corner = holding(dynamics.model, dynamics.values, self.model.clock.start, dynamics.whole(x))
+            if not at_a_corner and (not self.is_endemic(x) or (judged and not judged.neutral)):
                 branches.add(x, middle)
         self.cut_short |= branches.cut_short
         for branch in branches.branches:

@@ -13,14 +13,13 @@ from scipy.sparse.linalg import spsolve
 
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, dense
-from ...dsl.ir.dependencies import reachable
 from ...dsl.lowering.stages import STAGES
 from .constructs import OUTBREAK, Analysis
 from .delay_chains import without_delays
 from .history import first_change
 from .infection import source_of, target_of
 from .next_generation import radius_of
-from .states import Matrix, influential, written_dims, written_name
+from .states import Matrix, influential, populations, written_dims, written_name
 from .switches import holding, with_ramps
 from .threshold import Threshold
 from .tolerances import TRACE
@@ -40,21 +39,6 @@ def require_handled(analysis: Analysis, threshold: Threshold) -> None:
         raise Undefined(f"the model has {construct}" + (f" (line {span.line})" if span else ""))
 
 
-def _populations(threshold: Threshold) -> list[set[str]]:
-    """Return the groups of compartments between which individuals move."""
-    model = threshold.model
-    links: dict[str, set[str]] = {q.name: set() for q in model.of_kind("compartment")}
-    for flow in model.flows:
-        if flow.source and flow.target:
-            links[source_of(flow)].add(target_of(flow))
-            links[target_of(flow)].add(source_of(flow))
-    populations: list[set[str]] = []
-    for name in links:
-        if not any(name in population for population in populations):
-            populations.append(reachable([name], links.__getitem__))
-    return populations
-
-
 def require_one_host(threshold: Threshold) -> None:
     """Refuse a model with vectors or several species, in which a share of everybody means nothing."""
     model = threshold.model
@@ -62,8 +46,8 @@ def require_one_host(threshold: Threshold) -> None:
     entries = set(map(target_of, infection.infections))
     hosts = {target_of(flow) for flow in infection.infections if flow.source} or entries
     present = {name for name in influential(model) if threshold.state.y[model.offsets[name]].any()}
-    populations = [names for names in _populations(threshold) if names & (hosts | present)]
-    if len(populations) > 1 or infection.consumers:
+    apart = [names for names in populations(model) if names & (hosts | present)]
+    if len(apart) > 1 or infection.consumers:
         raise Undefined(_SPECIES)
 
 

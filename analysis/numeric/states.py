@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from ...dsl.evaluation.evaluate import Evaluator, Grid
 from ...dsl.ir.arrays import Floats, Ints
-from ...dsl.ir.dependencies import names_in, sources
+from ...dsl.ir.dependencies import names_in, reachable, sources
 from ...dsl.ir.expr import Ref
 from ...dsl.ir.model import Flow, Model, hidden
 from ...dsl.lowering.stages import STAGES
@@ -91,6 +91,20 @@ def influential(model: Model, pulses: Sequence[Flow] = ()) -> list[str]:
     ]
     read = read_by(model, [*flows, *pulses])
     return [q.name for q in model.of_kind("compartment") if q.name in read]
+
+
+def populations(model: Model) -> list[set[str]]:
+    """Return the groups of compartments between which individuals move, such as people and mosquitoes."""
+    links: dict[str, set[str]] = {q.name: set() for q in model.of_kind("compartment")}
+    for flow in model.flows:
+        if flow.source and flow.target:
+            links[flow.source.name].add(flow.target.name)
+            links[flow.target.name].add(flow.source.name)
+    groups: list[set[str]] = []
+    for name in links:
+        if not any(name in group for group in groups):
+            groups.append(reachable([name], links.__getitem__))
+    return groups
 
 
 def ends(model: Model, flow: Flow, grid: Grid) -> Moves:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.model import hidden
+from ...dsl.ir.model import Quantity, hidden
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError
 from ..numeric.constructs import EQUILIBRIA
@@ -85,7 +85,7 @@ class _Describer:
             notes.append("Delays have no finite list of eigenvalues; only the disease-free state is judged.")
         else:
             self._judge(equilibrium, state.x)
-        for switch in holding(dynamics.model, dynamics.values, model.clock.start, dynamics.whole(state.x)):
+        for switch in self._holding(state.x):
             if model.clock.discrete:
                 hint = "a run alternates around its threshold; use continuous time, or a gentle ramp"
                 raise EQUILIBRIA.refusal("a switch that holds itself in discrete time", switch.span, hint)
@@ -93,6 +93,11 @@ class _Describer:
             # The eigenvalues depend on the steepness of the ramp that stands for the switch.
             equilibrium.eigenvalues, equilibrium.coefficients, equilibrium.conditions = [], [], []
         return equilibrium
+
+    def _holding(self, x: Floats) -> list[Quantity]:
+        """Return the switches that are at their threshold in a state."""
+        dynamics = self.dynamics
+        return holding(dynamics.model, dynamics.values, dynamics.model.clock.start, dynamics.whole(x))
 
     def _judge(self, equilibrium: Equilibrium, x: Floats) -> None:
         """Set an equilibrium's stability, its eigenvalues and its Routh-Hurwitz conditions."""
@@ -145,7 +150,7 @@ class _Describer:
 
     def derive(self, equilibrium: Equilibrium, x: Floats) -> None:
         """Add formulas for an equilibrium's sizes and its polynomial, where they can be found."""
-        if self._without_stages is None:
+        if self._without_stages is None or self._holding(x):
             return
         search, added = self._without_stages
         dynamics = search.dynamics

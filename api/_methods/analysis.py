@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from ..analysis.symbolic.equilibria import Equilibrium
     from ..results.bifurcation import Bifurcation
+    from ..results.identifiability import Identifiability
     from ..results.r0 import R0
 
 
@@ -91,6 +92,25 @@ class AnalysisMethods(ModelBase):
         setting, _ = self._steady_settings(params, scenario)
         return Bifurcation(**vars(bifurcation(setting, param, low, high, solve_uncompiled)))
 
+    def identifiability(self, params: Params = None, scenario: str | None = None) -> Identifiability:
+        """Say which params with a `~` the means of the `observe` lines could determine, if they had no noise.
+
+        A param that is set in `params` counts as known. The result has `identifiable`, `unidentifiable`,
+        `to_fix` and `combinations`.
+
+        >>> lines = ["param a = 1 ~ exponential(1)", "param b = 2 ~ exponential(1)", "init X = 1"]
+        >>> lines += ["dX/dt = -a * b * X", "observe x ~ normal(X, 0.1)"]
+        >>> epigen.parse("\n".join(lines)).identifiability().combinations
+        [a*b]
+        """
+        from ..analysis.identifiability.determination import determine, mean_of, unknowns_of
+        from ..results.identifiability import Identifiability
+        from ..runtime.analyses.precise_runs import precise_runs
+
+        setting, _ = self._steady_settings(params, scenario)
+        observed = list(map(mean_of, setting.model.observations))
+        return Identifiability(**vars(determine(setting, unknowns_of(setting), observed, precise_runs)))
+
     def sensitivity(
         self,
         outcome: str = "R0",
@@ -113,7 +133,7 @@ class AnalysisMethods(ModelBase):
         """
         import pandas as pd
 
-        from ..report.text.sensitivity import columns_of
+        from ..report.summary.sensitivity import columns_of
 
         study = self._sensitivity(params, scenario, outcome, of, n, seed, until, threads)
         frame = pd.DataFrame(columns_of(study), index=pd.Index(study.params, name="param"))

@@ -29,7 +29,7 @@ from .inheritance import usable_params
 from .losses import loss_named
 from .results import WARNING, Fitted, Settings
 from .strategy import FitOptions, Outcome, Progress
-from .uncertainty import estimates_of
+from .uncertainty import RIDGE_HINT, estimates_of
 
 _MOST_WITH_WALKS = 3000  # unknown numbers; their information matrix then takes 70 MB for each start
 
@@ -154,6 +154,11 @@ def _result(problem: InferenceProblem, options: FitOptions, items: list[str], ou
     estimates, doubts = estimates_of(coordinates, local)
     for name, profile in outcome.profiles.items():
         estimates[name] = estimates[name]._replace(low=profile.low, high=profile.high)
+    if ridges := [doubt for doubt in doubts if doubt.hint == RIDGE_HINT]:
+        from ..density.confounding import with_combinations
+
+        others = [doubt for doubt in doubts if doubt not in ridges]
+        doubts = [*others, *with_combinations(problem, coordinates.space, ridges)]
     findings = findings_after_fit(problem.dataset, curves.by_series)
     warnings = [*findings, *curves.warnings, *doubts, *outcome.warnings]
     for warning in warnings:

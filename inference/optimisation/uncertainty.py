@@ -18,6 +18,7 @@ from .objective import FitObjective
 from .results import LEVEL, Estimate
 
 # Saved fits hold these words.
+RIDGE_HINT = "they are not identifiable, as a change in one offsets another; fix one or match more series"
 ON_BOUND = "on its bound"
 NO_EFFECT = "no effect"
 NOT_IDENTIFIABLE = "not separable"
@@ -146,8 +147,7 @@ def _remarks(space: ParameterSpace, local: Curvature, vague: Flags) -> tuple[lis
         message = (
             f"the data {'cannot' if cancelling[groups == group].any() else 'can hardly'} tell {{}} apart"
         )
-        hint = "they are not identifiable, as a change in one offsets another; fix one or match more series"
-        remark(NOT_IDENTIFIABLE, groups == group, message, hint)
+        remark(NOT_IDENTIFIABLE, groups == group, message, RIDGE_HINT)
     return remarks, warnings
 
 

@@ -10,7 +10,6 @@ from ...analysis.symbolic.reproduction import Reproduction
 from ...analysis.symbolic.typed_model import TypedModel
 from ...dsl.ir.model import Model
 from ..summary.blocks import Note, Summary
-from ..text import bifurcation, sensitivity
 from .derivations import r0_blocks
 from .equations import EquationBlocks, jacobian_blocks
 from .equilibria import equilibria_blocks
@@ -21,9 +20,7 @@ from .tex_names import escaped
 from .writer import Equation, Latex, document
 
 if TYPE_CHECKING:
-    from ...analysis.numeric.bifurcation import Diagram
     from ...analysis.symbolic.pontryagin import Conditions
-    from ...runtime.analyses.sensitivity import Sensitivity
 
 
 def _titled(title: str, blocks: Sequence[str]) -> str:
@@ -83,20 +80,3 @@ def summary_blocks(out: Latex, summary: Summary) -> list[str]:
 def summary_latex(summary: Summary, model: Model | None = None) -> str:
     """Return a result's summary. A row that is named after a quantity of the `model` shows its symbol."""
     return _titled(summary.title, summary_blocks(Latex(Breaker(model)), summary))
-
-
-def bifurcation_latex(model: Model, diagram: Diagram) -> str:
-    out = Latex()
-    header, *rows = bifurcation.point_rows(diagram)
-    blocks = [out.heading(bifurcation.title(diagram)), out.paragraph(bifurcation.direction(diagram))]
-    if rows:
-        blocks.append(out.table(header, rows))
-    return _document(model, [*blocks, *map(out.paragraph, diagram.notes)])
-
-
-def sensitivity_latex(model: Model, study: Sensitivity) -> str:
-    out = Latex(Breaker(model))
-    rows = [(out.symbol_or_text(param), *cells) for param, *cells in sensitivity.rows_of(study)]
-    table = out.table(("param", "first", "total", "PRCC"), rows)
-    about = f"{sensitivity.LEGEND} There were {study.runs:,} draws, with seed {study.seed}."
-    return _document(model, [out.heading(sensitivity.title(study)), out.paragraph(about), table])

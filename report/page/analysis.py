@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from markupsafe import Markup
 
-from ...analysis.numeric.bifurcation import Diagram, bifurcation
+from ...analysis.numeric.bifurcation import bifurcation
 from ...analysis.numeric.elasticity import Parameter
 from ...analysis.numeric.steady_form import period_of
 from ...analysis.symbolic.budget import STEPS
@@ -21,11 +22,14 @@ from ..latex.derivations import r0_blocks
 from ..latex.equilibria import equilibria_blocks
 from ..plots.bifurcations import diagram_sheet
 from ..plots.sensitivities import sensitivity_sheet
-from ..text import bifurcation as bifurcation_words
+from ..plots.sheets import Sheet
+from ..summary.bifurcation import bifurcation_summary
+from ..summary.blocks import Summary
+from ..summary.sensitivity import sensitivity_summary
 from ..text import r0_sentences
-from ..text import sensitivity as sensitivity_words
-from .markup import figure, join, paragraph, table, tag
+from .markup import join, paragraph, tag
 from .mathematics import Html, mathml
+from .summaries import summary_html
 
 _SWEPT_STATES = 20
 
@@ -51,20 +55,8 @@ def equilibria_section(setting: Setting) -> Markup:
     return join(equilibria_blocks(Html(setting.model), setting.model, states))
 
 
-def bifurcation_html(diagram: Diagram) -> Markup:
-    header, *rows = bifurcation_words.point_rows(diagram)
-    return join(
-        [
-            paragraph(f"{bifurcation_words.title(diagram)}. {bifurcation_words.direction(diagram)}"),
-            figure(diagram_sheet(diagram)),
-            table(header, rows, range(1, len(header))),
-            *map(paragraph, diagram.notes),
-        ]
-    )
-
-
 def bifurcation_section(setting: Setting) -> Markup:
-    """In the single param that raises R0 most, from where R0 is far below 1 to beyond the present value."""
+    """Return the diagram in the param that raises R0 most, from far below R0 = 1 to past its value."""
     if setting.model.state_size > _SWEPT_STATES:
         return paragraph("For a model of this size, 'epigen bifurcation' draws the diagram on request.")
     r0 = Reproduction(setting, solve_uncompiled)
@@ -75,23 +67,20 @@ def bifurcation_section(setting: Setting) -> Markup:
         return paragraph("No single param raises R0; 'epigen bifurcation' takes any param and range.")
     name = max(raising, key=lambda name: round(raising[name], 3))
     ends = Parameter(r0._threshold.form, name).present, r0.solve(name, 1)
-    return bifurcation_html(bifurcation(setting, name, 0.2 * min(ends), 1.5 * max(ends), solve_uncompiled))
+    diagram = bifurcation(setting, name, 0.2 * min(ends), 1.5 * max(ends), solve_uncompiled)
+    return _shown(bifurcation_summary(diagram), partial(diagram_sheet, diagram))
 
 
 def sensitivity_section(plans: Plans, scenario: str | None, params: Mapping[str, Any] | None) -> Markup:
-    """Of R0, where all the draws can go together."""
+    """Return the Sobol indices of R0, if all the draws can go together."""
     setting = Setting.of(plans.model, scenario, params)
     if setting.model.state_size > _SWEPT_STATES or period_of(setting) is not None:
         return paragraph(
             "For a large or periodic model, 'epigen sensitivity' gives Sobol indices on request."
         )
     study = sensitivity(plans, scenario, params, Question("R0", n=512, seed=1))
-    about = f"Of R0, from {study.runs:,} draws of the params with a distribution. {sensitivity_words.LEGEND}"
-    rows = sensitivity_words.rows_of(study)
-    return join(
-        [
-            paragraph(about),
-            figure(sensitivity_sheet(study)),
-            table(("param", "first", "total", "PRCC"), rows, [1, 2, 3]),
-        ]
-    )
+    return _shown(sensitivity_summary(study), partial(sensitivity_sheet, study))
+
+
+def _shown(summary: Summary, sheet: Callable[[], Sheet]) -> Markup:
+    return join([paragraph(f"{summary.title}."), summary_html(summary, sheet)])

@@ -48,6 +48,6 @@ def reproduction_html(r0: Reproduction) -> str:
     return _typeset(r0, lambda: [attempt(lambda: r0_html(r0))])
 
 
-def result_html(summary: Summary, sheet: Callable[[], Sheet]) -> str:
+def result_html(summary: Summary, sheet: Callable[[], Sheet] | None) -> str:
     """Return a result's title, plot and tables."""
     return fragment(tag("h3", summary.title), summary_html(summary, sheet))

@@ -49,7 +49,8 @@ def blocks_html(blocks: Iterable[Block]) -> Markup:
     return join(filter(None, map(_block, blocks)))
 
 
-def summary_html(summary: Summary, sheet: Callable[[], Sheet]) -> Markup:
+def summary_html(summary: Summary, sheet: Callable[[], Sheet] | None) -> Markup:
     """Return a result's plot, then its tables, and then how it was made."""
     about = Note(" ".join(f"{line}." for line in summary.about), "method")
-    return join([attempt(lambda: figure(sheet())), blocks_html([*summary.blocks, about])])
+    plot = attempt(lambda: figure(sheet())) if sheet else Markup()
+    return join([plot, blocks_html([*summary.blocks, about])])

@@ -9,7 +9,7 @@ import numpy as np
 from ...analysis.numeric.sensitivity import Estimates
 from ...dsl.captions import captioned
 from ...runtime.analyses.sensitivity import Sensitivity
-from ..text.sensitivity import ranked, title
+from ..summary.sensitivity import ranked, title
 from . import style
 from .sheets import Panel, Sheet, draw
 

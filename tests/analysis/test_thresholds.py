@@ -270,3 +270,22 @@ def test_a_backward_branch_turns_at_the_top_of_its_parabola(command, tmp_path):
     )
     assert json.loads(done.stdout)["direction"] is None
     assert (tmp_path / "d.svg").exists() and (tmp_path / "d.csv").read_text().startswith("branch,kind,b,")
+
+
+def test_a_diagram_has_r0_for_an_axis_and_keeps_people_apart_from_mosquitoes():
+    diagram = epigen.parse("""
+        compartments Sh, Ih, Sv, Iv
+        param b = 0.1
+        Sh -> Ih @ b * Iv / 100
+        Sv -> Iv @ b * Ih / 100
+        Ih -> Sh @ 0.1
+        Iv -> Sv @ 0.4
+        init Sh = 100
+        init Sv = 400
+    """).bifurcation("b", 0.05, 0.3)
+    rows = diagram.to_pandas()
+    assert list(rows["infected"]) == list(rows["Ih"]) and rows["Iv"].max() > 100
+    assert list(rows["R0"]) == approx(list(10 * rows["b"]))
+    axes = diagram.plot(against="R0")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("R0", "infected (Ih)")
+    assert axes.get_xlim() == approx((0.5, 3))

@@ -11,12 +11,12 @@ ROOT = Path(__file__).resolve().parents[2]
 STAGES = "specs < grammar < dsl < analysis < sbml < codegen < runtime < inference < report < api < lsp < cli"
 INNER = {
     "dsl": "tables < ir < evaluation < lowering < checking",
-    "analysis": "numeric < symbolic",
+    "analysis": "numeric < identifiability < symbolic",
     "sbml": "common < reading writing",
     "codegen": "program < c numpy < build",
     "runtime": "results < solvers < ensemble < analyses",
     "inference": "observations < density < sampling < filtering < optimisation < forecasting",
-    "report": "text < summary < latex plots < diagram < page explore < paper",
+    "report": "text < summary < latex plots < diagram < page < explore < paper",
 }
 
 

@@ -188,6 +188,13 @@ def sensitivity(subject, estimate):
     assert table.loc["beta", "total"] == approx(1, abs=0.2)
 
 
+@checks("identifiability", NO_ESTIMATE, costly=True)
+def identifiability(subject, _):
+    # The start is known, and beta alone sets how fast the cases come.
+    result = subject.model.identifiability()
+    assert (result.identifiable, result.to_fix) == (["beta"], 0)
+
+
 @checks("equations", NO_ESTIMATE)
 def equations(subject, _):
     rates = subject.model.equations(unrolled=True)

@@ -21,22 +21,7 @@ import epigen
 pytestmark = pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
 
 # Patterns of construct/estimate/check, for the cells that are known to fail.
-FAILING = [
-    "pulses-until/*/r0",
-    "pulses-until/*/bifurcation",
-    "pulses-until/*/report",
-    "steps/*/equilibria",
-    "seasons/*/equilibria",
-    "switch/*/r0",
-    "switch/*/bifurcation",
-    "switch/*/report",
-    "delay-in-a-flow/*/r0",
-    "delay-in-a-flow/*/rt",
-    "delay-in-a-flow/*/bifurcation",
-    "delay-in-a-flow/*/sensitivity",
-    "delay-in-a-flow/*/report",
-    "window/*/rt",
-]
+FAILING = []
 
 SAMPLE_SEED = 1
 SAMPLED_CONSTRUCTS = 2

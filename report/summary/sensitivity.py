@@ -1,4 +1,4 @@
-"""Sobol indices and partial rank correlations, as text and as columns."""
+"""Sobol indices and partial rank correlations, as a summary and as columns."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...dsl.ir.arrays import Floats
-from .layout import paragraph, table
+from .blocks import Note, Summary, Table, left_out
 
 if TYPE_CHECKING:
     from ...runtime.analyses.sensitivity import Sensitivity
 
 _LISTED = 30
-LEGEND = (
+_LEGEND = (
     "A param's first-order Sobol index is the share of the variance that it causes alone, and its total "
     "index adds its interactions. The PRCC is its partial rank correlation. In brackets are 95% confidence "
     "intervals."
@@ -40,7 +40,7 @@ def ranked(study: Sensitivity) -> list[int]:
     return list(np.argsort(-study.indices.total.value.round(6), kind="stable").tolist())
 
 
-def rows_of(study: Sensitivity) -> list[list[str]]:
+def _rows(study: Sensitivity) -> list[list[str]]:
     """Return the rows of the table for the params that matter most."""
 
     def cell(value: float, low: float, high: float) -> str:
@@ -53,16 +53,15 @@ def rows_of(study: Sensitivity) -> list[list[str]]:
     ]
 
 
-def sensitivity_text(study: Sensitivity) -> str:
-    """Return the report of a sensitivity analysis."""
-    blocks = [
-        paragraph(f"{title(study)}, from {study.runs:,} draws with seed {study.seed}"),
-        table([("param", "first", "total", "PRCC"), *rows_of(study)]),
-        paragraph(LEGEND),
-    ]
-    if len(study.params) > _LISTED:
-        blocks.append(f"These are the first {_LISTED} of {len(study.params):,}; --json gives all.")
-    return "\n\n".join(blocks)
+def sensitivity_summary(study: Sensitivity) -> Summary:
+    """Return the table of the indices, with what they mean."""
+    table = Table(("param", "first", "total", "PRCC"), _rows(study))
+    more = left_out(len(study.params) - _LISTED, "params, which --json gives")
+    return Summary(
+        title(study),
+        [f"From {study.runs:,} draws with seed {study.seed}"],
+        [table, more, Note(_LEGEND, "method")],
+    )
 
 
 def sensitivity_json(study: Sensitivity) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A bifurcation diagram as text, as rows and as JSON."""
+"""A bifurcation diagram as a summary, as rows and as JSON."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .layout import number, paragraph, table
+from ...dsl.ir.arrays import Floats
+from ..text.layout import number
+from .blocks import Note, Summary, Table
 
 if TYPE_CHECKING:
     from ...analysis.numeric.bifurcation import BranchCurve, Diagram
@@ -45,7 +47,15 @@ def stretches(branch: BranchCurve) -> Iterator[tuple[bool | None, slice]]:
         first += count
 
 
-def point_rows(diagram: Diagram) -> list[tuple[str, ...]]:
+def r0_along(branch: BranchCurve) -> Floats:
+    """Return R0 at each point of a branch.
+
+    A diagram that an earlier release stored has none, and gives NaN.
+    """
+    return np.full(len(branch.values), math.nan) if branch.r0 is None else branch.r0
+
+
+def _point_rows(diagram: Diagram) -> list[tuple[str, ...]]:
     """Return the table of the bifurcation points, with its header."""
     header = ("point", diagram.param, "R0", "infected", "period")
     rows = [
@@ -62,11 +72,9 @@ def point_rows(diagram: Diagram) -> list[tuple[str, ...]]:
     return [row[:shown] for row in (header, *rows)]
 
 
-def bifurcation_text(diagram: Diagram) -> str:
-    """Return the report of a diagram: its points, its branches and its notes."""
-    blocks = [paragraph(title(diagram)), paragraph(direction(diagram))]
-    if diagram.points:
-        blocks.append(table(point_rows(diagram)))
+def bifurcation_summary(diagram: Diagram) -> Summary:
+    """Return what is said of a diagram: its points, its branches and its notes."""
+    header, *points = _point_rows(diagram)
     rows = []
     for place, branch in enumerate(diagram.branches, 1):
         parts = [
@@ -74,10 +82,9 @@ def bifurcation_text(diagram: Diagram) -> str:
             for stable, part in stretches(branch)
             if len(branch.values[part]) > 1
         ]
-        rows.append((f"Branch {place}, {branch.kind}", "; ".join(parts)))
-    if rows:
-        blocks.append(table(rows, "<<"))
-    return "\n\n".join([*blocks, *map(paragraph, diagram.notes)])
+        rows.append((f"{place}, {branch.kind}", "; ".join(parts)))
+    tables = [Table(header, points), Table(("branch", "stability"), rows, align="<<")]
+    return Summary(title(diagram), [], [Note(direction(diagram)), *tables, *map(Note, diagram.notes)])
 
 
 def diagram_rows(diagram: Diagram) -> tuple[list[str], list[list[Any]]]:
@@ -87,7 +94,7 @@ def diagram_rows(diagram: Diagram) -> tuple[list[str], list[list[Any]]]:
     """
     names = [diagram.param, *(diagram.branches[0].sizes if diagram.branches else ())]
     own = []
-    for word in ("branch", "kind", "stable", "infected"):
+    for word in ("branch", "kind", "stable", "infected", "R0"):
         while word in names:
             word += "_"
         own.append(word)
@@ -96,10 +103,11 @@ def diagram_rows(diagram: Diagram) -> tuple[list[str], list[list[Any]]]:
     rows = [
         [place, branch.kind, float(value), branch.stable[row], float(branch.infected[row])]
         + [float(sizes[row]) for sizes in branch.sizes.values()]
+        + [float(r0_along(branch)[row])]
         for place, branch in enumerate(diagram.branches, 1)
         for row, value in enumerate(branch.values)
     ]
-    return [*own[:2], names[0], *own[2:], *names[1:]], rows
+    return [*own[:2], names[0], *own[2:4], *names[1:], own[4]], rows
 
 
 def bifurcation_json(diagram: Diagram) -> dict[str, Any]:
@@ -118,6 +126,7 @@ def bifurcation_json(diagram: Diagram) -> dict[str, Any]:
         {
             "kind": branch.kind,
             "values": branch.values.tolist(),
+            "r0": [None if math.isnan(value) else value for value in r0_along(branch).tolist()],
             "stable": branch.stable,
             "infected": branch.infected.tolist(),
             "sizes": {name: sizes.tolist() for name, sizes in branch.sizes.items()},
