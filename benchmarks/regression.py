@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -85,10 +86,22 @@ def _tenfold(site: Path) -> float:
         ).seconds
 
 
+def _first_inference(site: Path) -> float:
+    """`tracker` on ten weeks of a rising wave, with an empty build cache."""
+    counts = [41, 48, 66, 71, 104, 139, 168, 251, 310, 402]
+    rows = [f"{date(2024, 10, 5) + timedelta(weeks=week)},{count}" for week, count in enumerate(counts)]
+    options = ["--match", "count=admitted", "--start", "2024-09-28", "--set", "population=5e6", "--seed", 1]
+    with tempfile.TemporaryDirectory() as folder:
+        data = Path(folder, "admissions.csv")
+        data.write_text("\n".join(["date,admitted", *rows]))
+        return _command(site, "infer", "tracker", data, *options, cold=True)
+
+
 # How to time a whole process once, and how often to do so.
 _PROCESSES: dict[str, tuple[Callable[[Path], float], int]] = {
     "warm": (lambda site: _command(site, "run", "seird"), 15),
     "cold": (lambda site: _command(site, "run", _SEIRD, cold=True), 3),
+    "cold-infer": (_first_inference, 3),
     "compile": (lambda site: _command(site, "compile", _NATIONAL, cold=True), 3),
     "scaling": (_tenfold, 5),
     "national-r0": (lambda site: _command(site, "r0", _NATIONAL), 7),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection
@@ -43,6 +44,13 @@ class Identifiers:
                 identifier += "_"
             self._taken.add(self._given.setdefault((prefix, name), identifier))
         return self._given[prefix, name]
+
+
+def c_number(value: float) -> str:
+    """Return a C literal that is exactly this double."""
+    if math.isfinite(value):
+        return repr(float(value))
+    return "NAN" if math.isnan(value) else f"{'-' * (value < 0)}INFINITY"
 
 
 def counter(index: Index) -> str:
@@ -87,7 +95,7 @@ class ExprPrinter:
     def _text(self, node: Expr) -> str:
         match node:
             case Num():
-                text = repr(float(node.value))
+                text = c_number(node.value)
                 return f"({text})" if text.startswith("-") else text
             case Index():
                 return f"({counter(node)} + 1.0)"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import keyword
-import math
 import re
 import textwrap
 import unicodedata
@@ -19,6 +18,7 @@ from ..program.elimination import plan_elimination
 from ..program.kernel import Failure
 from ..program.portable import PortableProgram
 from . import rosenbrock
+from .expressions import c_number
 from .routines import RoutinePrinter
 from .source import Constant, render, routines_context, shared_constants
 from .stepper import joined, stepper_constants, stepper_context, stepper_parts
@@ -43,7 +43,10 @@ _PUBLIC = (
     *("simulate", "default_times", "message", "prepare", "initial", "rhs", "jacobian"),
 )
 # A file of one of these names would hide a header or a module that the generated code needs.
-_TAKEN_NAMES = {"json", "zlib", "numpy", "ctypes", "types", "warnings", "math", "string", "stdlib", "stdint"}
+_TAKEN_NAMES = {
+    *("ast", "ctypes", "json", "math", "numpy", "types", "warnings", "zlib"),
+    *("features", "stddef", "stdint", "stdlib", "string"),
+}
 
 
 def module_name(model: Model) -> str:
@@ -66,12 +69,6 @@ def c_string(text: str) -> str:
 def r_string(text: str) -> str:
     """Return an R literal of the text. All but plain characters are escaped, so it stays data."""
     return '"' + "".join(char if _is_plain(char) else f"\\U{{{ord(char):x}}}" for char in text) + '"'
-
-
-def _number(value: float) -> str:
-    if math.isfinite(value):
-        return repr(value)
-    return "NAN" if math.isnan(value) else f"{'-' * (value < 0)}INFINITY"
 
 
 def _listed(items: Iterable[str]) -> str:
@@ -231,6 +228,6 @@ class PortableSource:
         for label, span in spans.items():
             values = portable.packed.p[span]
             if values.any():
-                first, *others = map(_number, values.tolist())
+                first, *others = map(c_number, values.tolist())
                 stretches.append((label, [f"[{span.start}] = {first}", *others]))
         return stretches
