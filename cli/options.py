@@ -206,9 +206,7 @@ def dims_of(name: str) -> dict[str, str] | None:
     return name.dims if isinstance(name, _WithDims) else None
 
 
-def opened(
-    name: str, sets: list[str] | None, fitted: Path | None, scenario: str | None = None
-) -> tuple[Model, Layers]:
+def opened(name: str, sets: list[str] | None, fitted: Path | None) -> tuple[Model, Layers]:
     """Return the model, and as its `params` the values of --set over the estimates of --params."""
     given = pairs(sets, "--set")
     model = load(str(name), dims_of(name))

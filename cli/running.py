@@ -151,9 +151,10 @@ def compare(
     from ..report.summary.cost_effectiveness import cost_effectiveness_summary
     from ..runtime.ensemble.cost_effectiveness import cost_effectiveness
 
-    outputs.deliver(result, output, long, None, log)
+    if output is not None:
+        result.save(output, long)
     analysis = cost_effectiveness(result, cost, effect, threshold)
-    outputs.show(f"\n{cost_effectiveness_summary(analysis)}", output)
+    outputs.show(cost_effectiveness_summary(analysis), output)
     outputs.save_sheet(lambda: cost_effectiveness_sheet(analysis), plot)
 
 

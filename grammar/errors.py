@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import importlib
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from types import ModuleType
 from typing import Literal
 
 _SHOWN_WIDTH = 160
@@ -160,18 +158,6 @@ def optional(extra: str, purpose: str) -> Iterator[None]:
     except ImportError as error:
         raise EpigenError(
             f"{purpose} needs {(error.name or 'a library').partition('.')[0]}, which is not installed",
-            hint=f"run: pip install '.[{extra}]' in epigen's folder (the extra is epigen-dsl[{extra}])",
-            code="missing-package",
-        ) from error
-
-
-def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise EpigenError(
-            f"{purpose} needs {module.partition('.')[0]}, which is not installed",
             hint=f"run: pip install '.[{extra}]' in epigen's folder (the extra is epigen-dsl[{extra}])",
             code="missing-package",
         ) from error

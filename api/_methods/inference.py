@@ -9,27 +9,33 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from ..grammar.errors import ModelError
 from ..inference.observations.options import DataKeywords, data_options
-from ..runtime.solvers.plan import Plans
-from .base import ModelBase, Params
+from .base import ModelBase, Params, Resolved
 
 if TYPE_CHECKING:
-    from ..inference.density.problem import InferenceOptions, InferenceProblem
+    from ..inference.density.problem import InferenceProblem
     from ..results.filter_run import FilterRun
     from ..results.log_density import LogDensity
     from ..results.posterior import Posterior
 
 
 def _problem(
-    plans: Plans, data: Any, options: InferenceOptions, stochastic: bool | str, particles: int | None
+    resolved: Resolved, data: Any, match: Mapping[str, str] | None, reading: DataKeywords, **options: Any
 ) -> InferenceProblem:
     """Read the data and bind them to the model, with a warning for whatever looks wrong in them."""
-    from ..inference.density.problem import build_problem
+    from ..inference.density.problem import InferenceOptions, build_problem
 
-    if particles is not None and not stochastic:
-        raise ModelError("particles go with a stochastic model", hint="add --stochastic, or stochastic=True")
-    problem = build_problem(plans, data, options)
+    plans, values, scenario = resolved
+    asked = InferenceOptions(
+        match=match, reading=data_options(reading), params=values, scenario=scenario, **options
+    )
+    problem = build_problem(plans, data, asked)
     problem.dataset.warn()
     return problem
+
+
+def _check_particles(stochastic: bool | str, particles: int | None) -> None:
+    if particles is not None and not stochastic:
+        raise ModelError("particles go with a stochastic model", hint="add --stochastic, or stochastic=True")
 
 
 class InferenceMethods(ModelBase):
@@ -67,20 +73,20 @@ class InferenceMethods(ModelBase):
         >>> posterior = model.infer("ill.csv", seed=1)
         >>> posterior.summary()
         """
-        from ..inference.density.problem import InferenceOptions
         from ..inference.filtering import pmcmc
         from ..inference.sampling.infer import check_method, from_priors, infer
         from ..report.text.progress import progress_bar
         from ..results.posterior import Posterior, announced
 
-        plans, values, scenario = self._resolve_held(params, scenario)
-        options = InferenceOptions(
-            match=match,
-            reading=data_options(reading),
+        _check_particles(stochastic, particles)
+        resolved = self._resolve_held(params, scenario)
+        problem = _problem(
+            resolved,
+            data,
+            match,
+            reading,
             until=until,
             start=start,
-            params=values,
-            scenario=scenario,
             seed=seed,
             threads=threads,
             draws=draws,
@@ -89,8 +95,7 @@ class InferenceMethods(ModelBase):
             checkpoint=checkpoint,
             time_limit=time_limit,
         )
-        check_method(options, stochastic, prior)
-        problem = _problem(plans, data, options, stochastic, particles)
+        check_method(problem.options, stochastic, prior)
         if prior and stochastic:
             hint = "leave out one of them, or draw stochastic runs with 'epigen ensemble --stochastic'"
             raise ModelError("draws from the priors alone are not stochastic", hint=hint, code="unsupported")
@@ -124,24 +129,16 @@ class InferenceMethods(ModelBase):
         >>> density = model.log_density("ill.csv")
         >>> value, gradient = density(density.start)
         """
-        from ..inference.density.problem import InferenceOptions
         from ..results.log_density import LogDensity
 
         if stochastic:
             hint = "log_likelihood(stochastic=True) gives a particle filter's estimate"
             raise ModelError("a stochastic model's density has no gradient", hint=hint, code="unsupported")
-        plans, values, scenario = self._resolve_held(params, scenario)
-        options = InferenceOptions(
-            match=match,
-            reading=data_options(reading),
-            until=until,
-            start=start,
-            params=values,
-            scenario=scenario,
-            seed=seed,
-            threads=threads,
+        resolved = self._resolve_held(params, scenario)
+        problem = _problem(
+            resolved, data, match, reading, until=until, start=start, seed=seed, threads=threads
         )
-        return LogDensity(_problem(plans, data, options, False, None))
+        return LogDensity(problem)
 
     def log_likelihood(
         self,
@@ -165,21 +162,14 @@ class InferenceMethods(ModelBase):
 
         >>> model.log_likelihood("ill.csv", params={"beta": 0.5})
         """
-        from ..inference.density.problem import InferenceOptions, log_likelihood
+        from ..inference.density.problem import log_likelihood
         from ..inference.filtering import likelihood as filtering
 
-        plans, values, scenario = self._resolve(params, scenario)
-        options = InferenceOptions(
-            match=match,
-            reading=data_options(reading),
-            until=until,
-            start=start,
-            params=values,
-            scenario=scenario,
-            seed=seed,
-            threads=threads,
+        _check_particles(stochastic, particles)
+        resolved = self._resolve(params, scenario)
+        problem = _problem(
+            resolved, data, match, reading, until=until, start=start, seed=seed, threads=threads
         )
-        problem = _problem(plans, data, options, stochastic, particles)
         if stochastic:
             return filtering.log_likelihood(problem, particles, stochastic)
         return log_likelihood(problem)
@@ -206,20 +196,12 @@ class InferenceMethods(ModelBase):
 
         >>> model.filter("ill.csv", particles=2000, seed=1).to_pandas()
         """
-        from ..inference.density.problem import InferenceOptions
         from ..inference.filtering.likelihood import diagnose
         from ..results.filter_run import FilterRun
 
-        plans, values, scenario = self._resolve(params, scenario)
-        options = InferenceOptions(
-            match=match,
-            reading=data_options(reading),
-            until=until,
-            start=start,
-            params=values,
-            scenario=scenario,
-            seed=seed,
-            threads=threads,
+        _check_particles(stochastic, particles)
+        resolved = self._resolve(params, scenario)
+        problem = _problem(
+            resolved, data, match, reading, until=until, start=start, seed=seed, threads=threads
         )
-        problem = _problem(plans, data, options, stochastic, particles)
         return FilterRun(**vars(diagnose(problem, particles, stochastic)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import platform
 
 
@@ -16,7 +15,8 @@ def _from_linux() -> str:
 
 def _from_numpy() -> str:
     """Return the CPU's features as NumPy finds them, with the machine's name for those that it omits."""
-    core = importlib.import_module("numpy._core._multiarray_umath")
+    from numpy._core import _multiarray_umath as core  # type: ignore[attr-defined, unused-ignore]
+
     features = [name.lower() for name, has in getattr(core, "__cpu_features__", {}).items() if has]
     return " ".join([platform.machine(), platform.node(), *features])
 

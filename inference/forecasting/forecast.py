@@ -259,7 +259,10 @@ def _warn_of_runs(runs: _Runner, curves: Mapping[str, Floats]) -> None:
         if name in (column.series for column in runs.observed) and not np.isnan(cases).all()
     ]
     if not all(joins):
-        warn("the forecast does not start where the fit ended", hint="what was changed acts on the past too")
+        hint = "what was changed acts on the past too"
+        if runs.fit.loss_error is not None:
+            hint = "it is the deterministic run; to go on from the filtered states, use infer --stochastic"
+        warn("the forecast does not start where the fit ended", hint=hint)
 
 
 def _with_baselines(cases: Cases, model: Model) -> Cases:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ...dsl.ir.model import Model
-from ...grammar.errors import require, width
+from ...grammar.errors import optional, width
 from ..latex.mathml import WebTex, mathml
 from ..latex.tex_lines import Breaker
 from ..latex.tex_names import escaped
@@ -44,7 +44,8 @@ def text_label(text: str, size: float = ABOUT_SIZE) -> Label:
 @functools.lru_cache(256)
 def _outline(latex: str, size: float) -> tuple[float, float, str]:
     """Return the width, the height and the outline of a formula."""
-    ziamath = require("ziamath", "report", "a flow diagram")
+    with optional("report", "a flow diagram"):
+        import ziamath
     tree = xml.fromstring(mathml(latex))
     tree.set("display", "block")
     formula = ziamath.Math(tree, size)

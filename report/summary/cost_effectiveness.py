@@ -7,10 +7,12 @@ import math
 from ...runtime.ensemble.cost_effectiveness import CostEffectiveness
 from ..text.layout import number
 from .blocks import Note, Summary, Table, counted, percent
-from .series import model_title, when
+from .scenarios import comparison_summary
+from .series import when
 
 
 def cost_effectiveness_summary(analysis: CostEffectiveness) -> Summary:
+    """Return the summary of the comparison, followed by the table of the analysis and its verdict."""
     compared = analysis.compared
     columns = analysis.columns()
     effect = analysis.effect_name
@@ -38,8 +40,9 @@ def cost_effectiveness_summary(analysis: CostEffectiveness) -> Summary:
         " nearest row above that is not dominated. A scenario is dominated if another, or a mixture of two,"
         " averts more for less."
     )
-    about = f"Final values at {when(compared, compared.time[-1])}, against the baseline"
+    about = f"from final values at {when(compared, compared.time[-1])}"
     if compared.runs is not None:
         about += f", as means over {counted(analysis.costs.shape[1], 'run')}"
-    blocks = [Table(header, rows), Note(decision), Note(method, "method")]
-    return Summary(f"Cost-effectiveness in {model_title(compared)}", [about], blocks)
+    table = Table(header, rows, "Cost-effectiveness", subtitle=about)
+    summary = comparison_summary(compared)
+    return summary._replace(blocks=[*summary.blocks, table, Note(decision), Note(method, "method")])

@@ -138,4 +138,5 @@ def test_the_chance_of_being_best_and_the_command(command):
     done = command(*options, "--effect", "harm", "--threshold", 80, "--plot", "plane.svg")
     assert "best choice on average is baseline" in " ".join(done.stdout.split())
     assert "Acceptability curves" in Path("plane.svg").read_text()
+    assert command(*options, "--effect", "harm", "--latex").stdout.count(r"\begin{document}") == 1
     assert command(*options).returncode == 2
