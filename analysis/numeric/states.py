@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from ...dsl.evaluation.evaluate import Evaluator, Grid
 from ...dsl.ir.arrays import Floats, Ints
@@ -129,6 +127,8 @@ def active_moves(model: Model, evaluator: Evaluator, flow: Flow) -> Moves:
 
 def graph_of(moves: Iterable[Moves], size: int) -> Matrix:
     """Return a sparse matrix with an entry at (source, target) for each move between two states."""
+    from scipy import sparse  # slow to import, and a plain run does without it
+
     pairs = np.hstack([np.zeros((2, 0), dtype=np.int64), *map(np.array, moves)])
     pairs = pairs[:, (pairs != OUTSIDE).all(axis=0)]
     return sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
@@ -136,6 +136,9 @@ def graph_of(moves: Iterable[Moves], size: int) -> Matrix:
 
 def reached(jacobian: Matrix, roots: Ints) -> Mask:
     """Mark the states that the roots lead to, where jacobian[i, j] is the effect of j on i."""
+    from scipy import sparse  # slow to import, and a plain run does without it
+    from scipy.sparse import csgraph
+
     if not len(roots):
         return np.zeros(jacobian.shape[0], dtype=bool)
     effects = sparse.csr_array(abs(jacobian.T))
