@@ -76,6 +76,8 @@ class Construct:
     column: float | None = None
     detected: int = 0
     match: dict | None = None
+    # Whether the same counts are also observed as a multinomial over the two ages.
+    typed: bool = False
 
     @property
     def text(self):
@@ -123,6 +125,21 @@ CONSTRUCTS = {
     "strata": Construct(AGES),
     "reaction": Construct({"infection": "S + I -> 2 I : force * S * I as infection"}),
     "two-infections": Construct(SECOND_INFECTION),
+    "function": Construct({"infection": "let mass(x, k) = k * sum(x)\nS -> I @ mass(I, force) as infection"}),
+    "override": Construct(
+        {"infection": "S -> I @ 9 as infection", "more": "override S -> I @ force * I as infection"}
+    ),
+    "named-subscripts": Construct(
+        AGES | {"waning": 'R[age="young"] -> S[age="young"] @ 0.05\nR[age=2] -> S[age=2] @ 0.05'}
+    ),
+    "noise": Construct({"season": "noise(0.2)"}, "noise"),
+    "continuous": Construct(
+        {
+            "season": "mood",
+            "more": "compartments mood\ncontinuous mood\n-> mood : 0.5\nmood -> @ 0.5\ninit mood = 1",
+        },
+        "continuous",
+    ),
     # Events
     "move-a-share": changed(EVENT, "at 6: S -> R @ 0.3", lasting=False),
     "move-a-number": changed(EVENT, "at 5.5: S -> R : 30", lasting=False),
@@ -138,6 +155,7 @@ CONSTRUCTS = {
     "seasons": Construct({"season": "(1 + 0.3 * cos(2 * pi * t / 7))"}, "repeat|period", settles=False),
     "switch": changed("switch", "S -> R : 30 * (R < 60)", susceptible=0.85),
     "walk": Construct({"season": "exp(walk(7, 0.1))"}, "walk", certain_until=6),
+    "decaying-walk": Construct({"season": "exp(walk(7, 0.1, decay=0.3))"}, "walk", certain_until=6),
     # Stays and delays
     "erlang-stay": Construct({"recovery": "I -> R after erlang(3, 1 / gamma)"}, STAY),
     "fixed-stay": Construct({"recovery": "I -> R after 1 / gamma"}, STAY),
@@ -166,6 +184,12 @@ CONSTRUCTS = {
         BY_AGE,
         rows=[*spans(*range(0, 13, 2), stratum="young"), *spans(0, 4, 8, 12, stratum="old")],
         future={"young": 2, "old": 4},
+    ),
+    "multinomial": Construct(
+        BY_AGE | {"more": "observe typed[age] ~ multinomial(I + 10 * age)"},
+        rows=[*spans(*range(0, 13, 2), stratum="young"), *spans(*range(0, 13, 2), stratum="old")],
+        future={"young": 2, "old": 2},
+        typed=True,
     ),
     "running-total": Construct(match={"cases": "diff(so_far)"}),
     "censored": Construct(detected=7),

@@ -54,6 +54,8 @@ class Subject:
             return pd.DataFrame({"time": [0, *ends], "so_far": np.cumsum([0, *self.counts])})
         limit = construct.detected
         columns["cases"] = [f"<{limit}" if count < limit else int(count) for count in self.counts]
+        if construct.typed:
+            columns["typed"] = self.counts
         if construct.column:
             columns["share"] = construct.column
         return pd.DataFrame(columns)
@@ -63,7 +65,15 @@ class Subject:
         means = self.means(results, rho)
         limit = self.construct.detected
         censored = stats.poisson.logcdf(max(limit - 1, 0), means)
-        return np.where(self.counts < limit, censored, stats.poisson.logpmf(self.counts, means))
+        logs = np.where(self.counts < limit, censored, stats.poisson.logpmf(self.counts, means))
+        if self.construct.typed:
+            young, old = np.split(self.counts, 2)
+            at = [np.abs(results.time - end).argmin() for end in self.edges[1:]]
+            weights = results["I"][..., at, :] + [10, 20]
+            logs[..., : len(young)] += stats.binom.logpmf(
+                young, young + old, weights[..., 0] / weights.sum(axis=-1)
+            )
+        return logs
 
     def sweep(self, name, values, held):
         """SciPy's log likelihood of the data at each of these values of one param."""

@@ -189,6 +189,7 @@ def test_a_mistake_gets_a_hint(line, words):
     assert words in errors(BASE + line)
 
 
+@pytest.mark.filterwarnings("ignore:this event")
 def test_a_national_model_of_three_strains_is_a_base_and_a_variant(shared, write):
     whole = (shared / "benchmarks/inference/variants/variants.epi").read_text(encoding="utf-8")
     lines = [line for line in whole.splitlines() if not re.match(r'[SR]\[age, "|observe (alpha|delta)', line)]
