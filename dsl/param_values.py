@@ -7,7 +7,7 @@ import datetime
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,8 @@ from .ir.model import Model, Prior, Walk, hidden
 from .lowering.controls import PERIODS
 from .lowering.walks import padded
 
+_BY_NAME = r'\s*(\w+)\s*=\s*("[^"]*"|[^\s,"\]]+)\s*'
+
 
 def locate(model: Model, key: str) -> tuple[str, Selection]:
     """Return the name and the strata that a key selects, such as `beta`, `rho["0-4"]` or `C[1, age]`."""
@@ -64,6 +66,7 @@ def locate(model: Model, key: str) -> tuple[str, Selection]:
         return name, ()
     dims = model.dims_of(name)
     inside = inside.strip().translate(str.maketrans("“”", '""'))
+    inside = _in_order(model, dims, inside)
     words = next(csv.reader([inside[:-1].replace("\n", " ").replace("\r", " ")], skipinitialspace=True), [])
     if not inside.endswith("]") or len(words) != len(dims):
         usage = f"{name}[{', '.join(dims)}], with a label for each" if dims else f"{name} alone"
@@ -72,6 +75,18 @@ def locate(model: Model, key: str) -> tuple[str, Selection]:
         _position(model, dim, word.strip(), f'"{word.strip()}"' in inside)
         for dim, word in zip(dims, words, strict=True)
     )
+
+
+def _in_order(model: Model, dims: Sequence[str], inside: str) -> str:
+    """Return subscripts by name, as in `age="old"]`, with one for each dimension. Others stay as they are."""
+    if not re.fullmatch(rf"(?:{_BY_NAME},)*{_BY_NAME}]", inside):
+        return inside
+    pairs = re.findall(_BY_NAME, inside)
+    given = dict(pairs)
+    is_label = any(f"{name}={value}" in model.dims[dim] for name, value in pairs for dim in dims)
+    if is_label or len(given) < len(pairs) or any(dims.count(name) != 1 for name in given):
+        return inside
+    return ", ".join(given.get(dim, dim) for dim in dims) + "]"
 
 
 def _position(model: Model, dim: str, word: str, quoted: bool) -> int | slice:

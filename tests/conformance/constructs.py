@@ -76,7 +76,7 @@ class Construct:
     column: float | None = None
     detected: int = 0
     match: dict | None = None
-    # Whether the same counts are also observed as a multinomial over the two ages.
+    # Whether each time also has a multinomial sample over the two ages.
     typed: bool = False
 
     @property

@@ -332,6 +332,8 @@ def backtest(subject, _):
         seed=1,
     )
     later = [count for (_, _, end), count in zip(subject.rows, subject.counts, strict=True) if end > origin]
+    if construct.typed:
+        later += [count for row, count in zip(subject.rows, subject.typed, strict=True) if row[2] > origin]
     assert sorted(tested.scores["observed"]) == sorted(later)
     assert tested.scores["covered_90"].all()
 

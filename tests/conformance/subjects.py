@@ -15,6 +15,7 @@ import epigen
 # Every estimate is made with `rho` held away from its default, which it must remember.
 HELD = {"rho": 0.6}
 TRUTH = {"beta": 0.55} | HELD
+SAMPLE = 100  # the size of each multinomial sample
 
 
 class Subject:
@@ -27,6 +28,9 @@ class Subject:
         self.edges = np.unique([row[1:] for row in self.rows]) * construct.day
         self.end = self.edges[-1]
         self.counts = np.round(self.means(self.model.simulate(self.edges, TRUTH), HELD["rho"]))
+        if construct.typed:
+            young = np.round(SAMPLE * self.young_shares(self.model.simulate(self.edges, TRUTH)))
+            self.typed = np.append(young, SAMPLE - young)
         self.data = self.table()
         self.match = construct.match
 
@@ -42,6 +46,12 @@ class Subject:
             means.append((construct.column or 1) * rho * (total[..., last] - total[..., first]) + 0.1)
         return np.stack(means, axis=-1)
 
+    def young_shares(self, results):
+        """The share of the young in each multinomial sample, along the last axis."""
+        at = [np.abs(results.time - end).argmin() for end in self.edges[1:]]
+        weights = results["I"][..., at, :] + [10, 20]
+        return weights[..., 0] / weights.sum(axis=-1)
+
     def table(self):
         construct = self.construct
         strata, _, ends = zip(*self.rows, strict=True)
@@ -55,7 +65,7 @@ class Subject:
         limit = construct.detected
         columns["cases"] = [f"<{limit}" if count < limit else int(count) for count in self.counts]
         if construct.typed:
-            columns["typed"] = self.counts
+            columns["typed"] = self.typed
         if construct.column:
             columns["share"] = construct.column
         return pd.DataFrame(columns)
@@ -67,12 +77,8 @@ class Subject:
         censored = stats.poisson.logcdf(max(limit - 1, 0), means)
         logs = np.where(self.counts < limit, censored, stats.poisson.logpmf(self.counts, means))
         if self.construct.typed:
-            young, old = np.split(self.counts, 2)
-            at = [np.abs(results.time - end).argmin() for end in self.edges[1:]]
-            weights = results["I"][..., at, :] + [10, 20]
-            logs[..., : len(young)] += stats.binom.logpmf(
-                young, young + old, weights[..., 0] / weights.sum(axis=-1)
-            )
+            young = np.split(self.typed, 2)[0]
+            logs[..., : len(young)] += stats.binom.logpmf(young, SAMPLE, self.young_shares(results))
         return logs
 
     def sweep(self, name, values, held):

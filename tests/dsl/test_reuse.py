@@ -149,6 +149,8 @@ def test_subscripts_by_name_carry_the_other_dimensions_over():
         init I["old", vax] = 5
         at 3: R["one", "young"] = 2"""
     runs_alike(BASE + named, BASE + in_order)
+    start = epigen.parse(BASE).simulate(until=1, params={'R[age="old"]': 2, "S[vax=one, age=1]": 3})
+    assert (start["R"][0].tolist(), start["S"][0].tolist()) == ([[0, 2], [0, 2]], [[25, 3], [25, 25]])
 
 
 @pytest.mark.parametrize(

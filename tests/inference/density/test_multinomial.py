@@ -74,6 +74,9 @@ def test_a_fit_finds_the_maximum(model):
     )
     fit = model.fit(DATA)
     assert (fit.params["edge"], fit.params["k"]) == approx((best.x[0], np.exp(best.x[1])), rel=2e-3)
+    edge, k = fit.params["edge"], fit.params["k"]
+    low, top, high = (log_likelihood(edge + step, k) for step in (-0.005, 0, 0.005))
+    assert fit.estimates["edge"].error == approx(0.005 / np.sqrt(2 * top - low - high), rel=0.15)
 
 
 def test_a_posterior_is_the_one_on_a_grid_and_forecasts_whole_samples(model):
