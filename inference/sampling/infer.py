@@ -13,6 +13,7 @@ from ...runtime.ensemble.cluster import Cluster, connected
 from ...runtime.results.memory import available_memory
 from ..density.arrow import ArrowFactor
 from ..density.compiled import loses_counts
+from ..density.confounding import ridge_of_draws
 from ..density.density import LogDensity
 from ..density.doubts import binomial_walls
 from ..density.modes import Mode, candidates, find_modes
@@ -155,6 +156,7 @@ def infer(problem: InferenceProblem, progress: Progress | None = None) -> Sample
     problems += binomial_walls(
         problem, priors, np.median(values[:, :: math.ceil(values.shape[1] / 50)], axis=(0, 1))
     )
+    problems += ridge_of_draws(problem, priors, values)
     pointwise, predictive = _against_data(density, values, np.random.default_rng(predicting))
     return assemble(
         problem,
