@@ -14,7 +14,7 @@ from ...grammar.errors import EpigenError, optional
 from ..latex.writer import document
 from ..text.layout import printable
 from .arrows import FlowChart, as_text
-from .labels import ABOUT_SIZE
+from .labels import ABOUT_SIZE, NAME_SIZE
 from .layout import NATURAL_SCALE, Drawing, Layout
 
 _INK = "#33404d"
@@ -178,7 +178,7 @@ def tikz(drawing: Drawing) -> str:
         lines.append(rf"\draw[ink, thick{', dashed' * curve.arrow.is_stay}] ({start}){''.join(bends)};")
         lines.append(rf"\fill[ink] {' -- '.join(f'({_pair(point)})' for point in curve.head)} -- cycle;")
     for label, at in drawing.labels:
-        size = r"\scriptsize" if label.size <= ABOUT_SIZE else r"\small" if label.size < 18 else r"\large"
+        size = {ABOUT_SIZE: r"\scriptsize", NAME_SIZE: r"\large"}.get(round(label.size), r"\footnotesize")
         lines.append(rf"\node[font={size}] at ({_pair(at)}) {{{label.latex}}};")
     return "\n".join([*lines, r"\end{tikzpicture}"])
 

@@ -135,7 +135,7 @@ class Derivation:
         formulas = self.formulas
         about = "Near the disease-free state, F holds the rates of new infections, and V all other moves."
         if formulas.F is None:
-            return [self._sentences(f"{about} They were computed in numbers only, as {formulas.reason}.")]
+            return [self._sentences(f"{about} Here they were computed in numbers only.")]
         order = [
             " With the states in the order ",
             Math(f"({', '.join(state_symbols(out, formulas.states))})"),
@@ -244,9 +244,11 @@ class Derivation:
                 sentences.append(f"An unchecked outbreak infects {r0.final_size:.1%} of the population.")
         return [self.out.paragraph(*self._routes(), " ", *typeset(self.out.tex, " ".join(sentences)))]
 
-    def notes(self, whole: Reproduction) -> list[str]:
+    def notes(self, whole: Reproduction, with_lines: bool = True) -> list[str]:
         """Return what was decided on the modeler's behalf for the `whole` model."""
         notes = " ".join(words.notes(whole))
+        if not with_lines:  # a paper's reader does not have the model's file
+            notes = re.sub(r" \(lines? [^()]*\)", "", notes)
         return [self.out.paragraph(*typeset(self.out.tex, notes, whole.disease_free))] if notes else []
 
 
@@ -334,8 +336,8 @@ def r0_prose(out: Writer, r0: Reproduction) -> list[str]:
     infections = _Infections(out, r0)
     first = infections.first
     if infections.whole:
-        return [*first.infected(), *first.disease_free(), *findings(first, first.notes(r0))]
-    blocks = [*infections.largest(), *first.disease_free(), *first.notes(r0)]
+        return [*first.infected(), *first.disease_free(), *findings(first, first.notes(r0, with_lines=False))]
+    blocks = [*infections.largest(), *first.disease_free(), *first.notes(r0, with_lines=False)]
     for title, each in infections.derivations:
         blocks += [out.heading(title), *each.infected(), *findings(each)]
     return blocks

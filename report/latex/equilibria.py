@@ -52,7 +52,7 @@ def _routh_hurwitz(out: Writer, equilibrium: Equilibrium, widest: float) -> list
     pairs = zip(formulas, equilibrium.coefficients, strict=True)
     minors = [Math(f"{out.tex(minor)} > 0") for minor, _ in equilibrium.conditions[degree:]]
     holds = "hold" if all(value > 0 for _, value in equilibrium.conditions) else "do not all hold"
-    conditions = series([["every ", Math("a_i > 0")], *minors])
+    conditions = series([[Math("a_i > 0"), " for every ", Math("i")], *minors])
     return [
         out.paragraph("The characteristic polynomial is ", Math(terms), ", with"),
         out.equations([with_value(f"a_{place}", *pair) for place, pair in enumerate(pairs, 1)]),

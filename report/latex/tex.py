@@ -89,6 +89,14 @@ def with_sum_outside(node: s.Node) -> s.Node:
     return node
 
 
+def _with_sign_outside(node: s.Node) -> s.Node:
+    """Return a product whose first factor has a minus sign, as in exp(-1 / d), with that sign in front."""
+    if not (isinstance(node, s.Operation) and is_product(node)):
+        return node
+    negative, size = without_sign(node.operands[0])
+    return operation("-", node._replace(operands=(size, *node.operands[1:]))) if negative else node
+
+
 def cases(node: s.Node) -> list[tuple[s.Node, s.Node | None]]:
     """Return each value of a chain of `if`, with its test. The last has none."""
     match node:
@@ -289,7 +297,8 @@ class Printer:
         return _UPRIGHT.get(node.name) or self.name(node.name), node.arguments
 
     def _call(self, node: s.Apply) -> str:
-        sign, arguments = self.operator(node)
+        sign, given = self.operator(node)
+        arguments = list(map(_with_sign_outside, given))
         if node.name == "sqrt":
             return rf"\sqrt{{{self._listed(arguments)}}}"
         if is_open_ended(node):

@@ -288,7 +288,7 @@ def notes(r0: Reproduction) -> list[str]:
     if any(hasattr(state, "base") and len(state.indices) for state in formulas.states):
         sentences.append(
             "A primed index is the stratum of the case that infects. Where an entry has none, it links "
-            "each stratum to itself. Compartments and lets have their disease-free values at the start."
+            "each stratum to itself. All else has its disease-free value at the start."
         )
     if is_large(r0):
         sentences.append(
