@@ -7,7 +7,7 @@ demo: .venv-demo/ready
 	mkdir -p demo
 	.venv-demo/bin/epigen r0 seird
 	.venv-demo/bin/epigen run seird -o demo/seird.csv --plot demo/seird.png
-	sed -n '/^```csv admissions.csv/,/^```/p' docs/tutorial.md | sed '/^```/d' > demo/admissions.csv
+	sed -n '/^```csv admissions.csv/,/^```/p' docs/tutorials/forecast.md | sed '/^```/d' > demo/admissions.csv
 	.venv-demo/bin/epigen infer tracker demo/admissions.csv --match count=value \
 		--start 2025-09-27 --set population=7e6 --seed 1 -o demo/posterior.nc
 	.venv-demo/bin/epigen report tracker --params demo/posterior.nc -o demo/report.html

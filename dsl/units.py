@@ -62,7 +62,7 @@ def units_of(model: Model) -> dict[str, str]:
             case Call("incidence"):
                 return PER_STEP
             case Call("cumulative"):
-                return f"total since {start}"
+                return f"since {start}"
             case Call(function, (argument, *_)) if function.startswith("delay"):
                 return covered(argument)
             case Reduce("sum" | "pick"):

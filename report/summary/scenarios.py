@@ -26,7 +26,9 @@ def _change(value: float, baseline: float) -> str:
 
 def _titled(compared: Scenarios, name: str, table: Table, outcome: str = "") -> Table:
     """Return the table under the series' name, and the moment of which its headline speaks."""
-    moments = {"peak": "at its peak", "final": f"at the end, {when(compared, compared.time[-1])}", "": ""}
+    end = when(compared, compared.time[-1])
+    end = end if compared._catalogue.clock.origin else f"time {end}"
+    moments = {"peak": "at its peak", "final": f"at the end, {end}", "": ""}
     title = described(compared, name, series_label(compared, name))
     return table._replace(title=title, subtitle=moments[outcome])
 

@@ -67,7 +67,9 @@ def described(results: Results, name: str, label: str) -> str:
     """Return a series' label with its description and its unit, as in "cases: new cases (per day)"."""
     series = results._catalogue.series[name]
     text = f"{label}: {series.description}" if series.description else label
-    return f"{text} ({series.unit})" if series.unit else text
+    if not series.unit:
+        return text
+    return f"{text}, {series.unit}" if text.endswith(")") else f"{text} ({series.unit})"
 
 
 def legend(results: Results, names: Iterable[str]) -> Note:

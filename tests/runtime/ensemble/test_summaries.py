@@ -114,7 +114,7 @@ def test_the_terminal_and_the_report_give_one_headline(uncompiled):
         ("2021-01-02 to 2021-02-06 every 7", "0.5 * incidence(leaving)", "per week"),
         ("2021-01-02 to 2021-02-06 every 7", "leaving", "per day"),
         ("2021-01-02 to 2021-02-06", "incidence(leaving, 14) / 2", "per 14 days"),
-        ("2021-01-02 to 2021-02-06", "cumulative(leaving)", "total since 2021-01-02"),
+        ("2021-01-02 to 2021-02-06", "cumulative(leaving)", "since 2021-01-02"),
         ("0 to 3 years every 1 month", "incidence(leaving) + 1", "per month"),
         ("0 to 3", "delay(leaving, 1, 0)", "per unit of time"),
         ("0 to 3", "leaving / cumulative(leaving)", None),
