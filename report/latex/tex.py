@@ -248,7 +248,7 @@ class Printer:
             return rf"\left\{{\begin{{array}}{{ll}}{rows}\end{{array}}\right."
         if node.operators[0] == "^":
             base, power = node.operands
-            is_simple = isinstance(base, s.Name) or self(base).isdigit()
+            is_simple = isinstance(base, s.Name) or (isinstance(base, s.Number) and self(base).isdigit())
             return f"{{{self(base) if is_simple else self._grouped(base)}}}^{{{self._exponent(power)}}}"
         if is_product(node):
             above, below = sides(with_sum_outside(node))

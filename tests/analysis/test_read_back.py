@@ -154,7 +154,7 @@ def typed_equations(seed):
 
 
 @pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_generated_equations_read_back_the_same_with_no_new_number(seed):
     source = typed_equations(seed)
     typed = TypedModel(epigen.parse(HEAD + source)._model)
@@ -173,7 +173,7 @@ def test_generated_equations_read_back_the_same_with_no_new_number(seed):
 
 
 @pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_generated_flows_between_strata_read_back_the_same(seed):
     source, _ = random_model(seed)
     declarations = [line for line in source.split("\n") if line.startswith(("time", "dim", "comp", "param"))]

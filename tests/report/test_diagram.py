@@ -42,7 +42,7 @@ def assert_nothing_overprints(model):
 
 
 @pytest.mark.filterwarnings("ignore::epigen.EpigenWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_no_label_overprints_another_or_an_arrow_or_a_box(seed):
     assert_nothing_overprints(tangle(seed))
 

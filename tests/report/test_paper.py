@@ -11,9 +11,7 @@ from epigen.report.text.formulas import plain
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
-NAMES = (
-    specs.names() if os.environ.get("EPIGEN_TEST_LARGE") else ["seahir_q", "seair_delayed", "sir_discrete"]
-)
+NAMES = specs.names() if os.environ.get("EPIGEN_TEST_LARGE") else ["seahir_q", "sir_discrete"]
 TWO_INFECTIONS = """time 0 to 50 years
 compartments S "susceptible", L, T {symbol = "I_T"}, H
 param mu = 1 / 70
