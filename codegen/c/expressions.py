@@ -93,6 +93,7 @@ class ExprPrinter:
         return f"splat({number})" if self.lanes > 1 else number
 
     def _text(self, node: Expr) -> str:
+        """Return the expression as C, which is a plain double where it is made of numbers alone."""
         match node:
             case Num():
                 text = c_number(node.value)

@@ -162,6 +162,7 @@ class RoutinePrinter:
         return declared
 
     def _lines(self, items: Iterable[Loop | Statement]) -> Iterator[str]:
+        """Yield the lines of some loops and statements."""
         for item in items:
             if isinstance(item, Loop):
                 yield from _for(counter(item.counter), self._size(item.counter.dim), self._lines(item.body))

@@ -41,6 +41,7 @@ class Source(NamedTuple):
 
 
 def render(template: str, context: Mapping[str, Any]) -> str:
+    """Return a template's text in this context. Jinja is imported here, as a warm start renders nothing."""
     import jinja2
 
     loader = jinja2.FileSystemLoader(TEMPLATES)

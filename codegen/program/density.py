@@ -96,6 +96,7 @@ class DensityProgram:
         ]
 
     def _add_observation(self, number: int, observation: Observation) -> None:
+        """Add the routine that gives an observation's arguments, and its adjoint."""
         indices: tuple[Index, ...] = observation.indices
         results = [
             Statement(_argument(observation, at), indices, arg) for at, arg in enumerate(observation.args)

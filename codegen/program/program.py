@@ -141,6 +141,7 @@ class Program:
         self.regions[region] = slice(start, self.sizes[array])
 
     def _reserve_inputs(self, seeds: Iterable[str]) -> None:
+        """Make room in w for all that a solver supplies to the routines."""
         model = self.model
         for region, names in (
             ("past", [delay.name for delay in model.delays]),

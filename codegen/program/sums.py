@@ -97,6 +97,7 @@ class SumRewriter:
         return support(node, self.constants.sparse.__contains__)
 
     def _rewrite(self, node: Expr) -> Expr:
+        """Return the node with each sum in its cheapest form, and lets of sparse tables written out."""
         if (
             isinstance(node, Call)
             and node.function == "finite"

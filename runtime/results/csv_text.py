@@ -94,6 +94,7 @@ def _blocks(values: Floats) -> Iterator[tuple[slice, Floats]]:
 
 
 def _wide(results: NamedArrays, keys: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the header, and then blocks of lines with a column for each series and stratum."""
     names, values = wide_columns(results, keys)
     yield _line([*keys, *names])
     key_texts = [_key_texts(column, long=False) for column in keys.values()]
@@ -102,6 +103,7 @@ def _wide(results: NamedArrays, keys: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _long(results: NamedArrays, keys: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the header, and then blocks of lines with one value each."""
     columns = label_columns(results, keys)
     yield _line([*keys, *columns, "value"])
     cells = [[labels[code] if code >= 0 else "" for code in codes] for labels, codes in columns.values()]

@@ -35,7 +35,7 @@ class Trajectory(Results):
     notes: tuple[str, ...] = ()  # what a reader of the results should know
 
     def _extremes(self, most_strata: int = 0) -> list[Extremes]:
-        """Of each series, summed over its strata, and of each stratum if there are at most so many."""
+        """Return the peak and final value of each series' total, and of its strata if they are few."""
         extremes = []
         for name in self:
             values = self._flat(name)

@@ -85,6 +85,7 @@ def write_rows(path: str | os.PathLike[str], header: Sequence[str], rows: Iterab
 
 
 def _parquet(pieces: Iterable[NamedArrays], draft: Path, long: bool) -> None:
+    """Write each piece as a group of rows in one Parquet file."""
     import pyarrow as arrow
     from pyarrow import parquet
 
@@ -100,6 +101,7 @@ def _parquet(pieces: Iterable[NamedArrays], draft: Path, long: bool) -> None:
 
 
 def _netcdf(pieces: Iterable[NamedArrays], draft: Path) -> None:
+    """Write the first piece as a NetCDF file, and append the runs of the others to it."""
     written = 0
     for piece in pieces:
         data = dataset(piece)

@@ -30,6 +30,7 @@ class LsodaOptions(NamedTuple):
 
 
 def _public(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOptions) -> tuple[Floats, bool]:
+    """Solve by scipy's public `odeint`."""
     from scipy.integrate import odeint
 
     fixed = {"Dfun": jacobian, "col_deriv": True, "full_output": True, "tfirst": True, "tcrit": times[-1:]}
@@ -41,6 +42,7 @@ def _public(rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOpt
 def _direct(
     module: Any, rhs: Any, jacobian: Any, y: Floats, times: Floats, options: LsodaOptions
 ) -> tuple[Floats, bool]:
+    """Solve by the extension behind `odeint`, which takes all its arguments by position."""
     rtol, atol, first, longest, most_steps = options
     rest = rtol, atol, times[-1:], first, longest, 0.0, 0, most_steps, 0, 12, 5, 1
     states, status = module.odeint(rhs, y.copy(), times, (), jacobian, 1, -1, -1, 0, *rest)

@@ -219,6 +219,7 @@ class Plan:
 
 
 def _compiled(source: Callable[[], Source]) -> tuple[ModuleType, Source] | None:
+    """Return the loaded module with its source, or None where NumPy must run in its place."""
     backend = os.environ.get("EPIGEN_BACKEND", "")
     if backend not in ("", "numpy", "cython"):
         raise EpigenError(f"EPIGEN_BACKEND is '{backend}'", hint="set it to numpy or cython, or not at all")

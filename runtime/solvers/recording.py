@@ -51,6 +51,7 @@ class Recorder:
             self.results[start + first * width : start + self.recorded * width] = values.ravel()
 
     def _observe(self, times: Floats, states: Floats) -> Floats:
+        """Return the outputs at these times and states, one time at a time if they read the past."""
         outputs = np.empty((len(times), self.program.sizes["out"]))
         if self.history is None:
             self.kernel.observe(times, states, outputs)

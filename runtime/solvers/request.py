@@ -54,6 +54,7 @@ def _regular_times(clock: Clock, end: float) -> Floats:
 
 
 def _listed_times(model: Model, listed: Any) -> Floats:
+    """Return the times that the user listed, once checked against the model's start and steps."""
     clock = model.clock
     if isinstance(listed, range):
         _check_rows(len(listed))
@@ -80,6 +81,7 @@ def _off_grid(clock: Clock, times: Floats, spacing: float, slack: float) -> Floa
 
 
 def _end(model: Model, until: Any) -> float:
+    """Return the time `until`, once checked to be after the start."""
     start = model.clock.first_output
     end = as_floats(model, until, "until")
     if end.ndim or not end > start:
@@ -181,6 +183,7 @@ def _needed_states(plan: Plan, names: Sequence[str], observed: bool) -> Ints:
 
 
 def _catalogue(plan: Plan, names: Sequence[str], times: Floats) -> Catalogue:
+    """Return what a result needs to know of the kept series: their dimensions, units and meanings."""
     model = plan.model
     shares = plan.remembered("shares", lambda: not_counts(plan.checked, plan.defaults.values))
     units = plan.remembered("units", lambda: units_of(plan.checked))
@@ -201,6 +204,7 @@ def _catalogue(plan: Plan, names: Sequence[str], times: Floats) -> Catalogue:
 
 
 def _warn_between_snapshots(model: Model, times: Floats) -> None:
+    """Warn if an output time falls between the times at which a stochastic run keeps its past."""
     for spacing in snapshot_spacings(model):
         between = _off_grid(model.clock, times, spacing, 1e-6)
         if len(between):

@@ -100,6 +100,7 @@ def solve_task(task: Task, method: str | None, threads: int | None = None, lanes
 def _prepare(
     plans: Plans, scenario: str | None, params: Params, times: Any, until: Any, keep: Any
 ) -> _Prepared:
+    """Return the plan, the inputs and the layout of results for one run."""
     plan, setting = plans.choose(scenario, params)
     request = Request(plan, output_times(plan.model, times, until), keep)
     inputs = plan.inputs(setting.overrides, request.end)

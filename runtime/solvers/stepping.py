@@ -70,6 +70,7 @@ class Stepping:
             self.small = SmallNumbers(program, kernel.w, task.tolerances.atol, task.request.observed)
 
     def run(self) -> Outcome:
+        """Fill the task's results, and return what happened, which may be a breakdown."""
         breakdown = None
         try:
             self._run()
@@ -80,6 +81,7 @@ class Stepping:
         return Outcome(log, self.recorder.negative, breakdown, troughs, self.method)
 
     def _run(self) -> None:
+        """Go from stop to stop: fire the events there, record the outputs, and integrate on."""
         t = self.model.clock.start
         y = self.kernel.p[: self.model.state_size].copy()
         since = t - self.tiny
@@ -162,6 +164,7 @@ class Stepping:
         return columns
 
     def _sparse_jacobian(self, t: float, y: Floats) -> Any:
+        """Return the Jacobian as a sparse matrix, for a model too large for a dense one."""
         held = constants_after_events(
             self.task.plan, self.task.inputs.evaluator, self.kernel.p, self.kernel.w
         )
@@ -231,6 +234,7 @@ class Stepping:
         return _Reached(float(times[last]), np.array(states[last]))
 
     def _solver(self, start: _Reached, stop: float, atol: Any) -> Any:
+        """Return scipy's stepper for this method, set to go from `start` to `stop`."""
         import scipy.integrate
 
         options: dict[str, Any] = {

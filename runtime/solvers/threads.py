@@ -19,6 +19,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _serve(inbox: SimpleQueue[_Task]) -> None:
+    """Do each task that comes to this thread's inbox, and wait among the idle between them."""
     while True:
         work, logs = inbox.get()
         log = work()
@@ -28,6 +29,7 @@ def _serve(inbox: SimpleQueue[_Task]) -> None:
 
 
 def _hand_over(task: _Task) -> None:
+    """Give a task to an idle thread, or to a new one if none is idle."""
     try:
         inbox = _idle.pop()
     except IndexError:

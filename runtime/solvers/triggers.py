@@ -42,6 +42,7 @@ class Triggers:
         return self.values
 
     def _fire(self, t: float, y: Floats, number: int) -> bool:
+        """Apply and log an event if any of its strata is marked to fire, and return whether it did."""
         span = self.spans[number]
         slots = span.start + np.flatnonzero(self.fires[span])
         if len(slots):

@@ -46,6 +46,7 @@ def _is_replenished(steady: Model, infection: Infection) -> bool:
 
 
 def _infected(plan: Plan) -> Ints | None:
+    """Return the stretches of the infected compartments, or None if there are none or it cannot return."""
     try:
         steady = Setting.of(plan.checked).lowered(steady=True)
         infection = find_infection(steady)
