@@ -79,7 +79,7 @@ def test_set_wins_over_the_scenario(command):
 def test_solve_and_equations_print_formulas(command):
     assert command("r0", "mine.epi", "--solve", "beta=2.5").stdout == "beta = R0*gamma\nbeta = 0.25\n"
     printed = command("equations", "mine.epi", "--jacobian").stdout
-    assert "dR/dt = I*gamma" in printed and "J[R, I] = gamma" in printed
+    assert "dR/dt = gamma*I" in printed and "J[R, I] = gamma" in printed
 
 
 def test_compare_shows_each_scenario_and_its_change(command, tmp_path):
