@@ -11,7 +11,7 @@ from .support import FOLDER, grid, load
 NAMES = """multigenerational regional_centre seahir seahir_q seahir_q_age seahir_q_national seair seair_age
 seair_delayed seair_national seir seir_age seir_national seir_spatial seir_vital seird seird_policies sir
 sir_age sir_discrete sir_spatial siri sirs"""
-GALLERY = "dengue hospital influenza measles pooled_tracker rollout tracker tuberculosis"
+GALLERY = "dengue hospital influenza measles pooled_tracker rollout rt_tracker tracker tuberculosis"
 
 
 def test_every_model_of_the_papers_is_bundled():

@@ -262,3 +262,29 @@ def test_one_command_goes_from_the_versions_to_a_hubs_file(command, tmp_path):
     )
     np.testing.assert_allclose(medians["value"], [1390] * 3, rtol=0.02)
     assert "350" in command("nowcast", "versions.csv", "--as-of", "2024-02-21", "-o", "n.csv").stdout
+
+
+@pytest.mark.parametrize(
+    ("hub", "target", "last", "rows"),
+    [
+        ("flusight", "wk inc flu hosp", "2024-12-07", ("2024-12-14", 0, "2024-12-14", 4 * 53 * (23 + 100))),
+        ("covid", "wk inc covid hosp", "2024-12-07", ("2024-12-14", 0, "2024-12-14", 4 * 53 * (23 + 200))),
+        ("respicast", None, "2024-12-01", ("2024-12-11", 1, "2024-12-08", 4 * 2 * 23)),
+    ],
+)
+def test_three_real_hubs_get_their_own_files(shared, hub, target, last, rows):
+    folder = shared / "data" / "hub"
+    places = (
+        pd.read_csv(folder / "flusight" / "populations.csv")["location"][1:].tolist()
+        if target
+        else ["BE", "IT"]
+    )
+    weeks = pd.date_range(end=last, periods=4, freq="7D")
+    data = pd.DataFrame({"date": weeks.repeat(len(places)), "location": places * 4, "cases": 70})
+    model = epigen.parse(
+        ARRIVALS.replace("rate[location]", "rate").replace('["01", "02"]', json.dumps(places))
+    )
+    posterior = model.infer(data, start=(weeks[0] - pd.Timedelta(days=7)).date(), dated="end", **QUICK)
+    table = model.forecast(posterior, days=28).to_hub(config=folder / "config" / f"{hub}.json", target=target)
+    first = table.iloc[0]
+    assert (str(first.iloc[0]), first["horizon"], str(first["target_end_date"]), len(table)) == rows
