@@ -204,7 +204,7 @@ def test_what_cannot_be_tested_is_refused_with_the_reason(old, new, reason):
         epigen.parse(AGES.replace(old, new)).identifiability()
 
 
-@pytest.mark.parametrize("method", ["fit", "fit by a loss"])
+@pytest.mark.parametrize("method", ["fit", "fit by a loss", "infer"])
 def test_the_warning_of_a_ridge_names_the_combination(method):
     model = model_with("a b", "time 0 to 8\ndX/dt = -a * b * X\ninit X = 100\nobserve X ~ normal(X, 0.5)")
     times = np.arange(1, 9)

@@ -59,6 +59,8 @@ class Construct:
     susceptible: float | None = 1.0
     # Whether the rates and events of the start hold or repeat for ever, so that a long run tests R0.
     lasting: bool = True
+    # The factor by which the timed changes have cut transmission in the long run.
+    contact_at_last: float = 1.0
     # Whether a long run comes to rest.
     settles: bool = True
     # Whether Rt is the output `spread`.
@@ -143,7 +145,7 @@ CONSTRUCTS = {
     # Events
     "move-a-share": changed(EVENT, "at 6: S -> R @ 0.3", lasting=False),
     "move-a-number": changed(EVENT, "at 5.5: S -> R : 30", lasting=False),
-    "set-a-param": changed(EVENT, "at 6: contact = 0.7", lasting=False),
+    "set-a-param": changed(EVENT, "at 6: contact = 0.7", lasting=False, contact_at_last=0.7),
     "pulses": changed(
         EVENT + "|repeat|period", "at 3 every 7: S -> R @ 0.1", susceptible=None, settles=False
     ),
@@ -151,7 +153,9 @@ CONSTRUCTS = {
     "trigger": changed(EVENT, "when I > 60.5: contact = 0.7", lasting=False),
     "late-trigger": changed(EVENT, "when I > 40.5 after 2: contact = 0.7", lasting=False),
     # Rates that change with time or with the state
-    "steps": Construct({"season": "steps([0, 6], [1, 0.7])"}, "steps|time", lasting=False),
+    "steps": Construct(
+        {"season": "steps([0, 6], [1, 0.7])"}, "steps|time", lasting=False, contact_at_last=0.7
+    ),
     "seasons": Construct({"season": "(1 + 0.3 * cos(2 * pi * t / 7))"}, "repeat|period", settles=False),
     "switch": changed("switch", "S -> R : 30 * (R < 60)", susceptible=0.85),
     "walk": Construct({"season": "exp(walk(7, 0.1))"}, "walk", certain_until=6),

@@ -174,7 +174,8 @@ def bifurcation(subject, estimate):
     diagram = subject.model.bifurcation("gamma", 0.1, 1.2, estimate.params)
     crossings = [point.value for point in diagram.points if point.kind == "transcritical"]
     if "gamma" in subject.construct.parts.get("recovery", "gamma"):
-        assert max(crossings) == approx(subject.construct.susceptible * estimate.point["beta"], rel=1e-3)
+        beta = estimate.point["beta"] * subject.construct.contact_at_last
+        assert max(crossings) == approx(subject.construct.susceptible * beta, rel=1e-3)
     else:
         assert crossings == []
 
