@@ -166,7 +166,8 @@ def test_a_generated_model_is_refused_or_runs(seed):
             with only_epigen_errors(text):
                 model.simulate(scenario=rng.choice([None, *model.scenarios]))
                 ran += 1
-                Scheme(Setting.of(with_periods(lower_goals(model._model).model)))
+                checked = lower_goals(model._model).model if model._model.objective else model._model
+                Scheme(Setting.of(with_periods(checked)))
     # Of 96 random statements, about a quarter are valid, and every other model that they make is tried.
     assert loaded >= 6
     assert ran >= loaded / 2
