@@ -16,6 +16,7 @@ from .residuals import Residuals, check_residuals
 from .space import ParameterSpace
 
 _TOO_NARROW = 2.0  # an interval that should be this many times as wide is worth a warning
+_TOTAL_TOO_NARROW = 1.3  # the same for a running total, whose cure is certain and cheap
 _FEWEST = 8  # values in a series, below which its residuals show nothing
 _DRAWS = 500  # are enough for the mean and the sd of each prediction
 
@@ -65,7 +66,7 @@ def unsuited_densities(binding: Binding, predictive: Floats) -> list[Diagnostic]
         level = np.abs(means[cells]) * slopes[cells]
         noise = check_residuals(residuals, np.nan_to_num(level / np.linalg.norm(level))[:, None])
         factor = float(np.sqrt(noise.covariance[0, 0]))
-        if noise.builds_up:
+        if noise.builds_up and factor > _TOTAL_TOO_NARROW:
             message = (
                 f"{series.label} is a running total, whose errors build up, so the intervals are too narrow"
             )

@@ -63,8 +63,13 @@ def _log_rising(a: Floats, count: Floats) -> Floats:
 
 
 def _log_ways(y: Floats, n: Floats) -> Floats:
-    """Return log(n choose y), less the log of y factorial."""
-    return np.where(y <= n + _ROUNDING, _log_rising(np.maximum(n - y, 0) + 1, y), -np.inf)
+    """Return log(n choose y), less the log of y factorial.
+
+    A deterministic n is no whole number, and part of a trial can still succeed. So the number of ways falls
+    smoothly to 0 at n = y - 1, and 0.6 trials give one success with a chance of 0.6 p.
+    """
+    room = n + (1 - y)
+    return np.where(room > _ROUNDING * (y > 1), _log_rising(room, y), -np.inf)
 
 
 class Family:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -128,7 +129,7 @@ def _convergence(sampled: Sampled) -> str:
 
 def posterior_summary(sampled: Sampled) -> Summary:
     blocks: list[Block] = [_params_table(sampled)]
-    blocks += notices(f"Warning: {problem}." for problem in sampled.problems)
+    blocks += notices(f"Warning: {replace(problem, span=None)}." for problem in sampled.problems)
     blocks.append(Note(_convergence(sampled)))
     if np.isfinite(sampled.predictive).any(axis=(0, 1)).all():
         blocks.append(Note(_coverage(sampled)))

@@ -51,17 +51,18 @@ INLINE real negbin_density(double y, const real *args, real *gradient) {
   return density;
 }
 
-/* Returns log(n choose y), less the log of y factorial. */
+/* Returns log(n choose y), less the log of y factorial. It falls smoothly to nothing at n = y - 1. */
 INLINE real log_ways(double y, real n, real *in_n) {
-  real ways = log_rising(greater(n - y, ZERO) + 1, splat(y), in_n, NULL);
-  return SELECT(y <= n + ROUNDING, ways, splat(-INFINITY));
+  real room = n + (1 - y), least = splat(y > 1 ? ROUNDING : 0);
+  real ways = log_rising(SELECT(room > least, room, ONE), splat(y), in_n, NULL);
+  return SELECT(room > least, ways, splat(-INFINITY));
 }
 
 INLINE real binomial_density(double y, const real *args, real *gradient) {
   real n = checked_mean(args[0]), p = checked_chance(args[1]), failures = greater(n - y, ZERO);
   real log_failure = SELECT(p == 1, splat(-INFINITY), log_one_plus(-p));
   real density = log_ways(y, n, gradient) + times_safe(log_failure, failures) + (y ? y * fn_log(p) : 0 * p);
-  gradient[0] += fn_finite(log_failure);
+  gradient[0] += SELECT(y <= n, fn_finite(log_failure), ZERO);
   gradient[1] = (y ? y / p : ZERO) - over(failures, 1 - p);
   return density;
 }
@@ -71,7 +72,7 @@ INLINE real betabinomial_density(double y, const real *args, real *gradient) {
   real in_alpha, in_beta, in_k, in_failures, in_trials;
   real density = log_ways(y, n, gradient) + log_rising(p * k, splat(y), &in_alpha, NULL);
   density += log_rising((1 - p) * k, failures, &in_beta, &in_failures) - log_rising(k, y + failures, &in_k, &in_trials);
-  gradient[0] += in_failures - in_trials;
+  gradient[0] += SELECT(y <= n, in_failures - in_trials, ZERO);
   gradient[1] = k * (in_alpha - in_beta);
   gradient[2] = p * in_alpha + (1 - p) * in_beta - in_k;
   return density;
