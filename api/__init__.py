@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .results.forecast import Forecast
     from .results.identifiability import Identifiability
     from .results.nowcast import Nowcast, nowcast
+    from .results.plan import Plan, load_plan
     from .results.posterior import Posterior, load_posterior
     from .results.predictive_forecast import PredictiveForecast
 
@@ -34,12 +35,14 @@ __all__ = [
     "Model",
     "ModelError",
     "Nowcast",
+    "Plan",
     "Posterior",
     "PredictiveForecast",
     "Run",
     "RunError",
     "load",
     "load_fit",
+    "load_plan",
     "load_posterior",
     "nowcast",
     "parse",

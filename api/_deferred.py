@@ -34,6 +34,10 @@ def _home(name: str) -> ModuleType | None:
             from .results import identifiability
 
             return identifiability
+        case "Plan" | "load_plan":
+            from .results import plan
+
+            return plan
         case "Posterior" | "load_posterior":
             from .results import posterior
 

@@ -1,4 +1,4 @@
-"""Opens the file of a fit or of a posterior, whichever it is."""
+"""Opens the file of a fit, a posterior or a plan, whichever it is."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from pathlib import Path
 
 from ._estimates import Estimated, EstimateSource
 from .grammar.errors import ModelError
+from .inference.control.saved import is_plan_file
 from .inference.sampling.saved import is_posterior_file, read_posterior
 from .results.fit import load_fit
 
 
 def load_estimates(source: EstimateSource) -> Estimated:
-    """Return a fit or a posterior, given itself or the path of its file."""
+    """Return a fit, a posterior or a plan, given itself or the path of its file."""
     if isinstance(source, Estimated):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -22,4 +23,8 @@ def load_estimates(source: EstimateSource) -> Estimated:
         from .results.posterior import Posterior
 
         return Posterior(read_posterior(Path(source)))
+    if is_plan_file(source):
+        from .results.plan import load_plan
+
+        return load_plan(source)
     return load_fit(source)

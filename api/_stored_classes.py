@@ -68,12 +68,25 @@ def _of_models_and_runs() -> list[type]:
 
 
 def _of_estimates() -> list[type]:
+    from .inference.control.record import ControlValues, Course, Slack
     from .inference.observations.dataset import Measurements
     from .inference.observations.observed import Observed
     from .inference.optimisation.results import Estimate, Fitted, Score, Settings
     from .inference.sampling.record import Sampled, Variable
 
-    return [Observed, Estimate, Fitted, Score, Settings, Measurements, Sampled, Variable]
+    return [
+        ControlValues,
+        Course,
+        Slack,
+        Observed,
+        Estimate,
+        Fitted,
+        Score,
+        Settings,
+        Measurements,
+        Sampled,
+        Variable,
+    ]
 
 
 def _of_analyses() -> list[type]:

@@ -7,6 +7,7 @@ from ._methods.ensembles import EnsembleMethods
 from ._methods.fitting import FitMethods
 from ._methods.forecasting import ForecastMethods
 from ._methods.inference import InferenceMethods
+from ._methods.optimizing import OptimizeMethods
 from ._methods.reporting import ReportMethods
 from ._methods.running import RunMethods
 from ._pickling import Stored
@@ -21,6 +22,7 @@ class Model(
     AnalysisMethods,
     EnsembleMethods,
     ForecastMethods,
+    OptimizeMethods,
     Stored,
 ):
     """A checked model, from `load` or `parse`. It never changes, and compiles when it first runs."""

@@ -23,6 +23,7 @@ from . import (
     forecasting,
     identifying,
     inferring,
+    optimizing,
     reporting,
     running,
 )
@@ -46,6 +47,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
         forecasting.nowcast,
         forecasting.forecast,
         forecasting.backtest,
+        optimizing.optimize,
         reporting.report,
         reporting.explore,
     ],

@@ -78,7 +78,7 @@ def density_source(density: DensityProgram, lanes: int) -> Source:
     constants = {
         "WEIGHTS": density.weight_slot(model.states[0].name),
         "WEIGHT_COUNT": density.weight_count,
-        "SCRATCH": max(density.weight_count + 1, *scratch),
+        "SCRATCH": max([density.weight_count + 1, *scratch]),
     }
     parts = ["density_state", "density_steps", "density_rows", "density_sweeps"]
     return module_source(

@@ -141,16 +141,18 @@ class _RowTables:
 
 
 @np.errstate(all="ignore")
-def likelihood_tables(
-    density: DensityProgram, binding: Binding, unknowns: Sequence[Unknown], evaluator: Evaluator
+def sweep_tables(
+    density: DensityProgram, due: Floats, loads: Ints, recorded: Floats, evaluator: Evaluator, columns: int
 ) -> LikelihoodTables:
-    """`evaluator` holds the program's constants, at any values of the unknowns."""
+    """Return the tables of a run that records its outputs at some times, and has no rows of data.
+
+    Each of the `loads` is `due` at a time. `evaluator` holds the constants, at any values of the inputs.
+    """
     program = density.program
     clock = program.model.clock
-    end = binding.end
+    end = float(recorded[-1])
     tiny = 1e-11 * max(abs(clock.start), abs(end), clock.every)
-    due, loads = _loads(density, unknowns, binding.model.clock.start)
-    wanted = [np.array([clock.start]), program.stops.times(evaluator, end).ravel(), binding.times]
+    wanted = [np.array([clock.start]), program.stops.times(evaluator, end).ravel(), recorded]
     if not clock.discrete:
         wanted.append(due.clip(clock.start, end))
     times = distinct(np.concatenate(wanted), 100 * tiny)
@@ -160,7 +162,7 @@ def likelihood_tables(
     firing_stops, firings, fires = _firings(density, evaluator, times, 100 * tiny)
     each = np.arange(len(times) + 1)
     record = np.full(len(each), -1)
-    record[nearest(times, binding.times)] = np.arange(len(binding.times)) * program.sizes["out"]
+    record[nearest(times, recorded)] = np.arange(len(recorded)) * program.sizes["out"]
     is_smooth = np.ones(len(each), dtype=np.int64)
     is_smooth[nearest(times, np.concatenate(wanted[:2]))] = 0
     is_smooth[load_stops] = is_smooth[firing_stops] = 0
@@ -169,7 +171,6 @@ def likelihood_tables(
     )
 
     packed = pack(program, evaluator)
-    rows = _RowTables(density, binding)
     # A corner that moves with the params has no stop, so only short steps are sure to find it.
     longest_step = 4 * clock.every if program.stops.alarms else program.stops.longest_step
     return LikelihoodTables(
@@ -180,13 +181,28 @@ def likelihood_tables(
         loads=loads[order],
         firings=firings,
         fires=fires,
+        rows=np.zeros((1, 3), dtype=np.int64),
+        readings=_table([], 3),
+        cells=_table([], 2),
+        bounds=np.empty(0),
+        data=np.empty(0),
+        recorded=len(recorded) * program.sizes["out"],
+        columns=columns,
+        longest_step=float(longest_step),
+        tiny=tiny,
+    )
+
+
+def likelihood_tables(
+    density: DensityProgram, binding: Binding, unknowns: Sequence[Unknown], evaluator: Evaluator
+) -> LikelihoodTables:
+    """Return the tables of a run that loads these unknowns and compares its outputs with the data."""
+    due, loads = _loads(density, unknowns, binding.model.clock.start)
+    rows = _RowTables(density, binding)
+    return sweep_tables(density, due, loads, binding.times, evaluator, unknowns[-1].columns.stop)._replace(
         rows=_table(rows.rows, 3),
         readings=_table(rows.readings, 3),
         cells=_table(rows.cells, 2),
         bounds=np.concatenate(rows.bounds),
         data=np.concatenate(rows.data),
-        recorded=rows.recorded,
-        columns=unknowns[-1].columns.stop,
-        longest_step=float(longest_step),
-        tiny=tiny,
     )

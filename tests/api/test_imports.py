@@ -15,7 +15,7 @@ INNER = {
     "sbml": "common < reading writing",
     "codegen": "program < c numpy < build",
     "runtime": "results < solvers < ensemble < analyses",
-    "inference": "observations < density < sampling < filtering < optimisation < forecasting",
+    "inference": "observations < density < sampling < filtering < optimisation < control < forecasting",
     "report": "text < summary < latex plots < diagram < page < explore < paper",
 }
 
