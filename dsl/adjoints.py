@@ -17,7 +17,7 @@ from .ir.expr import ZERO, Expr, Index, Reduce, Ref, walk
 from .ir.model import Model, Quantity
 from .ir.strata import gather
 from .ir.walks import NOW
-from .lowering import lower, tame_overflow
+from .lowering import lower, prevent_overflow
 from .lowering.events import split_followers
 from .lowering.observations import only_readings
 from .lowering.stages import START
@@ -91,7 +91,7 @@ def with_inputs(
     for name in inputs:
         quantities[name] = replace(quantities[name], kind="param", expr=ZERO)
     lowered = lower(split_followers(replace(model, quantities=quantities), inputs), setting.stages())
-    return tame_overflow(split_followers(starts_as_params(lowered), inputs)), inputs
+    return prevent_overflow(split_followers(starts_as_params(lowered), inputs)), inputs
 
 
 def has_adjoint(model: Model, inputs: Collection[str]) -> bool:

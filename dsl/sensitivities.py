@@ -14,7 +14,7 @@ from .ir.calculus import has_moving_discontinuity, tangent
 from .ir.dependencies import definitions, followers
 from .ir.expr import ZERO, Ref
 from .ir.model import Flow, Jump, Model
-from .lowering import tame_overflow
+from .lowering import prevent_overflow
 from .lowering.overflow import mark_safe_denominators
 from .lowering.stages import START
 
@@ -60,7 +60,7 @@ def has_twin(model: Model, free: Collection[str]) -> bool:
 
 def twin(lowered: Model, free: Collection[str]) -> Model:
     """Return the model extended by the derivative of each quantity that depends on the free params."""
-    model = tame_overflow(lowered)
+    model = prevent_overflow(lowered)
     moving = _seeds(model, free) | {output.name for output in model.of_kind("output")}
 
     def moved(place: Ref) -> Ref:

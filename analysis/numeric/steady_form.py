@@ -15,7 +15,7 @@ from ...dsl.ir.arrays import dense, stored
 from ...dsl.ir.expr import ZERO
 from ...dsl.ir.model import Event, Flow, Model, hidden
 from ...dsl.ir.pairing import pair_flows
-from ...dsl.lowering import tame_overflow
+from ...dsl.lowering import prevent_overflow
 from ...dsl.lowering.stages import lower_stages
 from ...dsl.lowering.stays import lower_stays
 from ...dsl.setting import Setting
@@ -44,7 +44,7 @@ class SteadyForm:
     def __init__(self, setting: Setting) -> None:
         self.setting = paired(setting)
         self.written = self.setting.lowered(steady=True)
-        self.model = tame_overflow(self.written)
+        self.model = prevent_overflow(self.written)
         self.constants = Constants(self.model)
         self.initial_values = self._checked(self.constants.evaluate(setting.overrides))
         checked = self.setting.model
@@ -200,7 +200,7 @@ class Transmission:
                 if folding.fold(empty.opened(flow.rate)) is not ZERO:
                     self.importing.append(flow)
         self.written = replace(form.written, flows=tuple(rewritten.get(f, f) for f in form.written.flows))
-        self.model = tame_overflow(self.written)
+        self.model = prevent_overflow(self.written)
         infection = self.infection.renewed(dict(zip(form.model.flows, self.model.flows, strict=True)))
         # Through a total such as N, imported cases made every compartment seem to act on the infection.
         needed = find_infection(self.model, form.starts).infected if rewritten else infection.infected

@@ -23,7 +23,7 @@ from ...dsl.ir.dependencies import definitions, followers
 from ...dsl.ir.expr import ZERO, Call, Expr, Index, Ref, walk
 from ...dsl.ir.model import Model, Quantity
 from ...dsl.ir.strata import net_flows
-from ...dsl.lowering import tame_overflow
+from ...dsl.lowering import prevent_overflow
 from ...dsl.sensitivities import companion
 from .statements import Planner, Statement
 
@@ -83,7 +83,7 @@ class Program:
         more: dict[str, list[Statement]] | None = None,
         stops: Stops | None = None,
     ) -> None:
-        model = tame_overflow(lowered)
+        model = prevent_overflow(lowered)
         seeds = {state.name: state.name + _SEED for state in model.states}
         changes, change = tangent_lets(model, seeds, "#change")
         inputs = {**model.inputs, **{seed: model.dims_of(name) for name, seed in seeds.items()}}

@@ -14,7 +14,7 @@ from .distributed import lower_distributed_delays
 from .events import lower_events
 from .integrals import lower_integrals
 from .noise import noises_as_states
-from .overflow import tame_overflow
+from .overflow import prevent_overflow
 from .scenarios import apply_scenario
 from .schedules import lower_late_triggers
 from .snapshots import lower_output_delays, windows_as_differences
@@ -24,7 +24,14 @@ from .stays import guard_shares, lower_stays
 from .switches import smooth_switches
 from .windows import lower_windows, track_fixed_stays
 
-__all__ = ["apply_scenario", "lower", "lower_before_events", "lower_rates", "stage_counts", "tame_overflow"]
+__all__ = [
+    "apply_scenario",
+    "lower",
+    "lower_before_events",
+    "lower_rates",
+    "prevent_overflow",
+    "stage_counts",
+]
 
 
 def lower(model: Model, stages: Mapping[str, int], *, steady: bool = False, numerical: bool = True) -> Model:

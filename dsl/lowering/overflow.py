@@ -73,7 +73,7 @@ class _Rescaling:
         return ratio([self._scaled(mul(*node.factors), add(*shifts))], divisors) if shifts else node
 
 
-def tame_overflow(model: Model) -> Model:
+def prevent_overflow(model: Model) -> Model:
     """Return the model with each ratio of exponentials rewritten so that it cannot overflow."""
     rescaling = _Rescaling()
     depths: dict[str, int] = {}

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ...dsl.ir.dependencies import followers
 from ...dsl.ir.expr import Call, Expr, Mul, walk
 from ...dsl.ir.model import Model
-from ...dsl.lowering import lower, tame_overflow
+from ...dsl.lowering import lower, prevent_overflow
 from ...dsl.setting import Setting
 from ...grammar import limits
 from ...grammar.errors import ModelError, Span, listing, warn
@@ -44,7 +44,7 @@ def exportable_model(setting: Setting) -> Model:
         )
         _refuse(message, None, "")
     _warn_of_what_stays_behind(checked)
-    return tame_overflow(model) if _overflows(model) else model
+    return prevent_overflow(model) if _overflows(model) else model
 
 
 def _warn_of_what_stays_behind(model: Model) -> None:
