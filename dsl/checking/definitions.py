@@ -127,7 +127,7 @@ def _check_numbers(prior: Prior) -> None:
     known = len(numbers) == distribution.arity
     if known and not distribution.valid(*numbers):
         message = f"{prior.distribution}({distribution.usage}) needs {distribution.rule}"
-        raise ModelError(message, prior.span, "mend its values", code="distribution")
+        raise ModelError(message, prior.span, "correct its arguments", code="distribution")
     low, high = prior.bounds
     if isinstance(low, Num) and isinstance(high, Num):
         first, last = _SUPPORTS.get(prior.distribution, (-math.inf, math.inf))

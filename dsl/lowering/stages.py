@@ -17,7 +17,7 @@ from ..ir.algebra import add, call, div, element, every, mul, num, ratio, subtra
 from ..ir.expr import ONE, ZERO, Expr, Index, Ref, Sub
 from ..ir.model import Change, Event, Flow, Model, Quantity
 from .extension import values_of
-from .stays import Changing, Exit, beyond_rounding, timed_exits, untimed_share
+from .stays import Changing, Exit, beyond_rounding, is_anybody, timed_exits, untimed_share
 
 STAGES = "#stages"
 START = "#start"
@@ -107,7 +107,7 @@ class _Staged:
             self._add_exit(way, self._add_chain(way, share), per_person)
         rest = untimed_share(self.model, exits)
         if rest is not ZERO:
-            self._add_stages(1, where(call(">", rest, num(1e-9)), rest))
+            self._add_stages(1, where(is_anybody(rest), rest))
 
     def _divide_on_leaving(self, exits: list[Exit]) -> None:
         """Give the ways out one chain, and divide people between them as they leave it."""

@@ -14,6 +14,7 @@ from ..ir.functions import OF_THE_PAST
 from ..ir.model import Change, Flow, Model, Quantity, Requirement, Stay
 from ..ir.strata import gather
 
+_ROUNDING = 1e-9  # shares that miss 1 by no more than this are meant to add up to 1
 _USE_ERLANG = "use 'after erlang(k, mean)'"
 
 
@@ -87,9 +88,14 @@ def untimed_share(model: Model, exits: list[Exit]) -> Expr:
     return subtract(ONE, add(*(way.gathered(model, way.stay.share) for way in exits)))
 
 
+def is_anybody(share: Expr) -> Expr:
+    """Return the condition that a share which is left over is more than a rounding error."""
+    return call(">", share, num(_ROUNDING))
+
+
 def beyond_rounding(share: Expr) -> Expr:
     """Return the share less a rounding error, so that shares that add up to 1 leave nobody behind."""
-    return call("max", ZERO, subtract(share, num(1e-9)))
+    return call("max", ZERO, subtract(share, num(_ROUNDING)))
 
 
 def guard_shares(model: Model) -> Model:
@@ -156,7 +162,7 @@ def _requirements(model: Model, exits: list[Exit], changing: Changing) -> list[R
     if changing.shares(exits):
         _check_changing_shares(model, exits)
         return requirements
-    at_most_all = call(">=", untimed_share(model, exits), num(-1e-9))
+    at_most_all = call(">=", untimed_share(model, exits), num(-_ROUNDING))
     message = "the shares ('with') of the ways out of one compartment add up to more than 1"
     return [*requirements, Requirement(at_most_all, message, exits[-1].flow.span)]
 
@@ -229,7 +235,7 @@ class FixedStay:
             )
             spent.append(way.gathered(self.model, mul(way.stay.share, mean)))
         rest = untimed_share(self.model, self.exits)  # these stay until attrition takes them
-        return add(*spent, where(call(">", rest, num(1e-9)), div(rest, self.attrition)))
+        return add(*spent, where(is_anybody(rest), div(rest, self.attrition)))
 
 
 def fixed_stays(model: Model) -> list[FixedStay]:

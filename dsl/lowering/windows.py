@@ -16,7 +16,7 @@ from ..ir.model import Jump, Model, Repeat
 from ..ir.rewriting import calls
 from .extension import Extension
 from .schedules import NEVER, latest_time
-from .stays import FixedStay, beyond_rounding, fixed_stays, untimed_share
+from .stays import FixedStay, beyond_rounding, fixed_stays, is_anybody, untimed_share
 
 _RESIDUE = 1e-6  # of an amount at its last renewal: no more than the error of integration
 
@@ -103,7 +103,7 @@ def _track(windows: _Windows, fixed: FixedStay, counters: dict[str, Ref]) -> Exp
     if untimed is not ZERO:
         everyone = lasting("held", fixed.entering)
         counters[everyone.name] = compartment.ref
-        parts.append(where(call(">", untimed, num(1e-9)), mul(untimed, everyone)))
+        parts.append(where(is_anybody(untimed), mul(untimed, everyone)))
     return add(*parts)
 
 
