@@ -44,6 +44,7 @@ def _run() -> int:
 
 
 def main() -> None:
+    """Run the command line, turn any error into a message, and exit with its status."""
     gc.set_threshold(100_000)  # imports and the parser's tables make many objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):

@@ -14,6 +14,7 @@ from . import options as o
 
 
 def _copy_example(name: str, folder: Path) -> Path:
+    """Copy a bundled model and the files that it reads into a folder, and return the copy's path."""
     from ..loading import load
     from ..runtime.results.atomic import replacing
 

@@ -79,6 +79,7 @@ class Counts:
         return 1 if divisor.free and not divisor.names <= self.durations else 0
 
     def _degree(self, node: Expr) -> float:
+        """Return the power of people in an expression, which is 1 for a count and 0 for a share."""
         match node:
             case Ref():
                 return self._of_name(node.name)

@@ -240,6 +240,7 @@ def _walk_override(model: Model, walk: Walk, given: Any) -> Override:
 
 
 def _override(model: Model, key: str, given: Any) -> Override:
+    """Return the override for one item of `params`, whose value is a number, an array or a file."""
     walk = walk_named(model, key)
     if walk:
         return _walk_override(model, walk, given)

@@ -52,6 +52,7 @@ def units_of(model: Model) -> dict[str, str]:
 
     @functools.cache
     def covered(node: Expr) -> str:
+        """Return the words for the time that an expression counts over, or "" if it is no such count."""
         match node:
             case Ref(name) if name in flows or kind_of(name) == "flow":
                 return per_span(clock, 1)

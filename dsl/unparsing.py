@@ -144,6 +144,7 @@ class Unparser:
         return self(position(sub)) if sub.base else self._label(dim, sub.offset + 1)
 
     def _use(self, use: Ref) -> s.Node:
+        """Return a use of a quantity as the modeler would write it, with no hidden name."""
         if self._optional_model is None:
             return name(use.name)
         model = self._model
@@ -161,7 +162,7 @@ class Unparser:
         return name(shown_name(use.name), *map(self._subscript, use.subs, dims))
 
     def _comparison(self, test: str, left: Expr, right: Expr) -> s.Node:
-        """A plain number beside an index stands for a label. One that was typed as a number is wrapped."""
+        """Return a comparison, in which a plain number beside an index is written as its label."""
         sides = [
             self._label(other.dim, int(side.value))
             if isinstance(side, Num) and isinstance(other, Index) and side.value.is_integer()
@@ -171,6 +172,7 @@ class Unparser:
         return operation(test, *sides)
 
     def _call(self, function: str, call: Call) -> s.Node:
+        """Return a call as syntax: an operator, a list, a typed number or a function."""
         args = call.args
         if function in (NUMBER, TYPED):
             return self(args[-1])
@@ -199,6 +201,7 @@ class Unparser:
         return [s.Option(shown, NOWHERE, number(size)) for shown, size in sizes]
 
     def _reduction(self, node: Reduce) -> s.Node:
+        """Return a sum or a product as syntax, with nested ones joined into one call."""
         if node.op == BINDS:
             outer = self._consumed
             self._consumed = outer | set(node.bound)

@@ -84,6 +84,7 @@ class Builder(Transformer[Token, Any]):
     def time(
         self, keyword: Token, start: s.Node, end: s.Node, unit: Token | None, *clauses: tuple[Token, s.Node]
     ) -> s.Time:
+        """Build the `time` statement, and refuse a clause that is given twice."""
         given: dict[str, s.Node] = {}
         for word, value in clauses:
             if word.value in given:
@@ -112,6 +113,7 @@ class Builder(Transformer[Token, Any]):
         text: Token | None,
         notes: s.Notes | None,
     ) -> s.Compartments:
+        """Build the `compartments` statement, with each member's description and notes."""
         if notes and notes.symbol and len(members) > 1:
             hint = 'put it after the compartment\'s name: compartments S {symbol = "S_h"}, I over age'
             raise ModelError(
@@ -155,6 +157,7 @@ class Builder(Transformer[Token, Any]):
         text: Token | None,
         notes: s.Notes | None,
     ) -> s.Definition:
+        """Build a `control` statement, which is a param with bounds."""
         if not (isinstance(bounds, s.Items) and len(bounds.items) == 2):
             hint = "write the least and the greatest value: in [0, 1]"
             raise ModelError("a control needs two bounds", bounds.span, hint, code="control")
@@ -169,6 +172,7 @@ class Builder(Transformer[Token, Any]):
         text: Token | None,
         notes: s.Notes | None,
     ) -> s.Definition | s.Function:
+        """Build a `let` or an `output`, or a function if the `let` has arguments."""
         if isinstance(target, s.Name):
             return s.Definition(keyword.value, target, value, None, _text(text), notes or s.Notes())
         if keyword.value != "let":
@@ -234,6 +238,7 @@ class Builder(Transformer[Token, Any]):
         name: Token | None,
         text: Token | None,
     ) -> s.Flow:
+        """Build a flow, or a reaction if a side has several terms or a count."""
         named = _name(name) if name else None
         sources = sources or ()
         flow = s.Flow((), None, *motion, where, named, _text(text), arrow.span)

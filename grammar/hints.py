@@ -68,6 +68,7 @@ def _expectation(expected: Collection[str]) -> str:
 
 
 def _bad_character(token: Token, likely: str, follows_name: bool) -> ModelError:
+    """Return the error for a character that the language lacks, with what to write instead."""
     if len(token.value) > 1:
         hint = "write a date as year-month-day, or put spaces around / to divide"
         return ModelError(f"{token.value} could be a date or a division", token.span, hint, code="character")

@@ -107,6 +107,7 @@ def real(path: Path | str) -> Path:
 
 
 def _include(name: s.Text, source: Source, including: tuple[Path, ...]) -> None:
+    """Add the statements of an included file to the source, unless it has them already."""
     path = beside(name)
     key = real(path)
     if key in including:

@@ -154,6 +154,7 @@ class Unrolled:
         return self._of(quantity.expr, dict(zip(quantity.indices, map(int, positions), strict=True)))
 
     def _of(self, node: Expr, strata: _Strata) -> int:
+        """Return the step that computes an expression in these strata, and add it if it is new."""
         match node:
             case Num(value):
                 return self.constant(as_fraction(value))
@@ -190,6 +191,7 @@ class Unrolled:
         return value
 
     def _call(self, node: Call, strata: _Strata) -> int:
+        """Return the step that computes a function. A branch must not depend on any unknown."""
         function = node.function
         first = self._of(node.args[0], strata)
         if function in ("if", "choose"):

@@ -48,6 +48,7 @@ class Dependences:
             self._named[name] = self.of(model.quantities[name].expr)
 
     def _of(self, node: Expr) -> Dependence:
+        """Return how an expression depends on the compartments."""
         match node:
             case Ref():
                 return self._named.get(node.name, Dependence())

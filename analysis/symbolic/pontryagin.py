@@ -230,7 +230,7 @@ class _Problem:
         return bound.ref
 
     def check_peaks(self, formula: Any, span: Span) -> None:
-        """A constant above a series equals its peak only if it pays to make the constant small."""
+        """Refuse a peak that is to be made large, which no constant bound above the series can stand for."""
         for constant, _ in self.peaks:
             if _in_numbers(formula.diff(constant)).could_extract_minus_sign():
                 _refuse("a peak() that is to be made large", span)
@@ -281,6 +281,7 @@ def _by_flow(problem: _Problem, states: list[tuple[Quantity, Any, Any, Any]]) ->
 def _characterised(
     problem: _Problem, control: Control, hamiltonian: Any, outside: Any
 ) -> Iterator[Characterisation]:
+    """Yield what the maximum principle says of each element of a control."""
     quantity = problem.model.quantities[control.name]
     for symbol, low, high in problem.each(quantity.indices, quantity.ref, control.low, control.high):
         slope = derivative(hamiltonian, symbol)
@@ -298,6 +299,7 @@ def _characterised(
 
 
 def _derive(model: Model, indexed: bool) -> Conditions:
+    """Derive the Hamiltonian, the adjoint equations and each control's characterisation."""
     problem = _Problem(replace(model, quantities=dict(model.quantities)), indexed)
     objective = model.objective
     assert objective is not None

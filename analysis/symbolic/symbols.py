@@ -258,6 +258,7 @@ class Symbolic:
         return float(self.deciding.over(node)[0]) if known and self.deciding else None
 
     def _condition(self, node: Expr) -> Any:
+        """Return an expression as a sympy condition, in which any number but 0 is true."""
         value = self._decided(node)
         if value is not None:
             return sp.true if value else sp.false
@@ -305,6 +306,7 @@ class Symbolic:
         return sp.Piecewise(*pieces, (self._convert(otherwise), True))
 
     def _node(self, node: Expr) -> Any:
+        """Return one node of an expression in sympy."""
         match node:
             case Num():
                 return self._number(node)

@@ -48,6 +48,7 @@ def from_sympy(expr: Any, typeset: bool = False) -> s.Node:
     """
 
     def product(term: Any) -> s.Node:
+        """Return a sympy product as a fraction, with its negative powers below the line."""
         scale, rest = term.as_coeff_Mul()
         factors = (
             sorted(sp.Mul.make_args(rest), key=_rank_in_a_paper) if typeset else rest.as_ordered_factors()
@@ -63,6 +64,7 @@ def from_sympy(expr: Any, typeset: bool = False) -> s.Node:
         return operation("-", quotient(above, below)) if scale.is_negative else quotient(above, below)
 
     def convert(node: Any) -> s.Node:
+        """Return a sympy expression as a syntax tree."""
         if node in _CONSTANTS:
             return _CONSTANTS[node]
         if isinstance(node, Decimal):

@@ -23,6 +23,8 @@ def splitter(model: Model) -> Callable[[Expr], tuple[Expr, Expr]]:
 
     @functools.cache
     def split(node: Expr) -> tuple[Expr, Expr]:
+        """Split a rate into the part that counts the events of flows, and the part to integrate over time."""
+
         def each(build: Callable[..., Expr], *operands: Expr) -> tuple[Expr, Expr]:
             counted, rest = zip(*map(split, operands), strict=True)
             return build(*counted), build(*rest)

@@ -62,6 +62,7 @@ def _with_hidden_names(scope: Scope, model: Model) -> Model:
 
 
 def _control(scope: Scope, statement: s.Definition, allowed: s.ControlRange) -> Control:
+    """Check a `control` line, and return its bounds and its period."""
     target = statement.target
     if target.name not in scope.quantities:
         raise AlreadyReported
@@ -81,6 +82,7 @@ def _control(scope: Scope, statement: s.Definition, allowed: s.ControlRange) -> 
 
 
 def _period(resolver: Resolver, node: s.Node) -> float:
+    """Return the length of a control's periods, after checking that the run can have them."""
     every = resolver.constant(node, "a control's period")
     clock = resolver.scope.clock
     if every <= 0:
@@ -179,6 +181,7 @@ def _comparisons(node: s.Node) -> Iterator[s.Operation]:
 def _constraints(
     scope: Scope, statement: s.Constraint, model: Model, periodic: Sequence[str]
 ) -> list[Constraint]:
+    """Return a constraint for each comparison in a `require` line."""
     share = None
     if statement.share:
         share = Resolver(scope).constant(statement.share, "the share of draws")

@@ -53,6 +53,7 @@ def move_start(scope: Scope, start: datetime.date) -> None:
 
 
 def check_time(scope: Scope, statement: s.Time) -> None:
+    """Check the `time` line, and set the scope's clock from it."""
     if isinstance(statement.start, s.Date):
         scope.clock = Clock(origin=statement.start.value)
     scope.clock = scope.clock._replace(unit=_unit(scope, statement))
@@ -92,6 +93,7 @@ def _label(node: s.Node) -> str:
 
 
 def check_dimension(scope: Scope, statement: s.Dimension) -> None:
+    """Check a `dim` line, and add its labels to the scope."""
     node = statement.labels
     room = limits.LABELS - scope.label_count
     if isinstance(node, s.Items):
@@ -122,6 +124,7 @@ def check_dimension(scope: Scope, statement: s.Dimension) -> None:
 
 
 def check_compartments(scope: Scope, statement: s.Compartments) -> None:
+    """Check a `compartments` line, and add each compartment to the scope."""
     dims = tuple(map(scope.dimension, statement.over))
     if len(set(dims)) < len(dims):
         hint = "declare a second dimension with the same labels"

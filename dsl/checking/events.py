@@ -30,6 +30,7 @@ def _check_move(action: s.Flow) -> None:
 
 
 def _trigger(resolver: Resolver, statement: s.Event) -> Expr:
+    """Return an event's time if it is an `at`, or its condition if it is a `when`."""
     node = statement.trigger
     if statement.kind == "when":
         trigger = resolver.value(node, Stage.STATE, "a trigger")

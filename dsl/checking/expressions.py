@@ -22,6 +22,7 @@ class Resolver(BaseResolver):
     """Turns the syntax of one statement's expressions into indexed expressions."""
 
     def _resolve(self, node: s.Node) -> Expr:
+        """Return the checked expression for one node of the syntax tree."""
         match node:
             case s.Number():
                 return num(node.value)
@@ -74,6 +75,7 @@ class Resolver(BaseResolver):
         )
 
     def _name(self, node: s.Name) -> Expr:
+        """Return what a name means here: time, an index, or a quantity with its subscripts."""
         symbol = self.scope.symbols.get(node.name)
         if not node.subscripts:
             if node.name == "pi":
@@ -126,6 +128,7 @@ class Resolver(BaseResolver):
         return place
 
     def _operation(self, node: s.Operation) -> Expr:
+        """Return the checked expression for an operator and its operands."""
         first = node.operators[0]
         if first in COMPARISONS:
             return self._comparison(node)

@@ -59,6 +59,8 @@ def flow_dims(scope: Scope, statement: s.Flow) -> tuple[str, ...] | None:
 
 
 def _stay(resolver: Resolver, statement: s.Flow, indices: tuple[Index, ...], guard: Expr) -> Stay:
+    """Return the stay of a flow that has `after`: its length, its share and any stages."""
+
     def given(node: s.Node, limit: Stage, what: str) -> Expr:
         value = resolver.value(node, limit, what, indices)
         check_shifts(resolver.scope, value, guard, node.span)
@@ -170,6 +172,7 @@ def _name_rate(scope: Scope, name: s.Name, flow: Flow, rate: Expr) -> None:
 
 
 def check_flow(scope: Scope, statement: s.Flow) -> list[Flow]:
+    """Check the line of a flow or a reaction, and return the flows that it stands for."""
     resolver = Resolver(scope, *statement.places, statement.value, statement.share, statement.where)
     resolver.owner = statement.name.name if statement.name else ""
     if statement.reaction:

@@ -92,6 +92,7 @@ class _Expansion:
         return _rebuilt(tree, [self._around_distribution(part, distribution, call, depth) for part in tree])
 
     def _argument(self, use: s.Name, call: _Call, depth: int) -> s.Node:
+        """Return the argument that stands for one use of a parameter in a function's body."""
         assert call.span
         argument = call.arguments[use.name]
         level = [argument]
@@ -107,6 +108,7 @@ class _Expansion:
         return s.Indexed(argument, call.place(use.span), subscripts)
 
     def _call(self, written: s.Apply, outer: _Call, depth: int) -> s.Expanded:
+        """Return a call of a modeler's function with its body written out."""
         function = self.functions[written.name]
         node = s.Apply(written.name, *self._tree(written[1:], outer, depth))
         if node.name in outer.functions:

@@ -131,6 +131,7 @@ class Indices:
                     self._bind(shifted.base, dim, user)
 
     def _bind(self, name: s.Name, dim: str, user: str) -> None:
+        """Record that an index runs over a dimension, or refuse it if it already runs over another."""
         if name.name in ("t", "pi"):
             raise ModelError(
                 f"'{name.name}' cannot be an index",
@@ -181,6 +182,7 @@ class Indices:
         )
 
     def subscript(self, node: s.Node, dim: str) -> Sub:
+        """Return a subscript over a dimension: a label, a position, or an index with any shift."""
         size = len(self.scope.dims[dim])
         if isinstance(node, s.Text):
             return Sub(None, self.scope.label(dim, node))

@@ -125,6 +125,7 @@ def _shares(density: s.Apply, written: Sequence[Expr], indices: tuple[Index, ...
 
 
 def check_observation(scope: Scope, statement: s.Observation) -> Observation:
+    """Check an `observe` line, and return it with the values that each row of data needs."""
     target, density, description = statement
     resolver = Resolver(scope, target, density)
     resolver.owner = target.name

@@ -26,6 +26,7 @@ def resolve_cumulative(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def resolve_incidence(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Check a call of `incidence`, with its window if it has one."""
     given = by_name(node, ("flow",), ("window",))
     resolver.depends(Stage.OUTPUT, node.span)
     rate = _integrand(resolver, node, given["flow"])
@@ -46,6 +47,7 @@ def resolve_incidence(resolver: BaseResolver, node: s.Apply) -> Expr:
 
 
 def resolve_delay(resolver: BaseResolver, node: s.Apply) -> Expr:
+    """Check a call of `delay`, whose lag is a length or a distribution."""
     now, lag, before = positional(node, 3, "x, lag, its value before the start")
     resolver.depends(Stage.STATE, node.span, node.name)
     if isinstance(now, s.Apply) and now.name == "incidence":

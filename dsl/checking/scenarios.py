@@ -13,6 +13,7 @@ from .scope import Scope, Stage
 
 
 def check_scenarios(scope: Scope, statements: list[s.Scenario]) -> dict[str, Scenario]:
+    """Check the scenarios, and return each with the changes of those that it extends."""
     declared: dict[str, s.Scenario] = {}
     for statement in statements:
         earlier = declared.setdefault(statement.name.name, statement)

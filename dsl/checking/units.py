@@ -44,6 +44,7 @@ class _Checker:
         self.names = dict.fromkeys(scope.compartments(), _PURE) | {"pi": _PURE}
 
     def powers(self, node: s.Node) -> Powers:
+        """Return the powers of time that an expression can have as its dimension."""
         match node:
             case s.Duration():
                 return _DURATION
@@ -86,6 +87,7 @@ class _Checker:
         return _ANY
 
     def _operation(self, node: s.Operation) -> Powers:
+        """Return the powers of time of an operation, and warn if its operands do not agree."""
         operator = node.operators[0]
         operands = node.operands
         if operator in COMPARISONS:
@@ -108,6 +110,7 @@ class _Checker:
         return product
 
     def _call(self, node: s.Apply) -> Powers:
+        """Return the powers of time that a function's result can have."""
         arguments = [argument for argument in node.arguments if not isinstance(argument, s.Option)]
         if node.name in ("min", "max") and arguments:
             return self._alike(arguments, "compared")
@@ -144,6 +147,7 @@ class _Checker:
         self._alike([line.target, line.value], "set equal")
 
     def statement(self, statement: s.Statement) -> None:
+        """Warn where a statement has a duration for a rate, or a rate for a duration."""
         match statement:
             case s.Flow(kind="after"):
                 self.expect_duration([statement.value], "a stay")

@@ -133,6 +133,7 @@ class Evaluator:
         return Sparse(size, keys[order], values.reshape(-1, values.shape[-1])[order])
 
     def _value(self, expr: Expr, grid: Grid, seen: dict[Expr, Floats]) -> Floats:
+        """Return an expression's values over a grid of strata. `seen` keeps those of shared parts."""
         if isinstance(expr, Ref):
             value = self.values[expr.name]
             if isinstance(value, Sparse):
@@ -151,6 +152,7 @@ class Evaluator:
         return seen[expr]
 
     def _reduce(self, expr: Reduce, free: tuple[Index, ...]) -> Floats:
+        """Return a sum, a product, a choice or a spectral radius over its bound indices."""
         grid = self.grid(free + expr.bound, expr.body if expr.op == "sum" else None)
         body = self.on(expr.body, grid)
         if len(grid.shape) < len(free + expr.bound):
@@ -168,6 +170,7 @@ class Evaluator:
 
 
 def _combine(expr: Expr, operands: list[Floats]) -> Floats:
+    """Return the value of a sum, a call or a ratio from those of its operands. Here 0/0 is 0."""
     result: Floats
     if isinstance(expr, Add):
         return functools.reduce(operator.add, operands)

@@ -192,6 +192,7 @@ def rename(root: Expr, renaming: Renaming) -> Expr:
 
     @functools.cache
     def visit(expr: Expr) -> Expr:
+        """Return an expression with its free indices renamed, and its bound ones kept apart from them."""
         if expr.free.isdisjoint(renaming):
             return expr
         match expr:

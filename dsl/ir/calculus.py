@@ -39,7 +39,7 @@ DERIVATIVES: dict[str, Callable[..., list[Expr]]] = {
 
 
 def _branches(node: Call) -> list[tuple[Expr, Expr]]:
-    """For a function that equals one of its arguments, return each such argument and when it does."""
+    """Return each argument that a function such as `if` or `max` can equal, and when it does."""
     match node.function, node.args:
         case "if", (test, yes, no):
             return [(yes, test), (no, call("not", test))]
@@ -91,7 +91,7 @@ def _chain(node: Expr, wanted: Callable[[Expr], bool]) -> Iterator[tuple[Expr, R
 
 
 def _other_factors(node: Reduce) -> Expr:
-    """For a product over an index, return the product of all the factors but the one at that index."""
+    """Return the product of all the factors of a `prod` but the one at its index."""
     (index,) = node.bound
     other = fresh(index, node.body.free | {index})
     body = where(call("==", other, index), ONE, rename(node.body, {index: Sub(other)}))
@@ -103,6 +103,7 @@ def tangent(seed: Callable[[Ref], Expr]) -> Rewrite:
 
     @functools.cache
     def change(node: Expr) -> Expr:
+        """Return the derivative of an expression along the seeded direction, by the chain rule."""
         if isinstance(node, Ref):
             return seed(node)
         if not isinstance(node, Reduce):

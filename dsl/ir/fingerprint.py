@@ -24,12 +24,14 @@ def _digest(text: str | bytes) -> str:
 
 
 def fingerprint(model: Model) -> str:
+    """Return a digest that changes with what a model computes, and not with its descriptions."""
+
     @functools.cache
     def of_expr(node: Expr) -> str:
         return _digest(type(node).__name__ + of_fields(node))
 
     def of_fields(item: Any) -> str:
-        """A field at its default is left out, so that a release can add one without changing any digest."""
+        """Return a record's fields as text. Defaults are left out, so a new field changes no digest."""
         texts = _NOTES if isinstance(item, Quantity) else ("description",)
         fields = [(f, getattr(item, f.name)) for f in dataclasses.fields(item) if f.name not in texts]
         return of([(f.name, value) for f, value in fields if value != f.default])

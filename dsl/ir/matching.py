@@ -127,7 +127,7 @@ class Matcher:
         return head._replace(is_gain=sign > 0, coefficient=coefficient, rate=mul(coefficient, head.kernel))
 
     def match(self, group: Sequence[Term]) -> tuple[list[Loss], list[Term]]:
-        """For the terms of one kernel, return each loss with its gains, and the gains that are left."""
+        """Pair terms that differ only in coefficient. Return each loss with its gains, and the gains left."""
         by_place: dict[Ref, Loss] = defaultdict(Loss)
         for term in group:
             if not term.is_gain:

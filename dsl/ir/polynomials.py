@@ -70,6 +70,7 @@ class Expander:
         return {frozenset({(expr, power)}): 1.0}
 
     def _expand(self, expr: Expr, depth: int) -> Polynomial:
+        """Return an expression multiplied out, as a polynomial in the factors that cannot be opened."""
         negative, rest = unsigned(expr)
         if negative:
             return plus({}, self.expand(rest, depth), -1)

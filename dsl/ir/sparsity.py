@@ -21,6 +21,7 @@ def support(expr: Expr, is_sparse: Callable[[str], bool]) -> tuple[Ref, ...]:
         return tables if all(supports) and len({table.free for table in tables}) == 1 else ()
 
     def find(node: Expr) -> tuple[Ref, ...]:
+        """Return the sparse tables outside whose entries this expression is 0, if there are any."""
         match node:
             case _ if len(node.free) < 2:
                 return ()

@@ -68,6 +68,7 @@ class _DiscreteDelays(Extension):
         }
 
     def lower(self, node: Expr) -> Expr:
+        """Return a distributed delay as a weighted sum of past steps. Any other node stays as it is."""
         if not (isinstance(node, Call) and node.function in DISTRIBUTED_DELAYS):
             return node
         value, before, *arguments = node.args

@@ -48,6 +48,7 @@ def _mixing_weights(means: Floats) -> Floats:
 
 class _Delays(Extension):
     def lower(self, node: Expr) -> Expr:
+        """Return a distributed delay in terms of hidden states. Any other node stays as it is."""
         if not (isinstance(node, Call) and node.function in DISTRIBUTED_DELAYS):
             return node
         value, before, *arguments = node.args

@@ -40,6 +40,7 @@ class _Integrals:
         return self.tallies[key]
 
     def lower(self, node: Expr) -> Expr:
+        """Return a `cumulative`, an `incidence` or a `delay` in terms of hidden states."""
         match node:
             case Call("cumulative", (rate,)):
                 return self._tally("cumulative", self._after_warmup(rate)).ref

@@ -14,10 +14,11 @@ from ..ir.rewriting import expressions
 
 
 def _refuse_other_uses(model: Model, noisy: set[str]) -> None:
-    """In continuous time white noise has no value at an instant, so it can only multiply a rate."""
+    """Refuse white noise that is not a factor of a rate, as it has no value at an instant."""
 
     @functools.cache
     def degree(node: Expr) -> float:
+        """Return the power of the noise in an expression, which is infinite if that is no polynomial."""
         match node:
             case _ if noisy.isdisjoint(node.names):
                 return 0

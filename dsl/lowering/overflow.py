@@ -58,6 +58,7 @@ class _Rescaling:
         return mul(node, call("exp", neg(shift)))
 
     def _ratio(self, node: Mul) -> Expr:
+        """Return a ratio of sums of exponentials, scaled above and below so that neither overflows."""
         divisors = []
         shifts = []
         for divisor in node.divisors:

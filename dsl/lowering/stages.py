@@ -183,6 +183,7 @@ def _staged_change(change: Change, staged: Mapping[str, _Staged]) -> Change:
 
 
 def lower_stages(model: Model, counts: Mapping[str, int]) -> Model:
+    """Return the model with each compartment that has an Erlang stay split into its stages."""
     all_exits = timed_exits(model)
     if not all_exits:
         return model

@@ -141,6 +141,7 @@ def _check_changing_shares(model: Model, exits: list[Exit]) -> None:
 
 
 def _requirements(model: Model, exits: list[Exit], changing: Changing) -> list[Requirement]:
+    """Refuse timed exits that cannot go together, and return what their params must satisfy."""
     requirements = []
     for flow, _, stay in exits:
         if changing(stay.duration):

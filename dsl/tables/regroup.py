@@ -136,7 +136,7 @@ def read_regrouped(
     fine_axes = [*axes[:at], Axis(axes[at].name, tuple(labels)), *axes[at + 1 :]]
 
     def by_age(name: str) -> Floats:
-        """The column, with ages on the last axis."""
+        """Return one column of the table as an array, with the ages on its last axis."""
         cells = read_strata(path, name, fine_axes, by, True, options)
         values = np.zeros([len(axis.labels) for axis in fine_axes])
         values[tuple(cells.positions.T)] = cells.values

@@ -46,17 +46,19 @@ class Group:
         return list(np.flatnonzero(self.low != self.high).tolist())
 
     def column(self, reading: Reading, strata: int) -> Floats:
-        """As (stratum, row). Where there is no cell, any value that does no harm."""
+        """Return a data column as (row, stratum), with 1 where there is no cell."""
         column = np.ones((len(self.rows.end), strata))
         column[self.rows.of_cell, self.stratum] = self.columns[reading.source]
         return column
 
     def log_density(self, args: Sequence[Floats]) -> Floats:
-        """For arguments as (..., cell)."""
+        """Return the log density of each cell, given the density's arguments as (..., cell)."""
         return self.family.log_cells(self.low, self.high, args)
 
 
 def _group(observation: Observation, series: Sequence[Measurements], first: int) -> Group:
+    """Join the series of one observation into a group whose cells begin at `first`."""
+
     def joined(field: str) -> Floats:
         return np.concatenate([getattr(measurements, field) for measurements in series])
 
@@ -115,7 +117,7 @@ class Binding:
         return list(dict.fromkeys(names))
 
     def counted_from(self, group: Group, reading: Reading) -> Floats:
-        """For an incidence, when each row's count begins."""
+        """Return the time at which each row's count of an incidence begins."""
         begin: Floats = group.rows.start if reading.window is None else group.rows.end - reading.window
         return begin.clip(self.model.clock.start)
 
@@ -131,7 +133,7 @@ class Binding:
         return distinct(np.concatenate(wanted), 1e-9 * self.model.clock.every)
 
     def arguments(self, outputs: Mapping[str, Floats], runs: int | None = None) -> Floats:
-        """As (argument, run, cell), from the sources as (run, time, *dimensions) at `times`."""
+        """Return the densities' arguments as (argument, run, cell), from the outputs of runs at `times`."""
         runs = runs or max(map(len, outputs.values()), default=1)
         args = np.zeros((3, runs, self.size))
         for group in self.groups:
@@ -147,7 +149,7 @@ class Binding:
         return args
 
     def _read(self, group: Group, reading: Reading, outputs: Mapping[str, Floats], runs: int) -> Floats:
-        """As (*dimensions, run and row)."""
+        """Return one reading's value for every row of every run, as (*dimensions, run and row)."""
         shape = self.model.extent(reading.indices)
         if reading.kind == "column":
             return np.tile(group.column(reading, int(np.prod(shape))).T, runs).reshape(*shape, -1)
@@ -163,13 +165,13 @@ class Binding:
         return np.moveaxis(value.reshape(-1, *shape), 0, -1)
 
     def log_density(self, args: Floats) -> Floats:
-        """Of each cell, as (run, cell)."""
+        """Return the log density of each cell, as (run, cell)."""
         return np.concatenate(
             [group.log_density(own_arguments(group, args)) for group in self.groups], axis=-1
         )
 
     def draw(self, rng: Generator, args: Floats) -> Floats:
-        """A value for each cell, as (run, cell)."""
+        """Draw a value for each cell from its density, as (run, cell)."""
         return np.concatenate(
             [self._draw(rng, group, own_arguments(group, args)) for group in self.groups], -1
         )
@@ -182,7 +184,7 @@ class Binding:
         return draw_samples(rng, samples_of(self.model, observation, own), *args)
 
     def locate(self, cell: int) -> tuple[Measurements, int]:
-        """A cell's series, and its position there."""
+        """Return the series that a cell belongs to, and its position there."""
         for measurements in self.series:
             if cell < len(measurements.end):
                 return measurements, cell
@@ -212,7 +214,7 @@ def own_arguments(group: Group, args: Floats) -> list[Floats]:
 
 
 def distinct(times: Floats, tiny: float) -> Floats:
-    """In order, without those that differ from the one before only by rounding."""
+    """Return the times in order, without those that differ from the one before only by rounding."""
     times = np.sort(times)
     return np.asarray(times[np.concatenate([[True], np.diff(times) > tiny])])
 

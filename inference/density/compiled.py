@@ -166,7 +166,7 @@ class CompiledLikelihood(Likelihood):
                 self.rtol, self.stages = exact
 
     def tune(self, typical: Floats) -> None:
-        """Also choose the Runge-Kutta method that is accurate enough with the least work."""
+        """Choose the tolerance and the Runge-Kutta method that are accurate enough with the least work."""
         self.most_steps *= _HEADROOM
         self.stages = self._stage_counts[0]
         solved, exact = self._exactly(typical)

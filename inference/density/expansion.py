@@ -95,6 +95,7 @@ class PosteriorCost:
         return np.asarray(-log_prior - pointwise.sum(axis=1, where=seen))
 
     def quadratic(self, points: Floats, starts: Ints) -> QuadraticApproximation:
+        """Return the negative log posterior at each point, with its gradient and its information."""
         near, sensitivity = self.density.sensitivity(points, self.partition)
         if (seen := self.seen(starts)) is not None:
             terms = seen[:, self._cells]

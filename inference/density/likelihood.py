@@ -77,6 +77,7 @@ class Likelihood:
         return with_values(self.setting, self.unknowns, values).overrides
 
     def _solve(self, values: Floats) -> Floats:
+        """Run the model at these values, and return the densities' arguments. A failed run has NaN."""
         plan = self._plan
         request = self._request
         runs = len(values)

@@ -29,6 +29,7 @@ class PathLayout:
         self._walks = [(unknown.walk, unknown.places) for unknown in priors.walks if unknown.walk]
 
     def _parts(self, filtered: Filtered) -> dict[str, Floats]:
+        """Return what is kept of each filtered path: its state, series, arguments and walks' levels."""
         particle_filter = self._filter
         tables = particle_filter.tables
         paths = filtered.arrays.paths

@@ -28,11 +28,11 @@ GIVEN = "#given"  # after the name of a reading: a column's value, or the total 
 
 
 def _walks_as_states(model: Model) -> Model:
-    """A particle then carries only each walk's level and its last step, however long the data are."""
+    """Return the model with each walk's level and last step as states, which a particle carries."""
     names = {walk.name for walk in model.walks}
 
     def present_level(node: Expr) -> Expr:
-        """An observation has the walk's let written out."""
+        """Return a walk's present level in place of the look-up in its table of levels."""
         if isinstance(node, Reduce) and isinstance(node.body, Ref) and node.body.name in names:
             return Ref(node.body.name + NOW, node.body.subs[:-1])
         return node
@@ -48,6 +48,7 @@ def _walks_as_states(model: Model) -> Model:
 
 
 def _add_arguments(scheme: Scheme, number: int, observation: Observation) -> None:
+    """Add to the scheme the routines that compute one observation's arguments for a particle."""
     meanings: dict[str, Expr] = {}
     for reading in observation.readings:
         source = ref(reading.source, reading.indices)
@@ -102,6 +103,7 @@ class FilterPlan(StochasticPlan):
         return Infection((), ()) if self.model.clock.discrete else super().infection
 
     def source(self) -> Source:
+        """Return the source of the compiled particle filter."""
         scheme = self.scheme
         context = {
             "group": layout.GROUP,

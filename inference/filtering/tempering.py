@@ -70,6 +70,7 @@ def _next_rise(log_likelihood: Floats, most: float) -> float:
 def _from_prior(
     estimator: Estimator, priors: Priors, rng: Generator, particles: int, may_grow: bool
 ) -> Population:
+    """Draw the first population from the priors, with more particles until enough explain the data."""
     count = max(96, 16 * priors.size)
     while True:
         points = priors.draw(rng, count)

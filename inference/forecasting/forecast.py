@@ -251,6 +251,7 @@ def _planned(setting: Setting, fit: Fitted) -> set[str]:
 
 
 def _warn_of_runs(runs: _Runner, curves: Mapping[str, Floats]) -> None:
+    """Pass on the runs' warnings, and warn if the forecast does not start where the fit ended."""
     for warning in dict.fromkeys(runs.warnings):
         warn(warning.message, warning.span, warning.hint, code=warning.code)
     joins = [

@@ -97,6 +97,7 @@ def read_config(source: HubSource) -> HubConfig:
 
 
 def _config(name: str, root: Mapping[str, Any]) -> HubConfig:
+    """Return a hub's tasks and the types of its columns, from the contents of its tasks.json."""
     tasks = []
     for round_ in root["rounds"]:
         round_column = round_["round_id"] if round_["round_id_from_variable"] else None

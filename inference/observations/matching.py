@@ -188,6 +188,7 @@ def wanted_observations(model: Model, match: Mapping[str, str] | None = None) ->
 
 
 def _wanted_observation(model: Model, observation: Observation, column: str) -> SeriesRequest:
+    """Return what an `observe` line asks of its column, such as whether it holds counts."""
     windows = [reading.window for reading in observation.readings if reading.kind == "incidence"]
     values = [reading.source for reading in observation.readings if reading.kind == "value"]
     kind: Kind = "count" if None in windows else "window"

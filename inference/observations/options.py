@@ -171,7 +171,7 @@ def several(value: Several) -> list[Any]:
 
 
 def flag(name: str, value: object) -> str:
-    """An option as it is typed in a shell."""
+    """Return an option and its value as they are typed in a shell."""
     return f"--{name} {shlex.quote(f'{value:.10g}' if isinstance(value, float) else str(value))}"
 
 

@@ -116,6 +116,7 @@ class Node:
 
 
 def read_clock(node: Node) -> Clock:
+    """Return the model's span of time from a saved document."""
     origin = None
     if node["origin"].value is not None:
         try:

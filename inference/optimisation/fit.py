@@ -55,6 +55,7 @@ def wanted_for_loss(
 
 
 def _check(options: FitOptions) -> None:
+    """Refuse options of a fit that are malformed, or that do not go together."""
     free = options.free
     starts = options.starts
     if free is not None and not (isinstance(free, Sequence) and all(isinstance(item, str) for item in free)):

@@ -102,6 +102,7 @@ class FitObjective:
         return predictions[::size], changes.reshape(count, size, -1)
 
     def _central_differences(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the predictions and their Jacobian, from a run on each side of each coordinate."""
         scaling = self.scaling
         count, size = points.shape
         has_units = scaling.logged | (np.arange(size) >= scaling.space.param_size)

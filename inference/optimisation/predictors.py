@@ -255,6 +255,7 @@ class SeriesPredictor(Predictor):
         )
 
     def curves(self, values: Floats) -> Curves:
+        """Return the fitted series at closely spaced times, for plots, with the warnings of that run."""
         overrides = self.overrides(values[None])
         requests = self._requests(dense_times=True)
         time = np.unique(np.concatenate([request.times for request in requests]))

@@ -20,6 +20,7 @@ VERSION = 1
 
 
 def write_fit(fit: Fitted, path: str | os.PathLike[str]) -> None:
+    """Write a fit as JSON, in the present version of the format."""
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -57,6 +58,7 @@ def _estimate(node: Node) -> Estimate:
 
 
 def _observed(node: Node, clock: Clock) -> Observed:
+    """Return one observed series from a saved fit, after checking that it is whole."""
     time = node["time"].times(1, clock.start - 1e-9 * clock.every)
     held = node["held_time"].times(0, time[-1])
     window = node["window"].number(0.0)
@@ -87,6 +89,7 @@ def _observed(node: Node, clock: Clock) -> Observed:
 
 
 def _settings(node: Node) -> Settings:
+    """Return how a saved fit was made."""
     node["loss"].require(node["loss"].text() in TITLES, f"one of {', '.join(TITLES)}")
     node["seed"].require(node["seed"].of(int, "a whole number") >= 0, "0 or more")
     return Settings(
@@ -106,6 +109,7 @@ def _settings(node: Node) -> Settings:
 
 
 def read_fit(path: Path) -> Fitted:
+    """Return the fit in a JSON file, or raise an error that names the first damaged field."""
     node = read_document(path, "fit", VERSION, "'epigen fit -o FIT.json' writes one")
     clock = read_clock(node["model"]["clock"])
     estimates = {estimate.name: estimate for estimate in map(_estimate, node["estimates"].each())}

@@ -79,6 +79,7 @@ def _encoded(item: Any, arrays: dict[str, list[np.ndarray]], sizes: dict[str, in
 
 
 def _decoded(item: Any, arrays: Mapping[str, np.ndarray], classes: Mapping[str, type]) -> Any:
+    """Rebuild one item of a checkpoint from its description and the stored arrays."""
     if not isinstance(item, dict):
         return item
     if "array" in item:

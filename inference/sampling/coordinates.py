@@ -204,6 +204,7 @@ class Standardised:
 
     @staticmethod
     def _condition(block: _Block, offsets: Floats, factor: Floats, mean: Floats, log_sd: Floats) -> _Normal:
+        """Return the normal approximation to a block's posterior, given its prior's mean and sd."""
         if block.prior_mean is None:
             prior_precision = np.exp(-2 * log_sd[:, block.columns])
             prior_mean = times(mean[:, block.columns], block.inverse)

@@ -103,6 +103,7 @@ class _Builder:
         return named
 
     def params(self, draws: dict[str, Floats]) -> Any:
+        """Return draws of the params and the walks as a dataset in ArviZ's layout."""
         variables: _Variables = {}
         for name, variable in self.sampled.variables.items():
             dims = self.dims(variable.dims)

@@ -158,6 +158,7 @@ def _as_written(group: Any, name: str, about: dict[str, Any], own_dims: Sequence
 
 
 def _sampled(file: Any) -> Sampled:
+    """Return the record of a posterior from its open NetCDF file."""
     about = json.loads(file.getncattr(_DESCRIPTION_KEY))
     is_prior = about["method"] == PRIOR
     stored_as = about["stored_as"]

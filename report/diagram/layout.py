@@ -168,6 +168,7 @@ class Layout:
         return graph
 
     def _drawing(self, direction: str, compact: bool) -> Drawing:
+        """Lay the chart out with Graphviz in one direction, and place each label where it is free."""
         graph = self._graph(direction, compact)
         boxes = []
         labels: list[tuple[Label, complex]] = []
@@ -199,6 +200,7 @@ class Layout:
         return self._with_key(Drawing(boxes, curves, labels, _frame(extremes), collisions))
 
     def _with_key(self, drawing: Drawing) -> Drawing:
+        """Return the drawing with its key under it, if it has one."""
         if not self._chart.key:
             return drawing
         room = max(drawing.frame.width - 2 * _MARGIN, _NARROWEST_KEY)

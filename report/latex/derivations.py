@@ -113,6 +113,7 @@ class Derivation:
         return [self.out.paragraph(*who, *(how if ways else [", and there are no new infections"]), ".")]
 
     def disease_free(self) -> list[str]:
+        """Return the paragraphs and equations that give the disease-free state."""
         known = {str(name): size for name, size in self.formulas.disease_free.items()}
         sizes = [
             with_value(
@@ -131,6 +132,7 @@ class Derivation:
         return [self.out.paragraph(f"{origin} There"), self.out.equations(sizes), rest]
 
     def matrices(self) -> list[str]:
+        """Return the paragraphs and equations that give the matrices F and V."""
         out = self.out
         formulas = self.formulas
         about = "Near the disease-free state, F holds the rates of new infections, and V all other moves."
@@ -161,6 +163,7 @@ class Derivation:
         return []
 
     def radius(self) -> list[str]:
+        """Return the paragraphs and equations that give R0 as a formula and a number."""
         r0 = self.r0
         formula = self._formula
         about = words.definition(r0)

@@ -131,6 +131,7 @@ class EquationBlocks:
         return [self.out.paragraph("The outputs are"), *self.explained(rows, lets)]
 
     def observations(self) -> list[str]:
+        """Return each observation's distribution as an equation, with the lets that it uses."""
         observations = self.typed.model.observations
         if not observations:
             return []

@@ -43,6 +43,7 @@ def _eigenvalues(values: Sequence[complex], discrete: bool) -> list[str]:
 
 
 def _routh_hurwitz(out: Writer, equilibrium: Equilibrium, widest: float) -> list[str]:
+    """Return an equilibrium's characteristic polynomial and its conditions for stability."""
     degree = len(equilibrium.coefficients)
     powers = ["", "x", *(f"x^{power}" for power in range(2, degree + 1))][::-1]
     terms = " + ".join([powers[0], *(f"a_{place} {power}" for place, power in enumerate(powers[1:], 1))])

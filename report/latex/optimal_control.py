@@ -45,6 +45,7 @@ class _Blocks:
         return rf"\left( {self.tex(formula)} \right)" if formula.is_Add else self.tex(formula)
 
     def problem(self) -> list[str]:
+        """Return the statement of the control problem: its objective, dynamics, bounds and requirements."""
         out, conditions = self.out, self.conditions
         clock = conditions.model.clock
         controls = conditions.controls[: len(conditions.controls) - len(conditions.peaks)]
@@ -86,6 +87,7 @@ class _Blocks:
         return blocks + [block for one in conditions.multipliers for block in self._requirement(one)]
 
     def _requirement(self, multiplier: Multiplier) -> list[str]:
+        """Return one requirement with its multiplier and its condition of complementary slackness."""
         symbol = self.tex(multiplier.symbol)
         is_path = multiplier.at_all_times
         excess = self.tex(multiplier.excess)
@@ -107,6 +109,7 @@ class _Blocks:
         return [*blocks, self.out.paragraph(" ".join(remarks))]
 
     def adjoints(self) -> list[str]:
+        """Return the Hamiltonian, the adjoint equations and their end conditions."""
         out, adjoints = self.out, self.conditions.adjoints
         rates = [Equation(self._rate_of(one.symbol), one.rate) for one in adjoints]
         ends = [Equation(f"{self.tex(one.symbol)}({_END})", one.end) for one in adjoints]
@@ -124,6 +127,7 @@ class _Blocks:
         ]
 
     def control(self, control: Characterisation) -> list[str]:
+        """Return one control's characterisation, or its switching function if it enters linearly."""
         out = self.out
         symbol, low, high = (self.tex(part) for part in (control.symbol, control.low, control.high))
         slope = self._slope_in(control.symbol)
@@ -173,6 +177,7 @@ class _Blocks:
         ]
 
     def _constant(self, control: Characterisation, slope: str) -> list[str]:
+        """Return the condition of optimality for a control that is one number for the whole run."""
         out = self.out
         symbol = Math(self.tex(control.symbol))
         integral = "" if control.slope == 0 else rf"\int_{{{_START}}}^{{{_END}}} {slope} \, \mathrm{{d}} t"

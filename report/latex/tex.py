@@ -106,7 +106,7 @@ def cases(node: s.Node) -> list[tuple[s.Node, s.Node | None]]:
 
 
 def indicator(node: s.Node) -> tuple[s.Node, s.Node] | None:
-    """If a node is one value under a condition and otherwise 0, return the condition and the value."""
+    """Return the condition and the value of a node that is 0 unless a condition holds, or else None."""
     if is_condition(node):
         return node, number(1)
     match cases(node):
@@ -240,6 +240,7 @@ class Printer:
         return r"\text{otherwise}" if test is None else rf"\text{{if }} {self.condition(test)}"
 
     def _operation(self, node: s.Operation) -> str:
+        """Return an operator and its operands in LaTeX."""
         if guarded := indicator(node):
             test, value = guarded
             return self.indicator_sign(test) + ("" if _is_one(value) else rf" \, {self._factor(value)}")

@@ -113,6 +113,7 @@ class Latex:
         return self.text(pieces)
 
     def equations(self, rows: Sequence[Equation]) -> str:
+        """Return aligned equations, with long ones broken into lines."""
         widest = max(min(length(row.left), 12) if r"\frac" in row.left else length(row.left) for row in rows)
         room = max(_LINE - _EQUATION_NUMBER * self._paper - widest, 30)
         lines = []

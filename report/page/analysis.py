@@ -45,7 +45,7 @@ def r0_html(r0: Reproduction) -> Markup:
 
 
 def r0_section(setting: Setting, drawn: Setting | None = None) -> Markup:
-    """`drawn` has a run for each draw of a posterior."""
+    """Return the report's part on R0. `drawn` has a run for each draw of a posterior."""
     return r0_html(Reproduction(setting, solve_uncompiled, drawn))
 
 

@@ -28,7 +28,7 @@ def require_libraries() -> None:
 
 
 def attempt(part: Callable[[], Markup]) -> Markup:
-    """The part, or why it is missing. Whatever goes wrong in one, the others are still worth having."""
+    """Return a part of a page, or a notice of why it is missing, so that the other parts still appear."""
     try:
         return part()
     except (EpigenError, TooLarge) as error:

@@ -69,6 +69,7 @@ class Structure:
         return f"Model {model.name}: {sizes}, {span}{steps}."
 
     def flows(self) -> Markup:
+        """Return the diagram, with tables of the flows' descriptions and of the events."""
         chart = FlowChart(self.setting, self._typed)
         described = {
             flow.span: (str(flow.span.line), flow.name, flow.description)
@@ -94,6 +95,7 @@ class Structure:
         return Markup() if is_word and not quantity.symbol else mathml(self.out.tex.name(quantity.name)), name
 
     def compartments(self) -> Markup:
+        """Return the tables of the compartments and of the dimensions."""
         rows = [
             (*self._name(compartment), self.values.total(compartment.name), *_notes(compartment))
             for compartment in self.model.of_kind("compartment")

@@ -77,6 +77,7 @@ class Tables:
         ]
 
     def compartments(self) -> str:
+        """Return the table of compartments, with their initial sizes."""
         states = self.model.of_kind("compartment")
         rows = [
             (
@@ -107,6 +108,7 @@ class Tables:
         return _with_numbers(self.values.text(param.name))
 
     def parameters(self) -> str:
+        """Return the table of params, with their values, units, distributions and sources."""
         lines = {line.target.name: line for line in self.typed.statements if isinstance(line, s.Definition)}
         rows = []
         for param in self.params:
@@ -196,6 +198,7 @@ class Tables:
         return [*self._expr(change.target), " becomes ", *self._expr(change.value), *where]
 
     def _event(self, event: Event) -> tuple[Text, Text]:
+        """Return when an event happens and what it does, in words and formulas."""
         when: list[str] = ["At ", *self._expr(event.trigger)]
         if event.kind == "when":
             when = ["When ", Math(self.out.tex.condition(self._unparse(event.trigger)))]

@@ -45,6 +45,7 @@ def diagram_sheet(diagram: Diagram, compartment: str | None = None, against: str
     axis = "R0" if by_r0 else diagram.param
 
     def draw_panel(ax: Axes) -> None:
+        """Draw each branch in the dashes of its stability, and mark the bifurcation points."""
         for branch, place, curve in zip(diagram.branches, places, curves, strict=True):
             for stable, part in stretches(branch):
                 dashes, colour = _PENS[stable]

@@ -26,6 +26,7 @@ def _pen(analysis: CostEffectiveness, scenario: str) -> dict[str, Any]:
 
 
 def _plane(analysis: CostEffectiveness, ax: Axes) -> None:
+    """Draw each scenario's extra cost against its effect, with the efficient frontier."""
     costs, effects = analysis.costs.mean(axis=1), analysis.effects.mean(axis=1)
     efficient = ~np.array(analysis.dominated)
     ax.axhline(0, color=style.GREY, linewidth=0.6)
@@ -51,6 +52,7 @@ def _plane(analysis: CostEffectiveness, ax: Axes) -> None:
 
 
 def _acceptability(analysis: CostEffectiveness, ax: Axes) -> None:
+    """Draw each scenario's chance of being the best, against the threshold of cost."""
     highest = 2 * (analysis.threshold or np.nanmax([*analysis.icers, 0]))
     highest = highest or 2 * np.abs(analysis.costs).mean() / (np.abs(analysis.effects).mean() or 1) or 1
     thresholds = np.linspace(0, highest, _THRESHOLDS)

@@ -131,6 +131,7 @@ def _draw_marginal(marginal: _Marginal, is_prior: bool, ax: Axes) -> None:
 
 
 def _draw_pair(first: _Marginal, second: _Marginal, heading: str, diverging: np.ndarray, ax: Axes) -> None:
+    """Draw the draws of two params against each other, and mark any divergences."""
     shown = slice(None, None, max(1, len(first.draws) // _MOST_POINTS))
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0}
     ax.plot(first.draws[shown], second.draws[shown], color=style.BLUE, alpha=0.3, markersize=2.5, **dots)

@@ -28,6 +28,7 @@ def _curves(compared: Scenarios, name: str) -> list[Curve]:
 def drawn_comparison_sheet(
     compared: Scenarios, series: Chosen = None, log: bool = False, alone: bool = False
 ) -> Sheet:
+    """Return a panel for each series, with each scenario's median and 95% band."""
     times = style.abscissa(compared._catalogue.clock, compared.time)
 
     def plot(ax: Axes, curve: Curve) -> Any:

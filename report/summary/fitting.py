@@ -65,6 +65,7 @@ def _heading(fit: Fitted) -> list[str]:
 
 
 def fit_summary(fit: Fitted) -> Summary:
+    """Return a fit's estimates with their intervals, their correlations, and how well it fits."""
     settings = fit.settings
     scores = fit.scores
     title, *about = _heading(fit)
@@ -99,6 +100,7 @@ def _basis(forecast: Projection) -> list[Block]:
 
 
 def forecast_summary(forecast: Cases) -> Summary:
+    """Return each case's final values, and its errors on any data that were held out."""
     start, end = (moment(forecast.fit.clock, t) for t in forecast.time[[0, -1]])
     finals = [(name, *map(number, curve[:, -1])) for name, curve in forecast.curves.items()]
     # The edges of a band for each stratum do not add up to that of a total.

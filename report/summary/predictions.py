@@ -122,6 +122,7 @@ def nowcast_summary(completed: Prediction) -> Summary:
 
 
 def backtest_summary(tested: Backtested) -> Summary:
+    """Return each series' mean scores by horizon, beside those of the flat baseline."""
     columns = tested._columns
     first, last = (moment(tested.clock, origin) for origin in (tested.origins[0], tested.origins[-1]))
     about = [f"{len(tested.origins):,} origins from {first} to {last}" if first != last else f"from {first}"]

@@ -47,6 +47,7 @@ def run_table(run: Trajectory, names: Sequence[str]) -> Table:
 
 
 def run_summary(run: Trajectory) -> Summary:
+    """Return each series' peak and final value, and the events that fired."""
     events = [
         (
             when(run, event.time),
@@ -190,6 +191,7 @@ def chances_table(
 
 
 def ensemble_summary(runs: Members) -> Summary:
+    """Return the spread of each series' outcomes, what drives them, and any runs that failed."""
     names = [name for name in runs if runs._catalogue.series[name].adds]
     waves = [name for name in names if is_wave_in(runs, name)]
     blocks = [

@@ -78,6 +78,7 @@ def _drawn_table(compared: Scenarios, name: str) -> Table:
 
 
 def comparison_summary(compared: Scenarios) -> Summary:
+    """Return a table for each series of what each scenario averts."""
     how = f"{counted(len(compared.scenarios) - 1, 'scenario')} against the baseline"
     blocks: list[Block]
     if compared.runs is None:

@@ -21,14 +21,14 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def moment(clock: Clock, t: float) -> str:
-    """A date under calendar time, and otherwise a number."""
+    """Return a time as a date under calendar time, and otherwise as a number."""
     if clock.origin is None or not abs(t) < 700_000:
         return number(t, 6)
     return str(clock.origin + datetime.timedelta(days=math.floor(t + 1e-9)))
 
 
 def printable(text: str) -> str:
-    """A user's text, without the control characters that a terminal would obey."""
+    """Return a user's text without the control characters that a terminal would obey."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

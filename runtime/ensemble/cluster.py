@@ -209,6 +209,7 @@ def _environment_kept() -> Iterator[None]:
 
 
 def _local(workers: int) -> Any:
+    """Start a Dask cluster on this machine, with one thread in each of so many processes."""
     try:
         return _dask().LocalCluster(
             n_workers=workers,

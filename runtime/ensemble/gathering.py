@@ -154,6 +154,7 @@ class Gathering:
         return Members(request.times.copy(), arrays, request.catalogue, numbers, params)
 
     def _whole(self, arrays: dict[str, Floats], totals: Totals | None = None) -> Members:
+        """Return the finished ensemble, with its failures, events and notes."""
         runs = self._members(arrays, range(self.count))
         failures = self.report.failures
         runs.failures = [

@@ -11,7 +11,7 @@ if sys.platform == "win32":
     import ctypes
 
     def _physical() -> int:
-        """What Windows can still commit: ullAvailPageFile, the fifth 64-bit word of MEMORYSTATUSEX."""
+        """Return the bytes that Windows can still commit: ullAvailPageFile, word 5 of MEMORYSTATUSEX."""
         status = (ctypes.c_uint64 * 8)(64)  # the first field is the structure's size
         if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
             raise OSError

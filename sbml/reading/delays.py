@@ -41,6 +41,7 @@ class Delays:
         return bottom_up(earlier)(expr)
 
     def _delay(self, node: Expr, element: Any) -> Expr:
+        """Return SBML's `delay` as epigen's, with the value that it has before the start."""
         if not (isinstance(node, Call) and node.function == "delay" and len(node.args) == 2):
             return node
         network = self._network
@@ -69,6 +70,7 @@ class Delays:
 
         @functools.cache
         def earlier(node: Expr) -> Expr:
+            """Return an expression as it was one lag earlier, at a time before the start."""
             if node is TIME:
                 return subtract(TIME, lag)
             if isinstance(node, Call) and node.function == "delay":

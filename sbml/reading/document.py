@@ -82,6 +82,7 @@ class Document:
             raise ModelError(message, self._span(parser.CurrentLineNumber), hint)
 
         def start(name: str, attributes: dict[str, str]) -> None:
+            """Check one opening tag, and refuse a document that is not core SBML or is nested too deeply."""
             tag = name.rpartition(" ")[2]
             if not inside and tag != "sbml":
                 fail(f"this is not SBML: its root is <{tag}>")

@@ -132,7 +132,7 @@ class Events:
         return None if self.network.constant(delay, self.moving) == 0 else delay
 
     def _timed_trigger(self, event: _Event) -> tuple[str, Expr, list[Expr]] | None:
-        """If a trigger turns true at a set time, return its test, that time and its other conditions."""
+        """Return the test, the time and the other conditions of a trigger that fires at a set time."""
         parts = _conjuncts(event.trigger)
         match [part for part in parts if not self._is_constant(part)]:
             case [Call(">" | ">=" | "==" as test, (left, time))] if left is TIME and self._is_constant(time):

@@ -231,6 +231,7 @@ class _Export:
         rule.setMath(self.math.number(formula))
 
     def _event(self, firing: Firing) -> None:
+        """Add one event to the SBML model, with its trigger, priority, delay and assignments."""
         event = self.sbml.createEvent()
         event.setId(firing.id)
         _describe(event, firing.title)

@@ -125,6 +125,7 @@ class EventSchedule:
         return firing._replace(trigger=every(call(">=", TIME, due), in_time), values=values)
 
     def _access(self, jump: Jump, firing: Firing) -> EventAccess:
+        """Return which values an event watches, reads and writes, so that its order can be checked."""
         unroller = self._unroller
 
         def uses(sid: str) -> frozenset[str]:
