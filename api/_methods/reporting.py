@@ -152,7 +152,9 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         protect_inputs(figure, setting)
         r0 = partial(self.r0, values, setting.scenario)
         steady, _ = self._steady_settings(values, setting.scenario)
-        paper = write_paper(steady, figure.name, r0, None if estimates is None else estimates._summary())
+        identifiability = partial(self.identifiability, values, setting.scenario)
+        summary = None if estimates is None else estimates._summary()
+        paper = write_paper(steady, figure.name, r0, identifiability, summary)
         if paper.figure:
             _write(figure, paper.figure)
         _write(path, paper.text)

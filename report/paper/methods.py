@@ -8,7 +8,11 @@ from pathlib import Path
 from string import ascii_lowercase
 from typing import NamedTuple
 
+from threadpoolctl import threadpool_limits
+
+from ...analysis.identifiability.determination import Determination
 from ...analysis.symbolic.budget import STEPS, TooLarge
+from ...analysis.symbolic.combinations import as_formula
 from ...analysis.symbolic.equilibria import equilibria
 from ...analysis.symbolic.reproduction import Reproduction
 from ...analysis.symbolic.typed_model import TypedModel
@@ -220,14 +224,41 @@ class _Methods:
         return [f"{method} {first}", *rest]
 
     def equilibria(self) -> list[str]:
-        states = equilibria(self.setting, solve_uncompiled, steps=STEPS // 2)
+        with threadpool_limits(1, "blas"):  # threads only slow down matrices this small
+            states = equilibria(self.setting, solve_uncompiled, steps=STEPS // 2)
         for state in states:
             state.notes = [note for note in state.notes if not note.startswith(_ON_ALGEBRA)]
         return equilibria_blocks(self.out, self.model, states, _WIDEST_FORMULA)
 
+    def identifiability(self, determine: Callable[[], Determination]) -> list[str]:
+        """Return which params the observations could determine, if the model has both."""
+        if not (self.model.observations and any(param.prior for param in self.tables.params)):
+            return []
+        result = determine()
+        tex = self.out.tex
+        how = "exactly, by the test of Sedoglavic" if result.method == "exact" else "numerically"
+        sentences = [f"Local structural identifiability from the means of the observations was tested {how}."]
+        unknown = [name for name in result.unidentifiable if name not in result.of_the_noise]
+        combinations = series(Math(tex(as_formula(form, result.variables))) for form in result.forms)
+        lists = {
+            "The means determine ": names(tex, result.identifiable),
+            "The means do not determine ": names(tex, unknown),
+            "Of these, they determine only combinations such as ": combinations,
+            "It would suffice to fix ": names(tex, (name for name in result.suggested if name in unknown)),
+            "Only the spread of the data informs ": names(tex, result.of_the_noise),
+        }
+        sentences += [
+            piece for lead, listed in lists.items() if listed for piece in (f" {lead}", *listed, ".")
+        ]
+        return [self.out.paragraph(*sentences)]
+
 
 def write_paper(
-    setting: Setting, figure_file: str, r0: Callable[[], Reproduction], estimates: Summary | None
+    setting: Setting,
+    figure_file: str,
+    r0: Callable[[], Reproduction],
+    identifiability: Callable[[], Determination],
+    estimates: Summary | None,
 ) -> Paper:
     """Return the document, and the diagram that it includes as `figure_file`."""
     methods = _Methods(setting)
@@ -240,6 +271,7 @@ def write_paper(
         *methods.section("The control problem", methods.control_problem),
         *methods.section("The basic reproduction number", lambda: methods.reproduction(r0)),
         *methods.section("Equilibria and their stability", methods.equilibria),
+        *methods.section("Identifiability", lambda: methods.identifiability(identifiability)),
     ]
     if any(r"\cite{" in block for block in blocks):
         blocks.append("\n".join([r"\begin{thebibliography}{1}", _REFERENCE, r"\end{thebibliography}"]))

@@ -99,3 +99,20 @@ def test_each_strain_of_a_stratified_model_has_a_formula_with_its_own_label():
     assert plain(r0.expression).startswith("largest(strain, radius(age, age', ")
     for label, each in r0.by_infection.items():
         assert plain(each.expression) == f"""radius(age, age', 10*C[age, age']*S[age]*beta["{label}"])"""
+
+
+@pytest.mark.filterwarnings("ignore:the paper leaves out")
+def test_a_paper_says_what_is_observed_and_what_that_identifies(tmp_path, pdflatex):
+    document = epigen.parse("""
+    dim kind = ["x", "y"]
+    compartments X over kind
+    param a = 1 ~ exponential(1)
+    param b = 2 ~ exponential(1)
+    X -> @ a * b * kind
+    init X = 100
+    observe typed[kind] ~ multinomial(X)
+    """).report(tmp_path / "paper.tex")
+    assert r"\mathrm{typed}_{k} &\sim \mathrm{multinomial}(X_{k})" in document
+    assert "do not determine $a$ and $b$" in document
+    assert r"combinations such as $a \, b$" in document
+    pdflatex(document)

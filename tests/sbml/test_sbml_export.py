@@ -270,6 +270,7 @@ I -> @ twice(g) * u * noise(0.1)
 -> W : shed
 init I[strain="a"] = 10
 init I[strain="b"] = 20
+observe typed[strain] ~ multinomial(I)
 minimize final(W)
 """
 
