@@ -11,12 +11,12 @@ import numpy as np
 
 from ...dsl.evaluation.constants import Constants
 from ...dsl.evaluation.overrides import Override, selected_positions
-from ...dsl.ir.algebra import bottom_up, mul, num
+from ...dsl.ir.algebra import bottom_up, div, mul, num, total
 from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.dependencies import names_in, sources, with_dependencies
 from ...dsl.ir.expr import Call, Expr, Ref
 from ...dsl.ir.model import Flow, Model, Observation, Quantity, hidden
-from ...dsl.ir.observations import mean
+from ...dsl.ir.observations import MULTINOMIALS, mean
 from ...dsl.ir.rewriting import expressions, map_expressions
 from ...dsl.setting import Setting
 from ...grammar.errors import ModelError, RunError
@@ -93,7 +93,11 @@ def unknowns_of(setting: Setting) -> list[UnknownElement]:
 
 def mean_of(observation: Observation) -> Quantity:
     """Return an observation's mean as an output of its name."""
-    expected = mean(observation.density, observation.written)
+    if observation.density in MULTINOMIALS:  # the total is the data's, so only the shares are observed
+        weight = observation.written[0]
+        expected = div(weight, total(observation.indices[-1:], weight))
+    else:
+        expected = mean(observation.density, observation.written)
     return Quantity("output", observation.name, observation.indices, expected, observation.span)
 
 
