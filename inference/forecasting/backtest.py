@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dsl.ir.arrays import Floats, Ints
+from ...dsl.ir.arrays import Floats
 from ...dsl.ir.model import Clock, Model
 from ...dsl.param_values import as_floats
 from ...grammar.errors import DataError, Diagnostic, EpigenError, ModelError, RunError, listing, warn
@@ -26,17 +26,12 @@ from ..observations.rows import SAME_SPAN, Spans
 from ..sampling.infer import infer
 from . import horizon
 from .against import compared, read_rivals
-from .hubverse import stratum_labels
 from .prediction import (
-    HUB_LEVELS,
     Prediction,
     beyond_belief,
-    matching_rows,
-    predictive_quantiles,
-    same_series,
 )
 from .predictive import predict
-from .scores import Scores, flat_baseline, score
+from .score_table import scored_rows, strata_columns, unscored_note
 
 
 @dataclass(eq=False, repr=False)
@@ -179,73 +174,6 @@ def _outcomes(tasks: Sequence[_Task], days: float, threads: int, cluster: Any) -
             abandoned.set()
 
 
-def _draws_for(prediction: Prediction, data: Measurements) -> tuple[Floats, Ints]:
-    """Return the draws for the data as (draw, row), with NaN where there are none, and the horizons."""
-    draws = np.full((prediction.draws, len(data)), np.nan)
-    horizons = np.unique(data.end, return_inverse=True)[1] + 1
-    for rows, values in prediction._others:
-        if same_series(data, [rows]):
-            here, there = matching_rows(rows, data)
-            draws[:, there] = values[:, here]
-    if own := same_series(data, prediction._rows):
-        here, there = matching_rows(own, data)
-        draws[:, there] = prediction._draws_of(own)[:, here]
-        if len(there) == len(data):  # then a row that the data lack still counts as a step
-            horizons[there] = here + 1
-    return draws, horizons
-
-
-def _scored(
-    prediction: Prediction, later: Sequence[Measurements], unscored: dict[str, list[str]]
-) -> Iterator[dict[str, Any]]:
-    """Yield the table's columns for each series. `unscored` gains each other row's place, by reason."""
-    for data in later:
-        past = same_series(data, prediction._past)
-        draws, horizons = _draws_for(prediction, data)
-        left_out = {
-            "it is censored": data.censored,
-            "its observation needs a column() that is not known in advance": np.full(
-                len(data), bool(data.extra)
-            ),
-            "its series has no value before the origin": np.full(len(data), past is None),
-            "its span begins before the origin": np.isnan(draws).all(axis=0),
-        }
-        usable = np.ones(len(data), dtype=bool)
-        for reason, which in left_out.items():
-            unscored.setdefault(reason, []).extend(map(data.place, np.flatnonzero(usable & which)))
-            usable &= ~which
-        if past is None or not usable.any():
-            continue
-        data = data.take(usable).as_reported()
-        quantiles = predictive_quantiles(draws[:, usable], HUB_LEVELS)
-        baseline = score(flat_baseline(past, data), data.values)
-        yield {
-            "origin": np.full(len(data), prediction.origin),
-            "target": np.full(len(data), data.label),
-            "horizon": horizons[usable],
-            "time": data.end,
-            "observed": data.values,
-            "median": quantiles[HUB_LEVELS.index(0.5)],
-            **score(quantiles, data.values)._asdict(),
-            **{f"baseline_{name}": values for name, values in zip(Scores._fields, baseline, strict=True)},
-        }
-
-
-def _strata_columns(
-    prediction: Prediction, data: Sequence[Measurements], columns: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Return a column of labels for each dimension of the observations, beside the table's own."""
-    labels = {
-        series.label: stratum_labels(prediction._catalogue, series)
-        for series in data
-        if series.name in prediction
-    }
-    dims = dict.fromkeys(dim for own in labels.values() for dim in own if dim not in (*columns, "date"))
-    return {
-        dim: np.array([labels.get(label, {}).get(dim, "") for label in columns["target"]]) for dim in dims
-    }
-
-
 def _warnings(clock: Clock, tasks: Sequence[_Task], outcomes: Sequence[_Outcome]) -> list[Diagnostic]:
     """Return a warning for the origins that failed, and one for those whose forecast is in doubt."""
     warnings = []
@@ -314,13 +242,13 @@ def backtest(
     unscored: dict[str, list[str]] = {}
     for rows, outcome in zip(later, outcomes, strict=True):
         if outcome.prediction:
-            parts += _scored(outcome.prediction, rows, unscored)
-    notes = [_unscored_note(reason, places) for reason, places in unscored.items() if places]
+            parts += scored_rows(outcome.prediction, rows, unscored)
+    notes = [unscored_note(reason, places) for reason, places in unscored.items() if places]
     if not parts:
         hint = " ".join(notes) or "forecast more days"
         raise DataError(f"no value within {days:g} days of an origin can be scored", hint=hint)
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    strata = _strata_columns(predictions[0], whole.series, columns)
+    strata = strata_columns(predictions[0], whole.series, columns)
     columns |= strata
 
     warnings = _warnings(model.clock, tasks, outcomes)
@@ -347,11 +275,4 @@ def backtest(
         _forecasts=[dict(vars(prediction)) for prediction in predictions],
         _columns=columns,
         _against=compared(rivals, columns, list(strata), matched) if rivals else None,
-    )
-
-
-def _unscored_note(reason: str, places: Sequence[str]) -> str:
-    others = len(set(places)) - 1
-    return f"The value in {places[0]} is not scored, as {reason}." + f" Nor are {others:,} more." * bool(
-        others
     )

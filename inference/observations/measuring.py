@@ -70,6 +70,7 @@ class ColumnReader:
             extra = {title: self._differenced(title, reports, remarks) for title in extra}
         elif baseline:
             low, high = low - baseline, high - baseline
+            history = history and history._replace(values=history.values - baseline * self.formula.factor)
         measured = Measurements(
             name=self.wanted.name,
             position=None,

@@ -191,8 +191,14 @@ def _read(
 def _allowing_for_revisions(splits: list[_Split], reader: ColumnReader, remarks: Remarks) -> list[_Split]:
     """Complete the recent values under `nowcast`, and otherwise warn if the versions show them incomplete."""
     versioned = [split.versioned for split in splits if split.versioned]
-    growths = learn_growth(versioned, reader.clock) if versioned else None
     column = reader.wanted.column
+    if reader.wanted.extra:  # late trials, or a share that has been reported, already say what is missing
+        if reader.options.nowcast:
+            remarks.note(
+                f"`{column}` is not completed, as its observation reads a column() of the same rows."
+            )
+        return splits
+    growths = learn_growth(versioned, reader.clock) if versioned else None
     if growths is None:
         if reader.options.nowcast and versioned:
             message = (

@@ -26,7 +26,7 @@ from .options import DataOptions, flag
 from .repeats import check_replicates, summed_by_time
 from .rows import snapped
 from .sources import Selection, Source
-from .versions import entries, parts_of
+from .versions import entries, has_room, parts_of
 
 
 def read_reports(
@@ -57,9 +57,11 @@ def read_reports(
     parts = np.zeros_like(strata)
     if summed and place is not None and not adds:
         parts = parts_of(table, place, versions.column, time)
-    values = table.weights.astype(np.float64) if place is None else _exact_values(table, place)
     keys = version_keys(table, versions.column)
-    changes = entries(keys, strata, parts, times.last, values, adds, clock, options.as_of)
+    changes = None
+    if has_room(table.name, keys, strata, times.last, source.needs_versions):
+        values = table.weights.astype(np.float64) if place is None else _exact_values(table, place)
+        changes = entries(keys, strata, parts, times.last, values, adds, clock, options.as_of)
     if not adds:
         units = strata * (parts.max() + 1) + parts
         kept = latest_rows(table, versions.column, times.last, units, summed or wanted.may_repeat)

@@ -54,6 +54,7 @@ class Source:
     is_across: bool  # whether its times run across the columns
     time: str | None  # the option, if it is meant for this table
     versions: Versions | None = None
+    needs_versions: bool = False  # whether a nowcast or a backtest will read its earlier versions
 
     @cached_property
     def label_places(self) -> list[int]:
@@ -167,7 +168,8 @@ def open_sources(
         raise DataError("no data is given", hint="give a path, a DataFrame or a list of them")
     frames = [f"DataFrame {n + 1}" if len(items) > 1 else "the DataFrame" for n in range(len(items))]
     needed = [*names, *options.conditions, options.latest or "", options.reported or ""]
-    by_version = by_version or options.as_of is not None or options.nowcast
+    needs_versions = by_version or options.nowcast
+    by_version = needs_versions or options.as_of is not None
     needed += [REPORT_DATES] * by_version
     sources = [
         _open(item, frame, needed, options, line_list) for item, frame in zip(items, frames, strict=True)
@@ -180,6 +182,7 @@ def open_sources(
     for source in timed or sources:
         source.time = None if source.is_across else options.time
     for source in sources:
+        source.needs_versions = needs_versions
         _apply_versions(source, options, by_version)
     if (options.as_of is not None or options.nowcast) and not any(source.versions for source in sources):
         option = "--nowcast" if options.nowcast else "--as-of"

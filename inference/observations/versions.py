@@ -7,6 +7,7 @@ line list with a date of report, later rows add to the earlier ones.
 from __future__ import annotations
 
 import datetime
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ...grammar.errors import DataError
 from .dataset import History, Reports
 from .options import DataOptions
 
+_MOST_CELLS = 100_000_000  # in the histories of one column, at 8 bytes each
 _LONGEST_HISTORY = 1000  # days of reports that are told apart; earlier ones count as one version
 
 
@@ -99,6 +101,18 @@ def parts_of(table: Table, value: int, version: str, time: str | None) -> Ints:
             codes, texts = distinct(cells[:, index])
             parts = np.unique(parts * len(texts) + codes, return_inverse=True)[1]
     return parts
+
+
+def has_room(name: str, keys: VersionKeys, strata: Ints, times: Floats, needed: bool) -> bool:
+    """Say whether each value can be kept for each version, and refuse if that is `needed` and it cannot."""
+    cells = math.prod(len(np.unique(values)) for values in (keys.of_rows, strata, times))
+    if needed and cells > _MOST_CELLS:
+        message = (
+            f"{name} has {cells:,} combinations of version, stratum and time, and the limit is"
+            f" {_MOST_CELLS:,}"
+        )
+        raise DataError(message, hint="keep fewer places, or only the recent versions", code="limit")
+    return cells <= (_MOST_CELLS if needed else _MOST_CELLS // 10)
 
 
 class Entries(NamedTuple):

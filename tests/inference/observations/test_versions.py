@@ -108,3 +108,10 @@ def test_a_line_list_with_dates_of_report_is_a_file_of_versions(options):
     final = 1400 if options else 200
     assert (abs(series.values - final) <= series.high - series.low + 0.1 * final).all()
     assert series.values[-7:].mean() == pytest.approx(final, rel=0.1)
+
+
+def test_positives_are_not_completed_without_their_tests():
+    wanted = [SeriesRequest("y", "n", "count", extra=("tested",))]
+    data = versions([1000] * 20).assign(tested=lambda table: 10 * table.n)
+    dataset = read_data(data, wanted, CLOCK, DataOptions(as_of="2024-05-29", nowcast=True))
+    assert dataset.series[0].values[-1] == 500 and any("not completed" in note for note in dataset.notes)
