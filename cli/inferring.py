@@ -1,4 +1,4 @@
-"""The commands that sample a posterior, and that run one particle filter."""
+"""The commands that sample a posterior, that compare posteriors, and that run one particle filter."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -100,6 +100,25 @@ def infer(
         posterior.save(output)
     outputs.show(posterior, output)
     outputs.save_sheet(lambda: posterior_sheet(posterior._sampled, log=log), plot)
+
+
+def loo(
+    posteriors: Annotated[
+        list[Path], typer.Argument(metavar="FILE.nc...", help="Posteriors of the same data.")
+    ],
+) -> None:
+    """Compare models by how well they predict left-out data.
+
+    \b
+    Example:
+      epigen loo poisson.nc negbin.nc
+    """
+    from .. import comparing
+    from ..report.summary.comparing import loo_summary
+
+    stems = [path.stem for path in posteriors]
+    names = stems if len(set(stems)) == len(stems) else list(map(str, posteriors))
+    outputs.show(loo_summary(comparing.loo(dict(zip(names, posteriors, strict=True)))), None)
 
 
 @with_data_options

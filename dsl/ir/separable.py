@@ -59,12 +59,13 @@ def observed(observation: Observation) -> str:
 
 
 def separations(
-    model: Model, observations: Sequence[Observation], unknown: Collection[str]
+    model: Model, observations: Sequence[Observation], unknown: Collection[str], also: Collection[str] = ()
 ) -> list[Separation]:
     """Return each dimension of a lowered model whose strata are independent, as far as the observations tell.
 
     `unknown` has the names whose values are not fixed: the estimated params and walks, or in a stochastic run
     the states. Strata may share whatever is fixed, and any unknown that is not over their dimension.
+    The names in `also` must keep to their strata even if nothing observes them.
     """
     if model.settled:  # the search for an equilibrium sets these from outside the model's expressions
         return []
@@ -72,7 +73,7 @@ def separations(
     reads: dict[str, set[str]] = {}
     for target, expr in effects:
         reads.setdefault(target.name, set()).update(expr.names)
-    relevant = reachable(map(observed, observations), lambda name: reads.get(name, ()))
+    relevant = reachable([*map(observed, observations), *also], lambda name: reads.get(name, ()))
     effects = [effect for effect in effects if effect.target.name in relevant]
     readers: dict[str, set[str]] = {}
     for target, expr in effects:

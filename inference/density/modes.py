@@ -135,6 +135,8 @@ def _starts(search: _Search, rng: Generator, effort: int) -> tuple[Floats, Ints]
     pointwise = density.binding.log_density(density.likelihood.arguments(values))
     usable = np.flatnonzero(np.isfinite(log_prior + pointwise.sum(axis=1)))
     count = effort * int(np.clip(120 // density.size, 2, 8))
+    if density.strata.partition.own.size:  # one random point is as bad as another in some of many strata
+        count = effort
     overall = usable[np.argsort(-pointwise[usable].sum(axis=1))[:count]]
     early = usable[np.argsort(-pointwise[usable].sum(axis=1, where=search.within[1]))[:count]]
     anywhere = usable[:1] if density.size > 20 else np.append(usable[:1], usable[-count:])

@@ -124,10 +124,13 @@ class ParticleFilter:
     def bytes_for(self, particles: int) -> int:
         """Return the memory that one filter takes."""
         buffers = len(self.tables.times) if self.keeps_paths else 2
-        return 8 * particles * (buffers * (self.tables.width + 1) + 4)
+        return 8 * particles * (buffers * (self.tables.width + self.tables.parts) + 4 * self.tables.parts)
 
-    def allocate(self, runs: int, particles: int) -> Arrays:
-        """Return the arrays that the compiled filter reads and fills, if there is memory for them."""
+    def allocate(self, runs: int, particles: int, apart: bool = True) -> Arrays:
+        """Return the arrays that the compiled filter reads and fills, if there is memory for them.
+
+        Strata that never meet are filtered `apart`, which they cannot be if each particle has its own params.
+        """
         tables = self.tables
         needed = runs * self.bytes_for(particles)
         if needed > 1e8 and needed > 0.8 * available_memory():
@@ -137,6 +140,7 @@ class ParticleFilter:
         cells = self.binding.size
         groups = math.ceil(particles / GROUP)
         buffers = steps if self.keeps_paths else 2
+        parts = tables.parts if apart else 1
         traced = runs if self.keeps_paths else 0
         return Arrays(
             times=tables.times,
@@ -149,10 +153,13 @@ class ParticleFilter:
             columns=tables.columns,
             low=tables.low,
             high=tables.high,
+            cell_parts=tables.cell_parts * apart,
+            slot_parts=tables.slot_parts * apart,
+            parts=parts,
             progress=np.zeros((runs, len(Progress._fields)), dtype=np.int64),
             records=np.empty((runs, buffers, particles, tables.width)),
-            ancestors=np.empty((runs, buffers, particles), dtype=np.int64),
-            weights=np.empty((runs, 3 * particles + 5 * groups + 2)),
+            ancestors=np.empty((runs, parts, buffers, particles), dtype=np.int64),
+            weights=np.empty((runs, parts, 3 * particles + 5 * groups + 2)),
             results=np.zeros((runs, steps, 2)),
             best_densities=np.full((runs, cells), -np.inf),
             paths=np.zeros((traced, steps, tables.width)),

@@ -80,13 +80,18 @@ class Arrays(NamedTuple):
     columns: Floats
     low: Floats  # by cell
     high: Floats
+    # Strata that never meet are *parts* of a particle, each of which is weighed and resampled by itself.
+    cell_parts: Ints
+    slot_parts: Ints  # of each number in a particle
     # Work space, by run.
     progress: Ints
     records: Floats  # (run, buffer, particle, width); a step's buffer is its number modulo `buffers`
-    ancestors: Ints  # (run, buffer, particle)
-    weights: Floats  # (run, 3 particles + 5 groups + 2), which begins with the last step's log weights
+    ancestors: Ints  # (run, part, buffer, particle)
+    weights: Floats  # (run, part, 3 particles + 5 groups + 2), which begins with the last log weights
     # Results, by run.
-    results: Floats  # (run, step, 2): the log likelihood given the steps before, and the ESS
+    results: (
+        Floats  # (run, step, 2): the log likelihood given the steps before, and the least ESS of any part
+    )
     best_densities: Floats  # (run, cell): the highest, less its constant; NaN if any was not valid
     paths: Floats  # (run, step, width)
     arguments: Floats  # (run, 3, cell), along the path
@@ -94,6 +99,7 @@ class Arrays(NamedTuple):
     own_slots: Ints
     own_values: Floats
     own_count: int
+    parts: int
     particles: int
     groups: int
     width: int
@@ -108,7 +114,7 @@ class Arrays(NamedTuple):
 ARRAY_TYPES = {
     **dict.fromkeys(("times", "columns", "low", "high", "records", "weights", "results"), "double"),
     **dict.fromkeys(("best_densities", "paths", "arguments", "own_values"), "double"),
-    **dict.fromkeys(("ancestors", "own_slots"), "int64_t"),
+    **dict.fromkeys(("ancestors", "own_slots", "cell_parts", "slot_parts"), "int64_t"),
     **dict.fromkeys(("notes", "fills"), "Copy"),
     **{"steps": "Step", "walks": "WalkStep", "rows": "Row", "cells": "Cell", "progress": "Progress"},
 }

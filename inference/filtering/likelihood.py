@@ -10,9 +10,11 @@ from ...grammar.errors import Diagnostic, RunError, warn
 from ...runtime.results.series import Catalogue, Results, Series
 from ...runtime.solvers.stochastic import chosen_method
 from ..density.problem import InferenceProblem
-from .bootstrap import ParticleFilter, check_particles, draw_seeds, filter_plan
+from .bootstrap import Filtered, ParticleFilter, check_particles, draw_seeds, filter_plan
 
 PARTICLES = 10_000
+_MANY_SERIES = 4
+_DISAGREEMENT = 4.0  # with filters an eighth the size, at which the whole one's sd is about 1
 ESS = "ess"
 LOG_LIKELIHOOD = "log_likelihood"
 _SERIES = {
@@ -38,12 +40,12 @@ class Diagnosed(Results):
 
 
 def filter_for(
-    question: InferenceProblem, stochastic: bool | str, keeps_paths: bool = False
+    problem: InferenceProblem, stochastic: bool | str, keeps_paths: bool = False
 ) -> ParticleFilter:
     """Return the problem's filter, after any warnings about its initial conditions."""
-    setting = question.setting
-    particle_filter = ParticleFilter(setting, question.binding, chosen_method(stochastic), keeps_paths)
-    plan = question.plans.plan(setting).remembered(
+    setting = problem.setting
+    particle_filter = ParticleFilter(setting, problem.binding, chosen_method(stochastic), keeps_paths)
+    plan = problem.plans.plan(setting).remembered(
         ("filter", keeps_paths), lambda: filter_plan(setting, keeps_paths)
     )
     particle_filter.plan = plan
@@ -57,39 +59,61 @@ def emit(warnings: list[Diagnostic]) -> None:
         warn(warning.message, warning.span, warning.hint, code=warning.code)
 
 
+def _too_few(
+    particle_filter: ParticleFilter, filtered: Filtered, problem: InferenceProblem
+) -> list[Diagnostic]:
+    """Return a warning if many series are weighed together, and smaller filters give other answers.
+
+    The particles then soon share their ancestors, which the effective number at each time does not show.
+    """
+    particles = filtered.arrays.particles
+    together = len(problem.binding.series) // filtered.arrays.parts
+    if together < _MANY_SERIES:
+        return []
+    seeds = draw_seeds(np.random.default_rng([problem.seed, 1]), 4)
+    smaller = particle_filter.run((), seeds, max(2, particles // 8), problem.threads)
+    if np.abs(smaller.log_likelihood - filtered.log_likelihood).max() < _DISAGREEMENT:
+        return []
+    message = (
+        f"{particles:,} particles are too few for {together:,} series at once, so the log likelihood is noisy"
+    )
+    hint = "it is likely too low: use more particles, or fewer strata that meet"
+    return [Diagnostic(message, None, hint, "warning", "likelihood")]
+
+
 def _filter(
-    question: InferenceProblem, particles: int | None, stochastic: bool | str
+    problem: InferenceProblem, particles: int | None, stochastic: bool | str
 ) -> tuple[Diagnosed, Diagnostic | None]:
     """Run one filter, and return it with its collapse, if it had one. Any other failure is raised."""
     count = check_particles(PARTICLES if particles is None else particles)
-    particle_filter = filter_for(question, stochastic)
-    seeds = draw_seeds(np.random.default_rng(question.seed), 1)
-    filtered = particle_filter.run((), seeds, count, question.threads)
+    particle_filter = filter_for(problem, stochastic)
+    seeds = draw_seeds(np.random.default_rng(problem.seed), 1)
+    filtered = particle_filter.run((), seeds, count, problem.threads)
     if filtered.failures:
         raise RunError([filtered.failures[0]])
     tables = particle_filter.tables
     collapse = particle_filter.fault(filtered, 0)
     emit(filtered.warnings)
     if collapse is None:
-        emit(particle_filter.near_collapse(filtered, 0))
+        emit(particle_filter.near_collapse(filtered, 0) or _too_few(particle_filter, filtered, problem))
     steps = tables.data_steps[filtered.ess[0, tables.data_steps] > 0]
-    model = question.setting.model
+    model = problem.setting.model
     diagnosed = Diagnosed(
         tables.times[steps],
         {ESS: filtered.ess[0, steps], LOG_LIKELIHOOD: filtered.increments[0, steps]},
-        Catalogue(model.name, model.title, question.clock, {}, _SERIES),
+        Catalogue(model.name, model.title, problem.clock, {}, _SERIES),
         particles=count,
-        seed=question.seed,
+        seed=problem.seed,
         collapse=collapse.message if collapse else "",
     )
     return diagnosed, collapse
 
 
 def diagnose(
-    question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True
+    problem: InferenceProblem, particles: int | None = None, stochastic: bool | str = True
 ) -> Diagnosed:
     """Run one filter. A collapse is only a warning if data came before it, which help to find its cause."""
-    diagnosed, collapse = _filter(question, particles, stochastic)
+    diagnosed, collapse = _filter(problem, particles, stochastic)
     if collapse and not len(diagnosed.time):
         raise RunError([collapse])
     emit([collapse] if collapse else [])
@@ -97,10 +121,10 @@ def diagnose(
 
 
 def log_likelihood(
-    question: InferenceProblem, particles: int | None = None, stochastic: bool | str = True
+    problem: InferenceProblem, particles: int | None = None, stochastic: bool | str = True
 ) -> float:
     """Return one filter's estimate of the log likelihood."""
-    diagnosed, collapse = _filter(question, particles, stochastic)
+    diagnosed, collapse = _filter(problem, particles, stochastic)
     if collapse:
         raise RunError([collapse])
     return diagnosed.log_likelihood

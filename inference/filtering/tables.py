@@ -11,11 +11,13 @@ import numpy as np
 from ...dsl.ir.arrays import Floats, Ints
 from ...dsl.ir.distributions import DENSITIES
 from ...dsl.ir.model import Walk
+from ...dsl.ir.separable import separations
 from ...dsl.ir.walks import NOW
 from ...dsl.lowering.walks import step_count
 from ...runtime.solvers.request import output_times
 from ...runtime.solvers.stochastic_checkpoints import snapshot_names
 from ..density.binding import Binding, Group, distinct, nearest
+from ..density.strata import cell_strata, stratum_of
 from .layout import Cell, Copy, Row, Step, WalkStep
 from .plan import GIVEN, LAST_STEP, FilterPlan
 
@@ -46,7 +48,10 @@ class FilterTables:
         self.constants = np.bincount(self.cell_steps, self.cell_constants, len(self.times))
         self.names = snapshot_names(plan)
         self.width = len(self.names)
-        self._lay_out(self._place_notes())
+        places = self._place_notes()
+        self._lay_out(places)
+        self.cell_parts, self.slot_parts = self._parts(places)
+        self.parts = int(self.slot_parts.max(initial=0)) + 1
 
     def _walk_times(self, walk: Walk) -> Floats:
         clock = self._plan.checked.clock
@@ -81,6 +86,33 @@ class FilterTables:
             busy_until[source][place] = last_read
             places[step, source] = place
         return places
+
+    def _parts(self, places: dict[_Note, int]) -> tuple[Ints, Ints]:
+        """Return the stratum of each cell and of each number in a particle, if strata can be filtered apart.
+
+        They can if they never meet, and share nothing that is random. Otherwise all belongs to part 0.
+        """
+        plan = self._plan
+        model = plan.model
+        observations = [group.observation for group in self._binding.groups]
+        saved = [(name, model.indices_of(name), 1) for name in [*model.offsets, *plan.scheme.changeable]]
+        saved += [(jump.fires, jump.indices, 2) for jump in model.jumps]
+        found = separations(model, observations, model.offsets, [name for name, _, _ in saved])
+        separation = max(
+            (one for one in found if not one.shared), key=lambda one: len(model.dims[one.dim]), default=None
+        )
+        if separation is None:
+            return np.zeros(self._binding.size, dtype=np.int64), np.zeros(self.width, dtype=np.int64)
+        noted = {place: source for (_, source), place in places.items()}
+        saved += [(source, model.indices_of(source), 1) for _, source in sorted(noted.items())]
+        slots = [
+            stratum_of(model, separation, name, indices, np.arange(math.prod(model.extent(indices)))).repeat(
+                each
+            )
+            for name, indices, each in saved
+        ]
+        # What belongs to no stratum is the same in every particle, so any part may hold it.
+        return cell_strata(self._binding, separation).clip(0), np.concatenate(slots).clip(0)
 
     def _lay_out(self, places: dict[_Note, int]) -> None:
         plan = self._plan

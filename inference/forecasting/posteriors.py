@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ...dsl.ir.arrays import Floats
 from ...dsl.ir.fingerprint import fingerprint
 from ...dsl.ir.model import Model
 from ...dsl.layers import Estimates
 from ...dsl.param_values import parse_overrides
+from ...dsl.provenance import relabelled
 from ...grammar.errors import ModelError, listing, warn
 from ...runtime.ensemble.filtered import FilteredStart
 from ...runtime.ensemble.walks import variant
@@ -66,6 +68,32 @@ def _filtered_start(sampled: Sampled) -> FilteredStart | None:
     return FilteredStart(states, True if method == "auto" else method, times, by_draw)
 
 
+def _in_present_order(
+    model: Model, sampled: Sampled, draws: dict[str, Floats], fixed: dict[str, Any]
+) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """Return the draws and the held values in the order in which the model now lists its strata."""
+    steps = {variable.dims[-1] for variable in sampled.variables.values() if variable.step}
+    labels = {
+        **{dim: own for dim, own in sampled.coords.items() if dim not in steps},
+        **sampled.provenance.labels,
+    }
+    changed = [dim for dim, own in labels.items() if tuple(own) != model.dims.get(dim, tuple(own))]
+    if not changed:
+        return draws, fixed
+    if sampled.filtered:
+        message = f"the labels of {listing(changed)} have changed since the posterior's states were filtered"
+        raise ModelError(message, hint="put them back in their order, or infer again")
+    ordered = {}
+    for (key, array), name in zip(draws.items(), sampled.draws, strict=True):
+        for axis, dim in enumerate(sampled.variables[name].dims, start=1):
+            if dim in changed:
+                if missing := [label for label in model.dims[dim] if label not in labels[dim]]:
+                    raise ModelError(f'the posterior has no draws for "{missing[0]}"', hint="infer again")
+                array = array.take([labels[dim].index(label) for label in model.dims[dim]], axis)
+        ordered[key] = array
+    return ordered, dict(relabelled(model, labels, key, value) for key, value in fixed.items())
+
+
 def posterior_estimates(model: Model, sampled: Sampled) -> Estimates:
     """Return a posterior's draws, with each param's median as the point."""
     keys = _walk_keys(model, sampled)
@@ -77,6 +105,7 @@ def posterior_estimates(model: Model, sampled: Sampled) -> Estimates:
     drawn = {*sampled.draws, *(variable.label for variable in sampled.variables.values() if variable.step)}
     started = {key for key in sampled.provenance.inherited if key.partition("[")[0] in drawn}
     fixed = {key: value for key, value in sampled.fixed.items() if key not in started | sampled.draws.keys()}
+    draws, fixed = _in_present_order(model, sampled, draws, fixed)
     values = {**{key: np.median(array, axis=0) for key, array in draws.items()}, **fixed}
     lost = [key for key, value in values.items() if not _takes(model, key, value)]
     if lost:

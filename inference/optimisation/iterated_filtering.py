@@ -83,7 +83,7 @@ def _pass(
         if filtered.failures or filtered.increments[0, step] == -np.inf:
             estimator.note(*filtered.failures.values())
             return swarm
-        chosen = _resampled(arrays.weights[0, :particles], rng)
+        chosen = _resampled(arrays.weights[0, 0, :particles], rng)
         records = arrays.records[0, step % arrays.buffers]
         records[:] = records[chosen]
         swarm = moved[chosen]
@@ -94,7 +94,7 @@ def _pass(
 def iterate(estimator: Estimator, start: Start, progress: Callable[[int], None] | None = None) -> Floats:
     """Run all the passes from one start, and return the last swarm as (particle, coordinate)."""
     rng = np.random.default_rng(start.seed)
-    arrays = estimator.filter.allocate(1, start.particles)
+    arrays = estimator.filter.allocate(1, start.particles, apart=False)
     swarm = np.tile(start.point, (start.particles, 1))
     for done, sd in enumerate(np.geomspace(_FIRST_SD, _LAST_SD, ITERATIONS)):
         if progress:

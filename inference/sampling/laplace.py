@@ -31,6 +31,7 @@ _FEWEST_OUTER_DRAWS = 125  # each is shared by several draws of the inner column
 _OUTER_NUMBERS = 50_000  # a model with few unknowns has this many divided by their number
 _MOST_CORRECTIONS = 6
 _CLOSE = 0.03  # a correction's mean square for each unknown, in sds, under which it is the last
+_CHECKED = 400  # draws whose log density is found, unless some of them have none
 _POOR = 0.25  # how far the log density of a typical draw may fall short of the normal's, for each unknown
 _MOST_IMPOSSIBLE = 0.02  # the share of the draws that may have no density
 _HINT = "leave out the method, to sample the posterior itself"
@@ -108,7 +109,8 @@ def _corrected(marginal: Marginal, given: Conditional, straight: Floats) -> Floa
     """Move each draw until the model predicts what the linearised model did, as far as the data care.
 
     Draws are (outer draw, inner draw, coordinate). Growth is exponential, so without this a draw would fit
-    the data worse than the posterior's own do, and a forecast would begin from the wrong level.
+    the data worse than the posterior's own do, and a forecast would begin from the wrong level. A draw at which
+    the model fails becomes NaN.
     """
     density = marginal.density
     strata = density.strata
@@ -134,6 +136,7 @@ def _corrected(marginal: Marginal, given: Conditional, straight: Floats) -> Floa
         live &= ~done
         if not live.any():
             break
+    best[~np.isfinite(errors)] = np.nan
     return best
 
 
@@ -164,7 +167,7 @@ def approximate(
 
     order = rng.permutation(len(outer_draws) * each).reshape(-1, each)
     points = np.empty((order.size, density.size))
-    log_density, promised = np.empty((2, order.size))
+    promised = np.empty(order.size)
     inner = np.setdiff1d(np.arange(density.size), marginal.outer)
     for first in range(0, len(outer_draws), marginal.batch):
         show(0.4 + 0.5 * first / len(outer_draws), "drawing from the approximation")
@@ -173,13 +176,18 @@ def approximate(
         normals = rng.standard_normal((len(given.means), each, density.size))
         drawn = _corrected(marginal, given, given.means[:, None] + given.factor.coloured(normals))
         points[order[some]] = drawn
-        log_density[order[some]] = density(drawn.reshape(-1, density.size)).reshape(-1, each)
         at_mean = given.log_marginal + 0.5 * given.factor.log_determinants
         promised[order[some]] = at_mean[:, None] - 0.5 * (normals[..., inner] ** 2).sum(axis=2)
 
-    possible = np.isfinite(log_density)
+    checked = _CHECKED
+    log_density = density(points[:checked])
+    possible = np.isfinite(points).all(axis=1)
+    if not np.isfinite(log_density).all():
+        checked = len(points)
+        log_density = density(points)
+        possible = np.isfinite(log_density)
     if not possible.any():
         raise RunError("no draw of the Laplace approximation can explain the data", hint=_HINT, code="solver")
-    problems = _doubts(promised[possible] - log_density[possible], 1 - possible.mean(), density.size)
+    problems = _doubts((promised[:checked] - log_density)[possible[:checked]], 1 - possible.mean(), density.size)
     points[~possible] = points[rng.choice(np.flatnonzero(possible), (~possible).sum())]
     return Draws(points[:count].reshape(CHAINS, -1, density.size), {}, LAPLACE, problems)

@@ -96,3 +96,38 @@ def test_threads_can_save_and_load_at_once(posterior, tmp_path):
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(again, range(8)))
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_loo_agrees_with_arviz_over_all_observations_and_for_each(with_gaps, command):
+    noisier = epigen.parse(TOWNS).infer([SEWAGE, CASES.drop([1, 7])], params={"k": 2}, draws=800, seed=1)
+    with pytest.warns(epigen.EpigenWarning, match="backtest is the better judge"):
+        table = epigen.loo({"noisier": noisier, "first": with_gaps})
+    assert list(table.index) == ["first", "noisier"]
+
+    def by_arviz(posterior, name):
+        result = arviz.loo(posterior.to_arviz(), var_name=name, pointwise=True)
+        return np.ravel(result.elpd_i if hasattr(result, "elpd_i") else result.loo_i)
+
+    best, other = ([by_arviz(one, name) for name in ("cases", "sewage")] for one in (with_gaps, noisier))
+    difference = np.concatenate(other) - np.concatenate(best)
+    row = table.loc["noisier"]
+    assert [row["elpd[cases]"], row["elpd[sewage]"]] == pytest.approx([part.sum() for part in other])
+    assert [row["elpd_diff"], row["diff_se"]] == pytest.approx([difference.sum(), 11**0.5 * difference.std()])
+
+    with_gaps.save("a.nc")
+    noisier.save("b.nc")
+    done = command("loo", "a.nc", "b.nc")
+    assert done.returncode == 0 and f"{row['elpd']:.1f}" in done.stdout and "sewage" in done.stdout
+
+
+def test_loo_refuses_posteriors_of_different_data(posterior, with_gaps):
+    with pytest.raises(epigen.DataError, match=r"different data.*cases\[north\]"):
+        epigen.loo({"all": posterior, "some": with_gaps})
+
+
+@pytest.mark.filterwarnings("ignore:.*has changed")
+def test_draws_follow_their_labels_into_a_model_that_lists_them_in_another_order(posterior, uncompiled):
+    turned = epigen.parse(TOWNS.replace('"north", "south"', '"south", "north"'))
+    expected = epigen.parse(TOWNS).simulate(params=posterior)["I"]
+    assert turned.simulate(params=posterior)["I"][:, ::-1] == pytest.approx(expected)
