@@ -11,6 +11,7 @@ from .results.ensemble import Ensemble
 from .results.run import Run
 
 if TYPE_CHECKING:
+    from .comparing import loo
     from .results.backtest import Backtest
     from .results.filter_run import FilterRun
     from .results.fit import Fit, load_fit
@@ -44,6 +45,7 @@ __all__ = [
     "load_fit",
     "load_plan",
     "load_posterior",
+    "loo",
     "nowcast",
     "parse",
 ]

@@ -38,6 +38,10 @@ def _home(name: str) -> ModuleType | None:
             from .results import plan
 
             return plan
+        case "loo":
+            from . import comparing
+
+            return comparing
         case "Posterior" | "load_posterior":
             from .results import posterior
 

@@ -3,10 +3,17 @@
 import argparse
 import sys
 
-from . import exploring, filtering, inputs, overheads, posteriors, race, startup, table
+from . import exploring, filtering, inputs, large_inference, overheads, posteriors, race, startup, table
 from .workloads import WORKLOADS
 
-CHECKS = startup.CHECKS | overheads.CHECKS | posteriors.CHECKS | filtering.CHECKS | exploring.CHECKS
+CHECKS = (
+    startup.CHECKS
+    | overheads.CHECKS
+    | posteriors.CHECKS
+    | filtering.CHECKS
+    | large_inference.CHECKS
+    | exploring.CHECKS
+)
 
 
 def main() -> int:

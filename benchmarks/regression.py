@@ -43,14 +43,14 @@ def lay_out(source: Path, site: Path) -> Path:
     return site
 
 
-def _checked_out(commit: str, folder: Path) -> Path:
+def checked_out(commit: str, folder: Path) -> Path:
     archive = subprocess.check_output(["git", "archive", commit], cwd=inputs.ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder
 
 
-def _import_from(site: Path) -> None:
+def import_from(site: Path) -> None:
     sys.path.insert(0, str(site))
     os.environ["EPIGEN_CACHE"] = str(site / "cache")
 
@@ -60,7 +60,7 @@ def _race(name: str, sites: list[Path]) -> list[list[float]]:
     with ExitStack() as stack:
         turns = []
         for site in sites:
-            process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _import_from, (site,))
+            process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), import_from, (site,))
             entry = stack.enter_context(process).submit(worker.prepare, name, OURS, reference, None).result()
             if not entry.good:
                 sys.exit(f"{name} is not accurate in {site.name}: {entry.quality}")
@@ -121,7 +121,7 @@ def main(commit: str, *rows: str) -> int:
     ratios = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        earlier = lay_out(_checked_out(commit, folder / "source"), folder / "earlier")
+        earlier = lay_out(checked_out(commit, folder / "source"), folder / "earlier")
         current = lay_out(inputs.ROOT, folder / "current")
         print(f"{'row':12}{commit:>10}{'now':>10}{'ratio':>8}")
         for row in rows or [*_RACES, *_PROCESSES]:

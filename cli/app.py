@@ -42,7 +42,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
         identifying.identify,
     ],
     "Run it": [running.run, running.ensemble, running.compare],
-    "Learn from data": [data.data, fitting.fit, inferring.infer, inferring.filter_],
+    "Learn from data": [data.data, fitting.fit, inferring.infer, inferring.loo, inferring.filter_],
     "Forecast and decide": [
         forecasting.nowcast,
         forecasting.forecast,
@@ -64,6 +64,7 @@ _SUMMARISING = {
     "data",
     "fit",
     "infer",
+    "loo",
     "filter",
     "nowcast",
     "forecast",

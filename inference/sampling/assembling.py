@@ -30,6 +30,14 @@ def _variable(unknown: Unknown) -> Variable:
     return Variable(unknown.walk.label, (*dims, f"{unknown.walk.label}_step"), estimated, unknown.walk.step)
 
 
+def _prior_draws(priors: Priors, rng: np.random.Generator) -> Floats:
+    """Return values from the prior. Those of a large model are drawn in parts, which bounds the memory."""
+    values = np.empty((_PRIOR_DRAWS, priors.size))
+    for part in np.array_split(values, 1 + values.size // 200_000):
+        part[:] = priors.values(priors.draw(rng, len(part)))
+    return values
+
+
 def held_values(problem: InferenceProblem) -> tuple[dict[str, Any], list[str]]:
     """Return the values that were given for params, and which of them came from earlier estimates."""
     model = problem.plans.model
@@ -71,7 +79,7 @@ def assemble(
         problems += unsuited_densities(problem.binding, predictive.reshape(-1, predictive.shape[2]))
         problems += priors_on_derived(priors)
     draws = priors.arrays(values.reshape(-1, priors.size))
-    prior = priors.arrays(priors.values(priors.draw(np.random.default_rng(problem.seed), _PRIOR_DRAWS)))
+    prior = priors.arrays(_prior_draws(priors, np.random.default_rng(problem.seed)))
     return Sampled(
         name=model.name,
         fingerprint=fingerprint(model),

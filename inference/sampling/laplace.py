@@ -109,8 +109,8 @@ def _corrected(marginal: Marginal, given: Conditional, straight: Floats) -> Floa
     """Move each draw until the model predicts what the linearised model did, as far as the data care.
 
     Draws are (outer draw, inner draw, coordinate). Growth is exponential, so without this a draw would fit
-    the data worse than the posterior's own do, and a forecast would begin from the wrong level. A draw at which
-    the model fails becomes NaN.
+    the data worse than the posterior's own do, and a forecast would begin from the wrong level. A draw at
+    which the model fails becomes NaN.
     """
     density = marginal.density
     strata = density.strata
@@ -188,6 +188,8 @@ def approximate(
         possible = np.isfinite(log_density)
     if not possible.any():
         raise RunError("no draw of the Laplace approximation can explain the data", hint=_HINT, code="solver")
-    problems = _doubts((promised[:checked] - log_density)[possible[:checked]], 1 - possible.mean(), density.size)
+    problems = _doubts(
+        (promised[:checked] - log_density)[possible[:checked]], 1 - possible.mean(), density.size
+    )
     points[~possible] = points[rng.choice(np.flatnonzero(possible), (~possible).sum())]
     return Draws(points[:count].reshape(CHAINS, -1, density.size), {}, LAPLACE, problems)

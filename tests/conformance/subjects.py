@@ -124,6 +124,7 @@ MAKERS = {
     "observe-fit": lambda subject: subject.fit(),
     "particle-fit": lambda subject: subject.fit(stochastic=True, starts=1, particles=128),
     "posterior": lambda subject: subject.infer(),
+    "laplace-posterior": lambda subject: subject.infer(method="laplace"),
     "particle-posterior": lambda subject: subject.infer(stochastic=True),
 }
 ESTIMATES = ["none", "dict", *MAKERS, *(f"saved-{kind}" for kind in MAKERS)]
