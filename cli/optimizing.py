@@ -33,6 +33,10 @@ def optimize(
         ),
     ] = None,
     plot: o.Plot = None,
+    latex: Annotated[
+        bool,
+        typer.Option("--latex", help="Print Pontryagin's conditions as a LaTeX document, and do not search."),
+    ] = False,
 ) -> None:
     """Find the best values of the controls.
 
@@ -47,6 +51,18 @@ def optimize(
         raise typer.BadParameter("end its name in .json, or in .csv for the controls alone", param_hint="-o")
     outputs.check(None, plot=plot)
     loaded, params = o.opened(model, sets, fitted)
+    if latex:
+        from ..analysis.symbolic.pontryagin import conditions_of
+        from ..report.latex.documents import optimality_latex
+
+        if any(option is not None for option in (n, starts, output, plot)):
+            raise typer.BadParameter(
+                "it searches for no plan, so leave out -n, --starts, -o and --plot", param_hint="--latex"
+            )
+        if params.estimates.made_by == "plan":
+            raise typer.BadParameter("the conditions hold for any plan, so give none", param_hint="--params")
+        print(optimality_latex(conditions_of(loaded._setting(params, scenario))))
+        return
     outputs.guard(loaded, params, [output, plot], fitted)
     plan = loaded.optimize(params, scenario, n=n, seed=seed, starts=starts, threads=threads)
     if output is not None and suffix == ".csv":

@@ -19,6 +19,7 @@ from .evaluation.constants import Constants
 from .ir.dependencies import names_in
 from .ir.model import GivenDims, Model, hidden
 from .lowering import apply_scenario
+from .lowering.controls import PERIODS, with_periods
 from .lowering.walks import covering
 from .setting import Setting
 
@@ -75,7 +76,8 @@ def with_lines(model: Model, lines: str) -> Model:
     if clock.origin and (longer.clock.origin, longer.clock.start) != (clock.origin, clock.start):
         longer = retimed(longer, clock.origin + datetime.timedelta(clock.start))
     walk_steps = {dim: model.dims[dim] for dim in (model.dims_of(walk.name)[-1] for walk in model.walks)}
-    return replace(longer, clock=clock, dims={**longer.dims, **walk_steps})
+    planned = [control.name for control in model.controls if control.name + PERIODS in model.quantities]
+    return with_periods(replace(longer, clock=clock, dims={**longer.dims, **walk_steps}), planned)
 
 
 def retimed(model: Model, start: datetime.date | None = None, end: float | None = None) -> Model:

@@ -11,8 +11,10 @@ from .._estimates import EstimateSource, SetOver, with_remembered_labels
 from ..dsl import layers
 from ..dsl.ir import model as checked
 from ..dsl.layers import FittedParams, Layers
+from ..dsl.lowering.controls import PERIODS
+from ..dsl.param_values import merged
 from ..dsl.setting import Setting
-from ..grammar.errors import warn
+from ..grammar.errors import ModelError, warn
 from ..runtime.solvers.plan import Plans
 
 Params: TypeAlias = Mapping[str, Any] | EstimateSource | SetOver | Layers | None
@@ -60,6 +62,18 @@ class ModelBase:
         result = load_estimates(source)
         plans, estimates = result._estimates(with_remembered_labels(self._plans, result._provenance))
         return plans, Layers(given, estimates)
+
+    def _as_set(self, params: Params) -> dict[str, Any]:
+        """Return `params` as plain values to set over other estimates. Of a plan, only the controls count."""
+        plans, values = self._layers(params)
+        point = values.estimates.point
+        if values.estimates.made_by == "plan":
+            if any(key.endswith(PERIODS) for key in point):
+                hint = "give the estimates to optimize, and then its plan alone to ensemble or report"
+                message = "a plan whose controls change by period cannot be laid over other estimates"
+                raise ModelError(message, hint=hint, code="unsupported")
+            point = {control.name: point[control.name] for control in plans.model.controls}
+        return merged(plans.model, point, values.given)
 
     def _resolve(self, params: Params, scenario: str | None) -> Resolved:
         """Read the arguments `params` and `scenario`. Every method does so through this.

@@ -57,14 +57,12 @@ class ForecastMethods(ModelBase):
         from ..results.posterior import Posterior
         from ..results.predictive_forecast import PredictiveForecast
 
-        if not isinstance(fit, Fitted | Posterior | str | os.PathLike):
-            raise DataError(
-                f"expected a fit, a posterior or the path of a saved one, not {type(fit).__name__}"
-            )
-        estimates = load_estimates(fit)
+        estimates = load_estimates(fit) if isinstance(fit, str | os.PathLike) else fit
+        if not isinstance(estimates, Fitted | Posterior):
+            kind = type(estimates).__name__
+            raise DataError(f"expected a fit, a posterior or the path of a saved one, not {kind}")
         plans = with_remembered_labels(self._plans, estimates._provenance)
-        _, values = self._with_plans(plans)._layers(params)
-        given = merged(plans.model, values.estimates.point, values.given)
+        given = self._with_plans(plans)._as_set(params)
         options = horizon.ForecastOptions(
             params=given, scenario=scenario, keep=keep, seed=seed, threads=threads
         )
@@ -78,7 +76,6 @@ class ForecastMethods(ModelBase):
                 warn(doubt.message, hint=doubt.hint, code=doubt.code)
                 prediction.notes.append(f"Warning: {doubt.message}.")
             return PredictiveForecast(**vars(prediction))
-        assert isinstance(estimates, Fitted)
         plans = plans_at(plans, start_date(estimates.settings.start), estimates.until)
         if earlier is not None:
             layers = [usable_params(plans.model, source) for source in (as_fit(earlier), estimates)]

@@ -97,12 +97,20 @@ def sweep(conditions, times):
     raise AssertionError("the sweep did not settle")
 
 
-def test_a_forward_backward_sweep_of_the_conditions_finds_the_optimum():
+def test_a_forward_backward_sweep_of_the_conditions_finds_the_plan(command):
     conditions = derived(QUADRATIC)
-    page = optimality_latex(conditions)
+    Path("m.epi").write_text(QUADRATIC)
+    page = command("optimize", "m.epi", "--latex").stdout
+    assert page == optimality_latex(conditions).replace("{model}", "{m}") + "\n"
     assert r"\max\left( 0, \dfrac{(\lambda_{S} - \lambda_{R})" in page
-    _, objective = sweep(conditions, np.linspace(0, 20, 201))
+    swept, objective = sweep(conditions, np.linspace(0, 20, 201))
     assert objective == approx(24.18596, rel=5e-4)  # by multiple shooting in CasADi
+    model = epigen.parse(QUADRATIC)
+    plan = model.optimize()
+    assert plan["u"] == approx(swept[1::2], abs=0.02)  # at the middle of each period
+    assert model.ensemble(params=plan, n=2, vary={"S": "uniform(999, 1001)"}, chance="u > 0.8").chances == {
+        "u > 0.8": 1
+    }
 
 
 def unrolled(formula):
