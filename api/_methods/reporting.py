@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._estimates import EstimateSource, SetOver
-from ..dsl.layers import Layers
+from ..dsl.layers import Estimates, Layers
 from ..dsl.setting import Setting
 from ..grammar.errors import EpigenError
 from ..results.comparison import Comparison
@@ -27,18 +27,19 @@ _RUNS = ((100, 1000), (3000, 200))  # up to so many states, so many runs unless 
 _FORECAST_DAYS = 28
 
 
-def _runs(setting: Setting, estimates: Any, n: int | None) -> tuple[int, str]:
+def _runs(setting: Setting, estimates: Estimates, n: int | None) -> tuple[int, str]:
     """Return how many draws give the intervals, and a sentence on their source or their absence."""
     from ..runtime.ensemble.variation import has_draws
 
-    if estimates is None and not has_draws(setting):
+    is_uncertain = bool(estimates.draws or estimates.sample)
+    if not is_uncertain and not has_draws(setting):
         return 0, "There are no intervals, as no param has a distribution (~)."
     if n == 0:
         return 0, "There are no intervals, as no draws were asked for."
     runs = n or next((runs for states, runs in _RUNS if setting.model.state_size <= states), 0)
     if not runs:
         return 0, "There are no intervals, as the model is large: ask for draws with -n."
-    if estimates is None:
+    if not is_uncertain:
         return runs, "The intervals hold only the uncertainty of the params that have a distribution (~)."
     return runs, "The intervals hold the uncertainty of the estimates, and of any other param with a ~."
 
@@ -83,6 +84,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         from ..report.page.frame import require_libraries
         from ..report.page.report import Subject, report_page
         from ..report.text.progress import progress_bar
+        from ..results.plan import Plan
         from ..runtime.ensemble.ensemble import check_seed
         from ..runtime.ensemble.variation import check_count
         from ..runtime.results.writing import protect_inputs
@@ -97,10 +99,9 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         estimates = forecast = None
         if fit is not None:
             estimates = load_estimates(fit)
-            _, over = self._layers(params)
-            given = {**over.estimates.point, **over.given}
+            given = self._as_set(params)
             params = estimates | given
-            if days != 0:
+            if days != 0 and not isinstance(estimates, Plan):
                 ahead = days or _FORECAST_DAYS
                 forecast = partial(
                     self.forecast,
@@ -125,7 +126,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
                     raise EpigenError("a paper in LaTeX takes no keep, n or days", hint=hint, code="usage")
                 return model._paper(Path(path), setting, values, estimates)
 
-        runs, uncertainty = _runs(setting, estimates, n)
+        runs, uncertainty = _runs(setting, Layers.of(values).estimates, n)
         subject = Subject(
             plans=model._plans,
             scenario=scenario,

@@ -94,7 +94,9 @@ def _answers(subject: Subject, simulation: Simulation) -> Parts:
     if forecast := subject.forecast:
         parts["Forecast"] = lambda: _forecast(forecast())
     if subject.estimates is not None:
-        parts["Fit"] = lambda: _estimates(subject.estimates)
+        parts["Plan" if Layers.of(subject.params).estimates.made_by == "plan" else "Fit"] = lambda: (
+            _estimates(subject.estimates)
+        )
     parts["Outcomes"] = lambda: _outcomes(subject, simulation)
     if model.scenarios:
         parts["Scenarios"] = lambda: what_scenarios_set(model, subject.params)
