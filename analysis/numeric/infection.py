@@ -204,6 +204,10 @@ class _Graph:
         sources = [name for name in self.names if name in map(source_of, transmissions)]
         after_infection = _reach(self.moves, map(target_of, transmissions))
         roots = [name for name in sources if name not in after_infection]
+        # Those whom a root feeds without infection, as a waning vaccine does, and who outnumber it.
+        plain = _edges((source_of(f), target_of(f)) for f in self.flows if f not in transmissions)
+        most = max((starts.get(name, 0) for name in roots), default=0)
+        roots += [name for name in _reach(plain, roots) if name in sources and starts.get(name, 0) > most]
         undecided = set(sources) - _reach(self.moves, roots)
         for name in sorted(undecided, key=lambda name: (-starts.get(name, 0), self.names.index(name))):
             ill = {
@@ -360,8 +364,11 @@ def find_infection(
         and not empty.first_order(flow.rate)
         and empty.value(flow.rate) is not ZERO
     ]
+    peopled_first = sorted(roots, key=lambda root: not (starts or {}).get(root, 1))
     homes = {
-        name: root for root in reversed(roots) for name in _reach(graph.moves, [root], set(roots)) & absent
+        name: root
+        for root in reversed(peopled_first)
+        for name in _reach(graph.moves, [root], set(roots)) & absent
     }
     consumers.update(
         target_of(flow)

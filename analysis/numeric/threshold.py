@@ -16,8 +16,10 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats
+from ...dsl.ir.model import Model
 from ...dsl.setting import Setting
 from ...grammar.errors import EpigenError, RunError
+from .constant_folding import with_constant_lets
 from .constructs import R0
 from .delay_chains import delays, extrapolated, has_delays, in_stages, refuse_delayed_recovery, with_transit
 from .disease_free import DiseaseFree, disease_free
@@ -166,6 +168,16 @@ class Definition:
                 raise R0.refusal("a switch that turns a whole flow on at the first case", flow.span, hint)
         return nearer
 
+    def _is_the_same_with(self, ramped: Model, invasion: Invasion) -> bool:
+        """Tell whether R0 is the same with each switch on for the share of the time that holds it."""
+        infection = self.infection.renewed(dict(zip(self.model.flows, ramped.flows, strict=True)))
+        y = invasion.state.y
+        near = with_trace(ramped, infection, y, FAINTER_TRACE)
+        there = Linearisation(ramped, with_constant_lets(ramped, self.form.values), ramped.clock.start, near)
+        return math.isclose(
+            Generation(there, infection, y).value, invasion.generation.value, rel_tol=AGREEMENT
+        )
+
     def refuse_switches(self, invasion: Invasion) -> None:
         """Raise an error if a switch holds or turns without infection, where that cannot be allowed for."""
         ramped = with_ramps(self.model)
@@ -183,6 +195,8 @@ class Definition:
             if not self.model.clock.discrete:
                 read = read_by(ramped, [ramped.flows[self.model.flows.index(flow)] for flow in self.flows])
                 turning = [switch for switch in turning if switch.name in read]
+                if turning and self._is_the_same_with(ramped, invasion):
+                    return
                 refused = "a switch that holds itself, and also acts on the infected"
         if turning:
             raise R0.refusal(refused, turning[0].span, GIVE_THE_STATE)

@@ -204,6 +204,11 @@ def _about_the_state(r0: Reproduction) -> list[str]:
             "So this is the basic reproduction number. The effective one, which allows for their immunity, "
             f"is {number(r0._effective, 6)} at the start."
         )
+    if state.flows and not (r0._immune or r0.period or is_large(r0)) and r0.value <= 1 < r0._effective:
+        notes.append(
+            "The model starts away from this disease-free state. The effective number at the start is "
+            f"{number(r0._effective, 6)}, so an outbreak can grow before the model has settled."
+        )
     if r0._of_share is not None and state.growth and not math.isclose(r0._of_share, r0.value, rel_tol=5e-4):
         change = "grows" if state.growth > 0 else "shrinks"
         notes.append(

@@ -60,6 +60,11 @@ def test_the_report_gives_r0_after_a_later_change_too():
     assert "end of the run, R0 is 0.5." in " ".join(str(sirs("at 30: contact = 0.25").r0()).split())
 
 
+def test_the_report_says_when_an_outbreak_can_outrun_a_rollout():
+    report = " ".join(str(sirs("S -> V : 10 * (V < 800)" + WANING).r0()).split())
+    assert "R0 = 0.4 " in report and "at the start is 1.998, so an outbreak can grow" in report
+
+
 def endemic(susceptible, people=1000):
     return approx({"S": susceptible, "I": (people - susceptible) / 21}, rel=1e-5)
 

@@ -368,3 +368,18 @@ def test_many_commuters_settle_where_their_moves_balance():
     at_work = 1 / (1 + 0.25)
     assert r0.value == pytest.approx(1e-3 * 1000 * at_work / 0.25, rel=1e-8)
     assert r0.elasticities == pytest.approx({"beta": 1, "leave": 1 - at_work}, abs=1e-4)
+
+
+@pytest.mark.parametrize("order", ["S, V", "V, S"])
+def test_a_vaccinated_class_that_empties_does_not_stop_the_others_from_settling(order):
+    r0 = epigen.parse(f"""
+        compartments {order}, I
+        -> S : 100
+        S, V, I -> @ 0.1
+        V -> S @ 0.2
+        S, V -> I @ I / 1000
+        I -> S @ 0.4
+        init S = 400
+        init I = 1
+    """).r0()
+    assert r0.value == approx(2)
