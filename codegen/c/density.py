@@ -48,8 +48,11 @@ def _method(
     }
 
 
-def density_source(density: DensityProgram, lanes: int) -> Source:
-    """Return the source of the module that evaluates a likelihood for so many runs at a time."""
+def density_source(density: DensityProgram, lanes: int, has_ranges: bool = False) -> Source:
+    """Return the source of the module that evaluates a likelihood for so many runs at a time.
+
+    The code for cells that hold a range, such as `<5`, is a quarter of a build, so it needs `has_ranges`.
+    """
     program = density.program
     model = program.model
     observations = [
@@ -74,6 +77,7 @@ def density_source(density: DensityProgram, lanes: int) -> Source:
         "methods": methods[: len(stage_counts(model))],
         "discrete": model.clock.every if model.clock.discrete else None,
         "observations": observations,
+        "has_ranges": has_ranges,
     }
     constants = {
         "WEIGHTS": density.weight_slot(model.states[0].name),

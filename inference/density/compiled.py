@@ -18,13 +18,10 @@ from ...codegen.c.density import density_source, stage_counts
 from ...codegen.program.density import DensityProgram
 from ...dsl.adjoints import has_adjoint, with_inputs
 from ...dsl.ir.arrays import Floats
-from ...dsl.setting import Setting
-from ...runtime.solvers.plan import Plans
 from .binding import Binding, own_arguments
 from .families import MOST_TERMS
 from .likelihood import Likelihood
 from .tables import LikelihoodTables, likelihood_tables
-from .unknowns import Unknown
 
 # Past so many steps at the first guess, the ordinary solvers and their implicit method are quicker.
 _STIFF_STEPS = 20_000
@@ -36,19 +33,21 @@ _WORK_AT_ONCE = 20_000_000  # so that Ctrl-C is soon seen
 _ROUGH_TOLERANCE = 1e-2  # for the search, whose mode is then refined
 
 
-def _module(
-    plans: Plans, setting: Setting, unknowns: list[Unknown]
-) -> tuple[DensityProgram, ModuleType] | None:
+def _module(likelihood: Likelihood) -> tuple[DensityProgram, ModuleType] | None:
     """Return the density's program and compiled module, or None if the model has no adjoint."""
-    plan = plans.plan(setting)
-    params = tuple(unknown.holder for unknown in unknowns if not unknown.walk)
+    setting = likelihood.setting
+    plan = likelihood.plans.plan(setting)
+    params = tuple(unknown.holder for unknown in likelihood.unknowns if not unknown.walk)
+    has_ranges = any(group.ranges for group in likelihood.binding.groups)
 
     def program() -> DensityProgram | None:
         model, inputs = with_inputs(setting, params)
         return DensityProgram(model, inputs) if has_adjoint(model, inputs) else None
 
     density = plan.remembered(("density program", params), program)
-    built = density and plan.module(("density", params), lambda: density_source(density, vector_lanes()))
+    built = density and plan.module(
+        ("density", params, has_ranges), lambda: density_source(density, vector_lanes(), has_ranges)
+    )
     return (density, built[0]) if density and built else None
 
 
@@ -66,7 +65,7 @@ class CompiledLikelihood(Likelihood):
 
     @cached_property
     def _density(self) -> tuple[DensityProgram, ModuleType] | None:
-        return _module(self.plans, self.setting, self.unknowns)
+        return _module(self)
 
     @cached_property
     def _lanes(self) -> int:
@@ -192,7 +191,7 @@ def _sums_too_long(binding: Binding) -> bool:
 
 def fastest(plain: Likelihood, guess: Floats) -> Likelihood:
     """Return the compiled likelihood, or the plain one if there is none or the model is stiff."""
-    if _sums_too_long(plain.binding) or not _module(plain.plans, plain.setting, plain.unknowns):
+    if _sums_too_long(plain.binding) or not _module(plain):
         return plain
     compiled = CompiledLikelihood(plain, guess)
     return compiled if compiled.limit_steps(guess[None]) else plain
