@@ -213,6 +213,7 @@ def find_combinations(
                 found.append(candidate)
         if len(found) == wanted:
             break
+    found.sort(key=lambda combination: sorted(_uses(combination)))
     pinned = Echelon(search.field)
     return found, [number for number in ranked if pinned.add([direction[number] for direction in directions])]
 

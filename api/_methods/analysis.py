@@ -98,9 +98,13 @@ class AnalysisMethods(ModelBase):
         A param that is set in `params` counts as known. The result has `identifiable`, `unidentifiable`,
         `to_fix` and `combinations`.
 
-        >>> lines = ["param a = 1 ~ exponential(1)", "param b = 2 ~ exponential(1)", "init X = 1"]
-        >>> lines += ["dX/dt = -a * b * X", "observe x ~ normal(X, 0.1)"]
-        >>> epigen.parse("\n".join(lines)).identifiability().combinations
+        >>> model = epigen.parse('''
+        ...     param a = 1 ~ exponential(1)
+        ...     param b = 2 ~ exponential(1)
+        ...     dX/dt = -a * b * X
+        ...     init X = 1
+        ...     observe x ~ normal(X, 0.1)''')
+        >>> model.identifiability().combinations
         [a*b]
         """
         from ..analysis.identifiability.determination import determine, mean_of, unknowns_of

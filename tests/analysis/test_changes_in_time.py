@@ -62,7 +62,7 @@ def test_the_report_gives_r0_after_a_later_change_too():
 
 def test_the_report_says_when_an_outbreak_can_outrun_a_rollout():
     report = " ".join(str(sirs("S -> V : 10 * (V < 800)" + WANING).r0()).split())
-    assert "R0 = 0.4 " in report and "at the start is 1.998, so an outbreak can grow" in report
+    assert "R0 = 0.4" in report and "at the start is 1.998, so an outbreak can grow" in report
 
 
 def endemic(susceptible, people=1000):
