@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, optimize, special, stats
+from scipy import special
 
 from ...dsl.ir.arrays import Floats
 
@@ -46,8 +46,20 @@ class _Sample(NamedTuple):
     influence: Floats  # how each error moves the fit
 
 
+def _ranks(values: Floats) -> Floats:
+    """Return each value's rank from 1, with the mean rank for ties.
+
+    Every inference comes here, and importing scipy.stats takes longer than a small one does. For the same
+    reason, the functions below import scipy.linalg and scipy.optimize only where they need them.
+    """
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((counts.cumsum() - (counts - 1) / 2)[places])
+
+
 def _correlated(links: Floats, columns: Floats) -> Floats:
     """Return an AR(1) correlation matrix times `columns`. `links` ties each value to the one before."""
+    from scipy import linalg
+
     ones = np.ones(len(links))
     back = linalg.solve_banded((0, 1), [-links, ones], columns, check_finite=False)
     back *= (1 - links**2)[:, None]
@@ -71,16 +83,18 @@ def _serial(residuals: Floats, basis: Floats, follows: Floats) -> float:
 
     if excess(_MOST_SERIAL) <= 0 or excess(0) >= 0:
         return _MOST_SERIAL * (excess(0) < 0)
+    from scipy import optimize
+
     return float(optimize.brentq(excess, 0, _MOST_SERIAL, xtol=1e-4))
 
 
 def _uneven(residuals: Floats, levels: Floats, parts: Sequence[slice]) -> bool:
     """Return whether a test on ranks finds that a residual's size depends on its series or its level."""
-    sizes = stats.rankdata(np.abs(residuals))
+    sizes = _ranks(np.abs(residuals))
     sizes -= sizes.mean()
     explained = 0.0
     for part in parts:
-        ranks = stats.rankdata(levels[part])
+        ranks = _ranks(levels[part])
         ranks -= ranks.mean()
         explained += sizes[part].sum() ** 2 / len(ranks) + (sizes[part] @ ranks) ** 2 / (ranks @ ranks or 1)
     return bool(sizes.any() and special.chdtrc(2 * len(parts) - 1, explained / sizes.var()) < _CLEARLY)
@@ -88,8 +102,10 @@ def _uneven(residuals: Floats, levels: Floats, parts: Sequence[slice]) -> bool:
 
 def _variances(squares: Floats, levels: Floats) -> Floats:
     """Return a smooth variance for one series: a quadratic in its level that only rises, or only falls."""
+    from scipy import optimize
+
     level = np.abs(levels) / (np.abs(levels).max() or 1)
-    if (level - level.mean()) @ stats.rankdata(squares) < 0:
+    if (level - level.mean()) @ _ranks(squares) < 0:
         level = 0.01 / (level + 0.01)
     terms = np.vander(level, 3)
     variances = np.full(len(squares), squares.mean())
@@ -125,6 +141,8 @@ def _sizes(sample: _Sample, data: Residuals, trust_loss: bool) -> tuple[Floats, 
 
 def _increments(sample: _Sample, misses: Floats, slopes: Floats, totals: Sequence[slice]) -> _Sample:
     """Return the sample with increments for running totals, whose errors stay in all later values."""
+    from scipy import linalg
+
     residuals, levels, basis, influence = map(np.copy, sample)
     for part in totals:
         scale = np.median(slopes[part]) or 1
