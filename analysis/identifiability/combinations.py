@@ -73,6 +73,7 @@ def _rounds(free: list[int], fixed: list[int]) -> Iterator[list[_Round]]:
 
     def after_variables(parts: list[Polynomial], is_product: bool) -> _Round:
         """Return the round whose halves are two variables, or one of these parts with a variable or alone."""
+        parts = [part for part in dict.fromkeys(parts) if part not in variables]
         others = list(_halves(range(len(free), len(free) + len(parts)), 1))
         mixed = (plain + other for plain in _halves(own, 1) for other in others)
         return _Round([*variables, *parts], itertools.chain(_halves(own, 2), mixed), is_product)
@@ -98,7 +99,14 @@ def _rounds(free: list[int], fixed: list[int]) -> Iterator[list[_Round]]:
         for sign in (1, -1)
     )
     parts = variables + products
+    groups = (group for size in (3, 4, 5) for group in itertools.combinations((*free, *fixed), size))
+    totals: list[Polynomial] = [
+        tuple((((number, 1),), 1) for number in sorted(group))
+        for group in itertools.islice(groups, _MOST_CANDIDATES)
+        if group[0] in free
+    ]
     yield [
+        after_variables(totals, True),
         _Round(parts, _halves(range(len(parts)), 2), False),
         after_variables(products + triples, False),
         _Round(variables + sums, _halves(range(len(free) + len(sums)), 2), True),
@@ -146,7 +154,10 @@ class _Search:
     def holds(self, combination: Combination) -> bool:
         """Tell whether a combination stays the same along every blind direction, from every point."""
         for field, point, directions in self._blinds:
-            gradient = self.gradient(combination, point)
+            try:
+                gradient = self.gradient(combination, point)
+            except ZeroDivisionError:  # its terms cancel
+                return False
             for direction in directions:
                 changes = list(map(math.prod, zip(gradient, direction, strict=True)))
                 if not field.is_zero(sum(changes), [max(map(abs, gradient)) * max(map(abs, direction))]):

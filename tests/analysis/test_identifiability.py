@@ -81,6 +81,15 @@ EXACT = {
         1,
         "N*lam; N*T0; N*U0",
     ),
+    "an SIR whose size is unknown": (
+        "beta gamma S0 I0 R0",
+        SIR.replace("beta", "beta / (S + I + R)")
+        + UNKNOWN_START
+        + "dR/dt = gamma * I\ninit R = R0\nobserve y ~ normal(I, 1)",
+        "gamma S0 I0",
+        1,
+        "beta/(S0 + I0 + R0)",
+    ),
     "a share and its complement": (
         "p s rho",
         "compartments A\nA -> @ 1\n-> A : (1 - p) * s * t\ninit A = 1\nobserve y ~ normal(rho * A, 1)",
