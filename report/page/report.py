@@ -78,7 +78,7 @@ def _outcomes(subject: Subject, simulation: Simulation) -> Markup:
 def _estimates(estimates: Any) -> Markup:
     """Return a fit or a posterior against its data, or a plan."""
     summary = estimates._summary()
-    sheet = partial(estimates._sheet, "data") if hasattr(estimates, "converged") else estimates._sheet
+    sheet = partial(estimates._sheet, "data") if hasattr(estimates, "_sampled") else estimates._sheet
     return summary_html(summary._replace(about=[summary.title, *summary.about]), sheet)
 
 
