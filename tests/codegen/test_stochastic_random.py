@@ -12,7 +12,7 @@ from epigen.codegen.build import toolchain
 from epigen.codegen.c.source import TEMPLATES
 
 DRAWS = 32 * 10_000 * int(os.environ.get("EPIGEN_TEST_SCALE", 1))
-KINDS = ["binomial", "binomials", "poisson", "exponential", "normal"]
+KINDS = ["binomial", "binomials", "poisson", "exponential", "normal", "poissons", "gammas"]
 SOURCE = """
 #include "stochastic_random.h"
 void sample(int kind, const double *n, const double *p, double *out, int count) {
@@ -20,7 +20,10 @@ void sample(int kind, const double *n, const double *p, double *out, int count) 
   build_ziggurat();
   seed_rng(&rng, 1, 2, 3);
   if (kind == 1) random_binomials(&rng, n, p, out, count);
-  else for (int i = 0; i < count; i++)
+  else if (kind > 4) for (int i = 0; i < count; i += MANY) {
+    for (int j = i; j < i + MANY; j++) out[j] = n[j];
+    (kind == 5 ? random_poissons : random_gammas)(&rng, out + i, MANY);
+  } else for (int i = 0; i < count; i++)
     out[i] = kind == 0 ? random_binomial(&rng, n[i], p[i]) : kind == 2 ? random_poisson(&rng, n[i])
            : kind == 3 ? random_exponential(&rng) : random_normal(&rng);
 }
@@ -86,8 +89,14 @@ def test_lanes_of_unlike_binomials_do_not_touch(sample):
 
 
 @pytest.mark.parametrize("mean", [0.01, 1, 19.9, 20, 300, 1e9])
-def test_poisson_draws(sample, mean):
-    assert_follows(sample("poisson", mean), stats.poisson(mean))
+@pytest.mark.parametrize("kind", ["poisson", "poissons"])
+def test_poisson_draws(sample, kind, mean):
+    assert_follows(sample(kind, mean), stats.poisson(mean))
+
+
+@pytest.mark.parametrize("shape", [0.03, 0.355, 0.99, 2.5])
+def test_gamma_draws(sample, shape):
+    assert_follows(sample("gammas", shape), stats.gamma(shape))
 
 
 def test_continuous_draws(sample):

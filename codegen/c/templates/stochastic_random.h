@@ -142,6 +142,136 @@ static double random_poisson(Rng *rng, double mean) {
   return k;
 }
 
+/* The samplers below make up to MANY draws at once, in loops without branches, which the compiler vectorises. A draw
+   that is rejected joins a list, and the list is tried again until it is empty. */
+#define MANY 64
+#define EACH(count) _Pragma("omp simd") for (int i = 0; i < (((count) + 3) & ~3); i++) /* in whole vectors */
+typedef union { double number; uint64_t word; } Punned;
+
+/* log(x) for a normal x above 0, as e log(2) + 2 atanh(z), where the series to z^21 is exact to rounding. */
+static inline double branchless_log(double x) {
+  const uint64_t shifted = (Punned){x}.word + 0x00095F619980C433u; /* which centres the mantissa on 1 */
+  const double exponent = (Punned){.word = shifted >> 52 | 0x4330000000000000u}.number - (0x1p52 + 1023);
+  const double mantissa = (Punned){.word = (shifted & 0x000FFFFFFFFFFFFFu) + 0x3FE6A09E667F3BCDu}.number;
+  const double z = (mantissa - 1) / (mantissa + 1), square = z * z;
+  double series = 2.0 / 21;
+  _Pragma("GCC unroll 10") for (int k = 19; k > 0; k -= 2) series = series * square + 2.0 / k;
+  return exponent * 0.6931471805599453 + z * series;
+}
+
+/* exp(x) for x up to 0, as 2^n exp(r), where the series to r^13 is exact to rounding. It is at least 1e-304. */
+static inline double branchless_exp(double x) {
+  x = x < -700 ? -700 : x;
+  const double shifted = x * 1.4426950408889634 + 0x1.8p52, n = shifted - 0x1.8p52;
+  const double r = x - n * 0x1.62e42feep-1 - n * 0x1.a39ef35793c76p-33;
+  double series = 1;
+  _Pragma("GCC unroll 13") for (int k = 13; k > 0; k--) series = series * (r * (1.0 / k)) + 1;
+  return series * (Punned){.word = ((Punned){shifted}.word + 1023) << 52}.number;
+}
+
+/* stirling_error(k) for k above 15. */
+static inline double stirling_series(double k) {
+  const double inverse = 1 / (k + 1), square = inverse * inverse;
+  return (1.0 / 12 - (1.0 / 360 - (1.0 / 1260 - square * (1.0 / 1680)) * square) * square) * inverse;
+}
+
+/* Fills two arrays with uniform numbers strictly between 0 and 1. */
+static inline void uniform_pairs(Rng *rng, double *u, double *v, int count) {
+  Rng local = *rng;
+  for (int i = 0; i < count; i++) {
+    u[i] = (int64_t)(random_bits(&local) >> 11 | 1) * 0x1p-53;
+    v[i] = (int64_t)(random_bits(&local) >> 11 | 1) * 0x1p-53;
+  }
+  *rng = local;
+}
+
+/* BTRS for the draws at some places. Each needs p <= 1/2, n p >= 30, and n small enough to keep its logs exact. */
+#define MOST_TRIALS_TOGETHER 1e9
+static void binomials_by_rejection(Rng *rng, double *n, double *p, int *places, int count, double *drawn) {
+  double u[MANY] = {0}, v[MANY] = {0}, k[MANY], hat[MANY], slack[MANY];
+  while (count) {
+    uniform_pairs(rng, u, v, count);
+    EACH(count) {
+      const double sd = sqrt(n[i] * p[i] * (1 - p[i])), b = 1.15 + 2.53 * sd, a = -0.0873 + 0.0248 * b + 0.01 * p[i];
+      const double edge = 0.5 - fabs(u[i] - 0.5), mode = floor((n[i] + 1) * p[i]);
+      k[i] = floor((2 * a / edge + b) * (u[i] - 0.5) + n[i] * p[i] + 0.5);
+      hat[i] = v[i] * (2.83 * b + 5.1) * sd * edge * edge / ((a + b * edge * edge) * b);
+      const double per_hit = 1 / (k[i] + 1), misses = n[i] - k[i] + 1;
+      const double of_hits = branchless_log((mode + 1) * per_hit), of_misses = branchless_log((n[i] - mode + 1) / misses);
+      const double of_odds = branchless_log(misses * per_hit * p[i] / (1 - p[i]));
+      const double errors = stirling_series(mode) + stirling_series(n[i] - mode) - stirling_series(k[i]) - stirling_series(misses - 1);
+      slack[i] = (mode + 0.5) * of_hits + (n[i] - mode + 0.5) * of_misses + (k[i] - mode) * of_odds + errors - branchless_log(hat[i]);
+    }
+    int left = 0;
+    for (int i = 0; i < count; i++) {
+      if (!(k[i] > 15 && k[i] < n[i] - 15)) { /* the series are not exact here */
+        const double mode = floor((n[i] + 1) * p[i]);
+        slack[i] = !(k[i] >= 0 && k[i] <= n[i]) ? -1 : log_factorial_ratio(mode, k[i]) + log_factorial_ratio(n[i] - mode, n[i] - k[i])
+                                                       + (k[i] - mode) * log(p[i] / (1 - p[i])) - log(hat[i]);
+      }
+      drawn[places[i]] = k[i];
+      n[left] = n[i], p[left] = p[i], places[left] = places[i];
+      left += !(slack[i] >= 0);
+    }
+    count = left;
+  }
+}
+
+/* Replaces each of up to MANY means by a Poisson draw, by PTRS where the mean is large. */
+static void random_poissons(Rng *rng, double *drawn, int total) {
+  double mean[MANY] = {0}, u[MANY] = {0}, v[MANY] = {0}, k[MANY], slack[MANY];
+  int places[MANY], count = 0;
+  for (int i = 0; i < total; i++) {
+    if (drawn[i] >= 20 && drawn[i] <= MOST_TRIALS_TOGETHER) mean[count] = drawn[i], places[count++] = i;
+    else drawn[i] = random_poisson(rng, drawn[i]);
+  }
+  while (count) {
+    uniform_pairs(rng, u, v, count);
+    EACH(count) {
+      const double b = 0.931 + 2.53 * sqrt(mean[i]), a = -0.059 + 0.02483 * b, edge = 0.5 - fabs(u[i] - 0.5);
+      k[i] = floor((2 * a / edge + b) * (u[i] - 0.5) + mean[i] + 0.43);
+      const double hat = v[i] * (1.1239 + 1.1328 / (b - 3.4)) * edge * edge / (a + b * edge * edge);
+      const double log_mass = k[i] * branchless_log(mean[i] / (k[i] + 1)) - (mean[i] - k[i] - 1) - 0.9189385332046728;
+      slack[i] = log_mass - stirling_series(k[i]) - 0.5 * branchless_log(hat * hat * (k[i] + 1));
+    }
+    int left = 0;
+    for (int i = 0; i < count; i++) {
+      if (!(k[i] > 15)) slack[i] = k[i] >= 0 ? slack[i] + stirling_series(k[i]) - stirling_error(k[i]) : -1;
+      drawn[places[i]] = k[i];
+      mean[left] = mean[i], places[left] = places[i];
+      left += !(slack[i] >= 0);
+    }
+    count = left;
+  }
+}
+
+/* Replaces each of up to MANY shapes by a gamma number of scale 1, by the methods of random_gamma. */
+static void random_gammas(Rng *rng, double *drawn, int total) {
+  double shape[MANY] = {0}, u[MANY] = {0}, v[MANY] = {0}, x[MANY], slack[MANY];
+  int places[MANY], count = 0;
+  for (int i = 0; i < total; i++) {
+    if (drawn[i] < 1) shape[count] = drawn[i], places[count++] = i;
+    else drawn[i] = random_gamma(rng, drawn[i]);
+  }
+  while (count) {
+    uniform_pairs(rng, u, v, count);
+    EACH(count) {
+      const double beyond = -branchless_log((1 - u[i]) / shape[i]), tail = beyond > 0 ? beyond : 0;
+      const double log_x = branchless_log(beyond > 0 ? 1 - shape[i] + shape[i] * tail : u[i]) / shape[i];
+      const double inverse = branchless_exp(-fabs(log_x));
+      x[i] = log_x > 0 ? 1 / inverse : inverse;
+      slack[i] = tail - branchless_log(v[i]) - x[i];
+    }
+    int left = 0;
+    for (int i = 0; i < count; i++) {
+      drawn[places[i]] = x[i];
+      shape[left] = shape[i], places[left] = places[i];
+      left += !(slack[i] >= 0);
+    }
+    count = left;
+  }
+}
+
 /* Many binomial draws at once, by inversion in vector lanes of single precision. Where rounding could have
    changed a draw, it is made again in double precision from the same uniform, so the result is exact. */
 #ifdef __AVX2__
@@ -151,7 +281,7 @@ static double random_poisson(Rng *rng, double mean) {
 #endif
 #define VECTORS_TOGETHER 4 /* enough to hide the latency of each one's search */
 #define DRAWS_TOGETHER (VECTORS_TOGETHER * FLOAT_LANES)
-#define LONGEST_SEARCH 75.0f /* exp(-75) is still a normal float */
+#define LONGEST_SEARCH 45.0f /* past this hazard n p is over 30, and rejection is quicker than a search */
 typedef float floats __attribute__((vector_size(4 * FLOAT_LANES)));
 typedef int32_t float_mask __attribute__((vector_size(4 * FLOAT_LANES)));
 typedef union { floats vector[VECTORS_TOGETHER]; float item[DRAWS_TOGETHER]; } FloatBatch;
@@ -238,14 +368,34 @@ static inline void binomial_batch(Rng *rng, const double *restrict n, const doub
   for (int i = 0; i < DRAWS_TOGETHER; i++) drawn[i] = p[i] > 0.5 ? n[i] - count.item[i] : count.item[i];
   if (!any_lane(any_unsure)) return;
   for (int i = 0; i < DRAWS_TOGETHER; i++) {
-    if (count.item[i] == -2) drawn[i] = random_binomial(rng, n[i], p[i]);
+    if (count.item[i] == -2) drawn[i] = -1; /* which leaves it to the caller */
     if (count.item[i] != -1) continue;
     double u = uniform.item[i] + random_uniform(rng) * 0x1p-24;
     drawn[i] = p[i] > 0.5 ? n[i] - binomial_quantile(u, n[i], 1 - p[i]) : binomial_quantile(u, n[i], p[i]);
   }
 }
 
+static inline void many_binomials(Rng *rng, const double *n, const double *p, double *drawn, int count) {
+  for (int first = 0; first < count; first += DRAWS_TOGETHER) binomial_batch(rng, n + first, p + first, drawn + first);
+  double least = 0;
+  _Pragma("omp simd reduction(min:least)") for (int i = 0; i < count; i++) least = drawn[i] < least ? drawn[i] : least;
+  if (least == 0) return;
+  double trials[MANY] = {0}, rarer[MANY] = {0};
+  int places[MANY], flipped[MANY], large = 0, flips = 0;
+  for (int i = 0; i < count; i++) {
+    if (drawn[i] >= 0) continue;
+    if (!(n[i] <= MOST_TRIALS_TOGETHER)) {
+      drawn[i] = random_binomial(rng, n[i], p[i]);
+      continue;
+    }
+    if (p[i] > 0.5) flipped[flips++] = i;
+    trials[large] = n[i], rarer[large] = p[i] > 0.5 ? 1 - p[i] : p[i], places[large++] = i;
+  }
+  binomials_by_rejection(rng, trials, rarer, places, large, drawn);
+  while (flips--) drawn[flipped[flips]] = n[flipped[flips]] - drawn[flipped[flips]];
+}
+
 /* `count` is a multiple of 32, and each p is from 0 to 1. */
 static void random_binomials(Rng *rng, const double *n, const double *p, double *drawn, int count) {
-  for (int first = 0; first < count; first += DRAWS_TOGETHER) binomial_batch(rng, n + first, p + first, drawn + first);
+  for (int at = 0; at < count; at += MANY) many_binomials(rng, n + at, p + at, drawn + at, count - at < MANY ? count - at : MANY);
 }

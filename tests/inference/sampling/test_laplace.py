@@ -108,13 +108,19 @@ def test_blocks_give_the_curvature_of_dense_algebra_though_towns_differ(uncompil
     assert found[0] == pytest.approx(found[1], rel=1e-5, abs=1e-7)
 
 
-def test_a_dispersion_for_each_town_is_not_taken_up_by_the_walks():
+def test_a_dispersion_for_each_town_feels_the_slope_of_the_log_determinant(uncompiled):
+    """Without that slope the walks would take up part of the noise, as at the joint mode."""
+    from epigen.inference.density.marginal import Marginal
+
     model = epigen.parse(TOWNS.replace("param noise =", "param noise[town] ="))
-    found, full = (
-        model.infer(ROWS, method=method, draws=1600, seed=1).summary().filter(regex=r"^noise|^local", axis=0)
-        for method in ("laplace", None)
-    )
-    assert (abs(found["mean"] - full["mean"]) / full["sd"]).max() < 1
+    density = build_problem(model._plans, ROWS, InferenceOptions()).log_density()
+    marginal = Marginal(density, density.priors.guess)
+    marginal._update_tilt()
+    column = density.priors.labels.index("noise[4]")
+    anchor = marginal.anchor._replace(points=marginal.anchor.points.repeat(2, axis=0))
+    anchor.points[1, column] += 1e-4
+    before, after = marginal.conditional(anchor, anchor.points[:, marginal.outer]).factor.log_determinants
+    assert marginal._inner.tilt[column] == pytest.approx(-0.5 * (after - before) / 1e-4, rel=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore:.*two modes")
