@@ -77,6 +77,9 @@ class Construct:
     counted: str = "total"
     column: float | None = None
     detected: int = 0
+    # Whether each count is split between two rows that the match adds up, or has an older version too.
+    split: bool = False
+    revised: bool = False
     match: dict | None = None
     # Whether each time also has a multinomial sample over the two ages.
     typed: bool = False
@@ -201,6 +204,20 @@ CONSTRUCTS = {
         {"observe": 'cases ~ poisson(column("share") * rho * incidence(infection) + 0.1)'},
         "column",
         column=0.8,
+    ),
+    "column-summed": Construct(
+        {"observe": 'cases ~ poisson(column("share") * rho * incidence(infection) + 0.1)'},
+        "column",
+        column=0.8,
+        split=True,
+        match={"cases": "sum(cases)"},
+    ),
+    "versions": Construct(revised=True),
+    "window-after-warm-up": Construct(
+        {"time": "0 to 28 warmup 3", "observe": "cases ~ poisson(rho * incidence(infection, 2) + 0.1)"},
+        "window|incidence|warm",
+        rows=spans(*range(0, 11, 2)),
+        future={None: 2},
     ),
     "window": Construct(
         {"observe": "cases ~ poisson(rho * incidence(infection, 2) + 0.1)"},

@@ -60,7 +60,7 @@ class Subject:
             columns = {"date": pd.Timestamp(construct.origin) + pd.to_timedelta(ends, "D")}
         if any(strata):
             columns["age"] = strata
-        if construct.match:
+        if construct.match and not construct.split:
             return pd.DataFrame({"time": [0, *ends], "so_far": np.cumsum([0, *self.counts])})
         limit = construct.detected
         columns["cases"] = [f"<{limit}" if count < limit else int(count) for count in self.counts]
@@ -68,7 +68,16 @@ class Subject:
             columns["typed"] = self.typed
         if construct.column:
             columns["share"] = construct.column
-        return pd.DataFrame(columns)
+        table = pd.DataFrame(columns)
+        if construct.split:
+            half = table["cases"] // 2
+            return pd.concat(
+                [table.assign(cases=half), table.assign(cases=table["cases"] - half)], ignore_index=True
+            )
+        if construct.revised:
+            wrong = table[:1].assign(cases=999, version=0)
+            return pd.concat([wrong, table.assign(version=range(1, len(table) + 1))], ignore_index=True)
+        return table
 
     def log_likelihoods(self, results, rho):
         """SciPy's log likelihood of each row, along the last axis."""
