@@ -24,10 +24,14 @@ MEASLES = MODELS.parent / "cases" / "policy" / "measles.epi"
 FLIGHTS = DATA / "brazil" / "microregions_air_2019.csv"
 MUNICIPALITIES = DATA / "brazil" / "municipalities.csv"
 MUNICIPAL_PEOPLE = DATA / "brazil" / "municipalities_age_2010.csv"
+DOSES = MODELS.parent / "cases" / "control" / "doses.epi"
+SAO_PAULO_PEOPLE = DATA / "brazil" / "sao_paulo_age_2010.csv"
+BRAZIL_CONTACTS = DATA / "contacts" / "brazil_all.csv"
 FILES = [
     MODELS / f"{name}.epi" for name in ("seird", "ages", "national", "delayed", "fit", "stiff", "triggers")
 ]
 FILES += [DEATHS, REGIONS, PEOPLE, TRAVEL, CONTACTS, WUHAN_PEOPLE, WUHAN_CONTACTS]
+FILES += [DOSES, SAO_PAULO_PEOPLE, BRAZIL_CONTACTS]
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 DAYS = np.arange(366.0)
@@ -74,6 +78,11 @@ def ages() -> tuple[Array, Array, Array]:
     start[0] = people - 10
     start[3] = 10
     return start, grid(WUHAN_CONTACTS) / people, np.where(np.arange(16) < 4, 0.4, 0.8)
+
+
+def doses() -> tuple[Array, Array]:
+    """The people of each age, and their contacts."""
+    return grid(SAO_PAULO_PEOPLE)[:, 0], grid(BRAZIL_CONTACTS)
 
 
 def national() -> tuple[Array, Array, Array]:

@@ -66,6 +66,11 @@ def fit() -> Solver:
     )
 
 
+def doses() -> Solver:
+    model = epigen.load(str(inputs.DOSES))
+    return Solver(lambda _: model.optimize().objective, tunable=False)
+
+
 def stochastic() -> Solver:
     model = epigen.load(str(inputs.SIR))
     return Solver(

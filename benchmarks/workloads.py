@@ -45,6 +45,10 @@ def _fit_quality(sum_of_squares: Array) -> tuple[str, bool]:
     return f"RMSE {error:.2f} (at most 187.4)", error <= 187.4
 
 
+def _plan_quality(deaths: Array) -> tuple[str, bool]:
+    return f"{deaths:.1f} deaths (within 0.2% of 1158.7)", bool(abs(deaths / 1158.696 - 1) < 0.002)
+
+
 def _outbreak_quality(infectious: Array) -> tuple[str, bool]:
     """Person-days of infection times gamma count the cases, which the final-size equation predicts."""
     cases = 0.1 * infectious.sum(axis=1).mean()
@@ -70,6 +74,7 @@ WORKLOADS = {
     "fit": Workload(
         25, [Contestant("least_squares", "peers.with_scipy")], references.fit, quality=_fit_quality
     ),
+    "doses": Workload(5, [Contestant("CasADi with IPOPT", "peers.with_casadi")], None, quality=_plan_quality),
     "stochastic": Workload(10, [_ROADRUNNER], None, quality=_outbreak_quality),
     "stiff": Workload(3, [_NUMBALSODA], references.stiff, inputs.STIFF_PEOPLE.sum, _stiff_members),
 }

@@ -23,7 +23,7 @@ from ..density.tables import sweep_tables
 from .problem import ControlProblem, is_drawn
 from .runs import Measured, Series
 
-_RTOL = 1e-7
+_RTOL = 1e-6  # the close look after each round corrects for the error that this leaves
 _STIFF_STEPS = 20_000  # past so many, the ordinary solvers and their implicit method are quicker
 _HEADROOM = 10  # other plans than the first may take this many times as many
 

@@ -6,6 +6,7 @@ It needs the gradient of only one sum, however many times, strata and draws the 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -25,7 +26,7 @@ from .runs import Series
 # A search aims this share of a limit's size inside it, so that the solver's error cannot carry it across.
 MARGIN = 2e-5
 TOLERANCE = 1e-6  # a limit that is passed by less than this share of its size counts as met
-_FIRST_PENALTY = 10.0
+_FIRST_PENALTY = 0.3  # a larger one would make the valley along each limit too narrow for L-BFGS-B
 _MOST_PENALTY = 1e7
 _OBJECTIVE = "objective#weight"
 
@@ -166,6 +167,13 @@ class Lagrangian:
         self._peak_sizes = {name: np.abs(series[name]).max() or 1 for name in peaks}
         self._distance = math.inf
         self._bind(outcome)
+
+    def afresh(self) -> Lagrangian:
+        """Return a copy with these multipliers and a mild penalty, for a search from another start."""
+        other = copy.copy(self)
+        other.penalty = 5 * _FIRST_PENALTY
+        other._distance = math.inf
+        return other
 
     def _bind(self, outcome: Outcome) -> None:
         """Choose the draws in which each limit must hold until the next update."""

@@ -32,7 +32,7 @@ from ..density.space import ParameterSpace
 from ..density.unknowns import Unknown
 
 MOST_NUMBERS = 5000
-_FEW_NUMBERS = 20
+FEW_NUMBERS = 20
 _DRAWS = 1024, 256  # by default, for a problem of few numbers and for a larger one
 _MOST_FRESH = 4096
 _WATCHED = 400, 100  # about so many times are watched for limits and peaks: without draws, and with them
@@ -201,7 +201,7 @@ def _draw_count(setting: Setting, layers: Layers, n: int | None, numbers: int) -
                 "'with' needs draws, and nothing is uncertain", chances[0].span, hint, code="usage"
             )
         raise ModelError("n asks for draws, and nothing is uncertain", hint=hint, code="usage")
-    usual = _DRAWS[numbers > _FEW_NUMBERS]
+    usual = _DRAWS[numbers > FEW_NUMBERS]
     if not estimates.draws:
         return n or usual, min(max(n or 0, usual), _MOST_FRESH)
     searched = min(n or min(2 * usual, math.ceil(estimates.size / 2)), estimates.size)

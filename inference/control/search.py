@@ -14,7 +14,7 @@ from ...grammar.errors import ModelError, RunError
 from ..density.space import TINY_SHARE
 from .adjoint import Adjoint, adjoint_of
 from .goals import MARGIN, TOLERANCE, GoalFunctions, Lagrangian, Outcome, Standard
-from .problem import ControlProblem
+from .problem import FEW_NUMBERS, ControlProblem
 from .runs import Differences, Series, fineness, measure, moves_steps
 
 Progress = Callable[[int, int], None] | None
@@ -135,7 +135,8 @@ class _Descent:
                 return best._replace(converged=True)
             # A penalty that has grown a hundredfold to no avail shows that no plan nearby meets the limits.
             violations.append(self.latest.violation)
-            if len(violations) > 4 and best.violation > max(0.9 * violations[-5], 10 * allowed):
+            is_stuck = len(violations) > 4 and best.violation > max(0.9 * violations[-5], 10 * allowed)
+            if is_stuck and self.lagrangian.penalty > 1e3:
                 break
         return best
 
@@ -262,9 +263,11 @@ def search(
     by_merit = sorted(usable, key=lambda at: means[at] / spread + 10 * tried[at].violation)
     mixed = [at for pair in zip(by_merit, [usable[0], *usable[:0:-1]], strict=True) for at in pair]
     chosen = list({candidates[at].tobytes(): None for at in mixed})[:starts]
-    descents = []
+    descents: list[tuple[Solution, _Descent]] = []
     for start in chosen:
         descent = _Descent(few, functions, standard, np.frombuffer(start), spread)
+        if problem.space.size > FEW_NUMBERS and descents and descents[0][0].violation <= _ROUGH:
+            descent.lagrangian = descents[0][1].lagrangian.afresh()  # which spares it most of the rounds
         descents.append((descent.run(_ROUGH), descent))
         if progress:
             progress(len(descents), len(chosen) + 1)

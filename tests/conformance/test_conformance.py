@@ -12,6 +12,7 @@ import random
 import re
 
 import pytest
+from conformance import optimizing  # noqa: F401
 from conformance.constructs import CONSTRUCTS
 from conformance.methods import CHECKS
 from conformance.subjects import estimate_of, subject_of
