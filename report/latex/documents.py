@@ -64,8 +64,8 @@ def optimality_latex(conditions: Conditions) -> str:
     return _document(conditions.model, optimality_blocks(Latex(Breaker(conditions.model)), conditions))
 
 
-def summary_blocks(out: Latex, summary: Summary) -> list[str]:
-    """Return the sentences, tables and notes of a result's summary."""
+def summary_blocks(out: Latex, summary: Summary, caption: str = "") -> list[str]:
+    """Return the sentences, tables and notes of a summary. `caption` is for a table without a heading."""
     blocks = [out.paragraph(" ".join(f"{line}." for line in summary.about))]
     for block in summary.shown_blocks:
         if isinstance(block, Note):
@@ -73,7 +73,7 @@ def summary_blocks(out: Latex, summary: Summary) -> list[str]:
         else:
             plain = block.plain()
             rows = [[out.symbol_or_text(str(label)), *map(str, cells)] for label, *cells in plain.rows]
-            blocks.append(out.table(plain.header, rows, block.heading, plain.align))
+            blocks.append(out.table(plain.header, rows, block.heading or caption, plain.align))
     return blocks
 
 

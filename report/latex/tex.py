@@ -137,6 +137,7 @@ class Printer:
     def __init__(self, model: Model | None = None, letters: Mapping[str, str] | None = None) -> None:
         """`letters` are the letters that stand for indices which are named after their dimensions."""
         quantities = model.quantities.values() if model else ()
+        self.params = {q.name for q in quantities if q.kind == "param"}
         self.letters = dict(letters or {})
         self._symbols = {q.name: q.symbol for q in quantities if q.symbol} | self.letters
         # Names that would look alike, such as I0 and I_0, are spelled out.

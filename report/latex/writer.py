@@ -103,8 +103,9 @@ class Latex:
         return "".join(f"${piece}$" if isinstance(piece, Math) else escaped(piece) for piece in pieces)
 
     def symbol_or_text(self, label: str) -> str:
-        """Return a name as its symbol if the model gives it one, and any other label as it is."""
-        return Math(self.tex.name(label)) if self.tex.has_symbol(label) else label
+        """Return a param, or any name that has a symbol, as a formula, and any other label as it is."""
+        is_formula = self.tex.has_symbol(label) or label.partition("[")[0] in self.tex.params
+        return Math(self.tex.name(label)) if is_formula else label
 
     def heading(self, text: Text) -> str:
         return rf"\subsection{'' if self._paper else '*'}{{{self.text(text)}}}"

@@ -267,7 +267,9 @@ def write_paper(
         r"\section{The model}",
         *methods.structure(figure_file),
         *methods.section("Parameters", methods.parameters),
-        *methods.section("Estimates", lambda: summary_blocks(methods.out, estimates) if estimates else []),
+        *methods.section(
+            "Estimates", lambda: summary_blocks(methods.out, estimates, "The estimates.") if estimates else []
+        ),
         *methods.section("The control problem", methods.control_problem),
         *methods.section("The basic reproduction number", lambda: methods.reproduction(r0)),
         *methods.section("Equilibria and their stability", methods.equilibria),
