@@ -68,7 +68,8 @@ def scenario_targets(model: Model) -> list[str]:
 def _usual_elements(model: Model, settings: Sequence[Setting]) -> list[Element]:
     """Return the elements of the params with a `~` and the controls, and those that a scenario changes."""
     whole = [param.name for param in model.of_kind("param") if param.prior]
-    whole += [control.name for control in model.controls]
+    # A control that follows a plan from period to period is no longer one number, and keeps to that plan.
+    whole += [control.name for control in model.controls if model.quantities[control.name].kind == "param"]
     targets = scenario_targets(model)
     baseline, *scenarios = (values_of(setting, targets) for setting in settings)
     elements = []
