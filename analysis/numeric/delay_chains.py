@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ...dsl.evaluation.evaluate import Evaluator
-from ...dsl.ir.algebra import add, bottom_up, call, div, mul, num, ordered, rebuild
+from ...dsl.ir.algebra import add, bottom_up, call, div, mul, num, ordered, rebuild, replacing
 from ...dsl.ir.arrays import Floats
 from ...dsl.ir.dependencies import followers, read_by_rates
 from ...dsl.ir.distributions import freeze
@@ -117,7 +117,7 @@ class _Chains:
         self.model = model
         self._values = values
         self._stages = stages
-        self._empty = WhenEmpty(model, absent or ())
+        self._empty = WhenEmpty(model, absent or (), always=True)
         self._all = absent is None
         self.span: Span = model.states[0].span
         self.quantities: dict[str, Quantity] = {}
@@ -150,7 +150,8 @@ class _Chains:
         if not isinstance(node, Call) or not _is_delay(node):
             return node
         value = node.args[0]
-        if not self._all and self._empty.value(value) is not ZERO:
+        unchained = replacing(lambda use: ZERO if use.name in self.quantities else use)(value)
+        if not self._all and self._empty.value(unchained) is not ZERO:
             return node
         indices = ordered(node.free, self.model.dims)
         outflows = []
@@ -220,7 +221,7 @@ def with_transit(model: Model, absent: Collection[str] = (), *, departures: bool
     and with `departures` only those do that are the one way out of a compartment.
     """
     moving = followers(model, model.offsets)
-    empty = WhenEmpty(model, absent)
+    empty = WhenEmpty(model, absent, always=True)
     exits = Counter(source_of(flow) for flow in model.flows if empty.value(flow.rate) is not ZERO)
     uses = {
         use: flow.span

@@ -18,7 +18,7 @@ from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.algebra import bottom_up, call, mul, ordered
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import followers, set_by_events
+from ...dsl.ir.dependencies import followers, reachable, set_by_events
 from ...dsl.ir.expr import ZERO, Call, Expr, Mul, Ref
 from ...dsl.ir.model import Flow, Model, Quantity
 from ...dsl.ir.rewriting import map_expressions
@@ -97,7 +97,7 @@ def _past_as_params(form: SteadyForm, infection: Infection) -> dict[Call, Quanti
         for number, (use, span) in enumerate(uses_of_the_past(model).items())
     }
     absent = list(map(written_name, infection.absent))
-    empty = WhenEmpty(model, absent)
+    empty = WhenEmpty(model, absent, always=True)
     vanishing = {
         use: replace(param, kind="compartment")
         for use, param in params.items()
@@ -105,11 +105,19 @@ def _past_as_params(form: SteadyForm, infection: Infection) -> dict[Call, Quanti
     }
     if not vanishing:
         return params
-    probe = replace(form.setting, model=_standing_in(model, vanishing)).lowered(steady=True)
+    # Each such delay stands as a state that its value feeds, so that one delay may lie within another.
+    feeds = (
+        Flow(None, state.ref, state.indices, use.args[0], state.span) for use, state in vanishing.items()
+    )
+    fed = _standing_in(replace(model, flows=(*model.flows, *feeds)), vanishing)
+    probe = replace(form.setting, model=fed).lowered(steady=True)
     empty = WhenEmpty(probe, [*infection.absent, *(state.name for state in vanishing.values())])
-    infected = set(infection.infected)
-    flows = [flow for flow in probe.flows if {source_of(flow), target_of(flow)} & infected]
-    carrying = {name for flow in flows for name in empty.first_order(flow.rate)}
+
+    def causes(name: str) -> set[str]:
+        flows = (flow for flow in probe.flows if name in (source_of(flow), target_of(flow)))
+        return {cause for flow in flows for cause in empty.first_order(flow.rate)}
+
+    carrying = reachable(infection.infected, causes)
     return {use: param for use, param in params.items() if param.name not in carrying}
 
 

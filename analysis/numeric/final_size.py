@@ -192,7 +192,7 @@ def _at_the_starting_rates(threshold: Threshold, flows: list[Flow]) -> float:
     checked = threshold.setting.model
     absent = set(map(written_name, threshold.infection.absent))
     delayed = [use.args[0] for use in delays(checked)]
-    if any(WhenEmpty(checked, absent).value(value) is not ZERO for value in delayed):
+    if any(WhenEmpty(checked, absent, always=True).value(value) is not ZERO for value in delayed):
         raise Undefined("a rate has a delay of the uninfected")
     # The relation holds whatever the length of a stay, but not if the susceptible are met with a delay.
     reads_only_cases = sources(checked, names_in(delayed)) & set(checked.offsets) <= absent

@@ -81,8 +81,10 @@ class Dependences:
 class WhenEmpty:
     """Expressions near a state in which some compartments are empty."""
 
-    def __init__(self, model: Model, empty: Collection[str]) -> None:
+    def __init__(self, model: Model, empty: Collection[str], *, always: bool = False) -> None:
+        """If they have `always` been empty, a delay of what vanishes with them vanishes too."""
         self.model = model
+        self._always = always
         self.moving = followers(model, empty)
         self._values: dict[str, Expr] = dict.fromkeys(empty, ZERO)
         self._first_order = {name: frozenset({name}) for name in empty}
@@ -100,7 +102,10 @@ class WhenEmpty:
         """
         if isinstance(node, Ref):
             return self._values.get(node.name, node)
-        return node if getattr(node, "function", "") in COMPARISONS else rebuild(node, self.value)
+        function = getattr(node, "function", "")
+        if self._always and function.startswith("delay") and self.value(node.children[0]) is ZERO:
+            return ZERO
+        return node if function in COMPARISONS else rebuild(node, self.value)
 
     def opened(self, node: Expr) -> Expr:
         """Return the value when empty, with the lets that it reads written out."""

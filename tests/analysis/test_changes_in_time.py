@@ -170,3 +170,18 @@ def test_rt_has_the_delayed_response_that_the_run_has():
 
 def test_a_model_whose_rates_read_no_compartment_has_no_equilibrium():
     assert epigen.parse("compartments A\n-> A : 100").equilibria() == []
+
+
+def test_a_delay_may_lie_within_another():
+    model = epigen.parse("""
+        compartments S, E, I
+        S -> E @ 0.4 * delay(I, gamma(2, 1), 0) / 1000 as infection
+        E -> I : delay(infection, 3, 0)
+        I -> @ 0.2
+        init S = 990
+        init I = 10
+    """)
+    run = model.simulate([0, 4], rt=True)
+    assert run["Rt"] == approx(2 * run["S"] / 1000)
+    r0 = model.r0()
+    assert (r0.value, r0.generation_time) == approx((2, 5 + 2 + 3))
