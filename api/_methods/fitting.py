@@ -54,6 +54,8 @@ class FitMethods(ModelBase):
         >>> fit.params["beta"], fit.estimates["beta"].error
         """
         # These bring in scipy, which a plain run does without.
+        from ..dsl.provenance import Provenance
+        from ..inference.density.problem import plans_at, start_date
         from ..inference.optimisation.fit import fit_model
         from ..inference.optimisation.strategy import FitOptions
         from ..report.text.progress import progress_bar
@@ -83,4 +85,6 @@ class FitMethods(ModelBase):
         )
         with progress_bar("starts") as progress:
             fitted = fit_model(plans, data, options, progress)
+        model = plans_at(plans, start_date(start), fitted.until).model
+        fitted.provenance = Provenance.of(model, scenario)
         return Fit(**vars(fitted))
