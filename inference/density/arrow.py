@@ -187,5 +187,11 @@ class ArrowInformation(Information):
         return self.arrow.squared_lengths(steps[:, None])[:, 0]
 
     def steps(self, gradients: Floats, ridges: Floats, lowest: Floats, highest: Floats) -> Floats:
+        shared, own = self.arrow.partition
+        if not own.size:  # one call then solves for every ridge, which is much of a small model's search
+            damped = self.arrow.corner[:, None] + ridges[..., None, None] * np.eye(len(shared))
+            dense = np.zeros((*ridges.shape, gradients.shape[1]))
+            dense[..., shared] = np.linalg.solve(damped, -gradients[:, None, shared, None])[..., 0]
+            return dense
         steps = [ArrowFactor(self.arrow.damped(ridge)).solve(-gradients[:, None]) for ridge in ridges.T]
         return np.concatenate(steps, axis=1)

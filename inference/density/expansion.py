@@ -35,12 +35,13 @@ def prior_residuals(
     latent = priors.columns_of([*priors.pooled, *priors.walks])
     scale = np.sqrt(shape.curvature)
     scale[:, latent] = np.exp(-shape.log_sd[:, latent])
-    # A hyperparameter's curvature includes that of the priors which it shifts, which count it themselves.
-    shifted = ((shape.mean_change * scale[:, None]) ** 2).sum(axis=2)
-    scale[:, shape.hypers] = np.sqrt(np.fmax(shape.curvature[:, shape.hypers] - shifted, LEAST_CURVATURE))
     changes = priors.shocks(points, partition.directions(density.size))
-    moving = np.isin(shape.hypers, partition.shared)
-    changes[:, np.searchsorted(partition.shared, shape.hypers[moving])] -= shape.mean_change[:, moving]
+    if len(shape.hypers):
+        # A hyperparameter's curvature includes that of the priors which it shifts, and those are counted too.
+        shifted = ((shape.mean_change * scale[:, None]) ** 2).sum(axis=2)
+        scale[:, shape.hypers] = np.sqrt(np.fmax(shape.curvature[:, shape.hypers] - shifted, LEAST_CURVATURE))
+        moving = np.isin(shape.hypers, partition.shared)
+        changes[:, np.searchsorted(partition.shared, shape.hypers[moving])] -= shape.mean_change[:, moving]
     shared, own = partition.split(changes * np.where(np.isfinite(scale), scale, 0)[:, None])
     return own, shared[:, : len(partition.shared)]
 
@@ -49,7 +50,8 @@ def prior_residuals(
 def expansion(density: LogDensity, points: Floats, near: Scored, sensitivity: Sensitivity) -> Expansion:
     """Return the quadratic at some points, from their scores and a Jacobian taken at or near them."""
     partition = sensitivity.partition
-    shape = density.prior_shape(points, np.intersect1d(density.priors.hyper_columns, partition.shared))
+    hypers = density.priors.hyper_columns
+    shape = density.prior_shape(points, hypers[np.isin(hypers, partition.shared)] if len(hypers) else hypers)
     own, shared = prior_residuals(density, partition, points, shape)
     weighted = sensitivity.jacobian * np.sqrt(density.strata.gather(near.information[:, None]))
     precision = Arrow.of_squares(partition, np.concatenate([weighted, own], axis=3), shared)
