@@ -79,6 +79,7 @@ def test_a_normal_mean_has_its_conjugate_posterior(curve):
         posterior["c"]
 
 
+@pytest.mark.filterwarnings("ignore:the data cannot tell a, b apart")
 def test_a_thin_curved_ridge_is_covered_from_end_to_end(curve):
     """The data fix a * b at 2, so b has its prior times that of a = 2 / b, and the Jacobian."""
     posterior = curve.infer(ROWS.assign(y=2.0), params={"noise": 1e-3}, seed=1)
@@ -107,6 +108,7 @@ def test_walks_and_pooling_match_the_marginal_of_a_normal_model(wandering):
     assert_matches(wandering["sd"], *moments(sd, weights))
 
 
+@pytest.mark.filterwarnings("ignore:the data cannot tell a, b apart")
 def test_one_seed_gives_one_result_on_any_threads_or_workers(wandering, curve, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr("epigen.inference.density.compiled._THREADED_WORK", 0)
