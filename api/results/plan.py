@@ -60,7 +60,7 @@ class Plan(Shown, Planned, Estimated, Stored):
         plans = with_room(plans, clock.end)
         model = plans.model
         own = {control.name: control for control in model.controls}
-        for name, (values, every, dims, _) in self.controls.items():
+        for name, (values, every, dims, *_) in self.controls.items():
             same_strata = all(tuple(self.provenance.labels[dim]) == model.dims.get(dim) for dim in dims)
             suits = name in own and own[name].every == every and tuple(dims) == model.dims_of(name)
             if not (suits and same_strata and (not every or len(values) == period_count(model, own[name]))):

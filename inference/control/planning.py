@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from .search import STARTS, Progress, search
 _MOST_STARTS = 100
 _PLOTTED = 400, 50  # the most times and draws behind a plot
 _KEPT_DRAWS = 500_000  # numbers of a posterior's draws that a plan carries with it
+_WRITTEN_DATE = r"[=\[]\s*\d{4}-\d\d-\d\d(?!\s*-\s*\d{4}-)"  # but not the days between two
 _VERY_LARGE = 1e9  # a bound of this size is seldom meant to be reached
 
 
@@ -235,6 +237,7 @@ def optimize(plans: Plans, options: PlanOptions, progress: Progress = None) -> P
                 control.every,
                 list(model.dims_of(control.name)),
                 model.quantities[control.name].description,
+                bool(re.search(_WRITTEN_DATE, control.span.text.partition("#")[0])),
             )
             for control in problem.controls
         },

@@ -20,6 +20,7 @@ class ControlValues(NamedTuple):
     every: float | None
     dims: list[str]
     description: str
+    is_date: bool = False  # whether the model gives its value or its bounds as dates
 
 
 class Slack(NamedTuple):
@@ -78,7 +79,7 @@ class Planned:
 
     def by_stratum(self, name: str) -> dict[str, Floats]:
         """Return a control's value in each period, under the name of each stratum, such as `share[0-4]`."""
-        values, _, dims, _ = self.controls[name]
+        values, _, dims, *_ = self.controls[name]
         strata = itertools.product(*(self.provenance.labels[dim] for dim in dims))
         names = [f"{name}[{','.join(stratum)}]" if dims else name for stratum in strata]
         return dict(zip(names, values.reshape(-1, len(names)).T, strict=True))

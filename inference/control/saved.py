@@ -51,7 +51,7 @@ def _control(node: Node) -> ControlValues:
     node["values"].require(
         values.ndim == len(dims) + bool(every) and values.size, "a value for each period and stratum"
     )
-    return ControlValues(values, every, dims, node["description"].text())
+    return ControlValues(values, every, dims, node["description"].text(), node["is_date"].value is True)
 
 
 def _slack(node: Node) -> Slack:
@@ -71,7 +71,7 @@ def read_plan(path: Path) -> Planned:
     node = read_document(path, "plan", VERSION, "'epigen optimize -o PLAN.json' writes one")
     controls = node["controls"].by_key(_control)
     provenance = read_provenance(node["provenance"])
-    for name, (values, every, dims, _) in controls.items():
+    for name, (values, every, dims, *_) in controls.items():
         shape = tuple(len(provenance.labels.get(dim, ())) for dim in dims)
         node["controls"][name]["values"].require(
             values.shape[bool(every) :] == shape, "a value for each stratum"

@@ -155,7 +155,9 @@ def _result(problem: InferenceProblem, options: FitOptions, items: list[str], ou
     estimates, doubts = estimates_of(coordinates, local)
     for name, profile in outcome.profiles.items():
         estimates[name] = estimates[name]._replace(low=profile.low, high=profile.high)
-    if ridges := [doubt for doubt in doubts if doubt.hint == RIDGE_HINT]:
+    ridges = [doubt for doubt in doubts if doubt.hint == RIDGE_HINT]
+    # Exact derivatives of full rank prove that no combination of the params is without effect.
+    if ridges and (local.confounded.any() or outcome.derivatives != "exact"):
         from ..density.confounding import with_combinations
 
         others = [doubt for doubt in doubts if doubt not in ridges]

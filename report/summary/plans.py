@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ...inference.control.record import Planned, Slack
+from ...inference.control.record import ControlValues, Planned, Slack
 from ...inference.optimisation.results import WARNING
 from ..text.layout import moment, number
 from .blocks import Block, Note, Summary, Table, counted, left_out, notices, percent
@@ -57,6 +57,11 @@ def _periods(plan: Planned, name: str) -> list[Block]:
     return [Table(("from", *labels), rows, title, subtitle=subtitle), smaller]
 
 
+def _value(plan: Planned, control: ControlValues, value: float) -> str:
+    text = number(value, 5)
+    return f"{moment(plan.clock, value)} (t = {text})" if control.is_date and plan.clock.origin else text
+
+
 def plan_summary(plan: Planned) -> Summary:
     """Return what a plan gains, how it stands against each requirement, and its controls."""
     scenario = f", scenario {plan.scenario}" if plan.scenario else ""
@@ -70,7 +75,7 @@ def plan_summary(plan: Planned) -> Summary:
     header = ["requirement", "slack", "least at", "holds in", "in fresh draws"]
     header = header[: 3 + bool(plan.draws) + bool(plan.fresh_draws)]
     once = [
-        (label, number(values[0], 5), "" if at else control.description)
+        (label, _value(plan, control, values[0]), "" if at else control.description)
         for name, control in plan.controls.items()
         if not control.every
         for at, (label, values) in enumerate(plan.by_stratum(name).items())

@@ -194,6 +194,14 @@ def test_starts_that_end_apart_are_reported(uncompiled):
     assert "ended apart" in repr(plan)
 
 
+def test_a_control_that_is_a_date_is_shown_as_one(uncompiled):
+    model = epigen.parse(
+        "time 2026-01-01 to 2026-01-09\ncontrol day = 2026-01-02 in [2026-01-01, 2026-01-05]\n"
+        "dx/dt = 0\nmaximize day"
+    )
+    assert "2026-01-05 (t = 4)" in repr(model.optimize(starts=1))
+
+
 TINY = "time 0 to 2\ndx/dt = c\ncontrol c = 0 in "
 
 
