@@ -153,6 +153,7 @@ def test_a_day_without_a_report_is_drawn_for_its_weeks_total(model):
 
 def test_weekly_rows_keep_their_own_weekday(model):
     sundays = versions([1], WEEKS + pd.Timedelta(days=1))
+    sundays["cases"] = np.random.default_rng(0).poisson(sundays["cases"])
     forecast = model.forecast(model.infer(sundays, dated="end", **QUICK), days=7)
     assert {day.weekday() for day in forecast.to_hub(weekly=True)["target_end_date"]} == {6}
     with pytest.raises(epigen.EpigenError, match="end on a Sunday, and the hub's weeks on a Saturday"):

@@ -255,7 +255,7 @@ def test_any_table_is_read_or_gets_an_epigen_error(tmp_path):
                 assert (np.diff(series.end) > 0).all() and (series.low <= series.high).all()
             taken += 1
         with suppress(EpigenError):
-            assert data_summary(*survey([path], None, options, None))
+            assert data_summary(*survey([path], None, options, None)[:2])
         with suppress(EpigenError):
             assert np.isfinite(read_series(path, "n", ReadOptions(), calendar=True, axes=[AGE]).times).all()
     assert taken > ROUNDS / 10
