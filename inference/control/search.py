@@ -65,7 +65,7 @@ class _Descent:
                 self.units[unknown.columns] = size
         self.runs: Adjoint | Differences = adjoint_of(problem, start) or _differences(problem, self.units)
         series = self._look()
-        self.lagrangian = Lagrangian(functions, standard, series, self._unit())
+        self.lagrangian = Lagrangian(functions, standard, series, self._unit(spread))
 
     def _look(self) -> Series:
         """Judge the present plan closely, and note by how much the search's own runs differ from that."""
@@ -78,9 +78,13 @@ class _Descent:
         self._corrections = {name: series[name] - own for name, own in self.runs.outputs(self.values).items()}
         return series
 
-    def _unit(self) -> float:
-        """Return a change in the objective that is large: its size, unless all plans differ by less."""
-        return float(np.clip(abs(self.latest.objective), 1e-6 * self.spread, self.spread))
+    def _unit(self, last: float) -> float:
+        """Return a change in the objective that is large: its size, unless all plans differ by less.
+
+        It falls slowly, and not while a limit is far passed, or an objective near 0 would swamp the penalty.
+        """
+        least = last / 10 if self.latest.violation < 0.3 else last
+        return float(np.clip(abs(self.latest.objective), max(least, 1e-6 * self.spread), self.spread))
 
     def _minimise(self, tolerance: float) -> bool:
         """Move to the least of the Lagrangian, and return whether it was reached."""
@@ -124,8 +128,8 @@ class _Descent:
             if self.latest.violation == math.inf:
                 break
             best = min(best, self.latest, key=lambda one: one.rank(allowed))
-            distance = self.lagrangian.update(series, self._unit())
-            settled = abs(self.latest.objective - before.objective) <= tolerance * self._unit()
+            distance = self.lagrangian.update(series, self._unit(self.lagrangian.unit))
+            settled = abs(self.latest.objective - before.objective) <= tolerance * self.lagrangian.unit
             if (
                 reached
                 and settled
