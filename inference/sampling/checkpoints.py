@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import importlib.metadata
 import io
 import json
 import math
@@ -50,7 +49,6 @@ def identity_of(problem: InferenceProblem, method: str) -> dict[str, object]:
         part for key, value in sorted(held_values(problem)[0].items()) for part in (key, np.asarray(value))
     ]
     return {
-        "another release of epigen": importlib.metadata.version("epigen-dsl"),
         "other data, or another start": _digest(data),
         "another model": fingerprint(problem.plans.model),
         "another scenario": fingerprint(problem.setting.model),
