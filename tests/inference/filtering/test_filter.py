@@ -154,6 +154,7 @@ def test_one_seed_gives_one_result_on_any_number_of_threads(ward):
     assert len(results) == 1 and estimate(ward, data, particles=1000, seed=2) not in results
 
 
+@pytest.mark.filterwarnings("ignore:.*particles are too few")
 def test_memory_does_not_grow_with_the_data(ward):
     def peak(days):
         data = table(range(1, days + 1), recent=np.zeros(days), level=np.full((days, 2), 100))
