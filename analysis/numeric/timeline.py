@@ -173,7 +173,7 @@ class Timeline:
         intervals = each(event.every, 0)
         counts = np.floor((np.minimum(each(event.until, end), end) - firsts) / intervals + NEGLIGIBLE) + 1
         return [
-            first + interval * np.arange(max(count - _MOST_FIRINGS - 1, 0), count)
+            first + interval * np.arange(max(count - _MOST_FIRINGS - 1, 0), max(count, 0))
             for first, interval, count in zip(firsts, intervals, np.nan_to_num(counts, posinf=0), strict=True)
         ]
 
