@@ -140,7 +140,9 @@ class Derivation:
             return [self._sentences(f"{about} Here they were computed in numbers only.")]
         order = [
             " With the states in the order ",
-            Math(f"({', '.join(state_symbols(out, formulas.states))})"),
+            "(",
+            *[piece for symbol in state_symbols(out, formulas.states) for piece in (", ", symbol)][1:],
+            ")",
             ", they are",
         ]
         return [

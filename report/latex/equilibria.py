@@ -16,7 +16,7 @@ from ..text.layout import number
 from .derivations import with_value
 from .prose import series, typeset
 from .tex import typeset_number
-from .writer import Equation, Math, Writer
+from .writer import Equation, Math, Text, Writer
 
 _MOST_STRATA = 20  # rows of a table
 _MOST_EIGENVALUES = 6
@@ -51,14 +51,18 @@ def _routh_hurwitz(out: Writer, equilibrium: Equilibrium, widest: float) -> list
     if not formulas or max(map(out.tex.width, formulas)) > widest:
         formulas = [None] * degree
     pairs = zip(formulas, equilibrium.coefficients, strict=True)
-    minors = [Math(f"{out.tex(minor)} > 0") for minor, _ in equilibrium.conditions[degree:]]
+    beyond = enumerate(equilibrium.conditions[degree:], 1)
+    minors = [Equation(rf"\Delta_{place}", *condition) for place, condition in beyond]
     holds = "hold" if all(value > 0 for _, value in equilibrium.conditions) else "do not all hold"
-    conditions = series([[Math("a_i > 0"), " for every ", Math("i")], *minors])
+    positive = [Math("a_i"), *[" and each ", Math(r"\Delta_i")] * bool(minors)]
     return [
         out.paragraph("The characteristic polynomial is ", Math(terms), ", with"),
         out.equations([with_value(f"a_{place}", *pair) for place, pair in enumerate(pairs, 1)]),
+        *([out.paragraph("and the Hurwitz determinants"), out.equations(minors)] if minors else []),
         out.paragraph(
-            "The Routh–Hurwitz conditions for stability are ", *conditions, f". Here they {holds}."
+            "The Routh–Hurwitz conditions for stability are that each ",
+            *positive,
+            f" is positive. Here they {holds}.",
         ),
     ]
 
@@ -93,14 +97,14 @@ def _sizes(out: Writer, equilibrium: Equilibrium, formulas: dict[str, Any]) -> l
     single = {name: size for name, size in equilibrium.state.items() if not np.ndim(size)}
     symbols = {name: out.tex.marked(name, "*") for name in (*single, *formulas)}
     rows = [Equation(symbols[name], formula, single.get(name)) for name, formula in formulas.items()]
-    plain = [
+    plain: list[Text] = [
         Math(f"{symbols[name]} = {typeset_number(number(size, 6))}")
         for name, size in single.items()
         if size and name not in formulas
     ]
     empty = [symbols[name] for name, size in single.items() if not size and name not in formulas]
     if empty:
-        plain.append(Math(" = ".join([*empty, "0"])))
+        plain.append([*(Math(f"{symbol} = {{}}") for symbol in empty), Math("0")])
     if not rows:
         return [out.paragraph("It has ", *series(plain), ".")] if plain else []
     return [out.paragraph("It has ", *series(plain), ", and" * bool(plain)), out.equations(rows)]

@@ -100,7 +100,8 @@ class Latex:
 
     def text(self, text: Text) -> str:
         pieces = pieces_of(text)
-        return "".join(f"${piece}$" if isinstance(piece, Math) else escaped(piece) for piece in pieces)
+        shown = "".join(f"${piece}$" if isinstance(piece, Math) else escaped(piece) for piece in pieces)
+        return shown.replace("{}$$", " ").replace("$$", " ")  # formulas in a row are one
 
     def symbol_or_text(self, label: str) -> str:
         """Return a param, or any name that has a symbol, as a formula, and any other label as it is."""

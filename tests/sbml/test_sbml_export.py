@@ -62,7 +62,7 @@ def assert_same_everywhere(model, folder, params=None, scenario=None, until=None
     return text
 
 
-@pytest.mark.filterwarnings("ignore:.*(written as numbers|outside the run)")
+@pytest.mark.filterwarnings("ignore:.*(written as numbers|outside the run|SBML has no 'control')")
 @pytest.mark.parametrize("name", [name for name in specs.names() if name not in INEXPRESSIBLE])
 def test_a_bundled_model_runs_the_same_everywhere(name, tmp_path, monkeypatch):
     model = epigen.load(name)
