@@ -415,8 +415,8 @@ def _with_lets(problem: _Problem, conditions: Conditions) -> Conditions:
             return item._make(parts) if hasattr(item, "_make") else tuple(parts)
         return item
 
-    conditions = shortened(conditions)
-    definitions = {}
+    short: Conditions = shortened(conditions)
+    definitions: dict[Any, Any] = {}
     for _ in formulas:  # as a definition may use another let
         waiting = [
             one
@@ -427,7 +427,7 @@ def _with_lets(problem: _Problem, conditions: Conditions) -> Conditions:
             break
         definitions |= {one: _in_numbers(formulas[one]) for one in waiting}
         used.update(*(formulas[one].atoms(sp.Symbol) for one in waiting))
-    return conditions._replace(definitions=list(definitions.items()))
+    return short._replace(definitions=list(definitions.items()))
 
 
 def conditions_of(setting: Setting) -> Conditions:

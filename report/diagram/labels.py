@@ -22,6 +22,7 @@ NAME_SIZE = 21
 RATE_SIZE = 15
 ABOUT_SIZE = 11
 _LETTER = 0.56  # the width of an average letter of text, as a share of its size
+_ITALIC = {"ϕ": "\U0001d719", "ϵ": "\U0001d716"}  # letters that ziamath would leave upright
 # Latin, Greek, Cyrillic and signs: what the font for mathematics has.
 _IN_FONT = re.compile("[\x00-\u017f\u0300-\u045f\u2000-\u22ff]*")
 
@@ -48,6 +49,8 @@ def _outline(latex: str, size: float) -> tuple[float, float, str]:
         import ziamath
     tree = xml.fromstring(mathml(latex))
     tree.set("display", "block")
+    for letter in tree.iterfind(".//{*}mi"):
+        letter.text = _ITALIC.get(letter.text or "", letter.text)
     formula = ziamath.Math(tree, size)
     across, down = formula.getsize()
     drawn = xml.Element("g")

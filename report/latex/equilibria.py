@@ -139,9 +139,7 @@ def equilibria_blocks(
     is_plain = not any(each.shares or any(map(np.ndim, each.state.values())) for each in equilibria)
     tabulated = is_plain and len(equilibria) in _SIDE_BY_SIDE
     if tabulated:
-        about = (
-            f"There are {len(equilibria)} equilibria, whose sizes and stability are compared in the table."
-        )
+        about = f"There are {len(equilibria)} equilibria, which the table of equilibria compares."
         blocks += [out.paragraph(about), _side_by_side(out, model, titles, equilibria)]
     for title, equilibrium in zip(titles, equilibria, strict=True):
         formulas = _short_formulas(out, equilibrium, widest)

@@ -276,7 +276,9 @@ def write_paper(
         *methods.section("Identifiability", lambda: methods.identifiability(identifiability)),
     ]
     if any(r"\cite{" in block for block in blocks):
-        blocks.append("\n".join([r"\begin{thebibliography}{1}", _REFERENCE, r"\end{thebibliography}"]))
+        blocks.append(
+            "\n".join([r"\clearpage", r"\begin{thebibliography}{1}", _REFERENCE, r"\end{thebibliography}"])
+        )
     model = setting.model
     title = [rf"\title{{{escaped(model.title or f'The model {model.name}')}}}", r"\author{}", r"\date{}"]
     return Paper(document(blocks, [*_PREAMBLE, *title]) + "\n", methods.figure)
