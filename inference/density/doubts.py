@@ -66,6 +66,9 @@ def unsuited_densities(binding: Binding, predictive: Floats) -> list[Diagnostic]
         level = np.abs(means[cells]) * slopes[cells]
         noise = check_residuals(residuals, np.nan_to_num(level / np.linalg.norm(level))[:, None])
         factor = float(np.sqrt(noise.covariance[0, 0]))
+        if not noise.builds_up:
+            # Misses that are far smaller than the density allows do no harm, even if they are correlated.
+            factor *= min(1, 2 * float(np.sqrt(np.mean(residuals.standardised**2))))
         if noise.builds_up and factor > _TOTAL_TOO_NARROW:
             message = (
                 f"{series.label} is a running total, whose errors build up, so the intervals are too narrow"

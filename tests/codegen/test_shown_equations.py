@@ -36,6 +36,7 @@ class Reader:
         self.kernel.w[plan.program.regions["past"]] = PAST
         self.people = plan.program.compartments
         self.y = np.random.default_rng(1).uniform(50, 400, self.model.state_size)
+        self.y[self.people :] = PAST  # the hidden states, which hold the past of a distributed delay
         self.names = {shown_name(name): name for name in inputs.evaluator.values}
         self.names |= {shown_name(name): name for name in self.model.offsets}
         self.constants = inputs.evaluator.values

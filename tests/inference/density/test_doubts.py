@@ -55,3 +55,7 @@ def test_part_of_a_trial_succeeds_with_that_part_of_the_chance():
     one = pd.DataFrame({"time": [1, 2], "y": [1, 1]})
     assert model.log_likelihood(one, params={"rate": 0.6}) == pytest.approx(2 * np.log(0.3))
     assert model.log_likelihood(one, params={"rate": 3}) == pytest.approx(2 * stats.binom.logpmf(1, 3, 0.5))
+
+
+def test_data_that_are_smoother_than_their_density_give_no_warning():
+    assert posterior_of("poisson(incidence(arrival))", np.full(len(DAYS), 20)).problems == []
