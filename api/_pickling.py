@@ -32,8 +32,10 @@ class _Writer(pickle.Pickler):
         self.arrays: list[Any] = []
 
     def persistent_id(self, item: Any) -> str | int | None:
-        if _is_private_class(item) and stored_class(item.__name__) is item:
-            return item.__name__
+        if _is_private_class(item):
+            name: str = item.__name__
+            if stored_class(name) is item:
+                return name
         if type(item) is np.ndarray and item.dtype != object:
             self.arrays.append(item)
             return len(self.arrays) - 1

@@ -30,9 +30,9 @@ from . import (
 from .options import Command, with_dim_option
 from .outputs import with_latex_option
 
-_TASKS: dict[str, list[Callable[..., None]]] = {
-    "Write a model": [building.examples, building.check, building.lsp, exchange.import_, exchange.export],
-    "Analyse it": [
+_TASKS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Write a model": (building.examples, building.check, building.lsp, exchange.import_, exchange.export),
+    "Analyse it": (
         analysing.equations,
         reporting.diagram,
         analysing.r0,
@@ -40,18 +40,18 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
         equilibria.bifurcation,
         analysing.sensitivity,
         identifying.identify,
-    ],
-    "Run it": [running.run, running.ensemble, running.compare],
-    "Learn from data": [data.data, fitting.fit, inferring.infer, inferring.loo, inferring.filter_],
-    "Forecast and decide": [
+    ),
+    "Run it": (running.run, running.ensemble, running.compare),
+    "Learn from data": (data.data, fitting.fit, inferring.infer, inferring.loo, inferring.filter_),
+    "Forecast and decide": (
         forecasting.nowcast,
         forecasting.forecast,
         forecasting.backtest,
         optimizing.optimize,
         reporting.report,
         reporting.explore,
-    ],
-    "Build": [building.compile_, building.cache],
+    ),
+    "Build": (building.compile_, building.cache),
 }
 # These print a summary, which --latex turns into a document. A command of formulas has its own --latex.
 _SUMMARISING = {

@@ -143,7 +143,7 @@ def forecast(
     loaded, params = o.opened(model, sets, None)
     outputs.guard(loaded, params, [output, hub, plot], fitted, earlier, hub_config)
     given = {"match": matches(match), "start": start, "method": method, "draws": draws}
-    inferring = {name: value for name, value in given.items() if value is not None} | reading
+    inferring: dict[str, Any] = {name: value for name, value in given.items() if value is not None} | reading
     is_saved = is_posterior_file(fitted) or fitted.suffix.lower() == ".json"
     if is_saved and inferring:
         flag = "--" + next(iter(inferring)).replace("_", "-")

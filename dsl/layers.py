@@ -105,13 +105,13 @@ class FittedParams(dict[str, Any]):
     def __deepcopy__(self, memo: dict[int, Any]) -> FittedParams:
         return self._holding(copy.deepcopy(dict(self), memo))
 
-    def __or__(self, other: Any) -> FittedParams:
+    def __or__(self, other: Any) -> dict[Any, Any]:
         joined = self._holding({**self, **other})
         if isinstance(other, FittedParams):  # the estimates of two fits, of which the later wins
             joined.original = {**self.layers().estimates.point, **other.layers().estimates.point}
         return joined
 
-    def __ror__(self, other: Any) -> FittedParams:
+    def __ror__(self, other: Any) -> dict[Any, Any]:
         return self._holding({**other, **self})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -120,7 +120,7 @@ class FittedParams(dict[str, Any]):
 
 def cancelled_lines(model: Model, scenario: str | None, params: Params) -> dict[str, Span]:
     """Return, by param, a line of the scenario that has no effect because the whole param is set."""
-    changes = model.scenarios[scenario].changes if scenario in model.scenarios else ()
+    changes = model.scenarios[scenario].changes if scenario and scenario in model.scenarios else ()
     given = Layers.of(params).given
     return {change.target.name: span for change, span in changes if change.target.name in given}
 

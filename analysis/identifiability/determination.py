@@ -116,8 +116,8 @@ def _observing(model: Model, observed: Sequence[Quantity]) -> Model:
     def plain(node: Expr) -> Expr:
         if isinstance(node, Call) and node.function == "incidence":
             return mul(*node.args)
-        is_column = isinstance(node, Ref) and node.name not in {"t", *model.quantities, *model.tables}
-        return num(_COLUMN) if is_column and node.name not in stays else node
+        is_column = isinstance(node, Ref) and node.name not in {"t", *model.quantities, *model.tables, *stays}
+        return num(_COLUMN) if is_column else node
 
     stays = {flow.stay.outflow for flow in model.flows if flow.stay}
     seen = {f"{_SEEN}{n}": replace(q, kind="output", name=f"{_SEEN}{n}") for n, q in enumerate(observed)}
@@ -221,7 +221,9 @@ def determine(
     values = Constants(model).evaluate(setting.overrides, needed, starts=True).values
     near = [float(dense(values[unknown.holder]).flat[unknown.position]) for unknown in unknowns]
     known = {
-        q.name: value for q in params[:_MOST_KNOWN] if 0 < abs(value := float(values[q.name][0])) < np.inf
+        q.name: value
+        for q in params[:_MOST_KNOWN]
+        if 0 < abs(value := float(dense(values[q.name])[0])) < np.inf
     }
 
     with decimal.localcontext(DIGITS):

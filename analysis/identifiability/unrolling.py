@@ -6,9 +6,9 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class Unrolled:
             return others[0]
         if operation == "div" and others == [self.zero]:
             raise NotSmooth
-        function = _OPERATORS.get(operation) or FUNCTIONS[operation].numpy
+        function: Callable[..., Any] = _OPERATORS.get(operation) or FUNCTIONS[operation].numpy
         if all(self.steps[argument].operation == "constant" for argument in arguments):
             if others:
                 return self.constant(function(*(self.steps[argument].datum for argument in arguments)))

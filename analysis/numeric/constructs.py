@@ -53,7 +53,7 @@ class Analysis(NamedTuple):
     name: str
     handles: set[str]
 
-    def refusal(self, construct: str, span: Span | None, hint: str | None = None) -> RunError:
+    def refusal(self, construct: str, span: Span | None, hint: str = "") -> RunError:
         """Return the error by which this analysis refuses a construct."""
         return RunError(f"{self.name} cannot be worked out with {construct}", span, hint, code="unsupported")
 

@@ -17,7 +17,7 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.linear import Linearisation
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.algebra import bottom_up, call, mul, ordered
-from ...dsl.ir.arrays import Floats
+from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.dependencies import followers, reachable, set_by_events
 from ...dsl.ir.expr import ZERO, Call, Expr, Mul, Ref
 from ...dsl.ir.model import Flow, Model, Quantity
@@ -175,9 +175,8 @@ class EffectiveNumber:
         groups = [infection.infections, other_flows(model, infection)]
         samples = [Linearisation(model, self._values_at(moment), moment.t, y) for moment in moments]
         matrices = [there.jacobians(groups, infection.infected) for there in samples]
-        new, moves = (
-            sum(map(abs, each))[self._places][:, self._places] for each in zip(*matrices, strict=True)
-        )
+        totals: list[Matrix] = [sum(map(abs, each)) for each in zip(*matrices, strict=True)]
+        new, moves = (total[self._places][:, self._places] for total in totals)
         fullest = int(np.argmax([each[0].count_nonzero() for each in matrices]))
         found = find_strains(lambda: samples[fullest], infection, self._places, new, moves)
         self.strains = [one.carriers for one in found]
@@ -187,7 +186,7 @@ class EffectiveNumber:
     def _departures(self, there: Linearisation, y: Floats) -> Matrix:
         """Return the part of -V that the infected make by moving on, at their present rates per person."""
         size = self.model.state_size
-        total = sparse.csr_array((size, size))
+        total: Matrix = sparse.csr_array((size, size))
         for flow in self._per_person:
             grid = there.evaluator.grid(flow.indices, flow.rate)
             amounts = there.evaluator.on(flow.rate, grid).ravel()
@@ -226,7 +225,9 @@ class EffectiveNumber:
         caused = there.rates(catching)
         if self.strains:
             values = Evaluator(model.dims, there.evaluator.values)
-            caused -= Linearisation(model, values, float(values.values["t"][0]), y * ~marks, catching).rates()
+            caused -= Linearisation(
+                model, values, float(dense(values.values["t"])[0]), y * ~marks, catching
+            ).rates()
         by_slope = new @ (y * marks)
         factors = np.where(by_slope > 0, caused / np.maximum(by_slope, TINY), 1)
         new = sparse.diags_array(np.where(np.abs(factors - 1) > _NEARLY_LINEAR, factors, 1)) @ new

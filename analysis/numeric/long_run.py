@@ -119,7 +119,7 @@ def _run(setting: Setting, triggers: list[Event], solver: Solver, end: float) ->
     y = solver(model, np.array([end]))[0]
 
     def final(name: str) -> Floats:
-        return y[model.offsets[name]].reshape(*model.shape(name), 1)
+        return np.asarray(y[model.offsets[name]].reshape(*model.shape(name), 1))
 
     return _Ending(
         [Override(state.name, (), np.maximum(final(state.name), 0)) for state in setting.model.states],

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigs, splu
 
@@ -66,8 +67,8 @@ def with_trace(model: Model, infection: Infection, y: Floats, share: float = TRA
     return seeded
 
 
-def _factorise(matrix: Matrix) -> tuple[SuperLU, Mask]:
-    """Return the LU factors of a matrix such as V, and the states that people would never leave."""
+def _factorise(matrix: Matrix) -> tuple[SuperLU | None, Mask]:
+    """Return the LU factors of a matrix such as V, if any, and the states that people would never leave."""
     diagonal = matrix.diagonal()
     try:
         factors = splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
@@ -97,7 +98,7 @@ class NextGeneration:
 
     def worth(self, weights: Floats) -> Floats:
         """Return, for a case in each infected state, the weighted cases that it has yet to cause."""
-        return np.asarray(self._factors.solve(self._births.T @ weights, "T"))
+        return np.asarray(self._factors.solve(self._births.T @ weights, "T"))  # type: ignore[call-overload]
 
     @cached_property
     def matrix(self) -> Floats:
@@ -115,7 +116,9 @@ class NextGeneration:
             values, vectors = self._arnoldi(left, guess)
         return float(np.abs(values).max()), np.abs(vectors[:, int(np.argmax(values.real))])
 
-    def _arnoldi(self, left: bool, guess: Floats | None) -> tuple[Floats, Floats]:
+    def _arnoldi(
+        self, left: bool, guess: Floats | None
+    ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
         """Return the leading eigenvalue and its vector, without forming the matrix."""
 
         def forward(cases: Floats) -> Matrix:
@@ -142,7 +145,9 @@ class NextGeneration:
 def radius_of(new: Matrix, transitions: Matrix) -> float:
     """Return the spectral radius of F V^-1, which is infinite if the infected do not die out under V."""
     factors, lasting = _factorise(transitions)
-    return math.inf if lasting.any() else NextGeneration(sparse.csr_array(new), factors).dominant()[0]
+    if factors is None or lasting.any():
+        return math.inf
+    return NextGeneration(sparse.csr_array(new), factors).dominant()[0]
 
 
 def spectral_abscissa(matrix: Matrix) -> float:
@@ -159,7 +164,7 @@ def spectral_abscissa(matrix: Matrix) -> float:
     bound = float((matrix @ x).max()) + NEGLIGIBLE * scale
     for _ in range(100):
         factors, singular = _factorise(bound * identity - matrix)
-        if singular.any():
+        if factors is None or singular.any():
             break
         for _ in range(8):
             last = np.maximum(x / x.max(), 1e-250)
@@ -252,7 +257,7 @@ class Generation:
     def _factors(self) -> SuperLU:
         """Return the LU factors of V, or raise an error if the infected do not die out under it."""
         factors, lasting = _factorise(self.V)
-        if not lasting.any():
+        if factors is not None and not lasting.any():
             return factors
         growing = [f for f in self.others if not f.source or f.source.name not in self.infection.infected]
         multiplying = self._blame(growing, lambda m: (m.diagonal()[lasting] > 0).any())

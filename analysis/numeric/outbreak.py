@@ -13,6 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, dense
+from ...dsl.ir.model import Event, Quantity
 from ...dsl.lowering.stages import STAGES
 from .constructs import OUTBREAK, Analysis
 from .delay_chains import without_delays
@@ -135,7 +136,7 @@ def _require_steady_beginning(threshold: Threshold) -> None:
         {f.event for f in form.timeline.holding(form.values, model.clock.start, x)} for x in (trace, few)
     )
     ramped = with_ramps(model)
-    turning = [
+    turning: list[Event | Quantity] = [
         *(after - before),
         *holding(ramped, form.values, model.clock.start, np.column_stack([trace, few])),
     ]

@@ -82,7 +82,7 @@ def solve_each(threshold: Threshold, drawn: Setting, runs: Ints, key: str, targe
 
     def gap(values: Floats, which: Ints) -> Floats:
         setting = replace(drawn, overrides=tuple(_of_runs(part, which) for part in drawn.overrides))
-        setting = setting.plus(shaped._replace(value=shaped.value * values))
+        setting = setting.plus(shaped._replace(value=dense(shaped.value) * values))
         return np.broadcast_to(r0_of_each(setting, threshold.solver) - target, values.shape)
 
     step = 1e-4 * (abs(centre) or 1)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
@@ -111,10 +112,11 @@ class _Continuation:
     def at_rest(self) -> Mask:
         """Mark the runs in which every net rate is negligible, and every conserved total is met."""
         sizes = np.abs(self.states)
+        slopes = abs(self._jacobians)
         if sparse.issparse(self._jacobians):
-            gross = (abs(self._jacobians) @ sizes[0])[None]
+            gross = (slopes @ sizes[0])[None]
         else:
-            gross = np.einsum("rij,rj->ri", np.abs(self._jacobians), sizes)
+            gross = np.einsum("rij,rj->ri", slopes, sizes)
         floor = 1e-8 * _NOBODY * self._people * self._fastest
         resting = (np.abs(self._rates) <= self._settings.tolerance * gross + floor[:, None]).all(axis=1)
         if self._settings.conserved:
@@ -187,10 +189,8 @@ class _Continuation:
 
 def _fastest_rates(jacobians: Matrix) -> Floats:
     """Return the largest slope of each run, or 1 where there is none to set a scale of time."""
-    if sparse.issparse(jacobians):
-        fastest = np.array([abs(jacobians).max()])
-    else:
-        fastest = np.abs(jacobians).max(axis=(1, 2))
+    slopes = abs(jacobians)
+    fastest = np.array([slopes.max()]) if sparse.issparse(jacobians) else slopes.max(axis=(1, 2))
     return np.asarray(np.where(fastest > 0, fastest, 1.0))
 
 
@@ -265,7 +265,7 @@ def in_shares(states: Floats, rates: Floats, jacobians: Floats, totals: Floats) 
     return rates - growth * states, jacobians - dilution - states[..., None] * (totals @ jacobians)
 
 
-def growth_rates(eigenvalues: Floats, clock: Clock) -> Floats:
+def growth_rates(eigenvalues: Floats | NDArray[np.complex128], clock: Clock) -> Floats:
     """Return, for each eigenvalue of a Jacobian, a rate that is above 0 if its disturbance grows."""
     if clock.discrete:
         return np.asarray((np.abs(1 + clock.every * eigenvalues) - 1) / clock.every)

@@ -37,7 +37,7 @@ def cycles_of_transmission(new: Matrix, whole: Matrix) -> Matrix:
     `new` has the links of F, and `whole` those of F and V.
     """
     count, labels = connected_components(whole, connection="strong")
-    sets = _indicator(labels, count)
+    sets = _indicator(labels.astype(np.int64), count)
     return sets[:, np.flatnonzero((sets.T @ new @ sets).diagonal())]
 
 
@@ -100,9 +100,8 @@ def _group(
     members = (cycles @ kinds).toarray().T > 0
     feeds = np.array([members @ reached(whole, np.flatnonzero(marks)) for marks in members])
     joined = feeds & ~((kinds.T @ rivals @ kinds).toarray() > 0)
-    return connected_components(joined, directed=False)[1][[numbers[key] for key in keys]], sorted(
-        strain_dims
-    )
+    labels = connected_components(joined, directed=False)[1].astype(np.int64)
+    return labels[[numbers[key] for key in keys]], sorted(strain_dims)
 
 
 def find_strains(

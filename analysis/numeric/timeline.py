@@ -259,7 +259,7 @@ class Timeline:
         y = max(start.sum(), 1.0) / len(start) * np.random.default_rng(0).uniform(0.5, 1, len(start))
         field = VectorField(self.model, values, flows, [])
         return np.nan_to_num(field.at(values, times, y).amounts()), [
-            flows[number] for number in field.flow_numbers
+            flows[number] for number in field.flow_numbers.tolist()
         ]
 
     def does_something(self, values: Evaluator, event: Event, t: float) -> bool:

@@ -30,7 +30,7 @@ class Resolved(NamedTuple):
 
 def _includes(model: checked.Model, scenario: str | None, other: str) -> bool:
     """Return whether a scenario makes every change that another does, as when it extends that one."""
-    if scenario not in model.scenarios or other not in model.scenarios:
+    if scenario is None or scenario not in model.scenarios or other not in model.scenarios:
         return False
     return all(change in model.scenarios[scenario].changes for change in model.scenarios[other].changes)
 

@@ -24,7 +24,7 @@ def _watching(plans: Plans, chance: str | Sequence[str] | None) -> tuple[Plans, 
         return plans, {}
     from ..dsl.additions import with_conditions
 
-    conditions = list(chance) if isinstance(chance, list | tuple) else [chance]
+    conditions: list[Any] = list(chance) if isinstance(chance, list | tuple) else [chance]
     model, names = with_conditions(plans.model, conditions)
     return Plans(model), dict(zip(conditions, names, strict=True))
 

@@ -94,7 +94,7 @@ class ReportMethods(AnalysisMethods, EnsembleMethods, ForecastMethods):
         seed = check_seed(seed)
         if fit is None and isinstance(params, SetOver):
             fit, params = params
-        elif fit is None and not isinstance(params, Mapping | Layers | None):
+        elif fit is None and not isinstance(params, Mapping | Layers | SetOver | None):
             fit, params = params, None
         estimates = forecast = None
         if fit is not None:

@@ -75,7 +75,7 @@ class Contents(Mapping[str, Entry]):
         return str(self._table())
 
     def _repr_html_(self) -> str:
-        from ..report.page.notebook import fragment
+        from ..report.page.frame import fragment
         from ..report.page.summaries import blocks_html
 
         return fragment(blocks_html([self._table()]))

@@ -107,7 +107,7 @@ class PortableSource:
             for state in portable.host_states
             for name in model.element_names(state)
         ]
-        self._context = self._solver_context() | {
+        self._context: dict[str, Any] = self._solver_context() | {
             "name": self.name,
             "failures": FAILURES,
             "clock": model.clock,

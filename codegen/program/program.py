@@ -240,7 +240,7 @@ class Program:
     def series_position(self, name: str) -> int:
         """Return where a compartment or an output begins, in the state followed by the outputs."""
         if name in self.model.offsets:
-            return self.span(name).start
+            return self.slots[name].offset
         return self.model.state_size + self.slots[name + "#shown"].offset
 
     def triggers(self) -> list[slice]:

@@ -137,7 +137,7 @@ def check_observation(scope: Scope, statement: s.Observation) -> Observation:
     indices = check_indices(resolver, target, written)
 
     arguments = written
-    expected = _NOT_A_NUMBER
+    expected: Expr = _NOT_A_NUMBER
     if density.name in MULTINOMIALS:
         arguments = _shares(density, written, indices)
         expected = expected if columns else arguments[0]  # a run has no total, so it gives the shares

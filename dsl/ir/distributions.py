@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Floats
 
@@ -235,7 +236,7 @@ class Frozen:
         self.low, self.high = known.support(*self.parameters)
         self.constant = known.constant(*self.parameters)
         # Chances are measured in the tail that holds the range, since those in the other would round to 1.
-        self._in_upper_tail = np.False_
+        self._in_upper_tail: NDArray[np.bool_] | np.bool_ = np.False_
         self._log_outside: Floats | float = -math.inf  # of the part of that tail beyond the range
         self.log_mass: Floats | float = 0.0  # of the range, before the truncation
         if len(args) > known.arity:

@@ -193,7 +193,7 @@ def optimize(plans: Plans, options: PlanOptions, progress: Progress = None) -> P
     if standard.violation(outcome) == math.inf:
         cause = failure or "its objective or a requirement is not a number"
         raise RunError(f"the model could not be run under the best plan: {cause}", code="solver")
-    checked = fresh and _outcome(fresh, best.values)[0]
+    checked = _outcome(fresh, best.values)[0] if fresh else None
     slacks = _slacks(problem, standard, outcome, checked)
     promised = standard._replace(shares=_shares(problem, False))
     if promised.violation(outcome) > TOLERANCE:
@@ -245,7 +245,7 @@ def optimize(plans: Plans, options: PlanOptions, progress: Progress = None) -> P
         objective=sign * float(outcome.objectives.mean()),
         default_objective=sign * float(by_default.objectives.mean()),
         defaults_feasible=promised.violation(by_default) <= TOLERANCE,
-        fresh_objective=checked and sign * float(checked.objectives.mean()),
+        fresh_objective=sign * float(checked.objectives.mean()) if checked else None,
         requirements=list(tightest.values()),
         courses=_courses(problem, best.values, defaults),
         converged=best.converged,

@@ -175,10 +175,9 @@ def _unknown(setting: Setting, control: Control, held: Sequence[Override]) -> Un
     for override in held:
         is_free[override.selection] = False
     periods = (period_count(model, control),) if control.every else ()
-    value, is_free, low, high = (
-        np.broadcast_to(array, (*periods, *value.shape)).copy()
-        for array in (value, is_free, low[..., 0], high[..., 0])
-    )
+    shape = (*periods, *value.shape)
+    value, low, high = (np.broadcast_to(array, shape).copy() for array in (value, low[..., 0], high[..., 0]))
+    is_free = np.broadcast_to(is_free, shape)
     holder = control.name + PERIODS if control.every else control.name
     bounds = Draw(holder, (), "uniform", (low, high))
     places = np.flatnonzero(is_free)

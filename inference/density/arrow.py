@@ -26,7 +26,7 @@ class Partition(NamedTuple):
 
     @property
     def slots(self) -> int:
-        return len(self.shared) + self.own.shape[1]
+        return len(self.shared) + int(self.own.shape[1])
 
     def without(self, held: Ints) -> Partition:
         """Return the partition with some shared columns, or some whole own slots, held."""

@@ -124,7 +124,7 @@ def priors_on_derived(space: ParameterSpace) -> list[Diagnostic]:
     read = {one.source for line in model.observations for one in line.readings}
     loose = {holder: replace(model.quantities[holder], expr=ZERO) for holder in unknown}
     acting = influences(
-        replace(model, quantities=model.quantities | loose),
+        replace(model, quantities={**model.quantities, **loose}),
         read | names_in(flow.rate for flow in model.flows) | set(model.offsets),
     )
     warnings = []

@@ -98,7 +98,7 @@ class Family:
         """Return roughly the Fisher information in each argument, on the scale of its link."""
         raise NotImplementedError
 
-    def sample(self, rng: Generator, *args: Floats) -> Floats:
+    def sample(self, rng: Generator, *args: Floats) -> Floats | Ints:
         """Return a random value for each set of valid arguments."""
         raise NotImplementedError
 
@@ -136,8 +136,8 @@ class Family:
         if high - low < self.widest_sum:
             return self._log_sum(np.arange(low, high + 1), args)
         args = tuple(np.broadcast_arrays(*self.checked(*args)))
-        before, from_low = self.tails(low - 1, *args) if low > 0 else (0.0, 1.0)
-        to_high, after = self.tails(high, *args) if high < math.inf else (1.0, 0.0)
+        before, from_low = self.tails(np.asarray(low - 1), *args) if low > 0 else (0.0, 1.0)
+        to_high, after = self.tails(np.asarray(high), *args) if high < math.inf else (1.0, 0.0)
         chance = np.where(before > 0.5, from_low - after, to_high - before) + 0 * sum(args)
         logs = np.where(chance > 0, np.log(chance), -np.inf)
         # Far in a tail that chance underflows, and the counts nearest the mean hold nearly all of it.
@@ -175,7 +175,7 @@ class Family:
         before = np.where(low[finite] > 0, self.at_most(low[finite] - 1, *own), 0)
         chance = self.at_most(high[finite], *own) - before
         logs[..., finite] = np.log(chance)
-        is_sure = (chance > _CANCELLING * before + _TINY).reshape(-1, len(finite) or 1).all(axis=0)
+        is_sure = np.all((chance > _CANCELLING * before + _TINY).reshape(-1, len(finite) or 1), axis=0)
         return np.setdiff1d(np.flatnonzero(low < high), finite[is_sure[: len(finite)]])
 
     def at_most(self, y: Floats, *args: Floats) -> Floats:
@@ -210,7 +210,7 @@ def _poisson_draws(rng: Generator, mean: Floats) -> Floats:
     return np.where(mean < 1e15, rng.poisson(np.minimum(mean, 1e15)), np.round(mean))
 
 
-def _trials(n: Floats) -> Floats:
+def _trials(n: Floats) -> Ints:
     return np.round(np.minimum(n, 1e18)).astype(np.int64)
 
 
@@ -260,7 +260,7 @@ class NegativeBinomial(Family):
     def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         mean, k = args
         chance = mean / (mean + k)
-        return special.betaincc(y + 1, k, chance), special.betainc(y + 1, k, chance)
+        return np.asarray(special.betaincc(y + 1, k, chance)), np.asarray(special.betainc(y + 1, k, chance))
 
     def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         size = np.maximum(args[0], 0.5 * y)
@@ -300,14 +300,14 @@ class Binomial(Family):
     def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
         n, p = args
         rest = np.maximum(n - y, _TINY)
-        return special.betaincc(y + 1, rest, p), special.betainc(y + 1, rest, p)
+        return np.asarray(special.betaincc(y + 1, rest, p)), np.asarray(special.betainc(y + 1, rest, p))
 
     def information(self, y: Floats, *args: Floats) -> tuple[Floats, ...]:
         n, p = args
         size = np.maximum(n * p * (1 - p), 0.5 * y * (1 - y / np.maximum(n, 1)))
         return size / np.maximum(1 - p, 1e-3) ** 2, size
 
-    def sample(self, rng: Generator, *args: Floats) -> Floats:
+    def sample(self, rng: Generator, *args: Floats) -> Ints:
         n, p = args
         return rng.binomial(_trials(n), p)
 
@@ -328,7 +328,7 @@ class BetaBinomial(Binomial):
     widest_sum = MOST_TERMS  # its tails are sums too
 
     def tails(self, y: Floats, *args: Floats) -> tuple[Floats, Floats]:
-        most = np.max(args[0], where=np.isfinite(args[0]), initial=y)
+        most = np.max(args[0], where=np.isfinite(args[0]), initial=float(y))
         values = np.arange(most + 1)
         chances = np.exp(self.log_density(values, *(np.asarray(x)[..., None] for x in args)))
         return chances[..., values <= y].sum(axis=-1), chances[..., values > y].sum(axis=-1)
@@ -343,7 +343,7 @@ class BetaBinomial(Binomial):
         n, p, k = args
         return n * p * (1 - p) * (n + k) / (1 + k)
 
-    def sample(self, rng: Generator, *args: Floats) -> Floats:
+    def sample(self, rng: Generator, *args: Floats) -> Ints:
         n, p, k = args
         return rng.binomial(_trials(n), rng.beta(np.maximum(p * k, _TINY), np.maximum((1 - p) * k, _TINY)))
 
@@ -422,7 +422,8 @@ class Normal(Family):
         return 1 / args[1] ** 2, np.full(np.shape(args[1]), 2.0)
 
     def sample(self, rng: Generator, *args: Floats) -> Floats:
-        return rng.normal(*args)
+        mean, sd = args
+        return rng.normal(mean, sd)
 
 
 class LogNormal(Normal):
@@ -449,7 +450,8 @@ class LogNormal(Normal):
         return (meanlog - np.log(y)) / sdlog, np.exp(-meanlog) / sdlog
 
     def sample(self, rng: Generator, *args: Floats) -> Floats:
-        return rng.lognormal(*args)
+        meanlog, sdlog = args
+        return rng.lognormal(meanlog, sdlog)
 
 
 FAMILIES: dict[str, Family] = {

@@ -85,7 +85,9 @@ class QuadraticApproximation(NamedTuple):
 class Objective(Protocol):
     """A cost on the scale of a negative log likelihood. `starts` says which start each point belongs to."""
 
-    screens: bool  # whether a cost alone is so much cheaper than a gradient that several steps are tried
+    @property
+    def screens(self) -> bool:
+        """Whether a cost alone is so much cheaper than a gradient that several steps are tried."""
 
     def costs(self, points: Floats, starts: Ints) -> Floats:
         """Return the cost of each point, which is infinite where the model fails."""

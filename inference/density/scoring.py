@@ -100,7 +100,7 @@ def information_slopes(binding: Binding, args: Floats, variances: Floats) -> Flo
         _finite((information(binding, noisier) - information(binding, args)) / _STEP) * variances * ~noise
     )
     cells = term_cells(binding)
-    return np.array([np.bincount(cells, change)[cells] for change in changes]) * noise
+    return np.asarray(np.array([np.bincount(cells, change)[cells] for change in changes]) * noise)
 
 
 @np.errstate(all="ignore")

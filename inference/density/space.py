@@ -113,7 +113,8 @@ class ParameterSpace:
     @cached_property
     def ranges(self) -> Ranges:
         """The support of each `~`. A param without one keeps its sign, and a walk is unbounded."""
-        ranges = Ranges(*np.empty((3, self.size)), np.zeros(self.size, dtype=bool))
+        least, most, width = np.empty((3, self.size))
+        ranges = Ranges(least, most, width, np.zeros(self.size, dtype=bool))
         for unknown, draw in zip(self.unknowns, self._distributions, strict=True):
             columns = unknown.columns
             if draw is None:

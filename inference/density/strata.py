@@ -74,7 +74,7 @@ def _partition(priors: Priors, separation: Separation) -> tuple[Partition, Ints]
             sizes.append(np.bincount(strata[unknown.columns], minlength=count))
     kinds = np.unique(sizes, axis=1, return_inverse=True)[1].ravel()
     regular = np.flatnonzero(kinds == np.bincount(kinds).argmax())
-    own = np.flatnonzero(np.isin(strata, regular))
+    own: Ints = np.flatnonzero(np.isin(strata, regular))
     own = own[np.argsort(strata[own], kind="stable")].reshape(len(regular), len(own) // len(regular))
     return Partition(np.setdiff1d(np.arange(priors.size), own), own), regular
 

@@ -260,7 +260,8 @@ def _outputs(task: Task, draws: Floats, samples: Floats | None) -> Iterator[tupl
         elif kind == "sample" and samples is not None:
             pairs = list(enumerate(samples, 1))
         elif kind in ("mean", "median") and (output.is_required or not has_spread):
-            pairs = [(None, np.nanmean(draws) if kind == "mean" else predictive_quantiles(draws, [0.5])[0])]
+            centre = np.nanmean(draws) if kind == "mean" else predictive_quantiles(draws, [0.5])[0]
+            pairs = [(None, float(centre))]
         for identifier, value in pairs:
             is_whole = output.type == "integer" or value.is_integer()
             yield kind, identifier, round(value) if is_whole and np.isfinite(value) else float(value)

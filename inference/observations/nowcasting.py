@@ -58,10 +58,10 @@ class Growth(NamedTuple):
         noise = rng.standard_t(_TAIL, (count, len(reported))) * np.sqrt((_TAIL - 2) / _TAIL)
         factor = self.factor[first:] * np.exp(self.scatter[first:] * noise.clip(-10, 10))
         if not self.is_count:
-            return reported * factor
+            return np.asarray(reported * factor)
         # Given the cases that came in time, and Jeffreys's prior, the late ones are negative binomial.
         late = rng.standard_gamma(reported.clip(0) + 0.5, factor.shape) * np.maximum(factor - 1, 0)
-        return np.round(reported * np.minimum(factor, 1)) + rng.poisson(late.clip(max=1e15))
+        return np.asarray(np.round(reported * np.minimum(factor, 1)) + rng.poisson(late.clip(max=1e15)))
 
 
 def learn_growth(strata: Sequence[Measurements], clock: Clock) -> list[Growth] | None:
@@ -142,7 +142,7 @@ def _step_of(groups: Sequence[Floats], step: int) -> _Rung | None:
     group = np.repeat(np.arange(len(groups)), list(map(len, pairs)))
 
     def total(values: Floats) -> Floats:
-        return np.bincount(group, values, len(groups))
+        return np.asarray(np.bincount(group, values, len(groups)), float)
 
     is_count = not (after % 1).any()
     weights = 1 / (after + _LARGE_COUNT) if is_count else np.where(after > 0, 1 / after, 0)
@@ -154,7 +154,7 @@ def _step_of(groups: Sequence[Floats], step: int) -> _Rung | None:
         """Return each row's squared relative error, less what the chance of late reports explains."""
         expected = (before + after / factors) / 2 * factors
         chance = is_count * np.maximum(factors - 1, 0) / expected
-        return np.nan_to_num(((after - before * factors) / expected) ** 2 - chance)
+        return np.asarray(np.nan_to_num(((after - before * factors) / expected) ** 2 - chance))
 
     # Each group's factor moves from the overall one by the share of its difference that is not noise.
     own = np.nan_to_num(

@@ -153,7 +153,8 @@ def entries(
     usable = np.isfinite(keys.of_rows) & ~np.isnan(values)
     if not usable.any():
         return None
-    of_rows, strata, parts, times, values = (x[usable] for x in (keys.of_rows, strata, parts, times, values))
+    of_rows, times, values = keys.of_rows[usable], times[usable], values[usable]
+    strata, parts = strata[usable], parts[usable]
     every = np.unique(of_rows)
     if adds and keys.dated:  # a day without a report is a version too
         day = as_of_date(as_of)
@@ -161,7 +162,7 @@ def entries(
         every = np.arange(max(every[0], last - _LONGEST_HISTORY), last + 1)
     versions = np.searchsorted(every, of_rows)
     if keys.dated and clock.origin:
-        version_times = every - clock.origin.toordinal()
+        version_times: Floats = every - clock.origin.toordinal()
     elif adds and not (keys.dated or keys.texts):
         version_times = every
     else:  # a version without a date is as old as its newest row
@@ -172,7 +173,7 @@ def entries(
         cells, of_cell = np.unique(
             np.column_stack([strata, parts, times, versions]), axis=0, return_inverse=True
         )
-        totals = np.bincount(of_cell.ravel(), values)
+        totals = np.asarray(np.bincount(of_cell.ravel(), values), float)
         replaces = np.append(False, (cells[1:, :3] == cells[:-1, :3]).all(axis=1))
         values = totals - np.where(replaces, np.roll(totals, 1), 0)
         strata, times, versions = cells[:, 0].astype(np.int64), cells[:, 2], cells[:, 3].astype(np.int64)

@@ -189,7 +189,7 @@ def _result(problem: InferenceProblem, options: FitOptions, items: list[str], ou
         starts=int(outcome.starts),
         derivatives=outcome.derivatives,
         intervals="profile" if outcome.profiles else "curvature",
-        start=start and start.isoformat(),
+        start=start.isoformat() if start else None,
     )
     derivatives = coordinates.derivatives(local.point)
     return Fitted(

@@ -199,10 +199,10 @@ class Logs(Squares):
         self.shift = np.repeat(shifts, self.sizes)
 
     def stabilised(self, means: Floats) -> Floats:
-        return np.log(np.maximum(means, 0) + self.shift)
+        return np.asarray(np.log(np.maximum(means, 0) + self.shift))
 
     def _slopes(self, means: Floats) -> Floats:
-        return (means > 0) / (np.maximum(means, 0) + self.shift)
+        return np.asarray((means > 0) / (np.maximum(means, 0) + self.shift))
 
 
 class _Block(NamedTuple):
@@ -226,7 +226,7 @@ class FamilyLoss(Loss):
         raise NotImplementedError
 
     def stabilised(self, means: Floats) -> Floats:
-        return np.copysign(np.sqrt(np.abs(means)), means) * self._weights
+        return np.asarray(np.copysign(np.sqrt(np.abs(means)), means) * self._weights)
 
     def costs(self, predictions: Floats) -> Floats:
         costs = np.zeros(predictions.shape[:-1])
@@ -301,7 +301,7 @@ class NegativeBinomial(Poisson):
         """Return each run's likeliest k: the best on a grid in log k, refined by Newton's method."""
         bounds = np.log(DISPERSION_BOUNDS)
         axes = [1] * (means.ndim - 1)
-        grid = np.linspace(*bounds, 12)
+        grid = np.linspace(bounds[0], bounds[1], 12)
         on_grid = self._log_likelihoods(means, grid.reshape(-1, *axes))
         log_k = grid[on_grid.argmax(axis=0)]
         for step in (1.0, 0.2, 0.03, 0.01):

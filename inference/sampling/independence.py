@@ -193,7 +193,7 @@ class IndependenceSampler:
     def _proposed(self, state: IndependenceState) -> IndependenceState:
         """Add a chunk of proposals to the present attempt, or on a cluster all that are left."""
         left = self._proposals_left(state)
-        chunks = []
+        chunks: list[Floats] = []
         for done in range(0, left if self.cluster else 1, _CHUNK):
             rng = random_stream(self.seed, _PROPOSING, state.attempts, len(state.batches) + len(chunks))
             chunks.append(state.best.draw(rng, min(_CHUNK, left - done)))

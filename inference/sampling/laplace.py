@@ -181,7 +181,7 @@ def approximate(
 
     checked = _CHECKED
     log_density = density(points[:checked])
-    possible = np.isfinite(points).all(axis=1)
+    possible = np.all(np.isfinite(points), axis=1)
     if not np.isfinite(log_density).all():
         checked = len(points)
         log_density = density(points)

@@ -51,7 +51,8 @@ def _by_stratum(partition: Partition) -> list[Ints]:
 
 
 def _reference(parts: list[Ints], mean: Floats, roots: list[Floats]) -> Reference:
-    return Reference(mean, [part.ravel() for part in parts], roots, [np.linalg.inv(root) for root in roots])
+    inverses = [np.asarray(np.linalg.inv(root), float) for root in roots]
+    return Reference(mean, [part.ravel() for part in parts], roots, inverses)
 
 
 def independent_reference(partition: Partition, scales: Floats) -> Reference:

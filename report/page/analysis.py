@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from markupsafe import Markup
 
@@ -14,6 +13,7 @@ from ...analysis.numeric.steady_form import period_of
 from ...analysis.symbolic.budget import STEPS
 from ...analysis.symbolic.equilibria import equilibria
 from ...analysis.symbolic.reproduction import Reproduction
+from ...dsl.layers import Params
 from ...dsl.setting import Setting
 from ...runtime.analyses.sensitivity import Question, sensitivity
 from ...runtime.analyses.uncompiled import solve_uncompiled
@@ -71,7 +71,7 @@ def bifurcation_section(setting: Setting) -> Markup:
     return _shown(bifurcation_summary(diagram), partial(diagram_sheet, diagram))
 
 
-def sensitivity_section(plans: Plans, scenario: str | None, params: Mapping[str, Any] | None) -> Markup:
+def sensitivity_section(plans: Plans, scenario: str | None, params: Params) -> Markup:
     """Return the Sobol indices of R0, if all the draws can go together."""
     setting = Setting.of(plans.model, scenario, params)
     if setting.model.state_size > _SWEPT_STATES or period_of(setting) is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...dsl.captions import Captions, captions_of
 from ...dsl.evaluation.constants import Constants
 from ...dsl.ir.arrays import Floats, dense
 from ...dsl.ir.model import hidden
+from ...dsl.layers import Params
 from ...dsl.lowering.scenarios import BASE
 from ...dsl.setting import Setting
 from ...grammar import limits
@@ -106,7 +107,7 @@ def _of_series(
 def sensitivity(
     plans: Plans,
     scenario: str | None,
-    params: Mapping[str, Any] | None,
+    params: Params,
     asked: Question,
     progress: Progress | None = None,
 ) -> Sensitivity:

@@ -116,7 +116,7 @@ def _netcdf(pieces: Iterable[NamedArrays], draft: Path) -> None:
                 with netCDF4.Dataset(draft, "a") as file:
                     for name, variable in data.variables.items():
                         if "run" in variable.dims:
-                            file[name][written:] = np.asarray(variable)
+                            file[str(name)][written:] = np.asarray(variable)
         written += len(lead[1]) if lead else 1
 
 

@@ -160,7 +160,7 @@ class Equilibria:
             runs = np.flatnonzero(failures != "")
             if not len(runs):
                 break
-            equations = functools.partial(_linearised, [kernels[run] for run in runs], times)
+            equations = functools.partial(_linearised, [kernels[run] for run in runs.tolist()], times)
             found = endemic_states(equations, initial[runs], extra, has_switches)
             rows = np.flatnonzero(np.isfinite(found).all(axis=1))
             eigenvalues = np.linalg.eigvals(np.nan_to_num(equations(rows, found[rows])[1]))

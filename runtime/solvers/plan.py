@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
@@ -26,6 +26,7 @@ from ...dsl.evaluation.evaluate import Evaluator
 from ...dsl.evaluation.overrides import Override
 from ...dsl.ir.arrays import Floats, Ints, Sparse, dense
 from ...dsl.ir.model import Model, hidden
+from ...dsl.layers import Params
 from ...dsl.sensitivities import companion
 from ...dsl.setting import Setting
 from ...grammar.errors import Diagnostic, EpigenError, warn
@@ -254,7 +255,7 @@ class Plans:
         key = setting.scenario, *setting.stages().values()
         return self._plans.get(key) or self._plans.setdefault(key, Plan(setting.model, setting.lowered()))
 
-    def choose(self, scenario: str | None, params: Mapping[str, Any] | None) -> tuple[Plan, Setting]:
+    def choose(self, scenario: str | None, params: Params) -> tuple[Plan, Setting]:
         """Return the plan and the setting for a scenario and params."""
         setting = Setting.of(self.model, scenario, params)
         return self.plan(setting), setting

@@ -76,7 +76,7 @@ def _series(
         message = f"Rt is NaN at {len(undefined)} times, from {model.clock.show(t)}: {why.message}"
         warn(message, why.span, why.hint, code="threshold")
 
-    series = {"Rt": (overall, Series((), "effective reproduction number"))}
+    series: dict[str, tuple[Floats, Series]] = {"Rt": (overall, Series((), "effective reproduction number"))}
     if effective.strains:
         dim = unclashed("infection", model.dims)
         series["Rt_by_infection"] = by_infection, Series((dim,), "Rt of each infection", adds=False)
