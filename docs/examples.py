@@ -3,7 +3,7 @@
 - A block that names a file, as in "```epi flu.epi", is written to it. Any other `epi` block is checked.
 - The `python` blocks of a page share their names.
 - In an `sh` block, the lines that begin with `epigen`, `Rscript`, `pdflatex`, `cc` or `./` are run.
-- An `output` block holds what the block before it printed. A line of "..." stands for any lines.
+- An `output` block holds what the block before it printed. "..." stands for any lines, or a line's end.
 - "<!-- not run -->" before a block leaves it out.
 
 `python docs/examples.py` runs each page that shows a picture, and keeps the picture that its examples drew.
@@ -76,6 +76,9 @@ def _same_number(shown: str, printed: str, tolerance: float) -> bool:
 
 
 def _same_line(shown: str, printed: str, tolerance: float) -> bool:
+    if shown.endswith(" ..."):
+        shown = shown.removesuffix(" ...")
+        printed = " ".join(printed.split()[: len(shown.split())])
     wanted, found = (_NUMBER.split(line) for line in (shown, printed))
     if [part.split() for part in wanted[::2]] != [part.split() for part in found[::2]]:
         return False

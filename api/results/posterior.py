@@ -139,7 +139,7 @@ class Posterior(Shown, Estimated, Stored):
 
         It returns the axes of the first panel. `log` puts the data on a log scale.
 
-        >>> posterior.plot("pairs").figure.savefig("pairs.png")
+        >>> posterior.plot("params").figure.savefig("params.png")
         """
         return draw(self._sheet(kind, log), ax)
 

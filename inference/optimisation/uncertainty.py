@@ -73,7 +73,8 @@ def curvature_at(objective: FitObjective, point: Floats, cumulative: Sequence[bo
     loss = objective.loss
     exact = objective.predictor.exact
     predictions, jacobians = objective.linearised(point[None])
-    if not np.isfinite(predictions).all():
+    # A dispersion may be infinite, as that of a negative binomial is where the counts are Poisson.
+    if np.isnan(predictions).any() or not np.isfinite(predictions[0, loss.means]).all():
         raise RunError(
             f"the model could not be run accurately at the best fit: {objective.predictor.failure}"
         )

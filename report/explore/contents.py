@@ -14,8 +14,9 @@ from ...codegen.build.webassembly import build_webassembly
 from ...codegen.c.portable import PortableSource
 from ...dsl.evaluation.overrides import selected_positions
 from ...dsl.ir.arrays import Floats
-from ...dsl.ir.dependencies import influences
+from ...dsl.ir.dependencies import names_in, with_dependencies
 from ...dsl.ir.model import Model, Quantity
+from ...dsl.ir.rewriting import expressions
 from ...dsl.layers import Layers
 from ...dsl.lowering.scenarios import BASE
 from ...dsl.setting import Setting
@@ -158,6 +159,15 @@ def _charts(exploration: Exploration) -> Charts:
     return charts
 
 
+def _idle_params(model: Model, charted: Sequence[str]) -> set[str]:
+    """Return the params that only give the size of a walk's steps or of an observation's noise."""
+    of_noise = [argument for walk in model.walks for argument in walk.arguments]
+    of_noise += [argument for observation in model.observations for argument in observation.args]
+    bare = replace(model, walks=(), observations=(), quantities={state.name: state for state in model.states})
+    acting = with_dependencies(model, {*charted, *names_in(expressions(bare))})
+    return with_dependencies(model, names_in(of_noise)) - acting
+
+
 def _notes(exploration: Exploration, run: Trajectory, left_out: int) -> list[str]:
     """Return the sentences under the charts, which say what the curves and the bands are."""
     estimates = exploration.values.estimates
@@ -200,14 +210,12 @@ def explore_page(exploration: Exploration) -> ExplorePage:
     shown, left_out = charts.contents(columns)
     keys = key_columns(run)
     first = exploration.scenario or "baseline"
-    # `influences` does not follow events, so in a model with any, every slider is taken to act.
-    charted = influences(source.portable.model, [curve.name for curve in charts.shown])
-    acting = {name.partition("#")[0] for name in (moved if model.events else charted)}
+    idle = _idle_params(model, [curve.name for curve in charts.shown])
 
     def placed(slider: Slider) -> dict[str, Any]:
         name, bracket, labels = slider.key.partition("[")
         column = columns.get(name + _NOW + bracket + labels)
-        places = {"index": presets.indices[slider.key], "column": column, "isIdle": name not in acting}
+        places = {"index": presets.indices[slider.key], "column": column, "isIdle": name in idle}
         return slider._asdict() | places
 
     contents = {

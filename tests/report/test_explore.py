@@ -181,6 +181,7 @@ def test_a_users_text_stays_text(town, visit):
     page = visit(town)
     assert page.title() == "A <b>town</b> </script><script>alert(1)</script>"
     text = page.locator("#controls").inner_text()
+    assert "changes no chart" not in text
     assert "<img src=x onerror=alert(2)> reproduction number" in text and "=old, </script>" in text
 
 
