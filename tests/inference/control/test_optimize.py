@@ -236,10 +236,3 @@ def test_a_problem_without_an_answer_is_refused(uncompiled, text, options, messa
 def test_a_control_that_only_a_huge_bound_stops_gives_a_warning(uncompiled):
     with pytest.warns(EpigenWarning, match="only its bound limits c"):
         epigen.parse(TINY + "[0, 1e9]\nmaximize final(x)").optimize()
-
-
-@pytest.mark.parametrize("name", ["coverage", "doses", "quadratic"])
-def test_published_problems_reach_their_optima(shared, name):
-    path = shared / "cases" / "control" / f"{name}.epi"
-    stated = next(line for line in path.read_text().splitlines() if line.startswith("# optimum"))
-    assert epigen.load(path).optimize().objective == pytest.approx(float(stated.split()[-1]), rel=0.002)

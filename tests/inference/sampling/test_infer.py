@@ -216,6 +216,7 @@ def test_a_file_that_is_damaged_or_newer_is_refused(tmp_path):
         epigen.load_posterior(path)
 
 
+@pytest.mark.filterwarnings("ignore:the data cannot tell a, b apart")
 def test_the_command_prints_saves_and_plots(command, wandering):
     Path("curve.epi").write_text(CURVE)
     ROWS.rename(columns={"y": "seen"}).to_csv("rows.csv", index=False)

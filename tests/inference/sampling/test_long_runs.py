@@ -68,27 +68,24 @@ def test_a_run_that_is_interrupted_again_and_again_gives_the_unbroken_draws(
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGKILL")
-def test_the_command_goes_on_after_it_is_killed(model, command):
+def test_the_command_goes_on_after_it_is_killed(tmp_path, monkeypatch):
+    """Each run has a fresh process, as a user's has, so that nothing left by other tests moves a rounding."""
+    monkeypatch.chdir(tmp_path)
     Path("model.epi").write_text(MODEL)
     ROWS.to_csv("rows.csv", index=False)
-    arguments = [
-        "infer",
-        "model.epi",
-        "rows.csv",
-        "--draws=400",
-        "--seed=1",
-        "--checkpoint=state",
-        "-oout.nc",
-    ]
+    arguments = ["infer", "model.epi", "rows.csv", "--draws=400", "--seed=1"]
+    checkpointed = [*arguments, "--checkpoint=state", "-oout.nc"]
+    state = Path("state")
     often = f"import epigen.cli, {long_runs.__name__} as runs; runs.SAVE_SECONDS = 0; epigen.cli.main()"
-    with subprocess.Popen([sys.executable, "-c", often, *arguments]) as process:
-        while process.poll() is None and not (
-            Path("state").exists() and Path("state").stat().st_size > 50_000
-        ):
+    with subprocess.Popen([sys.executable, "-c", often, *checkpointed]) as process:
+        while process.poll() is None and not (state.exists() and state.stat().st_size > 50_000):
             time.sleep(0.01)
         process.send_signal(signal.SIGKILL)
-    assert not Path("out.nc").exists() and command(*arguments).returncode == 0
-    assert (epigen.load_posterior("out.nc")["drift_walk"] == infer(model)["drift_walk"]).all()
+    assert not Path("out.nc").exists()
+    subprocess.run([sys.executable, "-m", "epigen", *checkpointed], check=True)
+    subprocess.run([sys.executable, "-m", "epigen", *arguments, "-ounbroken.nc"], check=True)
+    resumed, unbroken = (epigen.load_posterior(file)["drift_walk"] for file in ("out.nc", "unbroken.nc"))
+    np.testing.assert_array_equal(resumed, unbroken)
 
 
 def test_a_checkpoint_of_something_else_or_a_damaged_one_is_refused_and_left(model, tmp_path):
