@@ -33,7 +33,10 @@ class _FedByHand(Lexer):
 def _lark() -> Lark:
     grammar = Path(__file__).with_name("epi.lark").read_text(encoding="utf-8")
     starts = ["start", "expr", "assignment"]
-    return Lark(grammar, parser="lalr", lexer=_FedByHand, transformer=Builder(), start=starts)
+    # Building the parse table would slow every command. Its cache is a pickle, so it lies with the bytecode.
+    folder = Path(__file__).with_name("__pycache__")
+    cache = str(folder / "epi.lark.cache") if folder.is_dir() else False
+    return Lark(grammar, parser="lalr", lexer=_FedByHand, transformer=Builder(), start=starts, cache=cache)
 
 
 class _Accepted(Collection[str]):

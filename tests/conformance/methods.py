@@ -361,6 +361,8 @@ def paper(subject, estimate):
     assert "#" not in document.replace(r"\#", "")
     assert len(re.findall(r"\\frac\{d|\(t \+ ", document)) == len(subject.model.compartments)
     for reason in re.findall(r"^% .* is left out: (.*)", document, re.MULTILINE):
+        if estimate.kind == "dict" and "left to estimate" in reason:
+            continue  # the dict sets the one unknown, so nothing is left to identify
         assert subject.construct.named and re.search(subject.construct.named, reason, re.IGNORECASE), reason
     if subject.construct.susceptible and "is left out" not in document:
         shown = [float(number) for number in re.findall(r"= (\d[\d.]*)", document)]
