@@ -7,7 +7,7 @@ from dataclasses import replace
 from ...grammar.errors import ModelError
 from ..ir.algebra import add, call, mul, num, subtract, where
 from ..ir.dependencies import CircleError, definitions
-from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Ref, ref
+from ..ir.expr import ONE, TIME, ZERO, Call, Expr, Ref, own_indices, ref
 from ..ir.functions import DISTRIBUTED_DELAYS
 from ..ir.model import Delay, Model, Quantity, hidden
 from .extension import Extension, refuse_changes
@@ -70,8 +70,10 @@ class _Integrals:
         """
         tally = self._tally("incidence", rate)
         last = tally.name + "#last"
-        self.inputs |= {_SEEN: (), last: tuple(index.dim for index in tally.indices)}
-        self.memories |= {_SEEN: ONE, last: tally.ref}
+        dims = tuple(index.dim for index in tally.indices)
+        self.inputs |= {_SEEN: (), last: dims}
+        # An input is set over its own indices, whatever the spec has named those of the rate.
+        self.memories |= {_SEEN: ONE, last: ref(tally.name, own_indices(dims))}
         return mul(ref(_SEEN), subtract(tally.ref, ref(last, tally.indices)))
 
     def _delay(self, value: Expr, lag: Expr, before: Expr, holder: list[Expr]) -> Expr:

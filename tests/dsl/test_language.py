@@ -410,6 +410,26 @@ def test_incidence_counts_since_the_last_output_time():
     assert run(text, [1, 5])["new"][0] == 0
 
 
+@pytest.mark.parametrize(
+    ("output", "expected"),
+    [
+        ("x[i in a] = incidence(I[i])", [2, 4]),
+        ("x = sum(j, incidence(I[j]))", 6),
+        ("x[i in a] = sum(j, incidence(M[i, j] * I[j]))", [10, 22]),
+        ("x[j in a] = sum(i, incidence(M[j, i] * I[i]))", [10, 22]),
+        ("x = linear([0, 4], incidence(I))", 3),
+    ],
+)
+def test_incidence_takes_an_index_of_any_name(output, expected):
+    text = f"""dim a = ["x", "y"]
+        compartments I over a
+        let M[a, a] = [[1, 2], [3, 4]]
+        I -> @ 0 * M[1, 1]
+        init I = [1, 2]
+        output {output}"""
+    assert_allclose(run(text, [0, 2])["x"][-1], expected)
+
+
 @pytest.mark.parametrize(("before", "expected"), [(1, 17), (0.5, 11)])
 def test_delay_has_the_history_that_it_is_given(before, expected):
     found = run(f"compartments y\n-> y : 0.1 * delay(y, 40, {before})\ninit y = 1", [80])
