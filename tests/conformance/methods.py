@@ -196,20 +196,25 @@ def identifiability(subject, _):
     assert (result.identifiable, result.to_fix) == (["beta"], 0)
 
 
+def _counts_people(compartment):
+    """Return False for the one compartment of the constructs that is continuous, and so is not conserved."""
+    return str(compartment) != "mood"
+
+
 @checks("equations", NO_ESTIMATE)
 def equations(subject, _):
     rates = subject.model.equations(unrolled=True)
-    assert sympy.simplify(sum(rates.values())) == 0
+    assert sympy.simplify(sum(rate for name, rate in rates.items() if _counts_people(name))) == 0
 
 
 @checks("jacobian", NO_ESTIMATE)
 def jacobian(subject, _):
     matrix = subject.model.jacobian()
-    people = len(subject.model.equations(unrolled=True))
-    assert matrix.shape[0] == matrix.shape[1] >= people
+    people = [int(_counts_people(name)) for name in subject.model.equations(unrolled=True)]
+    assert matrix.shape[0] == matrix.shape[1] >= len(people)
     assert not matrix.is_zero_matrix
-    if matrix.shape[0] == people:
-        assert sympy.simplify(sympy.ones(1, people) * matrix).is_zero_matrix
+    if matrix.shape[0] == len(people):
+        assert sympy.simplify(sympy.Matrix([people]) * matrix).is_zero_matrix
 
 
 @checks("log_likelihood")
